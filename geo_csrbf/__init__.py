@@ -1,0 +1,1 @@
+"""Scattered, noisy geospatial points to rasters."""

@@ -1,0 +1,1 @@
+"""Numerics on plain arrays: kernels, band algebra, one tile, thin-plate solvers."""

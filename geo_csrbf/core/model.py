@@ -1,0 +1,90 @@
+"""What every method of fitting takes and gives, in planar coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, Self
+
+from geo_csrbf.core.kernels import Kernel, Wendland
+from geo_csrbf.core.points import Array, Bounds, Points
+
+Criterion = Literal["gcv", "pooled-gcv", "reml", "cp"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Validated options of a fit. Lengths are in the units of the coordinates."""
+
+    radius: tuple[float, ...] = ()
+    """None given: chosen from the data. Several (``levels=1`` only): the criterion picks one."""
+    levels: int | None = None
+    smoothing: Criterion | float = "gcv"
+    kernel: Kernel = Wendland()  # noqa: RUF009 (immutable)
+    trend: int | None = 1
+    overlap: float | None = None
+    anisotropy: Literal["auto"] | tuple[float, float] | None = "auto"
+    """(azimuth of the long axis in degrees clockwise from +y, long over short length)"""
+    robust: bool = False
+    noise: float | None = None
+    """Known noise standard deviation at weight 1, for Mallows' Cp."""
+    order: int = 2
+    """Thin-plate methods: the order m of the penalised derivative."""
+    df: float | None = None
+    """Thin-plate methods: target degrees of freedom, in place of ``smoothing``."""
+    merge: float = 0.0
+    """Exact thin-plate: points closer than this are replicates."""
+
+
+class Evaluator(Protocol):
+    """A fitted surface, or the part of one that covers some region."""
+
+    def evaluate(
+        self,
+        xy: Array,
+        covariates: Array | None = None,
+        *,
+        stderr: bool = False,
+        derivatives: int = 0,
+    ) -> dict[str, Array]:
+        """Evaluate at finite ``xy`` (n, 2); ``covariates`` is (n, p) if the fit had any.
+
+        Each result has shape (n,). Always ``value``. With ``stderr``, also ``stderr`` (of the
+        surface) and ``noise`` (standard deviation of a new observation of weight 1 about the
+        surface there). With ``derivatives`` of 1, ``dx`` and ``dy``; of 2, also ``dxx``, ``dxy``
+        and ``dyy``. Derivatives hold the covariates constant.
+        """
+
+
+class Model(Evaluator, Protocol):
+    """One fitted variable."""
+
+    def near(self, bounds: Bounds) -> Any:
+        """An `Evaluator` valid within ``bounds``, or a dask ``Delayed`` of one.
+
+        Pass the result as an argument to a delayed call: only the pieces it needs travel.
+        """
+
+    def at_points(self, points: Points) -> dict[str, Array]:
+        """``fitted``, ``leverage`` and ``loo_residual`` at the fitted points of this variable.
+
+        A robust fit adds ``robust_weight`` (0 to 1) and ``outlier`` (bool).
+        """
+
+    def summary(self) -> dict[str, Any]:
+        """Figures of the fit, as JSON types.
+
+        Always ``n``, ``smoothing``, ``gcv``, ``df``, ``noise_std``, ``smoothing_at_bound``, and
+        ``coefficients`` and ``coefficient_stderr`` (lists, an entry for each covariate).
+        """
+
+    def criterion_curve(self) -> dict[str, Array]:
+        """``smoothing`` and ``score`` along the search; empty arrays if there was none."""
+
+    def tiles(self) -> dict[str, Array]:
+        """``corners`` (tiles, 4, 2) and ``smoothing`` (tiles,) of the finest level."""
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Everything `from_arrays` needs: JSON-able attributes, and named numeric arrays."""
+
+    @classmethod
+    def from_arrays(cls, attributes: dict[str, Any], arrays: dict[str, Array]) -> Self: ...

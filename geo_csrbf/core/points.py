@@ -1,0 +1,67 @@
+"""Points in the plane, as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Bounds = tuple[float, float, float, float]
+"""(xmin, ymin, xmax, ymax)"""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Observations in planar coordinates. Everything is float64, and finite but for ``values``."""
+
+    xy: Array
+    """(n, 2)"""
+    values: Array
+    """(n, variables); NaN where a variable was not observed."""
+    weights: Array
+    """(n,), positive; the noise variance of a point is inversely proportional to its weight."""
+    covariates: Array
+    """(n, p); p may be 0."""
+
+    @classmethod
+    def of(
+        cls, xy: Any, values: Any, weights: Any | None = None, covariates: Any | None = None
+    ) -> Points:
+        """Build from array-likes; ``values`` and ``covariates`` may be one-dimensional."""
+        xy = np.ascontiguousarray(xy, dtype=float)
+        n = len(xy)
+        return cls(
+            xy,
+            _columns(values),
+            np.ones(n) if weights is None else np.ascontiguousarray(weights, dtype=float),
+            np.empty((n, 0)) if covariates is None else _columns(covariates),
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Points]) -> Points:
+        return cls(*(np.concatenate(arrays) for arrays in zip(*map(_arrays, parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def take(self, rows: Array | slice) -> Points:
+        return Points(*(array[rows] for array in _arrays(self)))
+
+    def variable(self, index: int) -> Points:
+        """The points at which one variable was observed, with that variable alone."""
+        one = Points(self.xy, self.values[:, index : index + 1], self.weights, self.covariates)
+        observed = ~np.isnan(one.values[:, 0])
+        return one if observed.all() else one.take(observed)
+
+
+def _arrays(points: Points) -> tuple[Array, ...]:
+    return points.xy, points.values, points.weights, points.covariates
+
+
+def _columns(values: Any) -> Array:
+    array = np.ascontiguousarray(values, dtype=float)
+    return array[:, None] if array.ndim == 1 else array

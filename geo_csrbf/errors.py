@@ -1,0 +1,44 @@
+"""The errors and the warning this package raises. Each message names the cause and the remedy."""
+
+__all__ = [
+    "CRSError",
+    "CsrbfError",
+    "CsrbfWarning",
+    "DataError",
+    "FileError",
+    "LimitError",
+    "MissingExtraError",
+    "OptionError",
+]
+
+
+class CsrbfError(Exception):
+    """Base of every error that a change to the input or the options can cure."""
+
+
+class OptionError(CsrbfError, ValueError):
+    """An option is malformed, or contradicts another."""
+
+
+class DataError(CsrbfError, ValueError):
+    """The points cannot be used as they are."""
+
+
+class CRSError(CsrbfError, ValueError):
+    """A coordinate reference system is missing, wrong or unsuitable."""
+
+
+class LimitError(CsrbfError, ValueError):
+    """The job is beyond a stated limit, and was refused before it started."""
+
+
+class FileError(CsrbfError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingExtraError(CsrbfError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class CsrbfWarning(UserWarning):
+    """The result is usable, but something about it deserves a look."""

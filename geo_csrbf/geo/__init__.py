@@ -1,0 +1,1 @@
+"""Observations, coordinate systems, grids and masks."""

@@ -1,0 +1,1 @@
+"""Tiles, levels and the dask graph that fits and evaluates them."""

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets, which is not part of the repository."""
+    folder = os.environ.get("GEO_CSRBF_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set GEO_CSRBF_DATA to the folder of public data sets")
+    return Path(folder)

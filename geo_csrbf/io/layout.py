@@ -1,0 +1,151 @@
+"""What a writer needs to know of an xarray grid: its variables, transform, CRS and attributes."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from rasterio.transform import Affine
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import CRSError, DataError
+
+_AXIS_NAMES = {
+    "X": ("x", "lon", "longitude", "easting"),
+    "Y": ("y", "lat", "latitude", "northing"),
+}
+_UNEVEN = 0.01
+"""Largest departure of a coordinate from its cell's centre, in cells."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A grid turned north-up, with every gridded variable in the order (..., y, x)."""
+
+    dataset: xr.Dataset
+    variables: tuple[Hashable, ...]
+    transform: Affine
+    crs: pyproj.CRS | None
+    grid_mapping: Hashable | None
+    """Name of the coordinate that holds the CRS."""
+
+    @classmethod
+    def of(cls, grid: xr.Dataset | xr.DataArray) -> Layout:
+        if isinstance(grid, xr.DataArray):
+            grid = grid.to_dataset(name="value" if grid.name is None else grid.name)
+        y, x = _dimension(grid, "Y"), _dimension(grid, "X")
+        variables = tuple(name for name, v in grid.data_vars.items() if {y, x} <= set(v.dims))
+        if not variables or any(grid[name].size == 0 for name in variables):
+            raise DataError(
+                f"There are no cells to write: the grid has sizes {dict(grid.sizes)} and "
+                f"variables {list(grid.data_vars)}. If you sliced it, note that y descends."
+            )
+        for name in variables:
+            if grid[name].dtype.kind not in "fiub":
+                raise DataError(
+                    f"Variable {name!r} holds {grid[name].dtype}, and a raster holds real "
+                    f"numbers. Leave it out with .drop_vars({name!r})."
+                )
+        if grid[y].values[0] < grid[y].values[-1]:
+            grid = grid.isel({y: slice(None, None, -1)})
+        if grid[x].values[0] > grid[x].values[-1]:
+            grid = grid.isel({x: slice(None, None, -1)})
+        mapping = _grid_mapping(grid, variables[0])
+        attributes = {} if mapping is None else grid[mapping].attrs
+        transform = _transform(grid[x], grid[y], attributes.get("GeoTransform"))
+        return cls(grid.transpose(..., y, x), variables, transform, _crs(attributes), mapping)
+
+
+def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as the text, numbers and lists of numbers that every format can hold."""
+
+    def is_number(value: Any) -> bool:
+        return isinstance(value, int | float) and not isinstance(value, bool)
+
+    plain = {}
+    for key, value in attributes.items():
+        value = _builtin(value)
+        numbers = isinstance(value, list | tuple) and value and all(map(is_number, value))
+        if not (isinstance(value, str) or is_number(value) or numbers):
+            value = json.dumps(value, default=lambda v: _builtin(v, str), ensure_ascii=False)
+        plain[str(key)] = value
+    return plain
+
+
+def _builtin(value: Any, otherwise: Any = lambda value: value) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else otherwise(value)
+
+
+def _dimension(grid: xr.Dataset, axis: str) -> Hashable:
+    for name in grid.dims:
+        if name in grid.coords and (
+            grid[name].attrs.get("axis") == axis or str(name).lower() in _AXIS_NAMES[axis]
+        ):
+            return name
+    raise DataError(
+        f"A raster needs a dimension {axis.lower()!r} with coordinates, and this has "
+        f"{list(grid.dims)}. Grid points first with .csrbf.grid(), or rename the dimension."
+    )
+
+
+def _grid_mapping(grid: xr.Dataset, variable: Hashable) -> Hashable | None:
+    # Arithmetic drops a variable's encoding but keeps the coordinate, hence the usual names.
+    named = grid[variable].encoding.get("grid_mapping", grid[variable].attrs.get("grid_mapping"))
+    return next((name for name in (named, "spatial_ref", "crs") if name in grid.variables), None)
+
+
+def _crs(attributes: Mapping[str, Any]) -> pyproj.CRS | None:
+    wkt = attributes.get("crs_wkt") or attributes.get("spatial_ref")
+    try:
+        if wkt:
+            return pyproj.CRS(wkt)
+        return pyproj.CRS.from_cf(dict(attributes)) if "grid_mapping_name" in attributes else None
+    except pyproj.exceptions.CRSError as error:
+        raise CRSError(f"The grid's CRS cannot be read ({error}). Mend its crs_wkt.") from error
+
+
+def _transform(x: xr.DataArray, y: xr.DataArray, recorded: str | None) -> Affine:
+    """The coordinates decide: the recorded transform is stale after slicing or coarsening."""
+    try:
+        old = Affine.from_gdal(*map(float, str(recorded).split()))
+    except (TypeError, ValueError):
+        old = None
+    if old is not None and (old.b or old.d):
+        raise DataError("The grid is rotated, which is not supported. Grid it north-up.")
+    width, height = _step(x), _step(y)
+    if old is not None:
+        width, height = width or abs(old.a), height or abs(old.e)
+    width, height = width or height, height or width
+    if not width:
+        raise DataError("One cell with no GeoTransform has no size. Write two cells or more.")
+    west, north = float(x[0]) - width / 2, float(y[0]) + height / 2
+    new = Affine(width, 0, west, 0, -height, north)
+    if old is not None:
+        # Where they agree, the recorded one is free of the rounding in the coordinates.
+        corners = np.array([[0, 0, 1], [x.size, y.size, 1]]).T
+        gap = (np.reshape(tuple(new), (3, 3)) - np.reshape(tuple(old), (3, 3))) @ corners
+        if np.abs(gap).max() < 1e-6 * min(width, height):
+            return old
+    return new
+
+
+def _step(coordinate: xr.DataArray) -> float:
+    """Size of the cells along one axis; 0 if there is only one."""
+    if coordinate.size == 1:
+        return 0.0
+    centres: Array = coordinate.values.astype(float)
+    even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
+    rounding = float(np.spacing(np.abs(coordinate.values).max()))
+    if not step or not np.abs(centres - even).max() <= _UNEVEN * abs(step) + rounding:
+        steps = np.abs(np.diff(centres))
+        raise DataError(
+            f"The {coordinate.name} coordinates are not evenly spaced in one direction (steps "
+            f"from {steps.min():g} to {steps.max():g}), so no raster can hold them. Select "
+            "cells with slices, or grid again with the bounds and resolution you need."
+        )
+    return abs(float(step))

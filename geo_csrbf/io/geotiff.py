@@ -34,7 +34,6 @@ MAX_BANDS = 65_535
 
 # GDAL's default cache is a twentieth of the machine's memory, which it fills before it writes.
 _CACHE_BYTES = 64 << 20
-# Level 1 is within a few per cent of the default's size on smooth floats, and much faster.
 _COMPRESSION = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
 _STORAGE_ATTRIBUTES = {"_FillValue", "grid_mapping", "coordinates", "scale_factor", "add_offset"}
 
@@ -175,7 +174,7 @@ def _create(path: Path, layout: Layout, stored: np.dtype, nodata: float) -> Any:
             blockysize=BLOCK,
             interleave="band",
             predictor=3,
-            zlevel=1,
+            zlevel=1,  # floats shrink little further at the slower levels
             **_COMPRESSION,
         )
     file.update_tags(**_tags(layout.dataset.attrs))

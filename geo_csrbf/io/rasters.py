@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -139,7 +140,9 @@ def _write_netcdf(
             targets[number][region] = values
 
     with library_errors():
-        grid.drop_vars(names).to_netcdf(temporary, engine="netcdf4")
+        # With a cluster active, xarray would take its lock from the cluster's scheduler.
+        with dask.config.set(scheduler="sync"):
+            grid.drop_vars(names).to_netcdf(temporary, engine="netcdf4")
         with NETCDF4_PYTHON_LOCK:
             file = require("netCDF4", "netcdf").Dataset(temporary, "a")
     try:

@@ -1,0 +1,1 @@
+"""Accuracy and speed beside other gridders. Run from the repository: python -m benchmarks.speed"""

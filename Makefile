@@ -1,0 +1,42 @@
+# Each target sets up what it needs in $(VENV); only python3 (3.11 or later) and make are assumed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+
+.PHONY: help demo test lint benchmark
+
+help:
+	@echo "make demo       grid a noisy survey into output/, and print its error"
+	@echo "make test       run the tests, doctests, documentation and examples"
+	@echo "make lint       check style, types and import layers"
+	@echo "make benchmark  print the accuracy and speed tables (slow)"
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python examples/demo.py
+
+# One BLAS thread for each of the two test processes.
+test: $(VENV)/.has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.has-benchmark
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+	"Python 3.11 or later is needed. Name one, as in: make demo PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	@echo "Installing geo-csrbf[$*] into $(VENV); the first time takes a few minutes."
+	$(INSTALL) ".[$*]"
+	@touch $@
+
+.PRECIOUS: $(BIN)/pip

@@ -107,7 +107,7 @@ def public(name: str) -> Case:
 def _window(row: int, column: int, side: int) -> tuple[np.ndarray, np.ndarray]:
     """Cell centres, in metres, and heights of a square of the White Mountains tile."""
     rows, columns = np.mgrid[:side, :side]
-    xy = np.column_stack([73.0 * columns.ravel(), -92.5 * rows.ravel()])
+    xy = np.column_stack([66.0 * columns.ravel(), -92.5 * rows.ravel()])
     return xy, white_mountains()[row : row + side, column : column + side].ravel()
 
 
@@ -117,7 +117,7 @@ def mountain_holes() -> Case:
     xy, z = _window(350, 650, 260)
     held_out = np.zeros(len(z), bool)
     for centre, cells in zip(rng.choice(xy, 30), np.geomspace(3, 25, 30), strict=True):
-        held_out |= np.hypot(*(xy - centre).T) < 82 * cells
+        held_out |= np.hypot(*(xy - centre).T) < 78 * cells
     return Case.split(xy, z, held_out)
 
 

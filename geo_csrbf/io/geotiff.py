@@ -25,6 +25,7 @@ from rasterio.windows import Window
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, LimitError, OptionError
+from geo_csrbf.geo import cf
 from geo_csrbf.io.atomic import PathLike, replacing, write_failure
 from geo_csrbf.io.layout import Layout, plain_attributes
 from geo_csrbf.io.stream import BLOCK, Region, in_whole_blocks, stream
@@ -70,7 +71,7 @@ def write_geotiff(
         The value stored for missing cells.
     """
     layout = Layout.of(dataset)
-    variables = [layout.dataset[name] for name in layout.variables]
+    variables = [cf.decoded(layout.dataset[name]) for name in layout.variables]
     counts = [int(np.prod(variable.shape[:-2])) for variable in variables]
     if sum(counts) > MAX_BANDS:
         raise LimitError(
@@ -79,7 +80,7 @@ def write_geotiff(
         )
     stored = _stored_type(variables, dtype)
     nodata = _stored_nodata(nodata, stored)
-    arrays = [in_whole_blocks(_masked(variable).data) for variable in variables]
+    arrays = [in_whole_blocks(variable.data) for variable in variables]
     first_bands = np.cumsum([1, *counts])
     checksums: _Checksums = []
 
@@ -114,7 +115,7 @@ def write_geotiff(
     return Path(path)
 
 
-def _stored_type(variables: list[xr.DataArray], asked: Any) -> np.dtype:
+def _stored_type(variables: list[xr.Variable], asked: Any) -> np.dtype:
     if asked is None:
         widest = np.result_type(np.float32, *(variable.dtype for variable in variables))
         return np.dtype(np.float32 if widest == np.float32 else np.float64)
@@ -128,12 +129,6 @@ def _stored_nodata(nodata: Any, stored: np.dtype) -> float:
     if not isinstance(nodata, Real) or abs(float(nodata)) > float(np.finfo(stored).max):
         raise OptionError(f"nodata={nodata!r} is not a number that {stored} holds. Try -9999.")
     return float(stored.type(nodata))
-
-
-def _masked(variable: xr.DataArray) -> xr.DataArray:
-    """A raster opened without masking still holds its fill value."""
-    fill = variable.attrs.get("_FillValue")
-    return variable if fill is None or np.isnan(fill) else variable.where(variable != fill)
 
 
 def _stored_cells(plane: Array, stored: np.dtype, nodata: float) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,9 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, DataError
+from geo_csrbf.errors import DataError
+from geo_csrbf.geo import cf
 
-_AXIS_NAMES = {
-    "X": ("x", "lon", "longitude", "easting"),
-    "Y": ("y", "lat", "latitude", "northing"),
-}
 _UNEVEN = 0.01
 """Largest departure of a coordinate from its cell's centre, in cells."""
 
@@ -36,9 +34,8 @@ class Layout:
 
     @classmethod
     def of(cls, grid: xr.Dataset | xr.DataArray) -> Layout:
-        if isinstance(grid, xr.DataArray):
-            grid = grid.to_dataset(name="value" if grid.name is None else grid.name)
-        y, x = _dimension(grid, "Y"), _dimension(grid, "X")
+        grid = cf.as_dataset(grid)
+        x, y = _dimensions(grid)
         variables = tuple(name for name, v in grid.data_vars.items() if {y, x} <= set(v.dims))
         if not variables or any(grid[name].size == 0 for name in variables):
             raise DataError(
@@ -55,10 +52,11 @@ class Layout:
             grid = grid.isel({y: slice(None, None, -1)})
         if grid[x].values[0] > grid[x].values[-1]:
             grid = grid.isel({x: slice(None, None, -1)})
-        mapping = _grid_mapping(grid, variables[0])
-        attributes = {} if mapping is None else grid[mapping].attrs
-        transform = _transform(grid[x], grid[y], attributes.get("GeoTransform"))
-        return cls(grid.transpose(..., y, x), variables, transform, _crs(attributes), mapping)
+        xs, ys, crs = cf.locate(grid, x, y)
+        mapping = next((n for n in grid.variables if "GeoTransform" in grid[n].attrs), None)
+        transform = _transform(xs, ys, None if mapping is None else grid[mapping].GeoTransform)
+        mapping = next((n for n in grid.variables if cf.is_grid_mapping(grid[n])), mapping)
+        return cls(grid.transpose(..., y, x), variables, transform, crs, mapping)
 
 
 def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
@@ -81,32 +79,15 @@ def _builtin(value: Any, otherwise: Any = lambda value: value) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else otherwise(value)
 
 
-def _dimension(grid: xr.Dataset, axis: str) -> Hashable:
-    for name in grid.dims:
-        if name in grid.coords and (
-            grid[name].attrs.get("axis") == axis or str(name).lower() in _AXIS_NAMES[axis]
-        ):
-            return name
+def _dimensions(grid: xr.Dataset) -> tuple[Hashable, Hashable]:
+    with suppress(DataError):
+        x, y, _ = cf.locate(grid)
+        if x.name in grid.dims and y.name in grid.dims:
+            return x.name, y.name
     raise DataError(
-        f"A raster needs a dimension {axis.lower()!r} with coordinates, and this has "
-        f"{list(grid.dims)}. Grid points first with .csrbf.grid(), or rename the dimension."
+        f"A raster needs dimensions x and y, with coordinates, and this has {list(grid.dims)}. "
+        "Grid points first with .csrbf.grid(), or rename the dimensions."
     )
-
-
-def _grid_mapping(grid: xr.Dataset, variable: Hashable) -> Hashable | None:
-    # Arithmetic drops a variable's encoding but keeps the coordinate, hence the usual names.
-    named = grid[variable].encoding.get("grid_mapping", grid[variable].attrs.get("grid_mapping"))
-    return next((name for name in (named, "spatial_ref", "crs") if name in grid.variables), None)
-
-
-def _crs(attributes: Mapping[str, Any]) -> pyproj.CRS | None:
-    wkt = attributes.get("crs_wkt") or attributes.get("spatial_ref")
-    try:
-        if wkt:
-            return pyproj.CRS(wkt)
-        return pyproj.CRS.from_cf(dict(attributes)) if "grid_mapping_name" in attributes else None
-    except pyproj.exceptions.CRSError as error:
-        raise CRSError(f"The grid's CRS cannot be read ({error}). Mend its crs_wkt.") from error
 
 
 def _transform(x: xr.DataArray, y: xr.DataArray, recorded: str | None) -> Affine:

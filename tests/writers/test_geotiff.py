@@ -150,7 +150,7 @@ def test_an_earlier_rasters_sidecar_cannot_move_the_new_one(make_grid, path):
         (lambda g: g.isel(x=[0, 1, 5]), {}, DataError, "not evenly spaced"),
         (lambda g: g.isel(x=[0, 0]), {}, DataError, "not evenly spaced"),
         (lambda g: g.sel(y=slice(0, 1e7)), {}, DataError, "y descends"),
-        (lambda g: g.isel(x=0), {}, DataError, "dimension 'x'"),
+        (lambda g: g.isel(x=0), {}, DataError, "dimensions x and y"),
         (lambda g: g.astype(str), {}, DataError, "drop_vars"),
         (lambda g: g.expand_dims(time=70_000), {}, LimitError, "70,000 bands"),
         (lambda g: g.fillna(0), {"nodata": 0}, DataError, "equal nodata"),

@@ -1,0 +1,44 @@
+"""The many ways in which libraries fail on a damaged file, as one error."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from geo_csrbf.errors import CsrbfError, DataError, FileError, OptionError
+
+
+def existing(path: str | os.PathLike[str]) -> Path:
+    """The path of a local file or folder that is there and is not empty."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"The path must be text or a Path, not {type(path).__name__}.")
+    if "://" in os.fspath(path):
+        raise FileError(f"{path} is a URL. Download the file first.")
+    file = Path(os.path.expanduser(path))
+    if not os.fspath(path) or not os.path.exists(file):
+        raise FileError(f"There is no file {os.fspath(path)!r}. Check the name and the folder.")
+    if file.is_file() and not file.stat().st_size:
+        raise DataError(f"{file.name} is empty. Export it again.")
+    return file
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Wrap calls to a format's library. They share no base class for "this file is bad"."""
+    try:
+        yield
+    except (CsrbfError, MemoryError, Warning):
+        raise
+    except PermissionError as error:
+        raise FileError(
+            f"{path} cannot be opened: permission denied. Check who may read it, and close any "
+            "program that has it locked."
+        ) from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise FileError(
+            f"{path.name} cannot be read as a {path.suffix.lower()} file ({detail}). It may be "
+            "damaged, incomplete, or in another format than its extension says."
+        ) from error

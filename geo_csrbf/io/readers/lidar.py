@@ -1,0 +1,74 @@
+"""LAS and LAZ point clouds."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from geo_csrbf.errors import DataError, FileError
+from geo_csrbf.extras import require
+from geo_csrbf.io.readers import headers
+from geo_csrbf.io.readers.request import Request, Table, warn
+
+_USUAL = ("z", "intensity", "classification", "return_number")
+_NOISE = [7, 18]
+_CHUNK_POINTS = 1_000_000
+
+
+def read_lidar(path: Path, request: Request) -> Table:
+    laspy = require("laspy", "lidar")
+    counts = np.zeros(256, dtype=int)
+    parts, seen = [], 0
+    with laspy.open(path) as reader:
+        header = reader.header
+        if header.are_points_compressed:
+            require("lazrs", "lidar")
+        # X, Y and Z are the stored integers; x, y and z are the coordinates.
+        stored = [name for name in header.point_format.dimension_names if name not in list("XYZ")]
+        asked = [headers.find(name, ["x", "y", "z", *stored], path.name) for name in request.wanted]
+        names = list(dict.fromkeys(["x", "y", *(asked if request.columns else [*_USUAL, *asked])]))
+        for points in reader.chunk_iterator(_CHUNK_POINTS):
+            seen += len(points)
+            classes = np.asarray(points.classification)
+            # The format defines withheld points as deleted.
+            keep = ~np.asarray(points.withheld, dtype=bool)
+            counts += np.bincount(classes[keep], minlength=256)
+            if request.classes:
+                keep &= np.isin(classes, request.classes)
+            parts.append(pd.DataFrame({name: np.asarray(points[name])[keep] for name in names}))
+    if seen < header.point_count:
+        raise FileError(
+            f"{path.name} is cut short: it has {seen:,} of its {header.point_count:,} points. "
+            "Get a fresh copy."
+        )
+    _check_classes(counts, request, path.name)
+    frame = pd.concat(parts, ignore_index=True)
+    return Table(frame, path.name, "point", _header_crs(header), xy=("x", "y"))
+
+
+def _check_classes(counts: np.ndarray, request: Request, source: str) -> None:
+    if not counts.any():
+        raise DataError(f"{source} has no points.")
+    present = ", ".join(f"{code} ({counts[code]:,} points)" for code in np.flatnonzero(counts))
+    absent = [code for code in request.classes if not counts[code]]
+    if absent:
+        message = f"{source} has no points of class {absent[0]}. Its classes are {present}."
+        if len(absent) == len(request.classes):
+            raise DataError(message)
+        warn(message)
+    if not request.classes and counts[_NOISE].any():
+        warn(
+            f"{counts[_NOISE].sum():,} points of {source} are classed as noise, and are included. "
+            f"Choose among {present} with classes=; 2 is the ground."
+        )
+
+
+def _header_crs(header: Any) -> pyproj.CRS | None:
+    try:
+        return header.parse_crs()
+    except pyproj.exceptions.CRSError:
+        return None  # Reported, like any missing CRS, unless crs= supplies one.

@@ -1,0 +1,152 @@
+"""Parquet and GeoParquet: one file at once, or a folder of them lazily."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+import pyproj
+import shapely
+
+from geo_csrbf.errors import CRSError, DataError, FileError
+from geo_csrbf.extras import require
+from geo_csrbf.io.readers import headers
+from geo_csrbf.io.readers.assemble import to_points
+from geo_csrbf.io.readers.cells import is_numeric
+from geo_csrbf.io.readers.failures import reading
+from geo_csrbf.io.readers.request import Request, Table
+
+SUFFIXES = (".parquet", ".geoparquet", ".parq", ".pq")
+
+# A shapely point takes about 200 bytes, so a partition stays near 100 MB.
+_PARTITION_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Consecutive row groups of one file."""
+
+    path: Path
+    groups: tuple[int, ...]
+    first_row: int
+
+
+def read_parquet(path: Path, request: Request) -> Table:
+    with require("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+        groups = tuple(range(file.num_row_groups))
+    return _read_piece(_Piece(path, groups, 1), request)
+
+
+def read_parquet_folder(folder: Path, request: Request) -> Any:
+    """A dask-geopandas frame. Only the footers and the first partition are read now."""
+    require("dask_geopandas", "cluster")
+    dataframe = require("dask.dataframe", "cluster")
+    files = sorted(
+        path.absolute()
+        for path in folder.rglob("*")
+        if path.suffix.lower() in SUFFIXES
+        and path.is_file()
+        and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
+    )
+    if not files:
+        raise FileError(
+            f"{folder} is a folder without Parquet files. Name one file, or a folder of files "
+            "that end in .parquet."
+        )
+    pieces = _split(files, request)
+    if not pieces:
+        raise DataError(f"The Parquet files in {folder} have no rows.")
+    first = to_points(_read_piece(pieces[0], request), request, partial=True)
+    # Whole numbers become floats wherever a later partition has a gap.
+    floats = {name: float for name, column in first.items() if is_numeric(column)}
+    meta = first.iloc[:0].astype(floats)
+    # The stamps keep dask from mistaking rewritten files for ones it has results for.
+    stamps = [path.stat().st_mtime_ns for path in files]
+    read = partial(_read_partition, request=request, meta=meta, stamps=hash(tuple(stamps)))
+    return dataframe.from_map(read, pieces, meta=meta, label="read-points", enforce_metadata=False)
+
+
+def _read_partition(
+    piece: _Piece, *, request: Request, meta: gpd.GeoDataFrame, stamps: int
+) -> gpd.GeoDataFrame:
+    with reading(piece.path):
+        points = to_points(_read_piece(piece, request), request, partial=True, crs=meta.crs)
+    points.index += piece.first_row - 1
+    return points.reindex(columns=meta.columns).astype(
+        {name: float for name, column in meta.items() if is_numeric(column)}
+    )
+
+
+def _split(files: list[Path], request: Request) -> list[_Piece]:
+    parquet = require("pyarrow.parquet", "parquet")
+    pieces, first = [], None
+    for path in files:
+        with reading(path), parquet.ParquetFile(path) as file:
+            sizes = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
+            _, encoding, crs = _geometry(file.schema_arrow)
+            names = set(_columns(file.schema_arrow, request))
+        first = first or (path, crs, names)
+        if crs != first[1] and request.crs is None:
+            raise CRSError(
+                f"{path.name} and {first[0].name} have different coordinate reference systems. "
+                "Reproject the files to one."
+            )
+        if names != first[2]:
+            raise DataError(
+                f"{path.name} and {first[0].name} differ in the columns "
+                f"{headers.listing(sorted(names ^ first[2]))}. Keep one kind of table in the "
+                "folder, or name the columns that they share with column=."
+            )
+        start, done = 0, 0
+        for end in range(1, len(sizes) + 1):
+            rows = sum(sizes[start:end])
+            full = encoding in (None, "WKB") and sum(sizes[start : end + 1]) > _PARTITION_ROWS
+            if rows and (full or end == len(sizes)):
+                pieces.append(_Piece(path, tuple(range(start, end)), done + 1))
+                start, done = end, done + rows
+    return pieces
+
+
+def _geometry(schema: Any) -> tuple[str | None, str | None, pyproj.CRS | None]:
+    """The name, encoding and CRS of a GeoParquet file's geometry."""
+    if b"geo" not in (schema.metadata or {}):
+        return None, None, None
+    described = json.loads(schema.metadata[b"geo"])
+    name = described["primary_column"]
+    column = described["columns"][name]
+    # The specification makes an absent CRS longitude and latitude, and a null one unknown.
+    crs = column.get("crs", "OGC:CRS84")
+    return name, column["encoding"], None if crs is None else pyproj.CRS.from_user_input(crs)
+
+
+def _columns(schema: Any, request: Request) -> list[str]:
+    names = [name for name in schema.names if not name.startswith("__")]
+    found = [headers.matches(wanted, names) for wanted in request.wanted]
+    # With a name missing, keep them all for the message that lists them.
+    if not request.columns or not all(found):
+        return names
+    geometry = _geometry(schema)[0]
+    needed = {geometry, *(name for matches in found for name in matches)}
+    if geometry is None:
+        needed |= {name for name in names if headers.axis_of(name)}
+        needed.add(headers.geometry_column(names))
+    return [name for name in names if name in needed]
+
+
+def _read_piece(piece: _Piece, request: Request) -> Table:
+    with require("pyarrow.parquet", "parquet").ParquetFile(piece.path) as file:
+        geometry, encoding, crs = _geometry(file.schema_arrow)
+        columns = _columns(file.schema_arrow, request)
+        if encoding in (None, "WKB"):
+            frame = file.read_row_groups(piece.groups, columns).to_pandas(ignore_metadata=True)
+        else:
+            frame = pd.DataFrame(gpd.read_parquet(piece.path, columns=columns))
+    if encoding == "WKB":
+        frame[geometry] = shapely.from_wkb(frame[geometry].to_numpy(object, na_value=None))
+    frame.index = pd.RangeIndex(piece.first_row, piece.first_row + len(frame))
+    return Table(frame, piece.path.name, crs=crs, geometry=geometry)

@@ -1,0 +1,187 @@
+"""What the user asked of a file, validated once, and what each format's reader hands back."""
+
+from __future__ import annotations
+
+import codecs
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pyproj
+
+from geo_csrbf.errors import CsrbfWarning, OptionError
+from geo_csrbf.geo.crs import parse_crs
+from geo_csrbf.io.readers.numerals import Notation
+
+WHITESPACE = " "
+"""The separator that stands for any run of spaces and tabs."""
+
+_SEPARATORS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "comma": ",",
+    "semicolon": ";",
+}
+_LIDAR_CLASSES = {"unclassified": 1, "ground": 2, "building": 6, "water": 9, "road": 11}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read_points`."""
+
+    columns: tuple[str, ...] = ()
+    crs: pyproj.CRS | None = None
+    planar: bool = False
+    x: str | None = None
+    y: str | None = None
+    time: str | None = None
+    nodata: tuple[float | str, ...] = ()
+    layer: str | None = None
+    classes: tuple[int, ...] = ()
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    names: tuple[str, ...] = ()
+    skip_rows: int = 0
+
+    @classmethod
+    def of(cls, **options: Any) -> Request:
+        crs = options["crs"]
+        planar = isinstance(crs, str) and crs.strip().lower() == "planar"
+        if (options["x"] is None) != (options["y"] is None):
+            raise OptionError("Give both x= and y=, or neither.")
+        if options["x"] is not None and options["x"] == options["y"]:
+            raise OptionError(f"x= and y= both name {options['x']!r}. Name two columns.")
+        separator, decimal = _separator(options["separator"]), _decimal(options["decimal"])
+        return cls(
+            columns=tuple(dict.fromkeys(map(str, _several(options["column"])))),
+            crs=None if planar else parse_crs(crs),
+            planar=planar,
+            x=_text(options["x"]),
+            y=_text(options["y"]),
+            time=_text(options["time"]),
+            nodata=tuple(map(_sentinel, _several(options["nodata"]))),
+            layer=_text(options["layer"]),
+            classes=tuple(map(_lidar_class, _several(options["classes"]))),
+            separator=separator,
+            decimal=decimal,
+            encoding=_encoding(options["encoding"]),
+            names=_names(options["names"]),
+            skip_rows=_skip_rows(options["skip_rows"]),
+        )
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """Every column asked for by name."""
+        return (*self.columns, *(name for name in (self.x, self.y, self.time) if name))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's rows as stored. The index numbers them as the user's own software would."""
+
+    frame: pd.DataFrame
+    source: str
+    """The file's name, for messages."""
+    row_word: str = "row"
+    crs: pyproj.CRS | None = None
+    xy: tuple[str, str] | None = None
+    """The coordinate columns, where the format fixes them."""
+    geometry: str | None = None
+    """A column of shapely geometries, in place of coordinate columns."""
+    notation: Notation | None = None
+    """For tables that people type: what is known of how they write numbers."""
+    headerless: bool = False
+    """The names x, y and z come from the order of the columns alone."""
+    degrees: bool = False
+    """The file says that the coordinates are longitude and latitude, whatever their names."""
+
+    def where(self, row: Any) -> str:
+        return f"{self.source}, {self.row_word} {row}"
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CsrbfWarning, stacklevel=2)
+
+
+def _several(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def _text(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def _separator(value: Any) -> str | None:
+    if value is None:
+        return None
+    separator = _SEPARATORS.get(str(value).lower(), str(value))
+    if separator not in set("\t ,;|:~^!&@/"):
+        raise OptionError(
+            f"separator={value!r} cannot separate columns. Give one character such as ',' ';' "
+            "or '|', or 'tab' or 'space'."
+        )
+    return separator
+
+
+def _decimal(value: Any) -> str | None:
+    mark = {"point": ".", "comma": ","}.get(str(value).lower(), value)
+    if mark not in (None, ".", ","):
+        raise OptionError(f"decimal={value!r} is not a decimal mark. Give '.' or ','.")
+    return mark
+
+
+def _encoding(value: Any) -> str | None:
+    if value is None:
+        return None
+    try:
+        "x".encode(value)  # Refuses codecs such as hex, which are not for text.
+        return codecs.lookup(value).name
+    except (LookupError, TypeError, ValueError):
+        raise OptionError(
+            f"encoding={value!r} is not a text encoding. Give one such as utf-8, cp1251 or "
+            "shift_jis."
+        ) from None
+
+
+def _sentinel(value: Any) -> float | str:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        if isinstance(value, str):
+            return value.strip()
+        raise OptionError(f"nodata={value!r} is neither a number nor a text.") from None
+
+
+def _lidar_class(value: Any) -> int:
+    text = str(value).strip().lower()
+    if text in _LIDAR_CLASSES:
+        return _LIDAR_CLASSES[text]
+    if text.isdecimal() and len(text) <= 3 and int(text) < 256:
+        return int(text)
+    raise OptionError(
+        f"classes={value!r} is not a lidar class. Give numbers from 0 to 255, or "
+        f"{', '.join(_LIDAR_CLASSES)}."
+    )
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    parts = value.split(",") if isinstance(value, str) else _several(value)
+    names = tuple(str(name).strip() for name in parts)
+    if len(names) == 1 or "" in names or len(set(names)) < len(names):
+        raise OptionError(
+            f"names={value!r} must give each column its own name, in order, as in 'id,y,x,z'."
+        )
+    return names
+
+
+def _skip_rows(value: Any) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise OptionError(f"skip_rows={value!r} must be a whole number, 0 or more.")
+    return int(value)

@@ -1,0 +1,130 @@
+"""From the user's call to a fitted `Surface`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import fields, replace
+from typing import Any
+
+import xarray as xr
+
+from geo_csrbf import option_checks as checks
+from geo_csrbf.core.model import Model, Settings
+from geo_csrbf.errors import LimitError, OptionError
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.rasters import open_raster
+from geo_csrbf.geo.source import Selection, listed
+from geo_csrbf.options import FitOptions, split
+from geo_csrbf.progress import progress_bar
+from geo_csrbf.surface import Surface
+from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.observations import Observed, observe
+
+_MOST_GATHERED = 10**6  # Replicates can bring this many within the dense solver's own limit.
+
+
+def fit(data: Any, column: Any = None, **options: Any) -> Surface:
+    """Fit a GeoDataFrame, a dask-geopandas frame or an xarray object."""
+    parsed = FitOptions.parse(options)
+    with progress_bar("Fitting", parsed.progress):
+        return Surface(_solve(_prepare(data, column, parsed), parsed))
+
+
+def smooth(data: Any, column: Any = None, **options: Any) -> xr.Dataset:
+    """`fit`, then `Surface.grid`."""
+    return fit_and_grid(data, column, **options)[1]
+
+
+def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface, xr.Dataset]:
+    """Like `smooth`, keeping the surface. The grid's options are checked before the fit starts."""
+    fitting, gridding = split(options)
+    with progress_bar("Fitting", fitting.progress):
+        prepared = _prepare(data, column, fitting)
+        plan = GridPlan(prepared, gridding)
+        fitted = _solve(prepared, fitting)
+    return Surface(fitted), plan.dataset(fitted)
+
+
+def _prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
+    """Everything but the models."""
+    columns = () if column is None else checks.names("column", column)
+    for name in columns:
+        if name in options.covariates:
+            raise OptionError(f"{name!r} is both fitted and a covariate. Remove it from one.")
+    if not isinstance(data, xr.Dataset | xr.DataArray) and (options.x, options.y) != (None, None):
+        warn("x= and y= have no effect on a GeoDataFrame: its geometry gives the places.")
+    rasters = {
+        str(name): open_raster(source, str(name))
+        for name, source in options.covariates.items()
+        if source is not None
+    }
+    selection = Selection(
+        columns=columns,
+        stack=options.stack,
+        x=options.x,
+        y=options.y,
+        crs=options.src_crs,
+        weights=options.weights,
+        covariates=tuple(options.covariates),
+        rasters=rasters,
+        nodata=options.nodata,
+        transform=options.transform,
+    )
+    observations = observe(data, selection, options.crs)
+    settings = _record(options, options.settings(observations.crs))
+    covariates = tuple(map(str, options.covariates))
+    return Fitted(observations, {}, settings, options.crs, covariates)
+
+
+def _solve(prepared: Fitted, options: FitOptions) -> Fitted:
+    settings = options.settings(prepared.crs)
+    variables = prepared.observations.variables
+    models = {name: _models(variables[name], options.method, settings) for name in variables}
+    return replace(prepared, models=models)
+
+
+def _models(observed: Observed, method: str, settings: Settings) -> list[Model | None]:
+    variable = observed.variable
+    models: list[Model | None]
+    if method == "csrbf":
+        from geo_csrbf.tiling.fit import fit_splines
+
+        models = list(fit_splines(observed.cloud, settings, stack=variable.labels is not None))
+    else:
+        from geo_csrbf.core import thinplate
+
+        if method == "tps" and not observed.in_memory and observed.count > _MOST_GATHERED:
+            raise LimitError(
+                f'method="tps" needs its {observed.count:,} points in one dense solve. '
+                'Use the default method, or "tps-grid".'
+            )
+        solve = thinplate.fit_exact if method == "tps" else thinplate.fit_grid
+        points = observed.gather()
+        slices = map(points.variable, range(variable.size))
+        models = [solve(one, settings) if len(one) else None for one in slices]
+    empty = [
+        name for name, model in zip(variable.slice_names(), models, strict=True) if model is None
+    ]
+    if empty:
+        warn(
+            f"{len(empty):,} of the {variable.size:,} slices of {variable.name!r} have too few "
+            f"points to fit, and will be NaN: {listed(empty, 5)}."
+        )
+    return models
+
+
+def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
+    record: dict[str, Any] = {"method": options.method}
+    for entry in fields(settings):
+        if options.uses(entry.name):
+            value = getattr(settings, entry.name)
+            record[entry.name] = list(value) if isinstance(value, tuple) else value
+    if "kernel" in record:
+        record["kernel"] = settings.kernel.name
+    named = options.weights is not None and isinstance(options.weights, Hashable)
+    record["weights"] = str(options.weights) if named else None
+    record["transform"] = options.transform
+    record["nodata"] = [marker for marker in options.nodata if math.isfinite(marker)]
+    return record

@@ -1,0 +1,136 @@
+"""Coordinate reference systems: parsing, units, and moving coordinates between them."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyproj
+from pyproj import CRS, Transformer
+
+from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.errors import CRSError
+
+
+def parse_crs(value: Any, option: str = "crs") -> CRS | None:
+    """Anything pyproj understands, as a projected, geographic or local engineering CRS."""
+    if value is None:
+        return None
+    try:
+        crs = CRS.from_user_input(value)
+    except (pyproj.exceptions.CRSError, TypeError, ValueError):
+        raise CRSError(
+            f"{option}={value!r} is not a known coordinate reference system. Give an EPSG code "
+            'such as "EPSG:32633", a PROJ string or WKT.'
+        ) from None
+    flat = crs.sub_crs_list[0] if crs.is_compound else crs
+    if not (flat.is_projected or flat.is_geographic or flat.is_engineering):
+        raise CRSError(
+            f"{crs.name} is a {crs.type_name}, which has no map coordinates. "
+            "Use a projected or geographic CRS."
+        )
+    return crs
+
+
+def reconcile(carried: CRS | None, declared: CRS | None) -> CRS | None:
+    """The CRS of some data, from the one they carry and the one given as ``src_crs``."""
+    if carried is None or declared is None:
+        return carried or declared
+    if not same_crs(horizontal(carried), horizontal(declared)):
+        raise CRSError(
+            f"src_crs is {describe(declared)}, but the data say they are in {describe(carried)}. "
+            "Leave src_crs out, or correct the data's CRS. To reproject, use crs=."
+        )
+    return declared
+
+
+def horizontal(crs: CRS | None) -> CRS | None:
+    """The CRS without its vertical axis."""
+    return crs.to_2d() if crs is not None and len(crs.axis_info) > 2 else crs
+
+
+def is_geographic(crs: CRS | None) -> bool:
+    return crs is not None and crs.is_geographic
+
+
+def same_crs(first: CRS | None, second: CRS | None) -> bool:
+    if first is None or second is None or first is second:
+        return first is second
+    return first.equals(second, ignore_axis_order=True)
+
+
+def unit_size(crs: CRS) -> float:
+    """One unit of the coordinates in metres; in degrees if the CRS is geographic."""
+    factor = crs.axis_info[0].unit_conversion_factor
+    return round(math.degrees(factor), 12) if crs.is_geographic else factor
+
+
+def unit_name(crs: CRS | None) -> str:
+    """A short name for messages; empty if there is no CRS."""
+    name = "" if crs is None else crs.axis_info[0].unit_name
+    return {"metre": "m", "foot": "ft", "US survey foot": "US ft"}.get(name, name)
+
+
+def height_unit(crs: CRS) -> float:
+    """Metres in the unit that heights are taken to have in this CRS."""
+    if len(crs.axis_info) > 2:
+        return float(crs.axis_info[2].unit_conversion_factor)
+    return 1.0 if crs.is_geographic else unit_size(crs)
+
+
+def describe(crs: CRS | None) -> str:
+    if crs is None:
+        return "none (planar)"
+    identifier = crs.to_json_dict().get("id")
+    if identifier:
+        return f"{identifier['authority']}:{identifier['code']} ({crs.name})"
+    return crs.name if crs.name != "unknown" else crs.srs
+
+
+def full_turn(crs: CRS) -> float:
+    """360 degrees, in the unit of a geographic CRS."""
+    return 360 / unit_size(crs)
+
+
+def wrap(longitude: Array, centre: float, turn: float = 360.0) -> Array:
+    """The same meridians, within half a turn of ``centre``. Those already there are unchanged."""
+    with np.errstate(invalid="ignore"):
+        return longitude - turn * np.round((longitude - centre) / turn)
+
+
+def reproject(xy: Array, source: CRS | None, target: CRS | None) -> Array:
+    """Transform (n, 2) coordinates, x or longitude first. Places with no image are not finite."""
+    if source is None or target is None or same_crs(source, target):
+        return xy
+    x = wrap(xy[:, 0], 0.0, full_turn(source)) if source.is_geographic else xy[:, 0]
+    y = xy[:, 1]
+    if len(xy) == 1:  # pyproj would turn an array of one into a scalar, with a warning.
+        return np.array([_transformer(source, target).transform(x[0], y[0])])
+    return np.column_stack(_transformer(source, target).transform(x, y))
+
+
+def reproject_bounds(bounds: Bounds, source: CRS | None, target: CRS | None) -> Bounds | None:
+    """A box sure to hold the image of ``bounds``; None if part of it has no image."""
+    if source is None or target is None or same_crs(source, target):
+        return bounds
+    steps = np.linspace(bounds[:2], bounds[2:], 17)
+    lattice = np.stack(np.meshgrid(steps[:, 0], steps[:, 1]), axis=-1)
+    image = reproject(lattice.reshape(-1, 2), source, target).reshape(lattice.shape)
+    if not np.isfinite(image).all():
+        return None
+    # Between samples the image bulges by less than a step, and a pole or a cut makes a step huge.
+    margin = np.maximum(*(np.abs(np.diff(image, axis=axis)).max(axis=(0, 1)) for axis in (0, 1)))
+    return (*(image.min(axis=(0, 1)) - margin), *(image.max(axis=(0, 1)) + margin))
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    try:
+        return Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise CRSError(
+            f"There is no transformation from {describe(source)} to {describe(target)}. "
+            "Give everything in one CRS."
+        ) from None

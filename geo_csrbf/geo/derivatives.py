@@ -1,0 +1,98 @@
+"""Gradient, slope, aspect, curvature and hillshade, from the derivatives in the plane of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.geo.crs import reproject, same_crs, unit_size
+
+DERIVATIVES = {
+    "gradient": ("dx", "dy"),
+    "slope": ("slope",),
+    "aspect": ("aspect",),
+    "curvature": ("curvature",),
+    "hillshade": ("hillshade",),
+}
+"""The suffixes of the variables that each adds."""
+
+_STEP_METRES = 100.0  # Projections bend over thousands of kilometres, and round at nanometres.
+_SUN_AZIMUTH, _SUN_ALTITUDE = np.radians([315.0, 45.0])
+
+
+def order_needed(names: Collection[str]) -> int:
+    return 2 if "curvature" in names else int(bool(names))
+
+
+@dataclass(frozen=True)
+class Axes:
+    """How the plane of the fit moves with steps along the axes of another CRS, place by place.
+
+    For a geographic CRS the steps are metres east and north.
+    """
+
+    tangents: Array
+    """(axis, 2, n)"""
+    bend: Array
+    """(2, n): the Laplacian of the mapping."""
+
+    @classmethod
+    def at(cls, xy: Array, crs: CRS | None, fit_crs: CRS | None) -> Axes | None:
+        """None if the axes are those of the fit."""
+        if crs is None or same_crs(crs, fit_crs):
+            return None
+        step = _STEP_METRES if crs.is_geographic else _STEP_METRES / unit_size(crs)
+        centre = reproject(xy, crs, fit_crs).T
+        east, north, west, south = (
+            reproject(_moved(xy, crs, azimuth, step), crs, fit_crs).T - centre
+            for azimuth in (90, 0, 270, 180)
+        )
+        tangents = np.array([east - west, north - south]) / (2 * step)
+        return cls(tangents, (east + west + north + south) / step**2)
+
+
+def derive(
+    names: Collection[str], fitted: dict[str, Array], axes: Axes | None, z_scale: float
+) -> dict[str, Array]:
+    """``z_scale`` is the unit of the values over the unit of horizontal distance."""
+    dx, dy = fitted["dx"], fitted["dy"]
+    if axes is not None:
+        dx, dy = axes.tangents[:, 0] * dx + axes.tangents[:, 1] * dy
+    result = {}
+    if "gradient" in names:
+        result |= {"dx": dx, "dy": dy}
+    if "slope" in names:
+        result["slope"] = np.degrees(np.arctan(z_scale * np.hypot(dx, dy)))
+    if "aspect" in names:
+        downhill = np.degrees(np.arctan2(-dx, -dy)) % 360
+        result["aspect"] = np.where((dx == 0) & (dy == 0), np.nan, downhill)
+    if "curvature" in names:
+        result["curvature"] = _laplacian(fitted, axes)
+    if "hillshade" in names:
+        to_sun = z_scale * (dx * np.sin(_SUN_AZIMUTH) + dy * np.cos(_SUN_AZIMUTH))
+        light = np.sin(_SUN_ALTITUDE) - np.cos(_SUN_ALTITUDE) * to_sun
+        result["hillshade"] = np.maximum(light, 0) / np.sqrt(1 + z_scale**2 * (dx**2 + dy**2))
+    return result
+
+
+def _laplacian(fitted: dict[str, Array], axes: Axes | None) -> Array:
+    if axes is None:
+        return fitted["dxx"] + fitted["dyy"]
+    total = fitted["dx"] * axes.bend[0] + fitted["dy"] * axes.bend[1]
+    for u, v in axes.tangents:
+        total += fitted["dxx"] * u**2 + 2 * fitted["dxy"] * u * v + fitted["dyy"] * v**2
+    return total
+
+
+def _moved(xy: Array, crs: CRS, azimuth: float, step: float) -> Array:
+    if not crs.is_geographic:
+        return xy + step * np.round([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+    # Along geodesics, so that second differences hold the curvature of the Earth, poles included.
+    geod, ones = crs.get_geod(), np.ones(len(xy))
+    assert geod is not None
+    lon, lat, _ = geod.fwd(*(xy.T * unit_size(crs)), azimuth * ones, step * ones)
+    return np.column_stack([lon, lat]) / unit_size(crs)

@@ -1,0 +1,139 @@
+"""A north-up grid of cells."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.errors import LimitError
+from geo_csrbf.geo.boxes import format_bounds
+from geo_csrbf.geo.crs import full_turn, is_geographic, unit_name, wrap
+
+MAX_CELLS = 10**10
+MAX_SIDE = 10**7
+_ROUNDING = 1e-6  # of a cell
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows run from ``top`` downwards, and columns from ``left`` to the right."""
+
+    left: float
+    top: float
+    dx: float
+    dy: float
+    """Positive."""
+    width: int
+    height: int
+    crs: CRS | None
+    labels: tuple[Array, Array] | None = field(default=None, compare=False, repr=False)
+    """The x and y of a raster that this grid copies, to the bit, so that xarray aligns the two."""
+
+    @classmethod
+    def covering(
+        cls, bounds: Bounds, resolution: tuple[float, float], crs: CRS | None, *, snap: bool
+    ) -> Grid:
+        """Cells over ``bounds``: from its top left corner, or on multiples of the resolution."""
+        left, bottom, right, top = bounds
+        dx, dy = resolution
+        _check_size(bounds, resolution, crs)
+        if snap:
+            left = math.floor(left / dx + _ROUNDING) * dx
+            top = math.ceil(top / dy - _ROUNDING) * dy
+        pole = full_turn(crs) / 4 if crs is not None and crs.is_geographic else math.inf
+        top = min(top, pole)
+        width = max(math.ceil((right - left) / dx - _ROUNDING), 1)
+        height = max(math.ceil((top - bottom) / dy - _ROUNDING), 1)
+        if height > 1 and top - (height - 0.5) * dy < -pole:
+            height -= 1
+        return cls(left, top, dx, dy, width, height, crs)
+
+    @classmethod
+    def from_centres(cls, x: Array, y: Array, crs: CRS | None) -> Grid | None:
+        """The grid with these cell centres, in either order; None if they are not evenly spaced."""
+        dx, dy = _even_step(x), _even_step(y)
+        if dx is None or dy is None:
+            return None
+        x, y = np.sort(x), np.sort(y)[::-1]
+        left, top = float(x[0]) - dx / 2, float(y[0]) + dy / 2
+        return cls(left, top, dx, dy, len(x), len(y), crs, (x, y))
+
+    @property
+    def bounds(self) -> Bounds:
+        right, bottom = self.left + self.width * self.dx, self.top - self.height * self.dy
+        return self.left, bottom, right, self.top
+
+    def axes(self) -> tuple[Array, Array]:
+        """The x of each column's centre and the y of each row's."""
+        # In this order of operations the result equals rioxarray's to the bit.
+        x = np.arange(self.width) * self.dx + (self.left + self.dx / 2)
+        y = np.arange(self.height) * -self.dy + (self.top - self.dy / 2)
+        return x, y
+
+    def centres(self) -> Array:
+        """(cells, 2), row by row."""
+        x, y = self.axes()
+        xy = np.empty((self.height, self.width, 2))
+        xy[..., 0], xy[..., 1] = x, y[:, None]
+        return xy.reshape(-1, 2)
+
+    def window(self, row: int, column: int, height: int, width: int) -> Grid:
+        left, top = self.left + column * self.dx, self.top - row * self.dy
+        return Grid(left, top, self.dx, self.dy, width, height, self.crs)
+
+    def position(self, xy: Array) -> tuple[Array, Array]:
+        """Fractional (row, column) of coordinates; the first cell spans 0 to 1."""
+        x = xy[:, 0]
+        if self.crs is not None and is_geographic(self.crs):
+            x = wrap(x, self.left + self.width * self.dx / 2, full_turn(self.crs))
+        return (self.top - xy[:, 1]) / self.dy, (x - self.left) / self.dx
+
+    def coordinates(self) -> dict[str, xr.Variable]:
+        """``y``, ``x`` and ``spatial_ref``, as CF, rioxarray and odc-geo expect them."""
+        x, y = self.labels or self.axes()
+        transform = (self.left, self.dx, 0.0, self.top, 0.0, -self.dy)
+        reference: dict[str, Any] = {}
+        attrs: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
+        if self.crs is not None:
+            reference = self.crs.to_cf()
+            reference["spatial_ref"] = reference["crs_wkt"]
+            attrs |= {axis["axis"]: axis for axis in self.crs.cs_to_cf()}
+        reference["GeoTransform"] = " ".join(repr(float(term)) for term in transform)
+        return {
+            "y": xr.Variable("y", y, attrs["Y"], {"_FillValue": None}),
+            "x": xr.Variable("x", x, attrs["X"], {"_FillValue": None}),
+            "spatial_ref": xr.Variable((), 0, reference),
+        }
+
+
+def _even_step(centres: Array) -> float | None:
+    if len(centres) < 2 or not np.isfinite(centres).all():
+        return None
+    even, step = np.linspace(float(centres[0]), float(centres[-1]), len(centres), retstep=True)
+    # Coordinates are often stored in single precision, or written with few decimals.
+    rounding = 2 * float(np.spacing(np.abs(centres).max())) if centres.dtype.kind == "f" else 0
+    tolerance = max(0.01 * abs(step), min(rounding, 0.25 * abs(step)))
+    return abs(float(step)) if step and np.abs(centres - even).max() <= tolerance else None
+
+
+def _check_size(bounds: Bounds, resolution: tuple[float, float], crs: CRS | None) -> None:
+    spans = bounds[2] - bounds[0], bounds[3] - bounds[1]
+    width, height = (max(span / step, 1) for span, step in zip(spans, resolution, strict=True))
+    if width * height <= MAX_CELLS and max(width, height) <= MAX_SIDE:
+        return
+    size = f"{resolution[0]:g} {unit_name(crs)}".strip()
+    hint = ""
+    if crs is not None and resolution[0] < 1:
+        degrees = crs.is_geographic
+        hint = "" if degrees else " For cells measured in degrees, add crs=4326."
+    raise LimitError(
+        f"A resolution of {size} over {format_bounds(bounds)} makes a grid of {width:,.0f} x "
+        f"{height:,.0f} cells; the limit is {MAX_CELLS:,} cells, and {MAX_SIDE:,} a side. Give a "
+        f"coarser resolution= (such as {max(spans) / 2000:.2g}) or smaller bounds=.{hint}"
+    )

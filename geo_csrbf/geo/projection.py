@@ -1,0 +1,165 @@
+"""The plane in which a surface is fitted.
+
+The choice rests on which half-degree cells hold a point. That set does not depend on the order of
+the rows or on how they are partitioned, so every route to the same points gives the same CRS.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from pyproj import CRS, Proj
+from pyproj.crs import ProjectedCRS
+from pyproj.crs.coordinate_operation import (
+    PolarStereographicAConversion,
+    StereographicConversion,
+    UTMConversion,
+)
+
+from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.errors import CRSError
+from geo_csrbf.geo.boxes import format_bounds
+from geo_csrbf.geo.crs import describe, full_turn, reproject, same_crs, unit_size, wrap
+from geo_csrbf.geo.notices import warn
+
+MAX_DISTORTION = 0.2
+"""The most by which the scale of a projection chosen here may vary across the points."""
+
+_CELL = 0.5
+_ROWS, _COLUMNS = 360, 720
+_UTM_HALF_WIDTH = 4.5  # degrees from the central meridian; the scale error stays under 0.3%
+_FALSE_ORIGIN = 6e6  # keeps coordinates positive, and so unlike degrees
+
+
+def occupied_cells(xy: Array, crs: CRS) -> Array:
+    """Sorted numbers of the half-degree cells that hold geographic coordinates ``xy``."""
+    lon, lat = reproject(xy, crs, _base(crs)).T
+    rows = np.clip(((lat + 90) / _CELL).astype(np.intp), 0, _ROWS - 1)
+    columns = np.floor((lon + 180) / _CELL).astype(np.intp) % _COLUMNS
+    occupied = np.zeros(_ROWS * _COLUMNS, bool)
+    occupied[rows * _COLUMNS + columns] = True
+    return np.flatnonzero(occupied)
+
+
+def check_degrees(bounds: Bounds, crs: CRS | None) -> None:
+    """Refuse coordinates that a geographic CRS cannot hold."""
+    if crs is None or not crs.is_geographic:
+        return
+    turn = full_turn(crs)
+    x, y = np.abs(bounds[0::2]).max(), np.abs(bounds[1::2]).max()
+    if x <= 1.5 * turn and y <= turn / 4:
+        return
+    if x <= turn / 4 and y <= turn:
+        remedy = "Longitude and latitude may be swapped: x must be the longitude."
+    else:
+        remedy = (
+            "They look like metres or feet labelled as degrees: declare their real CRS, as in "
+            "gdf.set_crs(32633, allow_override=True)."
+        )
+    raise CRSError(
+        f"The coordinates span {format_bounds(bounds)}, which is impossible in degrees of "
+        f"{describe(crs)}. {remedy}"
+    )
+
+
+def choose_crs(source: CRS | None, wanted: CRS | None, bounds: Bounds, cells: Array) -> CRS | None:
+    """The CRS to fit in, for points within ``bounds`` of ``source`` that occupy ``cells``."""
+    if source is None:
+        if wanted is not None:
+            raise CRSError(
+                f"The points have no CRS, so they cannot be moved to {describe(wanted)}. "
+                "Say which CRS their coordinates are in with src_crs=."
+            )
+        return None
+    if source.is_projected:
+        _warn_if_degrees(bounds, source)
+    if wanted is not None and not wanted.is_geographic:
+        return wanted
+    return _local_projection(cells, _base(source)) if source.is_geographic else source
+
+
+def scale_error(crs: CRS, bounds_crs: CRS, bounds: Bounds) -> float:
+    """How far distances in ``crs`` are from true, as a fraction, in the middle of a box."""
+    if not crs.is_projected:
+        return 0.0
+    projection = Proj(crs)
+    middle = reproject(np.reshape(bounds, (2, 2)).mean(axis=0, keepdims=True), bounds_crs, crs)
+    centre = projection(*middle[0], inverse=True)
+    factors = projection.get_factors(*centre)
+    error = max(abs(factors.tissot_semimajor - 1), abs(factors.tissot_semiminor - 1))
+    return float(error) if np.isfinite(error) else 0.0
+
+
+def _warn_if_degrees(bounds: Bounds, crs: CRS) -> None:
+    xmin, ymin, xmax, ymax = bounds
+    possible = xmin >= -180 and xmax <= 360 and ymin >= -90 and ymax <= 90
+    # A small site on a local grid starts near the origin; a patch of the globe seldom does.
+    offset = max(xmin, -xmax, ymin, -ymax) > max(xmax - xmin, ymax - ymin)
+    if possible and offset:
+        warn(
+            f"The coordinates span {format_bounds(bounds)}, which looks like degrees, but their "
+            f"CRS is {describe(crs)}. If they are longitudes and latitudes, declare that with "
+            "gdf.set_crs(4326, allow_override=True)."
+        )
+
+
+def _base(crs: CRS) -> CRS:
+    """A CRS of true longitudes and latitudes in degrees, on the same datum where possible."""
+    plain = unit_size(crs) == 1 and not crs.is_derived and not crs.is_bound
+    return crs if plain and crs.prime_meridian.longitude == 0 else CRS(4326)
+
+
+def _local_projection(cells: Array, base: CRS) -> CRS:
+    """A UTM zone if one holds the points, else a stereographic projection centred on them.
+
+    Both are conformal, so a circle on the ground stays a circle, as an isotropic kernel assumes.
+    """
+    lat = (cells // _COLUMNS + 0.5) * _CELL - 90
+    lon = (cells % _COLUMNS + 0.5) * _CELL - 180
+    directions = _direction(lon, lat)
+    x, y, z = _enclosing_centre(directions)
+    lon0, lat0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+    zone = int((lon0 + 180) // 6) % 60 + 1
+    narrow = np.abs(wrap(lon - (zone * 6 - 183), 0.0)).max() <= _UTM_HALF_WIDTH
+    if narrow and lat.min() > -80 and lat.max() < 84:
+        return _utm(zone, "N" if lat0 >= 0 else "S", base)
+
+    lon0, lat0 = (0.0, np.copysign(90.0, lat0)) if abs(lat0) > 85 else np.round([lon0, lat0]) + 0.0
+    reach = np.arccos(np.clip((directions @ _direction(lon0, lat0)).min(), -1, 1))
+    distortion = np.tan(reach / 2) ** 2
+    if distortion > MAX_DISTORTION:
+        amount = f"{distortion:.0%}" if distortion < 10 else "more than 1000%"
+        raise CRSError(
+            f"The points reach {np.degrees(reach):.0f}° from their centre, too far for one "
+            f"projection: the distortion of distances would be {amount}, and the limit is "
+            f"{MAX_DISTORTION:.0%}. Fit a smaller region, or accept the distortion by naming a "
+            'projected crs=, such as crs="EPSG:8857" (Equal Earth).'
+        )
+    scale = round(1 / (1 + distortion / 2), 4)  # shares the error between the centre and the rim
+    polar = abs(lat0) == 90
+    method = PolarStereographicAConversion if polar else StereographicConversion
+    conversion = method(float(lat0), float(lon0), _FALSE_ORIGIN, _FALSE_ORIGIN, float(scale))
+    name = f"{base.name} / Stereographic at lon {lon0:g}, lat {lat0:g}"
+    return CRS(ProjectedCRS(conversion, name, geodetic_crs=base).to_wkt())
+
+
+def _utm(zone: int, hemisphere: str, base: CRS) -> CRS:
+    if same_crs(base, CRS(4326)):
+        return CRS((32600 if hemisphere == "N" else 32700) + zone)
+    name = f"{base.name} / UTM zone {zone}{hemisphere}"
+    crs = CRS(ProjectedCRS(UTMConversion(str(zone), hemisphere), name, geodetic_crs=base).to_wkt())
+    code = crs.to_epsg(min_confidence=90)
+    return crs if code is None else CRS(code)
+
+
+def _direction(lon: Array | float, lat: Array | float) -> Array:
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def _enclosing_centre(directions: Array) -> Array:
+    """Near the centre of the smallest ball around unit vectors: step towards the farthest one."""
+    centre = directions[0].copy()
+    for step in range(2, 200):
+        centre += (directions[np.argmin(directions @ centre)] - centre) / step
+    return centre

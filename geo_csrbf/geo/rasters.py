@@ -1,0 +1,193 @@
+"""Rasters given as options: a grid to copy, or a covariate to sample."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import FileError, OptionError
+from geo_csrbf.geo import cf
+from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.notices import warn
+
+RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
+_BLOCK = 1024
+_CELLS_READ_AT_ONCE = 10**6  # A file this small travels to the workers, who need not see the disk.
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """One band. ``cells`` is anything that gives a window of it when sliced by row and column."""
+
+    grid: Grid
+    cells: Any
+
+    def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> Array:
+        window = self.cells[rows, columns]
+        if hasattr(window, "compute"):
+            # This runs inside tasks, which must not wait on their own scheduler.
+            window = window.compute(scheduler="synchronous")
+        return np.asarray(window, dtype=float)
+
+    def beside(self, crs: CRS | None, name: str) -> Raster:
+        """This raster as the covariate ``name`` of points in ``crs``."""
+        return Raster(placed(self.grid, crs, f"covariates[{name!r}]"), self.cells)
+
+    def sample(self, xy: Array, crs: CRS | None) -> Array:
+        """Bilinear interpolation at ``xy``; NaN outside the raster and in its empty cells."""
+        grid = self.grid
+        rows, columns = grid.position(reproject(xy, crs, grid.crs))
+        result = np.full(len(xy), np.nan)
+        (within,) = np.nonzero(
+            (rows >= 0) & (rows <= grid.height) & (columns >= 0) & (columns <= grid.width)
+        )
+        rows = np.clip(rows[within] - 0.5, 0, grid.height - 1)
+        columns = np.clip(columns[within] - 0.5, 0, grid.width - 1)
+        blocks = rows.astype(np.intp) // _BLOCK * grid.width + columns.astype(np.intp) // _BLOCK
+        order = np.argsort(blocks, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
+            if len(group):
+                result[within[group]] = self._interpolate(rows[group], columns[group])
+        return result
+
+    def _interpolate(self, rows: Array, columns: Array) -> Array:
+        top, left = int(rows.min()), int(columns.min())
+        bottom = min(int(rows.max()) + 2, self.grid.height)
+        right = min(int(columns.max()) + 2, self.grid.width)
+        window = np.pad(self.read(slice(top, bottom), slice(left, right)), (0, 1), mode="edge")
+        down, i = np.modf(rows - top)
+        across, j = np.modf(columns - left)
+        i, j = i.astype(np.intp), j.astype(np.intp)
+        total, weight = np.zeros(len(rows)), np.zeros(len(rows))
+        for di, row_share in enumerate((1 - down, down)):
+            for dj, column_share in enumerate((1 - across, across)):
+                corner = window[i + di, j + dj]
+                known = np.isfinite(corner)
+                share = row_share * column_share * known
+                total += share * np.where(known, corner, 0)
+                weight += share
+        # Empty neighbours are left out, so that a coast does not lose half a cell of land.
+        own_cell = np.isfinite(window[i + (down > 0.5), j + (across > 0.5)])
+        return np.divide(total, weight, out=np.full(len(rows), np.nan), where=own_cell)
+
+
+def grid_of(source: Any, option: str) -> Grid:
+    """The grid of a raster file or of an xarray object."""
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        return _xarray_grid(cf.as_dataset(source), option)[0]
+    with _opened(source, option) as file:
+        return _file_grid(file, option)
+
+
+def open_raster(source: Any, name: str) -> Raster:
+    """The raster that supplies the covariate ``name``."""
+    option = f"covariates[{name!r}]"
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        return _xarray_raster(cf.as_dataset(source), name, option)
+    with _opened(source, option) as file:
+        if file.count > 1 and name not in file.descriptions:
+            raise OptionError(
+                f"{option} has {file.count} bands, and none is named {name!r}. "
+                "Open it with xarray and pass one band."
+            )
+        band = file.descriptions.index(name) + 1 if file.count > 1 else 1
+        grid = _file_grid(file, option)
+        path = os.path.abspath(source) if os.path.exists(source) else os.fspath(source)
+        raster = Raster(grid, _Band(path, band, option))
+    small = grid.width * grid.height <= _CELLS_READ_AT_ONCE
+    return Raster(grid, raster.read()) if small else raster
+
+
+def placed(grid: Grid, crs: CRS | None, option: str) -> Grid:
+    """Settle the CRS of a raster that is used with points in ``crs``, if either has none."""
+    if (grid.crs is None) == (crs is None):
+        return grid
+    if crs is None:
+        problem = f"The points have no CRS, so they are taken to be in that of {option}, "
+        problem += f"{describe(grid.crs)}. Declare theirs with src_crs=."
+    else:
+        problem = f"{option} has no CRS, so it is taken to be in that of the points, "
+        problem += f"{describe(crs)}. Give it one if that is wrong."
+    warn(problem)
+    return replace(grid, crs=grid.crs or crs)
+
+
+@dataclass(frozen=True)
+class _Band:
+    """A band of a file, read north-up by windows."""
+
+    path: str
+    index: int
+    option: str
+
+    def __getitem__(self, window: tuple[slice, slice]) -> Array:
+        with _opened(self.path, self.option) as file:
+            steps = (1 if file.transform.e < 0 else -1, 1 if file.transform.a > 0 else -1)
+            ranges = []
+            for part, size, step in zip(window, file.shape, steps, strict=True):
+                start, stop, _ = part.indices(size)
+                ranges.append((start, stop) if step > 0 else (size - stop, size - start))
+            cells = file.read(self.index, window=tuple(ranges), masked=True)
+            scale, offset = file.scales[self.index - 1], file.offsets[self.index - 1]
+        return cells.astype(float).filled(np.nan)[:: steps[0], :: steps[1]] * scale + offset
+
+
+@contextmanager
+def _opened(path: Any, option: str) -> Iterator[Any]:
+    import rasterio
+
+    try:
+        with rasterio.open(path) as file:
+            yield file
+    except rasterio.errors.RasterioError as error:
+        raise FileError(
+            f"{option}: {os.fspath(path)} cannot be read as a raster ({error}). "
+            "Check the path, or pass an xarray object."
+        ) from None
+
+
+def _file_grid(file: Any, option: str) -> Grid:
+    transform = file.transform
+    if transform.b or transform.d or transform.is_identity:
+        fault = "has no georeferencing" if transform.is_identity else "is rotated"
+        raise OptionError(f"{option}: {file.name} {fault}. Make it north-up with gdalwarp.")
+    left = min(transform.c, transform.c + transform.a * file.width)
+    top = max(transform.f, transform.f + transform.e * file.height)
+    crs = horizontal(parse_crs(file.crs.to_wkt(version="WKT2_2019"))) if file.crs else None
+    return Grid(left, top, abs(transform.a), abs(transform.e), file.width, file.height, crs)
+
+
+def _xarray_grid(data: xr.Dataset, option: str) -> tuple[Grid, xr.DataArray, xr.DataArray]:
+    x, y, crs = cf.locate(data)
+    lattice = x.ndim == y.ndim == 1 and x.dims != y.dims
+    grid = Grid.from_centres(x.values, y.values, horizontal(crs)) if lattice else None
+    if grid is None:
+        raise OptionError(
+            f"{option} is not a regular grid: {x.name!r} and {y.name!r} must each be an axis of "
+            "two or more evenly spaced cell centres. For other places, use Surface.predict."
+        )
+    return grid, x, y
+
+
+def _xarray_raster(data: xr.Dataset, name: str, option: str) -> Raster:
+    grid, x, y = _xarray_grid(data, option)
+    dims = (*y.dims, *x.dims)
+    bands = [key for key, band in data.data_vars.items() if set(dims) <= set(band.dims)]
+    if name not in bands and len(bands) != 1:
+        raise OptionError(f"{option} has the variables {bands}, but no {name!r}. Pass just one.")
+    band = data[name if name in bands else bands[0]]
+    extra = [dim for dim in band.dims if dim not in dims]
+    if any(band.sizes[dim] > 1 for dim in extra):
+        raise OptionError(f"{option} also varies along {extra}. Select one band with .isel().")
+    cells = cf.decoded(band.squeeze(extra)).transpose(*dims)
+    rows, columns = (1 if y[0] > y[-1] else -1), (1 if x[0] < x[-1] else -1)
+    return Raster(grid, cells[::rows, ::columns])

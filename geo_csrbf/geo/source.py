@@ -1,0 +1,105 @@
+"""What every kind of input is reduced to before it is checked and projected."""
+
+from __future__ import annotations
+
+import difflib
+import uuid
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+from dask.task_spec import DataNode
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.errors import DataError
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.rasters import Raster
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which parts of the input to use, and how to read them."""
+
+    columns: tuple[Hashable, ...] = ()
+    stack: str | None = None
+    x: Hashable | None = None
+    y: Hashable | None = None
+    crs: CRS | None = None
+    weights: Any = None
+    covariates: tuple[Hashable, ...] = ()
+    rasters: Mapping[str, Raster] = field(default_factory=dict)
+    """Sources for the covariates that the input lacks."""
+    nodata: tuple[float, ...] = ()
+    transform: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One variable of the result: a single surface, or a stack of slices."""
+
+    name: str
+    labels: pd.Index | None = None
+    """A label for each slice of a stack. Its name is the name of the dimension."""
+    attrs: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    def slice_names(self) -> list[str]:
+        """``<name>_<label>`` for each slice; the name alone if this is not a stack."""
+        if self.labels is None:
+            return [self.name]
+        return [f"{self.name}_{label}" for label in self.labels.astype(str)]
+
+
+@dataclass(frozen=True)
+class Source:
+    variables: list[Variable]
+    rows: Points | list[Any]
+    """The input as it is, gaps and all, with a column of values for each slice of each variable.
+
+    For input that stays out of memory, a list of dask ``Delayed`` of such `Points`.
+    """
+    crs: CRS | None
+    index: pd.Index | None = None
+    grid: Grid | None = None
+    """The input's own grid, if it is a regular raster."""
+    is_raster: bool = False
+
+
+def shared(value: Any) -> Delayed:
+    """One node of a dask graph holding ``value``, however many tasks take it as an argument."""
+    if isinstance(value, Delayed):
+        return value
+    key = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
+    return Delayed(key, {key: DataNode(key, value)})
+
+
+def stacked(name: str, columns: Iterable[Hashable]) -> Variable:
+    """Several columns as the slices of one variable."""
+    return Variable(name, pd.Index(list(columns), name="time", tupleize_cols=False))
+
+
+def side_by_side(columns: list[Array], length: int) -> Array:
+    """A new float array (length, columns), from one- or two-dimensional parts."""
+    parts = [part[:, None] if part.ndim == 1 else part for part in columns]
+    return np.concatenate([np.empty((length, 0)), *parts], axis=1, dtype=float)
+
+
+def unknown_name(kind: str, name: Hashable, known: Iterable[Hashable]) -> DataError:
+    known = list(known)
+    by_text = {str(candidate).lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    hint = f" Did you mean {by_text[close[0]]!r}?" if close else ""
+    return DataError(f"There is no {kind} {name!r}.{hint} The {kind}s are: {listed(known)}.")
+
+
+def listed(names: Iterable[Hashable], limit: int = 40) -> str:
+    texts = [repr(name) for name in names]
+    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return (", ".join(texts[:limit]) or "none") + more

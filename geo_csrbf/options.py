@@ -1,0 +1,200 @@
+"""The options of fitting, gridding and predicting, checked once. docs/options.md explains each."""
+
+# ruff: noqa: RUF009 (_option returns a dataclass field)
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, Self
+
+from pyproj import CRS
+
+from geo_csrbf import option_checks as checks
+from geo_csrbf.core.kernels import Kernel, resolve_kernel
+from geo_csrbf.core.model import Settings
+from geo_csrbf.core.points import Bounds
+from geo_csrbf.errors import OptionError
+from geo_csrbf.geo.crs import horizontal, parse_crs
+from geo_csrbf.geo.lengths import Length
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.transforms import TRANSFORMS
+
+METHODS = ("csrbf", "tps", "tps-grid")
+
+_USED_BY = {
+    **dict.fromkeys(["radius", "levels", "kernel", "trend", "overlap"], ("csrbf",)),
+    "order": ("tps", "tps-grid"),
+    "df": ("tps", "tps-grid"),
+    "merge": ("tps",),
+}
+_ELSEWHERE = {
+    "spacing": "resolution",
+    "cell_size": "resolution",
+    "res": "resolution",
+    "region": "bounds",
+    "extent": "bounds",
+    "lambda": "smoothing",
+    "damping": "smoothing",
+    "degree": "trend",
+    "columns": "column",
+    "epsg": "crs",
+}
+"""What other tools call our options."""
+
+
+def _option(check: checks.Check, default: Any = None, *, none_is_a_value: bool = False) -> Any:
+    metadata = {"check": check, "none_is_a_value": none_is_a_value}
+    if default is MISSING:
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+def _crs(option: str, value: Any) -> CRS | None:
+    return horizontal(parse_crs(value, option))
+
+
+@dataclass(frozen=True, eq=False)
+class _Options:
+    progress: bool | None = _option(checks.flag)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [entry.name for entry in fields(cls)]
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        """``None`` asks for the default, but for ``trend`` and ``anisotropy``."""
+        _reject_unknown(given, cls.names())
+        options = cls(
+            **{
+                entry.name: None if value is None else entry.metadata["check"](entry.name, value)
+                for entry in fields(cls)
+                if (value := given.get(entry.name, MISSING)) is not MISSING
+                and (value is not None or entry.metadata["none_is_a_value"])
+            }
+        )
+        options._check_together()
+        return options
+
+    def is_set(self, name: str) -> bool:
+        value, default = getattr(self, name), getattr(type(self), name)
+        return value is not None if default is None else value != default
+
+    def _check_together(self) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions(_Options):
+    method: str = _option(checks.one_of(*METHODS), "csrbf")
+    radius: tuple[Length, ...] = _option(checks.radii, ())
+    levels: int | None = _option(checks.whole(1, 20))
+    smoothing: Any = _option(checks.smoothing, Settings.smoothing)
+    kernel: Kernel = _option(lambda _, value: resolve_kernel(value), Settings.kernel)
+    trend: int | None = _option(checks.whole(0, 3), Settings.trend, none_is_a_value=True)
+    overlap: float | None = _option(checks.positive)
+    anisotropy: Any = _option(checks.anisotropy, Settings.anisotropy, none_is_a_value=True)
+    robust: bool = _option(checks.flag, False)
+    noise: float | None = _option(checks.positive)
+    order: int = _option(checks.whole(2, 6), Settings.order)
+    df: float | None = _option(checks.positive)
+    merge: Length | None = _option(checks.distance)
+    crs: CRS | None = _option(_crs)
+    src_crs: CRS | None = _option(lambda option, value: parse_crs(value, option))
+    x: Hashable | None = _option(checks.name)
+    y: Hashable | None = _option(checks.name)
+    stack: str | None = _option(checks.text)
+    weights: Any = _option(checks.weights)
+    covariates: Mapping[Hashable, Any] = _option(checks.covariates, MISSING)
+    transform: str | None = _option(checks.one_of(*TRANSFORMS))
+    nodata: tuple[float, ...] = _option(checks.nodata, ())
+
+    def uses(self, name: str) -> bool:
+        return self.method in _USED_BY.get(name, METHODS)
+
+    def settings(self, crs: CRS | None) -> Settings:
+        """What the planar engine needs, with lengths in the units of ``crs``."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(Settings)}
+        values["radius"] = tuple(sorted({length.in_units_of(crs) for length in self.radius}))
+        values["merge"] = 0.0 if self.merge is None else self.merge.in_units_of(crs)
+        return Settings(**{name: value for name, value in values.items() if self.uses(name)})
+
+    def _check_together(self) -> None:
+        for name, methods in _USED_BY.items():
+            if self.is_set(name) and not self.uses(name):
+                needed = " or ".join(f'"{method}"' for method in methods)
+                warn(f'{name}= has no effect with method="{self.method}"; it is for {needed}.')
+        if self.noise is not None and self.smoothing != "cp":
+            warn('noise= has no effect unless smoothing="cp".')
+        if self.uses("df") and self.df is not None and self.is_set("smoothing"):
+            raise OptionError("df= and smoothing= each set the smoothing. Give only one of them.")
+        if self.uses("radius") and len(self.radius) > 1 and self.levels != 1:
+            raise OptionError(
+                f"radius= lists {len(self.radius)} lengths to choose from, which needs levels=1. "
+                "Add that, or give one radius."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class OutputOptions(_Options):
+    """What gridding and predicting share."""
+
+    stderr: bool = _option(checks.flag, False)
+    derivatives: tuple[str, ...] = _option(checks.derivatives, ())
+    z_unit: float | None = _option(checks.unit)
+    """In metres."""
+    covariates: Mapping[Hashable, Any] = _option(checks.covariates, MISSING)
+
+    def _check_together(self) -> None:
+        if self.z_unit is not None and not {"slope", "hillshade"} & set(self.derivatives):
+            warn('z_unit= has no effect unless derivatives= includes "slope" or "hillshade".')
+
+
+@dataclass(frozen=True, eq=False)
+class PredictOptions(OutputOptions):
+    interval: float | None = _option(checks.probability)
+
+
+@dataclass(frozen=True, eq=False)
+class GridOptions(OutputOptions):
+    resolution: tuple[Length, Length] | None = _option(checks.resolution)
+    bounds: Bounds | None = _option(checks.bounds)
+    like: Any = _option(checks.raster)
+    crs: CRS | None = _option(_crs)
+    mask: Any = _option(checks.mask)
+    keep_observed: bool = _option(checks.flag, False)
+    chunks: tuple[int, int] | None = _option(checks.chunks)
+
+    def _check_together(self) -> None:
+        super()._check_together()
+        for name in ("resolution", "bounds"):
+            if self.like is not None and self.is_set(name):
+                raise OptionError(
+                    f"like= already sets the {name}. Give like= or {name}=, not both."
+                )
+
+
+def split(given: Mapping[str, Any]) -> tuple[FitOptions, GridOptions]:
+    """The options of a call that fits and then grids. The fit takes ``crs`` and ``covariates``."""
+    fitting, gridding = FitOptions.names(), GridOptions.names()
+    _reject_unknown(given, list(dict.fromkeys(fitting + gridding)))
+    fit = FitOptions.parse({name: given[name] for name in given if name in fitting})
+    rest = {name: given[name] for name in given if name not in fitting}
+    return fit, GridOptions.parse({**rest, "progress": fit.progress})
+
+
+def _reject_unknown(given: Mapping[str, Any], known: list[str]) -> None:
+    homes = {"fit()": FitOptions, "grid()": GridOptions, "predict()": PredictOptions}
+    for name in given:
+        if name in known:
+            continue
+        for call, kind in homes.items():
+            if name in kind.names():
+                raise OptionError(f"{name}= is not an option here: give it to {call}.")
+        hint = checks.suggestion(name, known)
+        if name in _ELSEWHERE:
+            hint = f" Did you mean {_ELSEWHERE[name]!r}?"
+        raise OptionError(
+            f"There is no option {name!r}.{hint} The options are: {', '.join(sorted(known))}."
+        )

@@ -1,0 +1,184 @@
+"""The grid that the options and the points call for."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.errors import CRSError, OptionError
+from geo_csrbf.geo import boxes
+from geo_csrbf.geo.crs import (
+    describe,
+    full_turn,
+    is_geographic,
+    reproject,
+    reproject_bounds,
+    same_crs,
+    wrap,
+)
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.rasters import grid_of, placed
+from geo_csrbf.options import GridOptions
+from geo_csrbf.surface.fitted import Fitted
+
+_CELLS_PER_SPACING = 2
+_FEWEST_CELLS = 200**2
+_MOST_CELLS = 2000**2
+_MOST_CELLS_PER_POINT = 16
+
+
+def choose_grid(fitted: Fitted, options: GridOptions) -> Grid:
+    if options.like is not None:
+        grid = placed(grid_of(options.like, "like"), fitted.source_crs, "like")
+        if options.crs is not None and not same_crs(options.crs, grid.crs):
+            raise OptionError(
+                "like= already sets the CRS of the grid. Give like= or crs=, not both."
+            )
+    else:
+        grid = _new_grid(fitted, options)
+    if options.like is not None or options.bounds is not None:
+        _warn_if_elsewhere(grid, fitted)
+    return grid
+
+
+def _new_grid(fitted: Fitted, options: GridOptions) -> Grid:
+    own = fitted.observations.source_grid
+    crs = options.crs or fitted.requested_crs or (own.crs if own else fitted.crs)
+    if crs is not None and fitted.crs is None:
+        raise CRSError(
+            f"The points had no CRS, so the surface cannot be gridded in {describe(crs)}. "
+            "Fit it again with src_crs=."
+        )
+    if own is not None and not same_crs(own.crs, crs):
+        own = None
+    if own is not None and options.bounds is None and options.resolution is None:
+        return own
+
+    if options.bounds is not None:
+        bounds = _given_bounds(options.bounds, crs, fitted)
+    else:
+        bounds = own.bounds if own else _extent(fitted, crs)
+    if options.resolution is not None:
+        across, down = options.resolution
+        resolution = across.in_units_of(crs), down.in_units_of(crs)
+    else:
+        resolution = (own.dx, own.dy) if own else (_default_resolution(fitted, crs, bounds),) * 2
+    converted = options.bounds is not None and _are_degrees(options.bounds, crs, fitted)
+    snap = converted or (options.bounds is None and own is None)
+    grid = Grid.covering(bounds, resolution, crs, snap=snap)
+    if options.resolution is not None and grid.width == grid.height == 1:
+        hint = ' A plain number is in degrees here; "100 m" also works.' * is_geographic(crs)
+        warn(
+            f"{options.resolution[0]} leaves a single cell for {boxes.format_bounds(bounds)}. "
+            f"Give a finer one.{hint}"
+        )
+    return grid
+
+
+def _are_degrees(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> bool:
+    """Nobody can give bounds in a projection they have not seen, so degrees are accepted there.
+
+    The false origins of the projections that we choose keep their coordinates out of this range.
+    """
+    chosen_for_them = is_geographic(fitted.source_crs) and fitted.requested_crs is None
+    small = np.abs(bounds[0::2]).max() <= 540 and np.abs(bounds[1::2]).max() <= 90
+    return bool(chosen_for_them and same_crs(crs, fitted.crs) and small)
+
+
+def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> Bounds:
+    given_in = fitted.source_crs if _are_degrees(bounds, crs, fitted) else crs
+    xmin, ymin, xmax, ymax = bounds
+    if given_in is not None and given_in.is_geographic:
+        turn = full_turn(given_in)
+        xmax += turn * (xmax < xmin)
+        if max(-ymin, ymax) > turn / 4 or not 0 < xmax - xmin <= turn:
+            raise OptionError(
+                f"bounds={boxes.format_bounds(bounds)} are not degrees, but the grid is in "
+                f"{describe(given_in)}. Give (west, south, east, north)."
+            )
+    if xmax < xmin:
+        raise OptionError(
+            f"bounds={boxes.format_bounds(bounds)} has xmin above xmax. "
+            "The order is (xmin, ymin, xmax, ymax)."
+        )
+    if given_in is crs:
+        return xmin, ymin, xmax, ymax
+    steps = np.linspace((xmin, ymin), (xmax, ymax), 65)
+    lattice = np.stack(np.meshgrid(*steps.T), axis=-1).reshape(-1, 2)
+    return _image_bounds(given_in, crs, None, lattice)
+
+
+def _extent(fitted: Fitted, crs: CRS | None) -> Bounds:
+    """The box around the points, in ``crs``."""
+    observations = fitted.observations
+    if crs is None or same_crs(crs, fitted.crs):
+        return observations.bounds
+    if not crs.is_geographic:
+        return boxes.union(observations.map(partial(_image_bounds, fitted.crs, crs, None)))
+
+    turn = full_turn(crs)
+    middle = np.reshape(observations.bounds, (2, 2)).mean(axis=0, keepdims=True)
+    centre = reproject(middle, fitted.crs, crs)[0, 0]
+    west, south, east, north = boxes.union(
+        observations.map(partial(_image_bounds, fitted.crs, crs, centre))
+    )
+    # Longitudes follow the input's convention, and run on past 180 rather than break there.
+    eastward = is_geographic(fitted.source_crs) and observations.source_bounds[2] > turn / 2
+    start = 0.0 if eastward else -turn / 2
+    if east - west > turn / 2:
+        poles = np.array([[0, -turn / 4], [0, turn / 4]])
+        around = boxes.inside(reproject(poles, crs, fitted.crs), observations.bounds)
+        south, north = np.where(around, poles[:, 1], (south, north))
+        if around.any() or east - west > 0.99 * turn:
+            return start, south, start + turn, north
+    shift = turn * math.floor((west - start) / turn + 1e-12)
+    return west - shift, south, east - shift, north
+
+
+def _image_bounds(
+    source: CRS | None, target: CRS | None, centre: float | None, xy: Array
+) -> Bounds:
+    image = reproject(xy, source, target)
+    if not np.isfinite(image).all():
+        raise CRSError(f"{describe(target)} does not cover the area to grid. Choose another crs=.")
+    if centre is not None and target is not None:
+        image = np.column_stack([wrap(image[:, 0], centre, full_turn(target)), image[:, 1]])
+    return boxes.bounds_of(image)
+
+
+def _default_resolution(fitted: Fitted, crs: CRS | None, bounds: Bounds) -> float:
+    """A round number near half the spacing, within limits on the number of cells."""
+    variables = fitted.observations.variables.values()
+    size = min(observed.cloud.spacing for observed in variables) / _CELLS_PER_SPACING
+    if not same_crs(crs, fitted.crs):
+        size *= _units_per_fit_unit(fitted, crs)
+    width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
+    area = max(width * height, max(width, height) ** 2 / 100)
+    if not area:
+        return 1.0
+    most = max(_MOST_CELLS, _MOST_CELLS_PER_POINT * max(observed.count for observed in variables))
+    size = min(max(size, math.sqrt(area / most)), math.sqrt(area / _FEWEST_CELLS))
+    power = math.floor(math.log10(size))
+    rounded = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
+    return min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
+
+
+def _units_per_fit_unit(fitted: Fitted, crs: CRS | None) -> float:
+    middle = np.reshape(fitted.observations.bounds, (2, 2)).mean(axis=0)
+    centre, east, north = reproject(middle + np.array([[0, 0], [1, 0], [0, 1]]), fitted.crs, crs)
+    # The rate of y alone: a degree of longitude has no fixed length.
+    return math.hypot(east[1] - centre[1], north[1] - centre[1])
+
+
+def _warn_if_elsewhere(grid: Grid, fitted: Fitted) -> None:
+    covered = reproject_bounds(grid.bounds, grid.crs, fitted.crs)
+    if covered is not None and not boxes.overlap(covered, fitted.observations.bounds):
+        warn(
+            f"The grid, {boxes.format_bounds(grid.bounds)} in {describe(grid.crs)}, holds none of "
+            "the points, so every cell is extrapolated. Check the order and the CRS of its bounds."
+        )

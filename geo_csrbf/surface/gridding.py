@@ -1,0 +1,200 @@
+"""A surface on a grid, as a lazy Dataset with one evaluation for each chunk."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
+
+from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.errors import LimitError, OptionError
+from geo_csrbf.geo import boxes
+from geo_csrbf.geo.crs import reproject_bounds
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.lengths import Length
+from geo_csrbf.geo.masks import Occupancy, Within
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.source import shared
+from geo_csrbf.options import GridOptions
+from geo_csrbf.surface.chunk import Chunk
+from geo_csrbf.surface.evaluation import VALUE, Evaluation, check_distinct, output_name
+from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.grid_choice import choose_grid
+from geo_csrbf.surface.observations import Observed
+from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
+
+MAX_CHUNKS = 100_000
+MAX_CHUNK_CELLS = 8192**2
+_CELLS_PER_TASK = 2**20  # Slices of a stack share a task up to this, to spare the scheduler.
+
+
+class GridPlan:
+    """All that can be settled and checked about a grid before the models exist."""
+
+    def __init__(self, fitted: Fitted, options: GridOptions) -> None:
+        self.options = options
+        self.grid = choose_grid(fitted, options)
+        if options.keep_observed and self.grid != fitted.observations.source_grid:
+            raise OptionError(
+                "keep_observed=True needs a regular raster as input, gridded on its own cells. "
+                "Leave out resolution=, bounds=, like= and crs=, or leave out keep_observed."
+            )
+        self.rasters = fitted.rasters_with(options.covariates)
+        for name in fitted.covariates:
+            if name not in self.rasters:
+                raise OptionError(
+                    f"A grid needs the covariate {name!r} in every cell. Give its raster, as a "
+                    f'path or an xarray object: covariates={{{name!r}: "{name}.tif"}}.'
+                )
+        self.sizes = _chunk_sizes(self.grid, options.chunks)
+        variables = fitted.observations.variables
+        self.evaluations = {
+            name: Evaluation.of(fitted, observed.variable, self.grid.crs, options)
+            for name, observed in variables.items()
+        }
+        check_distinct([output_name(n, s) for n, e in self.evaluations.items() for s in e.suffixes])
+        self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
+
+    def dataset(self, fitted: Fitted) -> xr.Dataset:
+        rasters = [shared(self.rasters[name]) for name in fitted.covariates]
+        coordinates: dict[Any, Any] = self.grid.coordinates()
+        data = {}
+        for name, observed in fitted.observations.variables.items():
+            variable, evaluation = observed.variable, self.evaluations[name]
+            dims: tuple[Any, ...] = ("y", "x")
+            if variable.labels is not None:
+                dims = (variable.labels.name, *dims)
+                coordinates[variable.labels.name] = variable.labels
+            arrays = self._arrays(fitted, observed, rasters)
+            for suffix, array in zip(evaluation.suffixes, arrays, strict=True):
+                attrs: dict[str, Any] = evaluation.attributes(variable, suffix)
+                if suffix == VALUE:
+                    attrs |= variable_attributes(fitted, name)
+                encoding = {"grid_mapping": "spatial_ref"}
+                data[output_name(name, suffix)] = xr.Variable(dims, array, attrs, encoding)
+        dataset = xr.Dataset(data, coordinates, dataset_attributes(fitted))
+        if self.options.progress is not None:
+            dataset.encoding["progress"] = self.options.progress
+        return dataset
+
+    def _chunks(self, fitted: Fitted, observed: Observed) -> dict[tuple[int, int], Chunk]:
+        """The chunks that have anything to show, by their row and column."""
+        mask, bounds = self.options.mask, observed.cloud.bounds
+        within = distance = occupancy = None
+        if isinstance(mask, Length):
+            distance = mask.in_units_of(fitted.crs)
+            occupancy = Occupancy.of(observed.map, bounds, distance)
+        elif isinstance(mask, str):
+            within = Within.hull(observed.map, fitted.crs)
+        elif mask is not None:
+            within = Within.polygons(mask, fitted.source_crs)
+
+        chunks = {}
+        starts = [[0, *itertools.accumulate(sizes)] for sizes in self.sizes]
+        for (i, height), (j, width) in itertools.product(*map(enumerate, self.sizes)):
+            window = self.grid.window(starts[0][i], starts[1][j], height, width)
+            reach = _reach(window, fitted)
+            part = within and within.restricted(window)
+            outside = within is not None and part is None
+            far = occupancy is not None and not occupancy.reaches(reach)
+            if not (outside or far):
+                chunks[i, j] = Chunk(window, reach, part, distance, self.options.keep_observed)
+        if not chunks:
+            warn("mask= leaves no cell of the grid. Check its place, size and CRS.")
+        return chunks
+
+    def _arrays(self, fitted: Fitted, observed: Observed, rasters: list[Delayed]) -> list[da.Array]:
+        """A dask array for each suffix, all cut from the same tasks."""
+        variable = observed.variable
+        evaluation, models = self.evaluations[variable.name], fitted.models[variable.name]
+        step = max(_CELLS_PER_TASK // (self.sizes[0][0] * self.sizes[1][0]), 1)
+        batches = [slice(start, start + step) for start in range(0, len(models), step)]
+        token = uuid.uuid4().hex
+        name, inputs, tasks = f"evaluate-{token}", _Inputs(), {}
+        for (i, j), chunk in self.chunks[variable.name].items():
+            blocks = []
+            if chunk.distance is not None or chunk.keep_observed:
+                blocks = observed.cloud.near(boxes.padded(chunk.reach, chunk.distance or 0.0))
+            for k, batch in enumerate(batches):
+                pieces = [model and model.near(chunk.reach) for model in models[batch]]
+                key = (name, k, i, j)
+                needs = map(inputs.references, (pieces, rasters, blocks))
+                tasks[key] = Task(key, chunk.compute, evaluation, batch, *needs)
+        graph = HighLevelGraph.from_collections(name, tasks, list(inputs.nodes.values()))
+
+        is_stack = variable.labels is not None
+        sizes = (tuple(len(models[batch]) for batch in batches), *self.sizes)
+        arrays = []
+        for row, suffix in enumerate(evaluation.suffixes):
+            output, layer = f"grid-{suffix or 'value'}-{token}", {}
+            for at in np.ndindex(*map(len, sizes)):
+                cell = (output, *(at if is_stack else at[1:]))
+                shape = tuple(size[n] for size, n in zip(sizes, at, strict=True))
+                if (name, *at) in tasks:
+                    index = row if is_stack else (row, 0)
+                    layer[cell] = Task(cell, operator.getitem, TaskRef((name, *at)), index)
+                else:
+                    layer[cell] = Task(cell, _blank, shape if is_stack else shape[1:])
+            whole = HighLevelGraph(
+                {**graph.layers, output: layer}, {**graph.dependencies, output: {name}}
+            )
+            arrays.append(da.Array(whole, output, sizes if is_stack else sizes[1:], dtype=float))
+        return arrays
+
+
+class _Inputs:
+    """The things that tasks take, each in the graph once."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[int, Delayed] = {}
+        self._alive: list[Any] = []  # so that no id is used twice
+
+    def references(self, values: Sequence[Any]) -> List:
+        return List(*(None if value is None else self._reference(value) for value in values))
+
+    def _reference(self, value: Any) -> TaskRef:
+        if id(value) not in self.nodes:
+            self._alive.append(value)
+            self.nodes[id(value)] = shared(value)
+        return TaskRef(self.nodes[id(value)].key)
+
+
+def _blank(shape: tuple[int, ...]) -> Array:
+    return np.full(shape, np.nan)
+
+
+def _reach(window: Grid, fitted: Fitted) -> Bounds:
+    reach = reproject_bounds(window.bounds, window.crs, fitted.crs)
+    if reach is not None:
+        return reach
+    # The window runs off the edge of a projection: serve the points' surroundings, and no more.
+    data = fitted.observations.bounds
+    return boxes.padded(data, max(data[2] - data[0], data[3] - data[1]))
+
+
+def _chunk_sizes(grid: Grid, wanted: tuple[int, int] | None) -> tuple[tuple[int, ...], ...]:
+    """Multiples of 256 by default, which match the tiles of a GeoTIFF."""
+    cells = grid.width * grid.height
+    side = 256 if cells <= 1024**2 else 512 if cells <= 4096**2 else 1024
+    shape = grid.height, grid.width
+    rows, columns = (
+        size if n == -1 else min(n, size)
+        for n, size in zip(wanted or (side, side), shape, strict=True)
+    )
+    count = math.ceil(grid.height / rows) * math.ceil(grid.width / columns)
+    if count > MAX_CHUNKS or rows * columns > MAX_CHUNK_CELLS:
+        raise LimitError(
+            f"chunks={wanted} makes {count:,} chunks of {rows * columns:,} cells; the limits are "
+            f"{MAX_CHUNKS:,} chunks and {MAX_CHUNK_CELLS:,} cells. Leave chunks unset."
+        )
+    return da.core.normalize_chunks((rows, columns), shape)

@@ -1,0 +1,130 @@
+"""A surface at given points."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import dask
+import geopandas as gpd
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import CRSError, DataError
+from geo_csrbf.geo.boxes import bounds_of
+from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
+from geo_csrbf.geo.frames import column_of, coordinates_of, geometry_of
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.projection import check_degrees
+from geo_csrbf.geo.screening import blanked
+from geo_csrbf.geo.source import shared
+from geo_csrbf.options import PredictOptions
+from geo_csrbf.progress import progress_bar
+from geo_csrbf.surface.evaluation import Evaluation, Places, check_distinct, output_name
+from geo_csrbf.surface.fitted import Fitted
+
+_PLACES_PER_TASK = 50_000
+_FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
+
+
+def predict(fitted: Fitted, points: Any, options: PredictOptions) -> gpd.GeoDataFrame:
+    geometry = geometry_of(points)
+    crs = _crs_of(geometry, fitted)
+    places, rows = _places(fitted, points, crs, options)
+    groups = _nearby_groups(places.planar, fitted)
+    parts = [places.take(group) for group in groups]
+
+    names, pending = [], []
+    for observed in fitted.observations.variables.values():
+        variable = observed.variable
+        evaluation = Evaluation.of(fitted, variable, crs, options, options.interval)
+        names += [output_name(n, s) for n in variable.slice_names() for s in evaluation.suffixes]
+        pending.append([_evaluate(evaluation, fitted.models[variable.name], p) for p in parts])
+    check_distinct(names)
+    with progress_bar("Predicting", options.progress):
+        (results,) = dask.compute(pending)
+
+    table = np.full((len(names), len(geometry)), np.nan)
+    for group, found in zip(groups, zip(*results, strict=True), strict=True):
+        by_slice = [part.swapaxes(0, 1).reshape(-1, len(group)) for part in found]
+        table[:, rows[group]] = np.concatenate(by_slice)
+    return gpd.GeoDataFrame(
+        table.T, index=geometry.index, columns=names, geometry=geometry.array.copy()
+    )
+
+
+def _evaluate(evaluation: Evaluation, models: list[Any], places: Places) -> Any:
+    box = bounds_of(places.planar)
+    pieces = [model and shared(model.near(box)) for model in models]
+    return shared(evaluation)(pieces, shared(places))
+
+
+def _crs_of(geometry: gpd.GeoSeries, fitted: Fitted) -> CRS | None:
+    crs = horizontal(parse_crs(geometry.crs))
+    if crs is None and fitted.crs is not None:
+        raise CRSError(
+            f"The points to predict at have no CRS, and the surface was fitted to points in "
+            f"{describe(fitted.source_crs)}. Declare theirs with .set_crs()."
+        )
+    if crs is not None and fitted.crs is None:
+        raise CRSError(
+            f"The points to predict at are in {describe(crs)}, but the surface was fitted to "
+            "points with no CRS. Fit it again with src_crs=."
+        )
+    return crs
+
+
+def _places(
+    fitted: Fitted, points: Any, crs: CRS | None, options: PredictOptions
+) -> tuple[Places, Array]:
+    """The rows that can be predicted, and their positions."""
+    xy = coordinates_of(geometry_of(points))
+    rows = np.flatnonzero(np.isfinite(xy).all(axis=1))
+    if len(rows):
+        check_degrees(bounds_of(xy[rows]), crs)
+    planar = reproject(xy, crs, fitted.crs)
+    usable = np.isfinite(planar).all(axis=1)
+    columns = {str(name): name for name in getattr(points, "columns", ())}
+
+    rasters = fitted.rasters_with(options.covariates)
+    covariates = np.full((len(xy), len(fitted.covariates)), np.nan)
+    for name, values in zip(fitted.covariates, covariates.T, strict=True):
+        if name in columns:
+            values[:] = blanked(column_of(points, columns[name]), fitted.settings["nodata"])
+        elif name not in rasters:
+            raise DataError(
+                f"Predicting needs the covariate {name!r}. Add it to the points as a column, or "
+                f'give its raster: covariates={{{name!r}: "{name}.tif"}}.'
+            )
+        absent = usable & np.isnan(values)
+        if name in rasters and absent.any():
+            values[absent] = rasters[name].sample(xy[absent], crs)
+        usable &= ~np.isnan(values)
+
+    weights = None
+    if options.interval is not None and fitted.settings["weights"] in columns:
+        weights = column_of(points, columns[fitted.settings["weights"]])
+        weights = np.where(weights > 0, weights, np.nan)
+    if not usable.all():
+        warn(
+            f"{np.count_nonzero(~usable):,} of {len(usable):,} points have no usable coordinates"
+            f"{' or no covariate' if fitted.covariates else ''}, and are predicted as NaN."
+        )
+    rows = np.flatnonzero(usable)
+    return Places(xy, planar, covariates if fitted.covariates else None, weights).take(rows), rows
+
+
+def _nearby_groups(planar: Array, fitted: Fitted) -> list[Array]:
+    """Rows of places that lie together, so that each task needs only a part of the fit."""
+    if not len(planar):
+        return []
+    count = max(observed.count for observed in fitted.observations.variables.values())
+    side = math.ceil(
+        math.sqrt(max(len(planar) / _PLACES_PER_TASK, count / _FITTED_POINTS_PER_TASK))
+    )
+    corners = np.reshape(bounds_of(planar), (2, 2))
+    size = np.maximum(corners[1] - corners[0], np.finfo(float).tiny) / side
+    i, j = np.minimum((planar - corners[0]) / size, side - 1).astype(np.intp).T
+    order = np.argsort(i * side + j, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff((i * side + j)[order])) + 1)

@@ -1,0 +1,63 @@
+"""How a surface fits each of its own points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.errors import OptionError
+from geo_csrbf.geo import transforms
+from geo_csrbf.geo.crs import reproject
+from geo_csrbf.surface.fitted import Fitted, Slice
+
+
+def residuals(fitted: Fitted, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
+    observations = fitted.observations
+    variables = list(dict.fromkeys(one.observed for one in slices))
+    points = {observed: observed.gather() for observed in variables}
+    xy = observations.source_xy
+    if xy is None:
+        if len(variables) > 1:
+            raise OptionError(
+                "The input was out of memory, so its columns have no rows in common to list "
+                "residuals on. Name one with column=."
+            )
+        xy = reproject(points[variables[0]].xy, fitted.crs, fitted.source_crs)
+
+    table = {}
+    for one in slices:
+        for quantity, values in _on_rows(one, points[one.observed], len(xy), fitted).items():
+            table[quantity if len(slices) == 1 else f"{one.name}_{quantity}"] = values
+    geometry = np.where(np.isfinite(xy).all(axis=1), shapely.points(xy), None)
+    return gpd.GeoDataFrame(
+        table,
+        index=observations.index,
+        geometry=gpd.array.from_shapely(geometry, fitted.source_crs),
+    )
+
+
+def _on_rows(one: Slice, points: Points, length: int, fitted: Fitted) -> dict[str, Array]:
+    """Each quantity for every row of the input; NaN, or False, where the row was not fitted."""
+    if one.model is None:
+        return {}
+    rows = np.arange(length) if one.observed.rows is None else one.observed.rows
+    rows = rows[~np.isnan(points.values[:, one.position])]
+    own = points.variable(one.position)
+    found = dict(one.model.at_points(own))
+    scaled = own.values[:, 0]
+    observed, fit, left_out = (
+        transforms.back(fitted.transform, values)
+        for values in (scaled, found.pop("fitted"), scaled - found["loo_residual"])
+    )
+    if fitted.transform is not None:
+        found["loo_residual"] = observed - left_out
+    table = {}
+    quantities = {"observed": observed, "fitted": fit, "residual": observed - fit, **found}
+    for quantity, values in quantities.items():
+        table[quantity] = np.full(length, False if values.dtype == bool else np.nan)
+        table[quantity][rows] = values
+    return table

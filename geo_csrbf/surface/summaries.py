@@ -1,0 +1,118 @@
+"""The figures of a fit: as a dictionary, as text, and as the attributes of a grid."""
+
+from __future__ import annotations
+
+import json
+import math
+import statistics
+from typing import Any
+
+from geo_csrbf import __version__
+from geo_csrbf.geo.crs import describe, unit_name
+from geo_csrbf.surface.fitted import Fitted, Slice
+
+_SHARED_BY_A_STACK = ("radius", "levels", "anisotropy")
+_OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std")
+_MOST_LINES = 12
+
+
+def summarise(fitted: Fitted, one: Slice) -> dict[str, Any]:
+    observed = one.observed
+    figures: dict[str, Any] = {"n": 0} if one.model is None else one.model.summary()
+    summary = {
+        "column": observed.variable.name,
+        "method": fitted.settings["method"],
+        **figures,
+        "rows_dropped": observed.dropped + observed.gaps[one.position],
+        "transform": fitted.transform,
+        "crs": None if fitted.crs is None else describe(fitted.crs),
+        "units": unit_name(fitted.crs) or None,
+    }
+    for key in ("coefficients", "coefficient_stderr"):
+        summary[key] = dict(zip(fitted.covariates, figures.get(key, ()), strict=False))
+    return summary
+
+
+def as_text(fitted: Fitted) -> str:
+    lines = [f"<geo_csrbf.Surface> {fitted.settings['method']}, CRS {describe(fitted.crs)}"]
+    names = list(fitted.models)
+    for name in names[:_MOST_LINES]:
+        lines.append(f"  {name}: {_line(fitted, name)}")
+    if len(names) > _MOST_LINES:
+        lines.append(f"  and {len(names) - _MOST_LINES} more")
+    return "\n".join(lines)
+
+
+def variable_attributes(fitted: Fitted, name: str) -> dict[str, Any]:
+    """What the fit found. A stack reports the median of its slices."""
+    summaries = [summarise(fitted, one) for one in fitted.slices(name) if one.model is not None]
+    if not summaries:
+        return {}
+    found = {key: summaries[0].get(key) for key in _SHARED_BY_A_STACK}
+    if fitted.observations.variables[name].variable.labels is None:
+        keys = (*_OF_EACH_SLICE, "rows_dropped", "coefficients")
+        found |= {key: summaries[0].get(key) for key in keys}
+    else:
+        found |= {f"median_{key}": _median(summaries, key) for key in _OF_EACH_SLICE}
+    return _storable(found)
+
+
+def dataset_attributes(fitted: Fitted) -> dict[str, Any]:
+    """The options of the fit; with one variable, also the radius and levels they led to."""
+    settings = {**fitted.settings, "covariates": list(fitted.covariates)}
+    # Readers take an attribute named nodata for the marker of this grid's own empty cells.
+    settings["input_nodata"] = settings.pop("nodata")
+    settings["value_transform"] = settings.pop("transform")  # and transform for its affine
+    if len(settings.get("radius", ())) == 1:
+        settings["radius"] = settings["radius"][0]
+    if len(fitted.models) == 1:
+        found = variable_attributes(fitted, *fitted.models)
+        settings |= {key: found[key] for key in ("radius", "levels") if key in found}
+    if "trend" in settings and settings["trend"] is None:
+        settings["trend"] = "none"
+    settings["fit_crs"] = None if fitted.crs is None else describe(fitted.crs)
+    return {"Conventions": "CF-1.8", "source": f"geo_csrbf {__version__}", **_storable(settings)}
+
+
+def _line(fitted: Fitted, name: str) -> str:
+    observed = fitted.observations.variables[name]
+    summaries = [summarise(fitted, one) for one in fitted.slices(name) if one.model is not None]
+    first = summaries[0] if summaries else {}
+    parts = [f"{observed.count:,} points"]
+    if observed.dropped:
+        parts[0] += f" ({observed.dropped:,} rows dropped)"
+    labels = observed.variable.labels
+    if labels is not None:
+        parts.append(f"{len(labels):,} slices along {labels.name}")
+    if first.get("radius") is not None:
+        parts.append(f"radius {_figure(first['radius'])} {unit_name(fitted.crs)}".strip())
+    if first.get("levels") is not None:
+        parts.append(f"{first['levels']} level" + "s" * (first["levels"] != 1))
+    for key, label in (("smoothing", "smoothing"), ("df", "df"), ("noise_std", "noise")):
+        median = _median(summaries, key)
+        if median is not None:
+            parts.append(f"{'' if labels is None else 'median '}{label} {_figure(median)}")
+    if fitted.transform:
+        parts[-1] += f" on the {fitted.transform} scale"
+    if fitted.covariates:
+        parts.append("covariates " + ", ".join(fitted.covariates))
+    return ", ".join(parts)
+
+
+def _figure(number: float) -> str:
+    return f"{number:,.0f}" if 100 <= number < 1e9 else f"{number:.3g}"
+
+
+def _median(summaries: list[dict[str, Any]], key: str) -> float | None:
+    values = [summary[key] for summary in summaries if summary.get(key) is not None]
+    values = [value for value in values if not math.isnan(value)]
+    return statistics.median(values) if values else None
+
+
+def _storable(attributes: dict[str, Any]) -> dict[str, Any]:
+    """NetCDF attributes are text and numbers. Those that say nothing are left out."""
+    return {
+        key: json.dumps(value) if isinstance(value, bool | list | tuple | dict) else value
+        for key, value in attributes.items()
+        if value is not None and value is not False and value not in ([], {}, ())
+    }

@@ -1,0 +1,192 @@
+"""Symmetric band matrices: assembly, Cholesky factor, solves and the band of the inverse.
+
+A band has shape (n, width + 1) and holds A[j + k, j] at [j, k], which is LAPACK's lower band
+storage seen from C. Inner loops index slices from zero, which lets them vectorise.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.blas import dsbmv
+from scipy.linalg.lapack import dtrtri
+
+from geo_csrbf.core.covariance import Covariance, add_covariance
+from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.lapack import LETTERS, dgemm, dpbtrf, dpotri, dsymm, dtrsm
+from geo_csrbf.core.points import Array
+
+_BLOCK = 32
+
+
+@compiled
+def reaches(along: Array, across: Array, radius: float) -> Array:
+    """For points sorted by ``along``, how many rows below each its last neighbour lies."""
+    n = len(along)
+    out = np.empty(n, np.int64)
+    end = 0
+    for j in range(n):
+        while end < n - 1 and along[end + 1] - along[j] < radius:
+            end += 1
+        i = end
+        while i > j and (along[i] - along[j]) ** 2 + (across[i] - across[j]) ** 2 >= radius**2:
+            i -= 1
+        out[j] = i - j
+    return out
+
+
+def assemble(along: Array, across: Array, scale: Array, covariance: Covariance) -> Array:
+    """The band of diag(scale) K diag(scale), for points sorted by ``along``."""
+    reach = reaches(along, across, covariance.radius)
+    band = np.zeros((len(along), reach.max() + 1))
+    _fill(along, across, scale, reach, *covariance.terms, np.empty(band.shape[1]), band)
+    return band
+
+
+@compiled
+def _fill(
+    along: Array,
+    across: Array,
+    scale: Array,
+    reach: Array,
+    radii: Array,
+    weights: Array,
+    table: Array,
+    plain: bool,
+    distance: Array,
+    band: Array,
+) -> None:
+    for j in range(len(along)):
+        count = reach[j] + 1
+        u, v, s, column = along[j:], across[j:], scale[j:], band[j]
+        u0, v0, s0 = u[0], v[0], s[0]
+        for k in range(count):
+            distance[k] = np.sqrt((u[k] - u0) ** 2 + (v[k] - v0) ** 2)
+        add_covariance(distance, count, radii, weights, table, plain, column)
+        for k in range(count):
+            column[k] *= s0 * s[k]
+
+
+def multiply(band: Array, right: Array) -> Array:
+    """A b for each row b of ``right`` (m, n)."""
+    return np.array([dsbmv(band.shape[1] - 1, 1.0, band.T, row, lower=1) for row in right])
+
+
+def factor(band: Array, shift: float | Array = 0.0) -> Array:
+    """The Cholesky factor of ``band`` + diag(``shift``), by LAPACK, as a new band."""
+    lower = band.copy()
+    lower[:, 0] += shift
+    n, rows = lower.shape
+    sizes = np.array([n, rows - 1, rows, 0], dtype=np.int32)
+    at = sizes.ctypes.data
+    dpbtrf(LETTERS.ctypes.data, at, at + 4, lower.ctypes.data, at + 8, at + 12)
+    if sizes[3]:
+        raise np.linalg.LinAlgError("the band is not positive definite")
+    return lower
+
+
+def solve(lower: Array, right: Array) -> Array:
+    """Solve L Lᵀ x = b for each row b of ``right`` (m, n)."""
+    out = np.array(right, dtype=float, order="C")
+    _substitute(lower, out)
+    return out
+
+
+@compiled
+def _substitute(lower: Array, x: Array) -> None:
+    # Every right side uses a column while it is in the cache; LAPACK reads the band once for each.
+    n, rows = lower.shape
+    for j in range(n):
+        column, count, pivot = lower[j, 1:], min(rows, n - j) - 1, 1.0 / lower[j, 0]
+        for side in range(len(x)):
+            value = x[side, j] * pivot
+            x[side, j] = value
+            below = x[side, j + 1 :]
+            for k in range(count):
+                below[k] -= value * column[k]
+    for j in range(n - 1, -1, -1):
+        column, count, pivot = lower[j, 1:], min(rows, n - j) - 1, 1.0 / lower[j, 0]
+        for side in range(len(x)):
+            below = x[side, j + 1 :]
+            total = 0.0
+            for k in range(count):
+                total += below[k] * column[k]
+            x[side, j] = (x[side, j] - total) * pivot
+
+
+def block_rows(lower: Array, size: int) -> list[tuple[int, int, Array]]:
+    """The factor in the form that `whitened_squares` takes.
+
+    Each block row is (first column, first row, M), where the next part of L⁻¹b is M times the
+    parts already found from that column on, followed by the part of b.
+    """
+    n, rows = lower.shape
+    blocks = []
+    for start in range(0, n, size):
+        first, stop = max(start - rows + 1, 0), min(start + size, n)
+        columns = np.arange(first, stop)
+        below = np.arange(start, stop)[:, None] - columns
+        dense = np.where((below >= 0) & (below < rows), lower[columns, below.clip(0, rows - 1)], 0)
+        pivot = dtrtri(dense[:, start - first :], lower=True)[0]
+        blocks.append((first, start, np.hstack([-pivot @ dense[:, : start - first], pivot])))
+    return blocks
+
+
+def whitened_squares(blocks: list[tuple[int, int, Array]], right: Array, offset: int) -> Array:
+    """‖L⁻¹b‖² for columns b that are ``right`` from row ``offset`` on, and zero elsewhere."""
+    x = np.zeros((blocks[-1][1] + len(blocks[-1][2]), right.shape[1]))
+    x[offset : offset + len(right)] = right
+    total = np.zeros(right.shape[1])
+    for first, start, matrix in blocks:
+        stop = start + len(matrix)
+        if stop > offset:
+            lowest = max(first, offset)
+            x[start:stop] = part = matrix[:, lowest - first :] @ x[lowest:stop]
+            total += np.einsum("ij,ij->j", part, part)
+    return total
+
+
+def inverse(lower: Array) -> Array:
+    """The band of (L Lᵀ)⁻¹, exactly.
+
+    This is the recursion of Hutchinson and de Hoog (1985), a block of columns at a time.
+    """
+    n, rows = lower.shape
+    out = np.zeros((n, rows + _BLOCK))
+    panel = np.empty((_BLOCK, _BLOCK + rows))
+    numbers = np.array([1.0, -1.0, 0.0])
+    _invert(lower, panel, np.empty(5, np.int32), numbers, LETTERS, out)
+    return out[:, :rows]
+
+
+@compiled
+def _invert(
+    lower: Array, panel: Array, sizes: Array, numbers: Array, letters: Array, out: Array
+) -> None:
+    # With a leading dimension one short of the row length, a band reads as a full matrix.
+    n, rows = lower.shape
+    at = np.int64(sizes.ctypes.data)
+    size, near, ld_panel, ld_out, info = at, at + 4, at + 8, at + 12, at + 16
+    one = np.int64(numbers.ctypes.data)
+    minus, zero = one + 8, one + 16
+    low = left = np.int64(letters.ctypes.data)
+    right, plain, turned = low + 1, low + 2, low + 3
+    sizes[2], sizes[3] = panel.shape[1], out.shape[1] - 1
+    for stop in range(n, 0, -_BLOCK):
+        start = max(stop - _BLOCK, 0)
+        sizes[0], sizes[1] = stop - start, min(rows - 1, n - stop)
+        for j in range(stop - start):
+            for k in range(panel.shape[1]):
+                panel[j, k] = lower[start + j, k - j] if 0 <= k - j < rows else 0.0
+        l11 = np.int64(panel.ctypes.data)
+        l21 = l11 + 8 * (stop - start)
+        z11 = np.int64(out.ctypes.data) + 8 * start * out.shape[1]
+        z21 = z11 + 8 * (stop - start)
+        z22 = z11 + 8 * (stop - start) * out.shape[1]
+        # M = L₂₁ L₁₁⁻¹;  Z₂₁ = −Z₂₂ M;  Z₁₁ = (L₁₁ L₁₁ᵀ)⁻¹ − Mᵀ Z₂₁
+        dtrsm(right, low, plain, plain, near, size, one, l11, ld_panel, l21, ld_panel)
+        dsymm(left, low, near, size, minus, z22, ld_out, l21, ld_panel, zero, z21, ld_out)
+        dpotri(low, size, l11, ld_panel, info)
+        dgemm(turned, plain, size, size, near, minus, l21, ld_panel, z21, ld_out, one, l11, ld_panel)
+        for j in range(stop - start):
+            for k in range(stop - start - j):
+                out[start + j, k] = panel[j, j + k]

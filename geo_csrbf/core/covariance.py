@@ -1,0 +1,94 @@
+"""A sum of scaled kernels, in the form the compiled loops take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.kernels import Kernel, Wendland
+from geo_csrbf.core.points import Array
+
+_PIECES = 512
+_TERMS = 6
+
+Terms = tuple[Array, Array, Array, bool]
+"""Radii, weights, the kernel's table, and whether it is Wendland C², which needs no table."""
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Σⱼ weights[j] ψ(r / radii[j]), with the radii ascending."""
+
+    kernel: Kernel
+    radii: tuple[float, ...]
+    weights: tuple[float, ...] = (1.0,)
+
+    @property
+    def radius(self) -> float:
+        return self.radii[-1]
+
+    @property
+    def terms(self) -> Terms:
+        radii, weights = np.array(self.radii, float), np.array(self.weights, float)
+        return radii, weights, tabulate(self.kernel), self.kernel == Wendland()
+
+    def part(self, start: int, stop: int | None = None, unit: float = 1.0) -> Covariance:
+        """Some of the components, their weights in multiples of ``unit``."""
+        weights = tuple(weight / unit for weight in self.weights[start:stop])
+        return Covariance(self.kernel, self.radii[start:stop], weights)
+
+    def __call__(self, distance: Array) -> Array:
+        flat = np.ascontiguousarray(distance, dtype=float).ravel()
+        out = np.zeros_like(flat)
+        add_covariance(flat, len(flat), *self.terms, out)
+        return out.reshape(np.shape(distance))
+
+
+@lru_cache(maxsize=32)
+def tabulate(kernel: Kernel) -> Array:
+    """ψ, ψ′ and ψ″ as piecewise quintics in √r, shape (3, pieces + 1, 6); the last piece is zero.
+
+    One compiled loop then serves every kernel. The square root crowds the pieces toward r = 0,
+    where kernels with logarithms or fractional powers are least smooth.
+    """
+    nodes = (1 - np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)) / 2
+    r = ((np.arange(_PIECES) + nodes[:, None]) / _PIECES) ** 2
+    table = np.zeros((3, _PIECES + 1, _TERMS))
+    for order, values in enumerate((kernel(r), kernel.derivative(r, 1), kernel.derivative(r, 2))):
+        table[order, :-1] = np.linalg.solve(np.vander(nodes), values).T
+    return table
+
+
+@compiled
+def look_up(table: Array, order: int, r: float) -> float:
+    position = np.sqrt(min(r, 1.0)) * _PIECES
+    piece = int(position)
+    value = 0.0
+    for term in range(_TERMS):
+        value = value * (position - piece) + table[order, piece, term]
+    return value
+
+
+@compiled
+def wendland(r: float) -> float:
+    rest = 1.0 - r if r < 1.0 else 0.0
+    rest *= rest
+    return rest * rest * (4.0 * r + 1.0)
+
+
+@compiled
+def add_covariance(
+    distance: Array, n: int, radii: Array, weights: Array, table: Array, plain: bool, out: Array
+) -> None:
+    """Add the covariance at the first ``n`` distances to ``out``."""
+    for j in range(len(radii)):
+        scale, weight = 1.0 / radii[j], weights[j]
+        if plain:
+            for i in range(n):
+                out[i] += weight * wendland(distance[i] * scale)
+        else:
+            for i in range(n):
+                out[i] += weight * look_up(table, np.int64(0), distance[i] * scale)

@@ -1,0 +1,219 @@
+"""The weight of each scale, the noise and the anisotropy, by restricted likelihood.
+
+The likelihood is summed over windows: small groups of points, or of cell means, at every scale.
+It is maximised by the average-information form of Newton's method (Gilmour, Thompson and Cullis,
+1995) over log weights, the log noise variance, and two stretches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.linalg.lapack import dpotrf, dpotri
+
+from geo_csrbf.core.covariance import Covariance, add_covariance
+from geo_csrbf.core.kernels import Kernel
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.tile import orthonormal_rows
+from geo_csrbf.core.tune import T
+
+NOISE_FLOOR = 1e-12
+"""The least noise variance, as a share of the signal's, that double precision can carry."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """Sites whose first column is the data and whose others are covariates."""
+
+    sites: Sites
+    cell: float
+    """The least distance between sites that their sampling aims at; 0 for the points themselves."""
+
+
+@dataclass(frozen=True)
+class Scales:
+    covariance: Covariance
+    noise_variance: float
+    stretch: Array
+    """(2, 2), symmetric and area-preserving: in its image the field is isotropic."""
+    unevenness: float
+    """Standard deviation, between windows and beyond chance, of the log of their variance."""
+
+
+def averaged(sites: Sites, radius: float) -> Array:
+    """The share of a component's variance that is left in each site's mean."""
+    # A Gaussian of variance radius²/14 stands in for the kernel, and another for the points.
+    together = 1 / (1 + 14 * sites.spread / sites.weight / radius**2)
+    return together + (1 - together) / sites.count
+
+
+def stretch_of(azimuth: float, ratio: float) -> Array:
+    angle = np.radians(2 * azimuth)
+    return _stretch(np.log(ratio) / 2 * np.array([np.cos(angle), -np.sin(angle)]))
+
+
+def anisotropy_of(stretch: Array) -> tuple[float, float] | None:
+    """Azimuth of the long axis and the ratio of the axes."""
+    lengths, vectors = np.linalg.eigh(stretch)
+    if lengths[1] < lengths[0] * (1 + 1e-9):
+        return None
+    return float(np.degrees(np.arctan2(*vectors[:, 0])) % 180), float(lengths[1] / lengths[0])
+
+
+def _stretch(logs: Array) -> Array:
+    return expm(np.array([[logs[0], logs[1]], [logs[1], -logs[0]]]))
+
+
+def fit_scales(
+    windows: Sequence[Window], kernel: Kernel, radii: tuple[float, ...], stretch: Array | None
+) -> Scales:
+    """With ``stretch`` None, the anisotropy is estimated, and kept if the windows agree on it."""
+    terms = [term for term in (_Term(window, kernel, radii) for window in windows) if term.free > 0]
+    logs = np.append(1.5 * np.arange(len(radii)), -1.0)
+    logs[-1] += np.log(np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows])))
+    fixed = np.eye(2) if stretch is None else stretch
+    unevenness = 0.0
+    if terms:
+        energies = np.array([term.evaluate(logs, fixed)[1] / term.free for term in terms])
+        logs += np.log(energies.mean() + 1e-300)
+        logs, _, objective = _maximise(terms, logs, fixed, turn=False)
+        if stretch is None:
+            logs, fixed = _try_anisotropy(terms, logs, objective)
+        unevenness = _unevenness(terms, logs, fixed)
+    covariance = Covariance(kernel, radii, tuple(np.exp(logs[:-1]).tolist()))
+    return Scales(covariance, float(np.exp(logs[-1])), fixed, unevenness)
+
+
+def _unevenness(terms: list[_Term], logs: Array, stretch: Array) -> float:
+    if len(terms) < 3:
+        return 0.0
+    ratios = [term.evaluate(logs, stretch)[1] / term.free for term in terms]
+    chance = np.mean([2 / term.free for term in terms]) * (1 + np.sqrt(2 / (len(terms) - 1)))
+    return float(np.sqrt(max(np.var(np.log(np.maximum(ratios, 1e-4)), ddof=1) - chance, 0.0)))
+
+
+def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[Array, Array]:
+    turned, stretch, better = _maximise(terms, logs, np.eye(2), turn=True)
+    if T.get("verbose"):
+        g=_newton_terms(terms, logs, np.eye(2), True)[3][:,-2:]
+        print("  aniso", anisotropy_of(stretch), 2*(objective-better), len(terms), g.sum(0)@np.linalg.pinv(g.T@g)@g.sum(0))
+    if 2 * (objective - better) < T["an"]:
+        return logs, np.eye(2)
+    return turned, stretch
+
+
+def _maximise(
+    terms: list[_Term], logs: Array, stretch: Array, turn: bool
+) -> tuple[Array, Array, float]:
+    objective, gradient, information, _ = _newton_terms(terms, logs, stretch, turn)
+    reach = 2.0
+    for _ in range(25):
+        step = _bounded_step(gradient, information, reach)
+        if -gradient @ step < 0.2:
+            break
+        new_logs, new_stretch = logs + step[: len(logs)], stretch
+        if turn:
+            turned = _stretch(step[-2:] / 4) @ stretch
+            squares, vectors = np.linalg.eigh(turned.T @ turned)
+            new_stretch = (vectors * np.sqrt(np.clip(squares, 1 / 8, 8))) @ vectors.T
+        trial = _newton_terms(terms, new_logs, new_stretch, turn)
+        if trial[0] < objective:
+            logs, stretch, (objective, gradient, information, _) = new_logs, new_stretch, trial
+        else:
+            reach = np.abs(step).max() / 3
+    return logs, stretch, objective
+
+
+def _bounded_step(gradient: Array, information: Array, reach: float) -> Array:
+    """Levenberg's damping: a weight that heads for zero must not hold up the others."""
+    values, vectors = np.linalg.eigh(information)
+    damping = 0.01
+    while True:
+        step = -vectors @ (vectors.T @ gradient / (np.maximum(values, 0) + damping))
+        if not np.abs(step).max() > reach:
+            return step
+        damping *= 1.5
+
+
+def _newton_terms(
+    terms: list[_Term], logs: Array, stretch: Array, turn: bool
+) -> tuple[float, Array, Array, Array]:
+    """Minus the penalised log likelihood, its gradient, the information, and windows' gradients."""
+    size, count = len(logs) + 2 * turn, len(logs) - 1
+    first, second = np.diff(np.eye(size)[:count], 1, axis=0), np.diff(np.eye(size)[:count], 2, axis=0)
+    full = np.append(logs, np.zeros(2 * turn))
+    design = np.vstack([second / T["pen"], first / T["slopesd"] / np.sqrt(count)])
+    misfit = design @ full
+    misfit[len(second) :] -= T["slope"] / T["slopesd"] / np.sqrt(count)
+    objective, gradient, information = misfit @ misfit / 2, design.T @ misfit, design.T @ design
+    gradients = []
+    for term in terms:
+        log_det, energy, traces, energies, products = term.evaluate(logs, stretch, turn)
+        nu = T["nu"]
+        precision = (nu + term.free) / (nu + energy)
+        objective += (log_det + (nu + term.free) * np.log1p(energy / nu)) / 2
+        gradients.append((traces - precision * energies) / 2)
+        information += precision / 2 * (products - np.outer(energies, energies) / (nu + energy))
+    return objective, gradient + np.sum(gradients, axis=0), information, np.array(gradients)
+
+
+class _Term:
+    """One window's part of the likelihood."""
+
+    def __init__(self, window: Window, kernel: Kernel, radii: tuple[float, ...]) -> None:
+        sites = window.sites
+        self.xy = sites.xy - sites.xy.mean(axis=0)
+        self.data, self.weight = sites.values[:, 0], sites.weight
+        local = [np.ones(len(sites)), *(self.xy.T if T["lin"] else [])]
+        self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
+        self.data = self.data - (self.basis @ self.data) @ self.basis
+        self.free = len(sites) - len(self.basis)
+        self.components = [Covariance(kernel, (radius,)).terms for radius in radii]
+        self.amplitudes = [np.sqrt(averaged(sites, r)) for r in radii if r < 2 * window.cell]
+
+    def evaluate(
+        self, logs: Array, stretch: Array, turn: bool = False
+    ) -> tuple[float, float, Array, Array, Array]:
+        """log det and yᵀPy; and for each parameter's ∂C: tr(P ∂C), αᵀ∂C α and αᵀ∂C P ∂C′α."""
+        n, count = len(self.data), len(self.components)
+        x, y = stretch @ self.xy.T
+        dx, dy = x[:, None] - x, y[:, None] - y
+        square = dx * dx + dy * dy
+        distance = np.sqrt(square).ravel()
+        weights = np.exp(logs)
+        parts = np.zeros((count + 1 + 2 * turn, n * n))
+        self._components(distance, weights, parts)
+        parts[count, :: n + 1] = weights[-1] / self.weight
+        matrix = parts[: count + 1].sum(axis=0).reshape(n, n)
+        if turn:
+            wider = np.zeros((count, n * n))
+            self._components(distance * 1.001, weights, wider)
+            slope = (wider - parts[:count]).sum(axis=0) * 250 / (square.ravel() + 1e-300)
+            parts[-2], parts[-1] = slope * (dx * dx - dy * dy).ravel(), slope * (2 * dx * dy).ravel()
+        matrix.flat[:: n + 1] += NOISE_FLOOR * weights[:-1].sum()
+
+        lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
+        if failed:
+            return np.inf, 1.0, *np.zeros((2, len(parts))), np.zeros((len(parts),) * 2)
+        log_det = 2 * np.log(lower.diagonal()).sum()
+        half = dpotri(lower, lower=True, overwrite_c=True)[0]
+        inverse = half + half.T
+        inverse.flat[:: n + 1] /= 2
+        solved = self.basis @ inverse
+        gram = solved @ self.basis.T
+        inverse -= solved.T @ np.linalg.solve(gram, solved)
+        alpha = inverse @ self.data
+        images = (parts.reshape(-1, n) @ alpha).reshape(-1, n)
+        log_det += np.linalg.slogdet(gram)[1]
+        traces = parts @ inverse.ravel()
+        return log_det, alpha @ self.data, traces, images @ alpha, images @ inverse @ images.T
+
+    def _components(self, distance: Array, weights: Array, out: Array) -> None:
+        for j, (radius, _, table, plain) in enumerate(self.components):
+            add_covariance(distance, len(distance), radius, weights[j : j + 1], table, plain, out[j])
+        for row, amplitude in zip(out, self.amplitudes, strict=False):
+            row *= np.outer(amplitude, amplitude).ravel()

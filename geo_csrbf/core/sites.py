@@ -1,0 +1,181 @@
+"""Sites: points merged by place or by cell, and picked by position rather than by row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.points import Array
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Weighted means of groups of points. Merging is associative, so parts merge in any order."""
+
+    xy: Array
+    """(n, 2) centroids"""
+    values: Array
+    """(n, columns) means"""
+    weight: Array
+    """Sum of the points' weights."""
+    count: Array
+    """Points in the group."""
+    scatter: Array
+    """Weighted sum of squares of the first column about its mean."""
+    spread: Array
+    """Weighted sum of squared distances from the centroid."""
+
+    @classmethod
+    def of(cls, xy: Array, values: Array, weight: Array) -> Sites:
+        zeros = np.zeros(len(xy))
+        return cls(xy, values, weight, zeros + 1, zeros, zeros)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Sites]) -> Sites:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in _FIELDS))
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def take(self, rows: Array) -> Sites:
+        return Sites(*(getattr(self, name).take(rows, axis=0) for name in _FIELDS))
+
+    def merge(self, order: Array, first: Array) -> Sites:
+        """Merge the runs of ``order`` that begin where ``first`` is true."""
+        n = int(np.count_nonzero(first))
+        if n == len(order):
+            return self.take(order)
+        merged = [np.zeros((n, *getattr(self, name).shape[1:])) for name in _FIELDS]
+        _merge(order, first, *(np.ascontiguousarray(getattr(self, f)) for f in _FIELDS), *merged)
+        return Sites(*merged)
+
+    def by_key(self, key: Array) -> Sites:
+        order = np.argsort(key)
+        return self.merge(order, run_starts(key[order]))
+
+    def by_cell(self, size: float) -> Sites:
+        """Means over the squares of side ``size`` that are aligned with the origin."""
+        return self.by_key(cell_keys(self.xy, size))
+
+    @property
+    def replicates(self) -> Array:
+        """Degrees of freedom in ``scatter``.
+
+        A row repeated with the very same value is a copy, not a second measurement: counted, it
+        would persuade every criterion that there is no noise.
+        """
+        return np.where(self.scatter > 0, self.count - 1, 0.0)
+
+
+_FIELDS = tuple(field.name for field in fields(Sites))
+
+
+@compiled
+def _merge(
+    order: Array,
+    first: Array,
+    xy: Array,
+    values: Array,
+    weight: Array,
+    count: Array,
+    scatter: Array,
+    spread: Array,
+    new_xy: Array,
+    new_values: Array,
+    new_weight: Array,
+    new_count: Array,
+    new_scatter: Array,
+    new_spread: Array,
+) -> None:
+    # Running means and sums of squares: equal values leave a scatter of exactly zero.
+    g = -1
+    for k in range(len(order)):
+        i = order[k]
+        g += first[k]
+        before = new_weight[g]
+        new_weight[g] += weight[i]
+        share = 1.0 if first[k] else weight[i] / new_weight[g]
+        dx, dy = xy[i, 0] - new_xy[g, 0], xy[i, 1] - new_xy[g, 1]
+        new_count[g] += count[i]
+        new_scatter[g] += scatter[i] + before * share * (values[i, 0] - new_values[g, 0]) ** 2
+        new_spread[g] += spread[i] + before * share * (dx * dx + dy * dy)
+        new_xy[g, 0] += share * dx
+        new_xy[g, 1] += share * dy
+        for column in range(values.shape[1]):
+            new_values[g, column] += share * (values[i, column] - new_values[g, column])
+
+
+def run_starts(sorted_keys: Array) -> Array:
+    first = np.ones(len(sorted_keys), dtype=bool)
+    first[1:] = sorted_keys[1:] != sorted_keys[:-1]
+    return first
+
+
+def new_places(sorted_xy: Array) -> Array:
+    return run_starts(sorted_xy[:, 0]) | run_starts(sorted_xy[:, 1])
+
+
+def place_order(xy: Array) -> Array:
+    """The order of x and then y; quick when there are no ties."""
+    order = np.argsort(xy[:, 0])
+    return order if run_starts(xy[order, 0]).all() else np.lexsort((xy[:, 1], xy[:, 0]))
+
+
+def cell_keys(xy: Array, size: float) -> Array:
+    cells = np.floor(xy / size).astype(np.int64)
+    return (cells[:, 0] << 32) + cells[:, 1]
+
+
+def scramble(keys: Array) -> Array:
+    """Pseudo-random 64-bit numbers fixed by the keys (the SplitMix64 finaliser)."""
+    z = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def within(xy: Array, box: Array, margin: float = 0.0) -> Array:
+    """Which points lie in (xmin, ymin, xmax, ymax), widened by ``margin``; the top is open."""
+    x, y = xy[:, 0], xy[:, 1]
+    inside_x = (x >= box[0] - margin) & (x < box[2] + margin)
+    return inside_x & (y >= box[1] - margin) & (y < box[3] + margin)
+
+
+def nearest(xy: Array, seeds: Array, k: int) -> Array:
+    """Rows of the ``k`` points nearest each seed, nearest first: shape (seeds, min(k, n))."""
+    order = np.argsort(xy[:, 0])
+    x, y = xy[order, 0], xy[order, 1]
+    rows = np.zeros((len(seeds), min(k, len(xy))), np.int64)
+    if rows.size:
+        starts = np.searchsorted(x, seeds[:, 0])
+        aside = (seeds[:, 1] - np.clip(seeds[:, 1], y.min(), y.max())) ** 2
+        _nearest(x, y, seeds.copy(), starts, aside, np.full(rows.shape, np.inf), rows)
+    return order[rows]
+
+
+@compiled
+def _nearest(x: Array, y: Array, seeds: Array, starts: Array, aside: Array, best: Array, rows: Array) -> None:
+    # Sweeping outward along x meets near points early and stops as soon as none can be nearer.
+    last = rows.shape[1] - 1
+    for s in range(len(seeds)):
+        for offset in range(len(x)):
+            alive = False
+            for side in range(2):
+                i = starts[s] + offset if side else starts[s] - offset - 1
+                if i < 0 or i >= len(x) or (x[i] - seeds[s, 0]) ** 2 + aside[s] >= best[s, last]:
+                    continue
+                alive = True
+                square = (x[i] - seeds[s, 0]) ** 2 + (y[i] - seeds[s, 1]) ** 2
+                if square < best[s, last]:
+                    k = last
+                    while k > 0 and best[s, k - 1] > square:
+                        best[s, k], rows[s, k] = best[s, k - 1], rows[s, k - 1]
+                        k -= 1
+                    best[s, k], rows[s, k] = square, i
+            if not alive:
+                break

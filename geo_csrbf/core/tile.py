@@ -1,0 +1,198 @@
+"""One tile: the band system (K + λW⁻¹)c = y, and its figures at one λ or along a range of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from geo_csrbf.core import band
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.criteria import Figures
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import Sites, cell_keys, place_order, scramble
+
+_STEPS = 6
+
+
+class Tile:
+    """The sites of one tile, ordered along the axis that gives the narrower band.
+
+    The first column of the sites' values is the data, and the last ``fixed`` columns are terms
+    of the trend, fitted by generalised least squares. The matrix held is W^½ K W^½, so that λ
+    is a shift of its diagonal.
+    """
+
+    def __init__(self, sites: Sites, covariance: Covariance, fixed: int = 0) -> None:
+        self.axis, self.order = narrowest_order(sites.xy, covariance.radius)
+        self.sites = sites.take(self.order)
+        self.covariance = covariance
+        self.scale = np.sqrt(self.sites.weight)
+        self.along = self.sites.xy[:, self.axis].copy()
+        self.across = self.sites.xy[:, 1 - self.axis].copy()
+        self.band = band.assemble(self.along, self.across, self.scale, covariance)
+        self.right = self.sites.values.T * self.scale
+        basis = self.right[len(self.right) - fixed :]
+        self.basis = orthonormal_rows(basis) if fixed else basis
+        self.scatter = float(self.sites.scatter.sum())
+        self.replicates = float(self.sites.replicates.sum())
+        self._factored: tuple[float, Array] | None = None
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def factor(self, smoothing: float) -> Array:
+        if self._factored is None or self._factored[0] != smoothing:
+            self._factored = smoothing, band.factor(self.band, smoothing)
+        return self._factored[1]
+
+    def coefficients(self, smoothing: float) -> Array:
+        """(K + λW⁻¹)⁻¹ applied to each column of the values: shape (columns, n)."""
+        return band.solve(self.factor(smoothing), self.right) * self.scale
+
+    def inverse_diagonal(self, smoothing: float, exact: bool = True) -> Array:
+        """The diagonal of (W^½ K W^½ + λI)⁻¹, or unbiased estimates of it that are good in sums."""
+        if exact:
+            return band.inverse(self.factor(smoothing))[:, 0]
+        probes = self._probes()
+        return (band.solve(self.factor(smoothing), probes) * probes).mean(axis=0)
+
+    def variance(self, smoothing: float, xy: Array) -> Array:
+        """K(x, x) − k(x)ᵀ(K + λW⁻¹)⁻¹k(x): the kriging variance with the trend known."""
+        blocks = band.block_rows(self.factor(smoothing), 96)
+        out = np.full(len(xy), float(sum(self.covariance.weights)))
+        order = np.argsort(xy[:, self.axis])
+        for rows in np.array_split(order, len(xy) // 256 + 1):
+            ends = xy[rows[[0, -1]], self.axis] + np.array([-1, 1]) * self.covariance.radius
+            start, stop = np.searchsorted(self.along, ends)
+            k = self.covariance(cdist(self.sites.xy[start:stop], xy[rows]))
+            out[rows] -= band.whitened_squares(blocks, k * self.scale[start:stop, None], start)
+        return out
+
+    def figures(self, smoothing: float) -> Figures:
+        """Exact figures, for the price of about three factorisations."""
+        solved = band.solve(self.factor(smoothing), np.vstack([self.right[:1], self.basis]))
+        gram = solved[1:] @ self.basis.T
+        projector = np.linalg.solve(gram, solved[1:])
+        c = solved[0] - (solved[1:] @ self.right[0]) @ projector
+        trace = self.inverse_diagonal(smoothing).sum() - (projector * solved[1:]).sum()
+        return self._with_replicates(
+            smoothing**2 * (c @ c),
+            smoothing * trace,
+            smoothing * (c @ self.right[0]),
+            self._log_det(smoothing, gram),
+        )
+
+    def curve(self, anchor: float) -> Curve:
+        """The figures as functions of λ, good within a factor of about 30 of ``anchor``.
+
+        Lanczos steps with the one factorisation give Gauss quadrature rules for the data and
+        for a few random probes, whose mean stands in for the trace.
+        """
+        lower = self.factor(anchor)
+        solved = band.solve(lower, self.basis)
+        gram = solved @ self.basis.T
+        projector = np.linalg.solve(gram, solved)
+
+        def apply(vectors: Array) -> Array:
+            result = band.solve(lower, vectors)
+            return result - (vectors @ solved.T) @ projector if len(gram) else result
+
+        starts = np.vstack([self.right[:1], self._probes()])
+        nodes, masses = _gauss_rules(apply, starts - (starts @ self.basis.T) @ self.basis)
+        trace_masses = masses[1:].ravel() * (len(self) - len(gram)) / (masses[1:].sum() + 1e-300)
+        rules = nodes[0], masses[0], nodes[1:].ravel(), trace_masses
+        return Curve(self, anchor, self._log_det(anchor, gram), *rules)
+
+    def _probes(self) -> Array:
+        """Signs fixed by position, so that neither row order nor chunks can change them."""
+        bits = scramble(cell_keys(self.sites.xy, self.covariance.radius / (1000 * np.pi)))
+        which = np.arange(min(max(3000 // len(self), 3), 24), dtype=np.uint64)
+        return ((bits >> which[:, None]) & np.uint64(1)) * 2.0 - 1.0
+
+    def _log_det(self, smoothing: float, gram: Array) -> float:
+        whole = 2 * np.log(self.factor(smoothing)[:, 0]).sum() + np.linalg.slogdet(gram)[1]
+        return float(whole - (len(self) - len(gram)) * np.log(smoothing))
+
+    def _with_replicates(self, rss: Array, trace: Array, energy: Array, log_det: Array) -> Figures:
+        n = np.full(np.shape(rss), len(self) + self.replicates)
+        return Figures(
+            n,
+            n - len(self.basis),
+            rss + self.scatter,
+            trace + self.replicates,
+            energy + self.scatter,
+            log_det,
+        )
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Nodes are eigenvalues of the inverse at the anchor; masses are squared projections."""
+
+    tile: Tile
+    anchor: float
+    log_det: float
+    data_nodes: Array
+    data_masses: Array
+    trace_nodes: Array
+    trace_masses: Array
+
+    def figures(self, smoothing: Array) -> Figures:
+        data = self._left_over(self.data_nodes, smoothing)
+        trace = self._left_over(self.trace_nodes, smoothing)
+        at_anchor = self._left_over(self.trace_nodes, np.array([self.anchor]))
+        return self.tile._with_replicates(
+            data**2 @ self.data_masses,
+            trace @ self.trace_masses,
+            data @ self.data_masses,
+            self.log_det + np.log(at_anchor / trace) @ self.trace_masses,
+        )
+
+    def _left_over(self, nodes: Array, smoothing: Array) -> Array:
+        """Eigenvalues of I − A."""
+        eigenvalues = np.maximum(1 / np.maximum(nodes, 1e-100) - self.anchor, 0.0)
+        return smoothing[:, None] / (smoothing[:, None] + eigenvalues)
+
+
+def _gauss_rules(apply: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
+    """Nodes and masses, shape (starts, steps), of each start vector's spectral measure."""
+    squares = np.einsum("ij,ij->i", starts, starts)
+    vector = starts / np.sqrt(squares + 1e-300)[:, None]
+    previous, link = vector, np.zeros(len(starts))
+    jacobi = np.zeros((len(starts), _STEPS + 1, _STEPS + 1))
+    for step in range(_STEPS):
+        image = apply(vector)
+        jacobi[:, step, step] = diagonal = np.einsum("ij,ij->i", image, vector)
+        if step == _STEPS - 1:
+            break
+        image -= diagonal[:, None] * vector + link[:, None] * previous
+        link = np.sqrt(np.einsum("ij,ij->i", image, image))
+        # A Krylov space that has closed would go on with rounding errors.
+        link[link < 1e-9 * diagonal] = 0.0
+        jacobi[:, step + 1, step] = link
+        previous, vector = vector, image / np.where(link > 0, link, np.inf)[:, None]
+    nodes, vectors = np.linalg.eigh(jacobi[:, :_STEPS, :_STEPS])
+    return nodes, vectors[:, 0] ** 2 * squares[:, None]
+
+
+def narrowest_order(xy: Array, radius: float) -> tuple[int, Array]:
+    """The axis to sort along, and the order. Ties go by the other axis, as in Zhang's Theorem 1."""
+    orders = place_order(xy), place_order(xy[:, ::-1])
+    widths = [
+        band.reaches(xy[order, axis], xy[order, 1 - axis], radius).max()
+        for axis, order in enumerate(orders)
+    ]
+    axis = int(widths[1] < widths[0])
+    return axis, orders[axis]
+
+
+def orthonormal_rows(rows: Array) -> Array:
+    """An orthonormal basis of the rows' span, without the directions lost in rounding."""
+    if not len(rows):
+        return rows
+    lengths = np.sqrt((rows**2).sum(axis=1, keepdims=True))
+    _, singular, basis = np.linalg.svd(rows / (lengths + 1e-300), full_matrices=False)
+    return basis[singular > 1e-7]

@@ -1,0 +1,178 @@
+"""What to solve: the radius, the weight of each level, and where the search for λ starts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.criteria import Figures, score
+from geo_csrbf.core.model import Settings
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.scales import NOISE_FLOOR, Window, fit_scales, stretch_of
+from geo_csrbf.core.search import Search
+from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.tile import Tile
+from geo_csrbf.core.tune import T
+from geo_csrbf.errors import OptionError
+from geo_csrbf.tiling.cascade import ONE_TILE
+from geo_csrbf.tiling.cloud import Cloud
+from geo_csrbf.tiling.stage import Stage
+from geo_csrbf.tiling.survey import Baseline, point_windows
+
+RATIO = 3.0
+"""Of each level's radius to the next finer one's."""
+_MOST_LEVELS = 16
+_NO_SMOOTHING = 1e-30
+"""Stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    covariance: Covariance
+    """Weights are multiples of the finest component's."""
+    stretch: Array
+    smoothing: float
+    search: Search | None
+    """None if λ is given."""
+    variance: float | None = None
+    """Of the finest component, if the likelihood gave it."""
+    unevenness: float = 0.0
+    shared: bool = False
+    """Whether it serves all the slices of a stack, whose variances differ."""
+    scan: tuple[Array, Figures] | None = None
+    """λ and the sample windows' figures, if the whole range was scanned."""
+
+
+def dense_spacing(cloud: Cloud) -> float:
+    """The spacing in the denser part of the points: the finest level has to resolve that."""
+    return max(float(np.quantile(cloud.spacings, T["q"])), cloud.extent * 1e-7)
+
+
+def default_radius(cloud: Cloud) -> float:
+    return float(f"{dense_spacing(cloud) * np.sqrt(T['nb'] / np.pi):.3g}")
+
+
+def check_radius(cloud: Cloud, radius: float) -> None:
+    spacing = dense_spacing(cloud)
+    if radius < spacing:
+        raise OptionError(
+            f"radius={radius:g} is smaller than the typical point spacing ({spacing:.3g}), so the "
+            "surface would be a flat trend with a spike at each point. Leave radius unset to "
+            "choose it from the data."
+        )
+    if radius > 1e3 * cloud.extent:
+        raise OptionError(
+            f"radius={radius:g} is over a thousand times the extent of the points "
+            f"({cloud.extent:.3g}), so the kernel would be flat across them. Check the units of "
+            "the coordinates, or leave radius unset to choose it from the data."
+        )
+
+
+def plan_levels(cloud: Cloud, windows: Sequence[Window], settings: Settings) -> Plan:
+    """Several levels, weighted by the likelihood of the windows."""
+    radius = settings.radius[0] if settings.radius else default_radius(cloud)
+    spanning = max(int(np.ceil(np.log(T.get("span",1.0)*cloud.extent / radius) / np.log(RATIO))) + 1, 2)
+    # Levels far wider than the points are a constant, and would only cost precision.
+    count = min(settings.levels or spanning, spanning + 2, _MOST_LEVELS)
+    radii = tuple(radius * RATIO**j for j in range(count))
+    stretch = None if settings.anisotropy == "auto" else _given_stretch(settings)
+    scales = fit_scales(windows, settings.kernel, radii, stretch)
+    unit = scales.covariance.weights[0]
+    covariance = scales.covariance.part(0, unit=unit)
+    if not isinstance(settings.smoothing, str):
+        return Plan(covariance, scales.stretch, max(settings.smoothing, _NO_SMOOTHING), None, unit, scales.unevenness)
+    low = NOISE_FLOOR * sum(covariance.weights) * _typical_weight([w.sites for w in windows])
+    start = max(scales.noise_variance / unit, 2 * low)
+    noise = scales.noise_variance if settings.noise is None else settings.noise**2
+    search = Search(settings.smoothing, start, low, start * 1e6, T["leash"], noise)
+    return Plan(covariance, scales.stretch, start, search, unit, scales.unevenness)
+
+
+def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan:
+    """The classical estimator: the criterion picks λ, and the radius if there is a choice."""
+    stretch = _given_stretch(settings)
+    radii = settings.radius
+    if not radii:
+        most = 12 if cloud.count <= ONE_TILE else 3
+        ladder = default_radius(cloud) * 1.5 ** np.arange(most)
+        radii = tuple(ladder[: max(np.count_nonzero(ladder < 2 * cloud.extent), 1)].tolist())
+    given = None if isinstance(settings.smoothing, str) else max(settings.smoothing, _NO_SMOOTHING)
+    if given is not None and len(radii) == 1:
+        return Plan(Covariance(settings.kernel, radii), stretch, given, None)
+
+    size, most = (ONE_TILE, 1) if cloud.count <= ONE_TILE else (400, min(cloud.count // 1500 + 2, 12))
+    windows = point_windows(cloud, baseline, size, most)
+    weight = _typical_weight(windows)
+    criterion = settings.smoothing if isinstance(settings.smoothing, str) else "gcv"
+    search = Search(criterion, weight, 1e-9 * weight, 1e5 * weight, noise_variance=np.nan)
+    best: tuple[float, Plan] | None = None
+    for radius in radii:
+        covariance = Covariance(settings.kernel, (radius,))
+        tiles = [_window_tile(w, baseline, covariance, stretch, cloud.count <= ONE_TILE) for w in windows]
+        if criterion == "cp" and np.isnan(search.noise_variance):
+            search = replace(search, noise_variance=_noise_variance(search, tiles, settings))
+        if given is None:
+            found, *scan = search.scan(tiles)
+            plan = Plan(covariance, stretch, found.start, found, scan=(scan[0], scan[1]))
+        else:
+            plan = Plan(covariance, stretch, given, None)
+        merit = 0.0
+        if len(radii) > 1:
+            figures = _exact_figures(tiles, max(plan.smoothing, search.low))
+            merit = float(score(criterion, figures, search.noise_variance))
+        if best is None or merit < best[0]:
+            best = merit, plan
+    assert best is not None
+    plan = best[1]
+    if plan.search is not None and cloud.count > ONE_TILE:
+        plan = replace(plan, search=replace(plan.search, leash=1.5))
+    return plan
+
+
+def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:
+    """Coarse to fine. Levels share the first solve as long as its sites are few."""
+    covariance, count = plan.covariance, len(plan.covariance.radii)
+    if count == 1:
+        return [Stage(covariance, 0, 1, 0.0, 2.0 if overlap is None else overlap)]
+    fine, coarse = (T["fm"], T["cm"]) if overlap is None else (overlap, overlap)
+    if cloud.count <= T["joint"]:
+        return [Stage(covariance, 0, count, 0.0, fine)]
+    cells = [radius / T["cells"] for radius in covariance.radii]
+    sides = np.subtract(cloud.bounds[2:], cloud.bounds[:2])
+    few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= T["top"]]
+    shared = few[0] if few else count - 1
+    return [
+        Stage(covariance, shared, count, cells[shared], coarse),
+        *(Stage(covariance, j, j + 1, cells[j], coarse) for j in range(shared - 1, 0, -1)),
+        Stage(covariance, 0, 1, 0.0, fine),
+    ]
+
+
+def _given_stretch(settings: Settings) -> Array:
+    return stretch_of(*settings.anisotropy) if isinstance(settings.anisotropy, tuple) else np.eye(2)
+
+
+def _typical_weight(groups: Sequence[Sites]) -> float:
+    return float(np.median(np.concatenate([sites.weight / sites.count for sites in groups])))
+
+
+def _window_tile(
+    sites: Sites, baseline: Baseline, covariance: Covariance, stretch: Array, whole: bool
+) -> Tile:
+    """A window of all the points carries the trend, as the one tile that will solve them does."""
+    values = np.hstack([sites.values, baseline.trend.basis(sites.xy).T]) if whole else sites.values
+    return Tile(replace(sites, xy=sites.xy @ stretch, values=values), covariance, values.shape[1] - 1)
+
+
+def _exact_figures(tiles: Sequence[Tile], smoothing: float) -> Figures:
+    return Figures(*np.sum([tile.figures(smoothing) for tile in tiles], axis=0))
+
+
+def _noise_variance(search: Search, tiles: Sequence[Tile], settings: Settings) -> float:
+    if settings.noise is not None:
+        return settings.noise**2
+    figures = _exact_figures(tiles, replace(search, criterion="gcv").scan(tiles)[0].start)
+    return float(figures.rss / figures.trace)

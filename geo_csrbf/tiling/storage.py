@@ -1,0 +1,89 @@
+"""A spline as JSON attributes and named arrays, and back. Saved files depend on these names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import dask
+import numpy as np
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.kernels import kernel_from_dict
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.trend import Trend
+from geo_csrbf.tiling.cascade import Level
+from geo_csrbf.tiling.frame import Frame
+from geo_csrbf.tiling.graph import hold, task
+from geo_csrbf.tiling.part import Form
+from geo_csrbf.tiling.robust import Doubts
+from geo_csrbf.tiling.stage import Piece, Stage
+
+_FORM_ARRAYS = (
+    "trend_mix",
+    "column_mix",
+    "coefficients",
+    "means",
+    "trend_covariance",
+    "covariate_covariance",
+)
+_FORM_NUMBERS = ("variance", "smoothing", "freedom")
+_STAGE_NUMBERS = ("first", "stop", "cell", "overlap")
+_PIECE_ARRAYS = tuple(field.name for field in fields(Piece))
+Contents = tuple[Form, Sequence[Level], dict[str, Any], Array, Array, Doubts | None]
+
+
+def to_arrays(*contents: Any) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Each of a level's arrays is its pieces' arrays, flattened and joined."""
+    form, levels, report, curve, bounds, doubts = contents
+    arrays = {name: getattr(form, name) for name in _FORM_ARRAYS}
+    arrays |= {f"frame_{name}": array for name, array in vars(form.frame).items()}
+    arrays |= {f"trend_{name}": array for name, array in vars(form.trend).items()}
+    arrays |= {"curve": curve, "bounds": bounds}
+    if doubts is not None:
+        arrays["doubts"] = doubts.table
+    stages = []
+    for k, level in enumerate(levels):
+        covariance = level.stage.covariance
+        stages.append(
+            {name: getattr(level.stage, name) for name in _STAGE_NUMBERS}
+            | {"radii": list(covariance.radii), "weights": list(covariance.weights)}
+            | {"kernel": covariance.kernel.to_dict()}
+        )
+        pieces = dask.compute(*level.pieces, traverse=False)
+        arrays[f"stage{k}_chunks"] = level.boxes
+        for name in _PIECE_ARRAYS:
+            each = [getattr(piece, name) for piece in pieces]
+            arrays[f"stage{k}_{name}"] = np.concatenate([array.ravel() for array in each])
+            arrays[f"stage{k}_{name}_shapes"] = np.array([array.shape for array in each])
+    numbers = {name: getattr(form, name) for name in _FORM_NUMBERS}
+    return {**numbers, "stages": stages, "report": report}, arrays
+
+
+def from_arrays(attributes: dict[str, Any], arrays: dict[str, Array]) -> Contents:
+    levels = []
+    for k, stage in enumerate(attributes["stages"]):
+        kernel = kernel_from_dict(stage["kernel"])
+        covariance = Covariance(kernel, tuple(stage["radii"]), tuple(stage["weights"]))
+        columns = [_split(arrays, f"stage{k}_{name}") for name in _PIECE_ARRAYS]
+        pieces: Sequence[Any] = [Piece(*each) for each in zip(*columns, strict=True)]
+        if len(attributes["stages"]) > 1 or len(pieces) > 1:
+            pieces = hold([task(Piece, *vars(piece).values())() for piece in pieces], one_by_one=True)
+        numbers = (stage[name] for name in _STAGE_NUMBERS)
+        levels.append(Level(Stage(covariance, *numbers), pieces, arrays[f"stage{k}_chunks"]))
+    form = Form(
+        frame=Frame(arrays["frame_origin"], arrays["frame_stretch"]),
+        trend=Trend(arrays["trend_centre"], arrays["trend_axes"], arrays["trend_powers"]),
+        stages=tuple(level.stage for level in levels),
+        **{name: arrays[name] for name in _FORM_ARRAYS},
+        **{name: attributes[name] for name in _FORM_NUMBERS},
+    )
+    doubts = Doubts(arrays["doubts"]) if "doubts" in arrays else None
+    return form, levels, attributes["report"], arrays["curve"], arrays["bounds"], doubts
+
+
+def _split(arrays: dict[str, Array], name: str) -> list[Array]:
+    shapes = arrays[f"{name}_shapes"]
+    parts = np.split(arrays[name], np.cumsum(shapes.prod(axis=1))[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

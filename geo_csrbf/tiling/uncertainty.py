@@ -1,0 +1,147 @@
+"""Standard errors, and the leave-one-out precision of each site.
+
+A fit of one stage has them exactly from its tiles. A cascade has them from patches that see all
+the levels at once. Either way the fixed terms add what the levels could not absorb of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.expansion import Targets, box_weight
+from geo_csrbf.core.patches import Layer, patch_variances
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import Sites, within
+from geo_csrbf.core.tile import Tile
+from geo_csrbf.core.tune import T
+from geo_csrbf.tiling.layout import hull, touching
+from geo_csrbf.tiling.part import Part
+from geo_csrbf.tiling.stage import Piece
+
+
+def variances(part: Part, targets: Targets, covariates: Array) -> tuple[Array, Array]:
+    """Of the surface, and of the noise at weight 1. ``covariates`` are centred."""
+    form, xy = part.form, targets.xy
+    trend_share = np.ones(len(xy))
+    if not form.stages:
+        variance, noise = np.zeros(len(xy)), np.full(len(xy), form.variance * form.smoothing)
+    elif len(form.stages) == 1:
+        variance, noise = _from_tiles(part, targets)
+    else:
+        layers = _layers(part, targets, own_smoothing=False)
+        variance, scale, trend_share = patch_variances(layers, _covariance(part), xy, form.prior)
+        noise = scale * form.smoothing
+    fixed = from_fixed_terms(part, targets, covariates, trend_share)
+    return np.maximum(variance, 0.0) + form.variance * fixed, noise
+
+
+def site_precisions(part: Part, sites: Targets) -> Array:
+    """The diagonal of C⁻¹ at sites of the finest stage, with the fixed terms known."""
+    if len(part.form.stages) > 1:
+        layers = _layers(part, sites, own_smoothing=True)
+        return patch_variances(layers, _covariance(part), sites.xy, part.form.prior, True)[0]
+    out = np.zeros(len(sites.xy))
+    for piece, t, tile in _tiles_near(part, sites):
+        rows = np.flatnonzero(within(sites.xy, piece.boxes[t]))
+        diagonal = tile.inverse_diagonal(piece.smoothing[t]) * tile.sites.weight
+        out[rows] = diagonal[KDTree(tile.sites.xy).query(sites.xy[rows])[1]]
+    return out
+
+
+def _covariance(part: Part) -> Covariance:
+    return part.form.stages[-1].covariance
+
+
+def _tiles_near(part: Part, targets: Targets) -> Iterator[tuple[Piece, int, Tile]]:
+    """Tiles assembled again: their factors are far too large to keep."""
+    stage = part.form.stages[-1]
+    for piece in part.pieces[-1]:
+        for t in touching(piece.boxes, hull(targets.boxes), stage.blend):
+            if len(touching(targets.boxes, piece.boxes[t], stage.blend)):
+                rows = piece.rows[piece.starts[t] : piece.starts[t + 1]]
+                sites = Sites.of(piece.xy[rows], piece.raw[rows], piece.weight[rows])
+                yield piece, t, Tile(sites, stage.covariance)
+
+
+def _from_tiles(part: Part, targets: Targets) -> tuple[Array, Array]:
+    form, xy = part.form, targets.xy
+    stage = form.stages[0]
+    mix = form.trend_mix @ form.column_mix
+    variance, noise, left = np.zeros(len(xy)), np.zeros(len(xy)), np.ones(len(xy))
+    for piece, t, tile in _tiles_near(part, targets):
+        rows = np.flatnonzero(within(xy, piece.boxes[t], stage.blend))
+        if not len(rows):
+            continue
+        smoothing = piece.smoothing[t]
+        c = (mix @ piece.coefficients[:, piece.starts[t] : piece.starts[t + 1]])[tile.order]
+        share = box_weight(xy[rows], piece.boxes[t], stage.blend)
+        scaled = share * _local_scale(part, tile, c, smoothing, xy[rows])
+        variance[rows] += scaled * tile.variance(smoothing, xy[rows])
+        noise[rows] += scaled * smoothing
+        left[rows] -= share
+    # Where there is no tile, there is no point in reach either.
+    unknown = np.where(left > 1e-12, left, 0.0) * form.variance
+    return variance + unknown * sum(stage.covariance.weights), noise + unknown * form.smoothing
+
+
+def _local_scale(part: Part, tile: Tile, c: Array, smoothing: float, xy: Array) -> Array | float:
+    """The variance about ``xy``, from the standardised leave-one-out residuals there."""
+    variance, freedom = part.form.prior
+    if freedom > 1e6:
+        return variance
+    squares = c**2 / (tile.inverse_diagonal(smoothing) * tile.sites.weight)
+    window = Covariance(tile.covariance.kernel, (2.5 * tile.covariance.radii[0],))
+    batches = (window(cdist(some, tile.sites.xy)) for some in np.array_split(xy, len(xy) // 256 + 1))
+    return np.concatenate(
+        [(freedom * variance + near @ squares) / (freedom + near.sum(axis=1)) for near in batches]
+    )
+
+
+def _layers(part: Part, targets: Targets, own_smoothing: bool) -> list[Layer]:
+    form, layers = part.form, []
+    for k in reversed(range(len(form.stages))):
+        stage = form.stages[k]
+        reach = stage.covariance.radii[stage.first] * (T.get("rc",0.75) if stage.cell else T.get("rf",1.15))
+        tables = [np.empty((0, 6))]
+        for piece in part.pieces[k]:
+            near = within(piece.xy, hull(targets.boxes), 1.7 * reach if k else np.inf)
+            rows = np.flatnonzero(near & (piece.owner >= 0))
+            own = own_smoothing and not stage.cell
+            smoothing = piece.smoothing[piece.owner[rows]] if own else form.smoothing
+            weight, value = piece.weight[rows], piece.raw[rows] @ form.column_mix
+            columns = weight / smoothing, piece.count[rows], piece.spread[rows] / weight, value
+            tables.append(np.column_stack([piece.xy[rows], *columns]))
+        layers.append(Layer.of(np.concatenate(tables), reach))
+    return layers
+
+
+def from_fixed_terms(part: Part, targets: Targets, covariates: Array, trend_share: Array) -> Array:
+    """In multiples of the finest component's variance.
+
+    In a cascade the finer levels mend the trend's error wherever they have sites, so it counts
+    only where the coarsest stage is all there is.
+    """
+    form = part.form
+    columns, terms = len(form.column_mix), len(form.trend.powers)
+    out = np.zeros(len(targets.xy))
+    rows = np.flatnonzero(trend_share)
+    if terms and len(rows):
+        some = targets if len(rows) == len(out) else Targets(targets.xy[rows])
+        absorbed = some.zeros(terms)
+        for stage, pieces in zip(form.stages[:1], part.pieces, strict=False):
+            for piece, k in product(pieces, range(terms)):
+                column = np.eye(columns + terms)[columns + k]
+                piece.add(column, stage.kept, stage.blend, some, absorbed[k : k + 1])
+        missed = form.trend.basis(some.xy) - some.unpack(absorbed)
+        out[rows] = trend_share[rows] * ((form.trend_covariance @ missed) * missed).sum(axis=0)
+    if columns > 1:
+        absorbed = np.vstack([part.levels(targets, mix) for mix in np.eye(columns)[1:]])
+        missed = covariates.T - absorbed + form.trend_mix[columns:, 1:].T @ form.trend.basis(targets.xy)
+        out += ((form.covariate_covariance @ missed) * missed).sum(axis=0)
+    return out

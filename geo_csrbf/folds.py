@@ -1,0 +1,86 @@
+"""Dealing points into folds: one by one, by square blocks, or by the user's own groups."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from geo_csrbf import option_checks as checks
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.geo.lengths import Length
+from geo_csrbf.geo.source import unknown_name
+
+_BLOCKS_PER_FOLD = 10
+
+
+@dataclass(frozen=True)
+class Folds:
+    count: int
+    seed: int
+    blocks: Length | bool
+    groups: Array | None
+    """A number for each row of the input; -1 where its label is missing."""
+
+    @classmethod
+    def parse(cls, data: Any, folds: Any, blocks: Any, groups: Any, seed: Any) -> Folds:
+        blocks = False if blocks is None else blocks
+        if blocks is not False and groups is not None:
+            raise OptionError("blocks= and groups= each decide what is held out. Give only one.")
+        return cls(
+            checks.whole(2, 1000)("folds", folds),
+            checks.whole(0, 2**32 - 1)("seed", seed),
+            blocks if isinstance(blocks, bool) else Length.parse("blocks", blocks),
+            None if groups is None else _numbered(data, checks.name("groups", groups)),
+        )
+
+    def deal(self, xy: Array, rows: Array, crs: CRS | None) -> Array:
+        """The fold of each point at planar ``xy``, which came from these ``rows`` of the input.
+
+        It depends on places and labels, never on the order of the rows.
+        """
+        if self.groups is not None:
+            keys, kind, remedy = self.groups[rows], "groups", "finer groups"
+            if (keys < 0).any():
+                raise DataError(
+                    f"{np.count_nonzero(keys < 0):,} points have no label in the groups= column. "
+                    "Label them, or drop them."
+                )
+        elif self.blocks is not False:
+            cells = np.floor((xy - xy.min(axis=0)) / self._block_side(xy, crs))
+            keys, kind, remedy = _as_complex(cells), "blocks with points in them", "smaller blocks"
+        else:
+            # Replicates go together: one left behind would give the answer away.
+            keys, kind, remedy = _as_complex(xy), "distinct places", "more points"
+        units, unit = np.unique(keys, return_inverse=True)
+        if len(units) < self.count:
+            raise DataError(
+                f"folds={self.count} is more than the number of {kind} ({len(units):,}). "
+                f"Use fewer folds, or {remedy}."
+            )
+        return (np.random.default_rng(self.seed).permutation(len(units)) % self.count)[unit]
+
+    def _block_side(self, xy: Array, crs: CRS | None) -> float:
+        if isinstance(self.blocks, Length):
+            return self.blocks.in_units_of(crs)
+        span, wanted = np.ptp(xy, axis=0), _BLOCKS_PER_FOLD * self.count
+        return max(np.sqrt(span.prod() / wanted), span.max() / wanted) or 1.0
+
+
+def _as_complex(pairs: Array) -> Array:
+    """Pairs as single numbers, which sort far faster than rows."""
+    return pairs[:, 0] + 1j * pairs[:, 1]
+
+
+def _numbered(data: Any, name: Hashable) -> Array:
+    if not isinstance(data, pd.DataFrame):
+        raise OptionError("groups= names a column of a GeoDataFrame. Use blocks= for other input.")
+    if name not in data.columns:
+        raise unknown_name("column", name, data.columns)
+    labels = data[name]
+    return pd.factorize(labels.astype(str).where(labels.notna()), sort=True)[0]

@@ -1,0 +1,79 @@
+"""A surface as a table in a notebook."""
+
+from __future__ import annotations
+
+import math
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from geo_csrbf.geo.crs import describe
+from geo_csrbf.surface.summaries import summarise
+
+if TYPE_CHECKING:
+    from geo_csrbf.surface import Surface
+
+_MOST_FITS = 12
+_HEADINGS = {
+    "n": "points",
+    "rows_dropped": "rows dropped",
+    "radius": "radius",
+    "levels": "levels",
+    "tiles": "tiles",
+    "anisotropy": "anisotropy",
+    "smoothing": "smoothing",
+    "gcv": "GCV",
+    "df": "df",
+    "noise_std": "noise",
+    "transform": "transform",
+    "coefficients": "covariates",
+}
+
+
+def surface_html(surface: Surface) -> str:
+    """A row of figures for each fit. Every piece of text is escaped."""
+    fitted = surface._fitted
+    slices = fitted.slices()
+    shown = slices[:_MOST_FITS]
+    rows = [_cells(summarise(fitted, one)) for one in shown]
+    keys = [key for key in _HEADINGS if any(row[key] for row in rows)]
+    caption = f"geo_csrbf.Surface: {fitted.settings['method']}, CRS {describe(fitted.crs)}"
+    if len(slices) > len(shown):
+        caption += f" (the first {len(shown)} of {len(slices):,} fits)"
+    head = "".join(_tag("th", text) for text in ("", *(_HEADINGS[key] for key in keys)))
+    body = "".join(
+        f"<tr>{_tag('th', one.name)}{''.join(_tag('td', row[key]) for key in keys)}</tr>"
+        for one, row in zip(shown, rows, strict=True)
+    )
+    # The classes keep MathJax from reading dollar signs in names as mathematics.
+    return (
+        '<table class="dataframe tex2jax_ignore mathjax_ignore">'
+        f"{_tag('caption', caption)}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    )
+
+
+def _cells(summary: dict[str, Any]) -> dict[str, str]:
+    cells = {key: _figure(summary.get(key)) for key in _HEADINGS}
+    if cells["radius"] and summary["units"]:
+        cells["radius"] += f" {summary['units']}"
+    if summary.get("smoothing_at_bound"):
+        cells["smoothing"] += " (at a bound)"
+    if summary.get("anisotropy"):
+        azimuth, ratio = summary["anisotropy"]
+        cells["anisotropy"] = f"{ratio:.1f} : 1 along {azimuth:.0f}°"
+    cells["coefficients"] = ", ".join(
+        f"{name}: {_figure(value)} ± {_figure(summary['coefficient_stderr'][name])}"
+        for name, value in summary["coefficients"].items()
+    )
+    return cells
+
+
+def _figure(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, int | float):
+        return f"{value:,.0f}" if isinstance(value, int) or 100 <= value < 1e9 else f"{value:.3g}"
+    return str(value)
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{escape(text)}</{name}>"

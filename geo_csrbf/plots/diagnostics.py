@@ -1,0 +1,118 @@
+"""Pictures of how a fit went: its search for the smoothing, its residuals and its tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core.model import Model
+from geo_csrbf.core.points import Points
+from geo_csrbf.extras import require
+from geo_csrbf.plots import canvas
+from geo_csrbf.plots.maps import chosen_slice
+
+if TYPE_CHECKING:
+    from geo_csrbf.surface import Surface
+
+_MOST_POINTS = 50_000
+_CRITERIA = {"reml": "REML", "cp": "Mallows' Cp"}
+
+
+def plot_diagnostics(
+    surface: Surface, column: Hashable | None = None, *, time: Any = None, figure: Any = None
+) -> Any:
+    """Draw the criterion against λ, a map of leave-one-out residuals, and each tile's λ.
+
+    Residuals are on the scale of the fit. Patches of one colour among them mean that the surface
+    misses something there. Returns the matplotlib Figure.
+    """
+    require("matplotlib", "plot")
+    one, model = chosen_slice(surface, column, time), surface.model(column, time=time)
+    figure = figure or canvas.new_figure()
+    figure.set_size_inches(14, 4.4)
+    figure.set_layout_engine("constrained")
+    curve, residuals, tiles = figure.subplots(1, 3)
+    criterion = _CRITERIA.get(surface._fitted.settings["smoothing"], "GCV")
+    _draw_criterion(curve, model, criterion)
+    _draw_residuals(residuals, model, one.observed.gather().variable(one.position), surface.crs)
+    _draw_tiles(tiles, model, surface.crs)
+    tiles.set(xlim=residuals.get_xlim(), ylim=residuals.get_ylim())
+    figure.suptitle(canvas.literal(one.name))
+    return figure
+
+
+def _draw_criterion(ax: Any, model: Model, criterion: str) -> None:
+    curve, summary = model.criterion_curve(), model.summary()
+    ax.set(title="Choice of smoothing", xlabel="smoothing λ", ylabel=criterion)
+    usable = np.isfinite(curve["score"]) & (curve["smoothing"] > 0)
+    if not usable.any():
+        _say(ax, "The smoothing was not searched for.")
+        return
+    order = np.argsort(curve["smoothing"][usable])
+    smoothing, score = curve["smoothing"][usable][order], curve["score"][usable][order]
+    ax.semilogx(smoothing, score, marker="." if len(score) < 40 else None)
+    # The ends of the curve can be a thousand times its minimum, which would flatten the rest.
+    if 0 < 5 * score.min() < score.max():
+        ax.set_yscale("log")
+    if summary["smoothing"] and np.isfinite(summary["smoothing"]):
+        label = f"λ = {summary['smoothing']:.3g}" + ", at a bound" * bool(
+            summary["smoothing_at_bound"]
+        )
+        ax.axvline(summary["smoothing"], color="black", linestyle=":", label=label)
+        ax.legend()
+
+
+def _draw_residuals(ax: Any, model: Model, points: Points, crs: CRS | None) -> None:
+    found = model.at_points(points)
+    residual = found["loo_residual"]
+    shown = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
+    shown = shown[np.argsort(np.abs(residual[shown]))]  # the largest on top
+    area = canvas.marker_area(len(shown), ink=12_000)
+    dots = ax.scatter(
+        *points.xy[shown].T,
+        c=residual[shown],
+        s=area,
+        linewidths=0,
+        rasterized=True,
+        **canvas.symmetric_colours(residual),
+    )
+    if "outlier" in found and found["outlier"].any():
+        flagged = points.xy[found["outlier"]][:_MOST_POINTS]
+        label = f"{np.count_nonzero(found['outlier']):,} flagged"
+        ax.scatter(*flagged.T, s=area + 15, fc="none", ec="black", linewidths=0.5, label=label)
+        ax.legend(loc="upper right")
+    sample = f" ({len(shown):,} of {len(points):,})" * (len(shown) < len(points))
+    ax.set(title=f"Leave-one-out residuals{sample}", facecolor="0.85")
+    ax.figure.colorbar(dots, ax=ax, extend="both", label="observed − predicted")
+    canvas.as_map(ax, crs)
+
+
+def _draw_tiles(ax: Any, model: Model, crs: CRS | None) -> None:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import LogNorm
+
+    tiles = model.tiles()
+    smoothing = tiles["smoothing"]
+    ax.set_title(f"Smoothing of {len(smoothing):,} tile" + "s" * (len(smoothing) != 1))
+    usable = smoothing[np.isfinite(smoothing) & (smoothing > 0)]
+    if not usable.size:
+        _say(ax, "No tile has a finite, positive λ.")
+        return
+    # At least a decade, so that slight differences look slight.
+    middle = np.sqrt(usable.min() * usable.max())
+    norm = LogNorm(min(usable.min(), middle / 3.2), max(usable.max(), middle * 3.2))
+    edge = 0.4 if len(smoothing) < 1000 else 0.0
+    shapes = PolyCollection(
+        list(tiles["corners"]), array=smoothing, norm=norm, edgecolors="white", linewidths=edge
+    )
+    ax.add_collection(shapes)
+    ax.figure.colorbar(shapes, ax=ax, label="λ")
+    canvas.as_map(ax, crs)
+
+
+def _say(ax: Any, text: str) -> None:
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])

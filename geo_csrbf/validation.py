@@ -1,0 +1,246 @@
+"""Cross-validation, and the comparison with the thin-plate spline that is built on it."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geo_csrbf import option_checks as checks
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.fitting import _prepare, _solve
+from geo_csrbf.folds import Folds
+from geo_csrbf.geo import transforms
+from geo_csrbf.options import FitOptions, GridOptions
+from geo_csrbf.plots import plot_comparison
+from geo_csrbf.plots.canvas import check_destination, saved_figure
+from geo_csrbf.progress import progress_bar
+from geo_csrbf.scores import Forecast
+from geo_csrbf.surface import Surface
+from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.observations import Observed
+
+__all__ = ["compare", "cross_validate"]
+
+_MOST_DENSE = 3000
+"""Points up to which `compare` takes the exact thin-plate spline: its cost grows as n³."""
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    """The predictions of one fitted function at its own points, each made without its fold."""
+
+    name: str
+    rows: Array
+    fold: Array
+    observed: Array
+    forecast: Forecast
+
+    def scores(self, interval: float) -> dict[str, float]:
+        return {"n": len(self.rows), **self.forecast.scores(self.observed, interval)}
+
+
+def cross_validate(
+    data: Any,
+    column: Any = None,
+    *,
+    folds: int = 5,
+    blocks: float | str | bool | None = None,
+    groups: Any = None,
+    seed: int = 0,
+    interval: float = 0.95,
+    per_point: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit without each fold in turn, and score the predictions at the points left out.
+
+    Every choice that the fit makes (radius, smoothing, anisotropy) is made afresh in each fold.
+
+    Parameters
+    ----------
+    folds
+        How many parts to deal the points into. Points at the same place stay together.
+    blocks
+        Hold out whole squares of this side, such as ``"5 km"``; ``True`` chooses a side. This
+        measures the error in gaps, where random folds measure it next to the data.
+    groups
+        Hold out together the rows with the same label in this column, such as a flight line.
+    seed
+        Of the random dealing.
+    interval
+        Probability of the prediction interval whose coverage is counted.
+    per_point
+        Return each point's prediction in place of the scores.
+    **options
+        Any option of ``fit``.
+
+    Returns
+    -------
+    A row for each column, or each time of a stack: ``n``, ``rmse``, ``mae``, ``bias``
+    (predicted less observed), ``crps`` and ``coverage``, in the data's units. With
+    ``per_point``, a GeoDataFrame on the input's index: ``fold``, ``observed``, ``predicted``,
+    ``residual`` (observed less predicted), ``lower`` and ``upper``.
+    """
+    dealer = Folds.parse(data, folds, blocks, groups, seed)
+    interval = checks.probability("interval", interval)
+    per_point = checks.flag("per_point", per_point)
+    parsed = FitOptions.parse(options)
+    with progress_bar("Cross-validating", parsed.progress):
+        prepared = _prepare(data, column, parsed)
+        results = list(_hold_out(prepared, parsed, dealer))
+    if per_point:
+        return _by_point(prepared, results, interval)
+    names = pd.Index([result.name for result in results], name="column")
+    return pd.DataFrame([result.scores(interval) for result in results], index=names)
+
+
+def compare(
+    data: Any,
+    column: Any = None,
+    *,
+    method: str | None = None,
+    figure: Any = None,
+    folds: int = 5,
+    blocks: float | str | bool | None = None,
+    groups: Any = None,
+    seed: int = 0,
+    interval: float = 0.95,
+    **options: Any,
+) -> pd.DataFrame:
+    """This spline beside the thin-plate smoothing spline, on the same folds of one column.
+
+    Parameters
+    ----------
+    method
+        The thin-plate form: by default ``"tps"`` up to 3,000 points and ``"tps-grid"`` beyond.
+    figure
+        A path, or a matplotlib Figure, in which to draw both surfaces and their difference.
+    folds, blocks, groups, seed, interval
+        As for `cross_validate`.
+    **options
+        Any option of ``fit``; each method takes those that it has. A number for ``smoothing``
+        has no common meaning, so the thin-plate spline then uses GCV.
+
+    Returns
+    -------
+    A row for each method, with the scores of `cross_validate` and, from a fit to all the points,
+    ``df``, ``noise_std`` and ``seconds``.
+    """
+    dealer = Folds.parse(data, folds, blocks, groups, seed)
+    interval = checks.probability("interval", interval)
+    if method is not None:
+        method = checks.one_of("tps", "tps-grid")("method", method)
+    if figure is not None:
+        check_destination(figure)
+    ours = _options_for("csrbf", options)
+    with progress_bar("Comparing", ours.progress):
+        prepared = _prepare(data, column, ours)
+        observed, *others = prepared.observations.variables.values()
+        if others or observed.variable.size > 1:
+            raise OptionError("compare() takes one column, at one time. Name or select it.")
+        method = method or ("tps" if observed.count <= _MOST_DENSE else "tps-grid")
+        if figure is not None:
+            # Without a raster for each covariate there is no map: better to hear that now.
+            GridPlan(prepared, GridOptions())
+        rows, surfaces = {}, {}
+        # Thin-plate first, since it is the one that may refuse the job.
+        for parsed in (_options_for(method, options), ours):
+            (held_out,) = _hold_out(prepared, parsed, dealer)
+            # After the folds, so that compiling and importing are not timed.
+            start = time.perf_counter()
+            surface = surfaces[parsed.method] = Surface(_solve(prepared, parsed))
+            summary = surface.model().summary()
+            rows[parsed.method] = {
+                **held_out.scores(interval),
+                "df": summary["df"],
+                "noise_std": summary["noise_std"],
+                "seconds": time.perf_counter() - start,
+            }
+        if figure is not None:
+            _draw(figure, {name: surfaces[name] for name in ("csrbf", method)})
+    return pd.DataFrame([rows["csrbf"], rows[method]], pd.Index(["csrbf", method], name="method"))
+
+
+def _options_for(method: str, options: dict[str, Any]) -> FitOptions:
+    uses = FitOptions(method=method).uses
+    own = {name: value for name, value in options.items() if uses(name)}
+    if method != "csrbf" and (own.get("df") or not isinstance(own.get("smoothing"), str)):
+        own.pop("smoothing", None)
+    return FitOptions.parse({**own, "method": method})
+
+
+def _draw(figure: Any, surfaces: dict[str, Surface]) -> None:
+    if isinstance(figure, str | os.PathLike):
+        with saved_figure(figure) as blank:
+            plot_comparison(surfaces, figure=blank)
+    else:
+        plot_comparison(surfaces, figure=figure)
+
+
+def _hold_out(prepared: Fitted, options: FitOptions, dealer: Folds) -> Iterator[_HeldOut]:
+    for name, observed in prepared.observations.variables.items():
+        if not observed.in_memory:
+            raise DataError(
+                "Cross-validation needs the points in memory. Call .compute() first, on a part "
+                "of the area if all is too much."
+            )
+        points = observed.gather()
+        rows = np.arange(len(points)) if observed.rows is None else observed.rows
+        fold = dealer.deal(points.xy, rows, prepared.crs)
+        mean, std = np.full((2, *points.values.shape), np.nan)
+        for number in range(dealer.count):
+            training = Observed(observed.variable, points.take(fold != number), dropped=0)
+            alone = replace(prepared.observations, variables={name: training})
+            try:
+                models = _solve(replace(prepared, observations=alone), options).models[name]
+            except DataError as error:
+                raise DataError(
+                    f"With one of {dealer.count} folds held out, {training.count:,} points of "
+                    f"{name!r} remain, and they cannot be fitted. {error}"
+                ) from error
+            for position, model in enumerate(models):
+                wanted = (fold == number) & ~np.isnan(points.values[:, position])
+                if model is not None and wanted.any():
+                    test = points.take(wanted)
+                    covariates = test.covariates if prepared.covariates else None
+                    found = model.evaluate(test.xy, covariates, stderr=True)
+                    noise = found["noise"] / np.sqrt(test.weights)
+                    mean[wanted, position] = found["value"]
+                    std[wanted, position] = np.hypot(found["stderr"], noise)
+        for position, label in enumerate(observed.variable.slice_names()):
+            # A sparse slice of a stack may have had too few points left to predict from.
+            if (scored := ~np.isnan(mean[:, position])).any():
+                values = transforms.back(prepared.transform, points.values[scored, position])
+                spread = mean[scored, position], std[scored, position]
+                forecast = Forecast(*spread, prepared.transform)
+                yield _HeldOut(label, rows[scored], fold[scored], values, forecast)
+
+
+def _by_point(prepared: Fitted, results: list[_HeldOut], interval: float) -> gpd.GeoDataFrame:
+    xy = prepared.observations.source_xy
+    assert xy is not None
+    table = {}
+    for result in results:
+        lower, upper = result.forecast.interval(interval)
+        quantities = {
+            "fold": pd.array(result.fold, dtype="Int64"),
+            "observed": result.observed,
+            "predicted": result.forecast.value,
+            "residual": result.observed - result.forecast.value,
+            "lower": lower,
+            "upper": upper,
+        }
+        prefix = f"{result.name}_" * (len(results) > 1)
+        for quantity, values in quantities.items():
+            table[prefix + quantity] = pd.Series(values, result.rows).reindex(range(len(xy))).array
+    geometry = gpd.points_from_xy(*xy.T, crs=prepared.source_crs)
+    geometry[~np.isfinite(xy).all(axis=1)] = None
+    return gpd.GeoDataFrame(table, index=prepared.observations.index, geometry=geometry)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 from dataclasses import fields, replace
 from typing import Any
@@ -126,5 +125,5 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
     named = options.weights is not None and isinstance(options.weights, Hashable)
     record["weights"] = str(options.weights) if named else None
     record["transform"] = options.transform
-    record["nodata"] = [marker for marker in options.nodata if math.isfinite(marker)]
+    record["nodata"] = list(options.nodata)
     return record

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import difflib
-import math
 import os
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.derivatives import DERIVATIVES
-from geo_csrbf.geo.lengths import Length, metres_in
+from geo_csrbf.geo.lengths import Length, is_number, metres_in
 from geo_csrbf.geo.masks import POLYGON_TYPES
 from geo_csrbf.geo.rasters import RASTER_TYPES
 
@@ -48,7 +47,7 @@ def one_of(*choices: str) -> Check:
 
 def whole(low: int, high: int) -> Check:
     def check(option: str, value: Any) -> int:
-        if _is_number(value) and value == int(value) and low <= value <= high:
+        if is_number(value) and value == int(value) and low <= value <= high:
             return int(value)
         raise invalid(option, value, f"a whole number from {low} to {high:,}")
 
@@ -62,13 +61,13 @@ def flag(option: str, value: Any) -> bool:
 
 
 def positive(option: str, value: Any) -> float:
-    if _is_number(value) and value > 0:
+    if is_number(value) and value > 0:
         return float(value)
     raise invalid(option, value, "a positive number")
 
 
 def probability(option: str, value: Any) -> float:
-    if _is_number(value) and 0 < value < 1:
+    if is_number(value) and 0 < value < 1:
         return float(value)
     raise invalid(option, value, "a probability between 0 and 1, such as 0.95")
 
@@ -105,7 +104,7 @@ def distance(option: str, value: Any) -> Length:
 def smoothing(option: str, value: Any) -> str | float:
     if isinstance(value, str) and value.lower() in CRITERIA:
         return value.lower()
-    if _is_number(value) and value >= 0:
+    if is_number(value) and value >= 0:
         return float(value)
     raise invalid(option, value, f"{', '.join(map(repr, CRITERIA))} or a number ≥ 0", CRITERIA)
 
@@ -114,7 +113,7 @@ def anisotropy(option: str, value: Any) -> str | tuple[float, float]:
     if isinstance(value, str) and value.lower() == "auto":
         return "auto"
     pair = _items(value)
-    if len(pair) == 2 and all(map(_is_number, pair)) and 1 <= pair[1] <= 100:
+    if len(pair) == 2 and all(map(is_number, pair)) and 1 <= pair[1] <= 100:
         return float(pair[0]) % 180, float(pair[1])
     raise invalid(
         option,
@@ -125,8 +124,9 @@ def anisotropy(option: str, value: Any) -> str | tuple[float, float]:
 
 
 def nodata(option: str, value: Any) -> tuple[float, ...]:
-    if all(isinstance(item, Real) and not isinstance(item, bool) for item in _items(value)):
-        return tuple(map(float, _items(value)))
+    markers = _items(value)
+    if all(is_number(item) or isinstance(item, float | np.floating) for item in markers):
+        return tuple(float(item) for item in markers if is_number(item))  # The rest go anyway.
     raise invalid(option, value, "a number or a list of numbers")
 
 
@@ -168,7 +168,7 @@ def resolution(option: str, value: Any) -> tuple[Length, Length]:
 def bounds(option: str, value: Any) -> Bounds:
     edges = _items(value)
     # xmin may exceed xmax across the antimeridian, which is settled once the CRS is known.
-    if len(edges) == 4 and all(map(_is_number, edges)):
+    if len(edges) == 4 and all(map(is_number, edges)):
         xmin, ymin, xmax, ymax = map(float, edges)
         if xmin != xmax and ymin < ymax:
             return xmin, ymin, xmax, ymax
@@ -184,7 +184,7 @@ def mask(option: str, value: Any) -> Any:
             return "hull"
         if os.path.exists(value):
             return Path(value)
-    if _is_number(value) or (isinstance(value, str) and value.strip()[:1] in tuple("0123456789.")):
+    if is_number(value) or (isinstance(value, str) and value.strip()[:1] in tuple("0123456789.")):
         return Length.parse(option, value)
     raise invalid(option, value, '"hull", a distance, polygons, or an existing file', ["hull"])
 
@@ -207,17 +207,13 @@ def chunks(option: str, value: Any) -> tuple[int, int]:
     sides = _items(value)
     if isinstance(value, Mapping):
         sides = [value["y"], value["x"]] if value.keys() == {"x", "y"} else []
-    if len(sides) in (1, 2) and all(_is_number(n) and isinstance(n, Integral) for n in sides):
+    if len(sides) in (1, 2) and all(is_number(n) and isinstance(n, Integral) for n in sides):
         rows, columns = int(sides[0]), int(sides[-1])
         if all(side > 0 or side == -1 for side in (rows, columns)):
             return rows, columns
     raise invalid(option, value, "a number of cells a side, or (rows, columns); -1 takes them all")
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < math.inf
-
-
 def _items(value: Any) -> list[Any]:
-    several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-    return list(value) if several and getattr(value, "ndim", 1) else [value]
+    scalar = isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0
+    return list(value) if isinstance(value, Iterable) and not scalar else [value]

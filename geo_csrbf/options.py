@@ -185,7 +185,11 @@ def split(given: Mapping[str, Any]) -> tuple[FitOptions, GridOptions]:
 
 
 def _reject_unknown(given: Mapping[str, Any], known: list[str]) -> None:
-    homes = {"fit()": FitOptions, "grid()": GridOptions, "predict()": PredictOptions}
+    homes: dict[str, type[_Options]] = {
+        "fit()": FitOptions,
+        "grid()": GridOptions,
+        "predict()": PredictOptions,
+    }
     for name in given:
         if name in known:
             continue

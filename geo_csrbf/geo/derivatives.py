@@ -62,7 +62,7 @@ def derive(
     dx, dy = fitted["dx"], fitted["dy"]
     if axes is not None:
         dx, dy = axes.tangents[:, 0] * dx + axes.tangents[:, 1] * dy
-    result = {}
+    result: dict[str, Array] = {}
     if "gradient" in names:
         result |= {"dx": dx, "dy": dy}
     if "slope" in names:
@@ -94,5 +94,6 @@ def _moved(xy: Array, crs: CRS, azimuth: float, step: float) -> Array:
     # Along geodesics, so that second differences hold the curvature of the Earth, poles included.
     geod, ones = crs.get_geod(), np.ones(len(xy))
     assert geod is not None
-    lon, lat, _ = geod.fwd(*(xy.T * unit_size(crs)), azimuth * ones, step * ones)
+    lon, lat = xy.T * unit_size(crs)
+    lon, lat, _ = geod.fwd(lon, lat, azimuth * ones, step * ones)
     return np.column_stack([lon, lat]) / unit_size(crs)

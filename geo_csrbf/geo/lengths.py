@@ -37,6 +37,15 @@ _LENGTH = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*", 
 _METRES_PER_DEGREE = 111_195.0
 
 
+def is_number(value: Any) -> bool:
+    """A finite real number, and not a flag."""
+    real: Any = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    try:
+        return math.isfinite(real)
+    except OverflowError:
+        return False
+
+
 def metres_in(unit: Any) -> float | None:
     """The size of a named unit of length, or None if it is not one."""
     return _METRES.get(unit.strip().lower()) if isinstance(unit, str) else None
@@ -57,7 +66,7 @@ class Length:
         match = _LENGTH.fullmatch(value) if isinstance(value, str) else None
         if match:
             number, unit = float(match[1]), match[2].lower()
-        elif isinstance(value, Real) and not isinstance(value, bool):
+        elif is_number(value):
             number, unit = float(value), ""
         else:
             raise OptionError(

@@ -83,7 +83,7 @@ def scale_error(crs: CRS, bounds_crs: CRS, bounds: Bounds) -> float:
         return 0.0
     projection = Proj(crs)
     middle = reproject(np.reshape(bounds, (2, 2)).mean(axis=0, keepdims=True), bounds_crs, crs)
-    centre = projection(*middle[0], inverse=True)
+    centre = projection(middle[0, 0], middle[0, 1], inverse=True)
     factors = projection.get_factors(*centre)
     error = max(abs(factors.tissot_semimajor - 1), abs(factors.tissot_semiminor - 1))
     return float(error) if np.isfinite(error) else 0.0
@@ -105,7 +105,8 @@ def _warn_if_degrees(bounds: Bounds, crs: CRS) -> None:
 def _base(crs: CRS) -> CRS:
     """A CRS of true longitudes and latitudes in degrees, on the same datum where possible."""
     plain = unit_size(crs) == 1 and not crs.is_derived and not crs.is_bound
-    return crs if plain and crs.prime_meridian.longitude == 0 else CRS(4326)
+    greenwich = crs.prime_meridian is None or crs.prime_meridian.longitude == 0
+    return crs if plain and greenwich else CRS(4326)
 
 
 def _local_projection(cells: Array, base: CRS) -> CRS:

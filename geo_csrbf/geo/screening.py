@@ -110,7 +110,8 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
 
 def has_value(values: Array) -> Array:
     """For each row of (n, slices), whether any slice was observed."""
-    return ~np.isnan(values[:, 0]) if values.shape[1] == 1 else ~np.isnan(values).all(axis=1)
+    missing = np.isnan(values)
+    return np.logical_not(missing[:, 0] if values.shape[1] == 1 else missing.all(axis=1))
 
 
 def tally(cleaned: Points, slots: Sequence[slice], crs: CRS | None) -> Tally:

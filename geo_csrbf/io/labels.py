@@ -23,8 +23,9 @@ def pack_index(index: pd.Index) -> tuple[dict[str, Any], dict[str, Array]]:
         labels = np.array([index.start, index.stop, index.step])
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = getattr(index, "tz", None)
-        described |= {"kind": "time", "dtype": index.values.dtype.str, "zone": zone and str(zone)}
-        labels = index.values.view(np.int64)
+        times = (index.tz_convert(None) if zone else index).to_numpy()
+        described |= {"kind": "time", "dtype": times.dtype.str, "zone": zone and str(zone)}
+        labels = times.view(np.int64)
     elif isinstance(index, pd.PeriodIndex):
         described |= {"kind": "period", "frequency": index.freqstr}
         labels = index.asi8

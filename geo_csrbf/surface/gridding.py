@@ -120,7 +120,8 @@ class GridPlan:
         step = max(_CELLS_PER_TASK // (self.sizes[0][0] * self.sizes[1][0]), 1)
         batches = [slice(start, start + step) for start in range(0, len(models), step)]
         token = uuid.uuid4().hex
-        name, inputs, tasks = f"evaluate-{token}", _Inputs(), {}
+        name, inputs = f"evaluate-{token}", _Inputs()
+        tasks: dict[Any, Task] = {}
         for (i, j), chunk in self.chunks[variable.name].items():
             blocks = []
             if chunk.distance is not None or chunk.keep_observed:
@@ -128,7 +129,7 @@ class GridPlan:
             for k, batch in enumerate(batches):
                 pieces = [model and model.near(chunk.reach) for model in models[batch]]
                 key = (name, k, i, j)
-                needs = map(inputs.references, (pieces, rasters, blocks))
+                needs = inputs.of(pieces), inputs.of(rasters), inputs.of(blocks)
                 tasks[key] = Task(key, chunk.compute, evaluation, batch, *needs)
         graph = HighLevelGraph.from_collections(name, tasks, list(inputs.nodes.values()))
 
@@ -136,7 +137,8 @@ class GridPlan:
         sizes = (tuple(len(models[batch]) for batch in batches), *self.sizes)
         arrays = []
         for row, suffix in enumerate(evaluation.suffixes):
-            output, layer = f"grid-{suffix or 'value'}-{token}", {}
+            output = f"grid-{suffix or 'value'}-{token}"
+            layer: dict[Any, Task] = {}
             for at in np.ndindex(*map(len, sizes)):
                 cell = (output, *(at if is_stack else at[1:]))
                 shape = tuple(size[n] for size, n in zip(sizes, at, strict=True))
@@ -156,10 +158,10 @@ class _Inputs:
     """The things that tasks take, each in the graph once."""
 
     def __init__(self) -> None:
-        self.nodes: dict[int, Delayed] = {}
+        self.nodes: dict[int, Any] = {}
         self._alive: list[Any] = []  # so that no id is used twice
 
-    def references(self, values: Sequence[Any]) -> List:
+    def of(self, values: Sequence[Any]) -> List:
         return List(*(None if value is None else self._reference(value) for value in values))
 
     def _reference(self, value: Any) -> TaskRef:

@@ -84,7 +84,7 @@ def _places(
     if len(rows):
         check_degrees(bounds_of(xy[rows]), crs)
     planar = reproject(xy, crs, fitted.crs)
-    usable = np.isfinite(planar).all(axis=1)
+    usable = np.isfinite(planar[:, 0]) & np.isfinite(planar[:, 1])
     columns = {str(name): name for name in getattr(points, "columns", ())}
 
     rasters = fitted.rasters_with(options.covariates)

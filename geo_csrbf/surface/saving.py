@@ -172,7 +172,7 @@ def _model_class(method: str) -> type[Model]:
         return Spline
     from geo_csrbf.core.thinplate import ExactSpline, GridSpline
 
-    return {"tps": ExactSpline, "tps-grid": GridSpline}[method]
+    return ExactSpline if method == "tps" else GridSpline
 
 
 def _wkt(crs: CRS | None) -> str | None:

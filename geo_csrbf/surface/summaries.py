@@ -111,8 +111,10 @@ def _median(summaries: list[dict[str, Any]], key: str) -> float | None:
 
 def _storable(attributes: dict[str, Any]) -> dict[str, Any]:
     """NetCDF attributes are text and numbers. Those that say nothing are left out."""
-    return {
-        key: json.dumps(value) if isinstance(value, bool | list | tuple | dict) else value
-        for key, value in attributes.items()
-        if value is not None and value is not False and value not in ([], {}, ())
-    }
+    storable = {}
+    for key, value in attributes.items():
+        if isinstance(value, bool | list | tuple | dict):
+            value = json.dumps(value) if value else None
+        if value is not None:
+            storable[key] = value
+    return storable

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.scales import stretch_of
 
 Axes = tuple[int, ...]
 """A partial derivative, as the axes it is taken along: () is the value and (0, 1) is ∂²/∂x∂y."""
@@ -27,12 +28,7 @@ class Frame:
     def around(cls, xy: Array, anisotropy: tuple[float, float] | None) -> Frame:
         # Centre first: UTM northings lose about seven digits when squared.
         origin = (xy.min(axis=0) + xy.max(axis=0)) / 2
-        matrix = np.eye(xy.shape[1])
-        if anisotropy is not None:
-            azimuth, stretch = math.radians(anisotropy[0]), math.sqrt(anisotropy[1])
-            sin, cos = math.sin(azimuth), math.cos(azimuth)
-            # Areas are preserved, so λ keeps its units and roughly its size.
-            matrix = np.array([[sin, cos], [cos, -sin]]) * [1 / stretch, stretch]
+        matrix = np.eye(xy.shape[1]) if anisotropy is None else stretch_of(*anisotropy)
         extent = np.ptp((xy - origin) @ matrix, axis=0).max()
         return cls(origin, matrix / (extent or 1.0))
 

@@ -20,7 +20,7 @@ from geo_csrbf.core.thinplate.system import System, Trial, draw_probes
 from geo_csrbf.errors import CsrbfWarning
 
 MAX_CELLS = 400_000
-"""The most cells over the points in the finest grid; that many need about 2.5 GB."""
+"""The most cells over the points in the finest grid; that many need about 1.5 GB."""
 _MAX_CELLS_ALONG = 2**14
 _MAX_UPDATES = 30
 _LONGEST_STEP = 2.0

@@ -85,11 +85,11 @@ def reduce_points(points: Points, settings: Settings, method: str) -> Problem:
     spread = (table - means[labels])[:, dimensions:] * np.sqrt(points.weights)[:, None]
     places = frame.local(means[:, :dimensions])
     covariates, values = means[:, dimensions:-1], means[:, -1]
-    n = len(points)
-    if not spread.any():
-        # Replicates that all agree exactly are copies. Counted as evidence, they would show a
-        # noise of zero and send every criterion to interpolation.
-        n, weights = len(places), weights / np.bincount(labels)
+    # Replicates that agree exactly are copies. Counted as evidence, they would show a noise of
+    # zero and send every criterion to interpolation.
+    counts, copies = np.bincount(labels), np.bincount(labels, spread.any(axis=1)) == 0
+    n = int(np.where(copies, 1, counts).sum())
+    weights[copies] /= counts[copies]
 
     centre = np.average(covariates, axis=0, weights=weights) if covariates.size else covariates[0]
     columns = [polynomials(places, settings.order - 1), covariates - centre, values]

@@ -96,6 +96,13 @@ def test_every_format_gives_the_same_points(tmp_path, name, column):
     assert list(points.index) == list(range(60)) or "." not in name
 
 
+def test_every_format_gives_the_same_raster(tmp_path):
+    expected = POINTS.csrbf.smooth("z", resolution=100)["z"].values
+    for name in WRITERS:
+        grid = through(tmp_path, name).csrbf.smooth("z", resolution=100)
+        np.testing.assert_allclose(grid["z"], expected, rtol=0, atol=1e-5, err_msg=name)
+
+
 @pytest.mark.parametrize("suffix", ["xlsx", "gpkg", "geojson", "parquet", "nc", "las", "laz"])
 def test_a_file_cut_short_is_refused(tmp_path, suffix):
     path = tmp_path / f"a.{suffix}"

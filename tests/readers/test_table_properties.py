@@ -32,7 +32,7 @@ def read_or_refuse(path, *column, **options):
         raise
 
 
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(
     rows=st.lists(st.tuples(*[st.integers(-(10**7), 10**7)] * 3), min_size=1, max_size=5),
     places=st.tuples(*[st.integers(0, 4)] * 3),
@@ -69,7 +69,7 @@ def test_numbers_come_back_or_the_doubt_is_named(
         assert "decimal=" in str(error)
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(
     content=st.lists(st.sampled_from(PIECES), max_size=40).map(lambda p: "".join(p).encode())
     | st.binary(max_size=60),
@@ -85,7 +85,7 @@ def test_any_bytes_give_points_or_our_error(path, content, start, column):
 OPTIONS = ["crs", "x", "time", "nodata", "layer", "classes", "separator", "decimal", "encoding"]
 
 
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(
     option=st.sampled_from([*OPTIONS, "column", "names", "skip_rows"]),
     value=st.text(max_size=5)

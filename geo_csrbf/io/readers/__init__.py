@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from geo_csrbf.errors import FileError, OptionError
-from geo_csrbf.io.readers import parquet
+from geo_csrbf.io.readers import netcdf, parquet
 from geo_csrbf.io.readers.assemble import to_points
 from geo_csrbf.io.readers.decoding import zip_members
 from geo_csrbf.io.readers.delimited import read_delimited
 from geo_csrbf.io.readers.excel import read_excel
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.lidar import read_lidar
-from geo_csrbf.io.readers.netcdf import read_netcdf
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.vector import read_vector
 
@@ -27,7 +26,7 @@ _READERS: dict[str, _Reader] = {
     **dict.fromkeys([".xlsx", ".xlsm"], read_excel),
     **dict.fromkeys([".gpkg", ".shp", ".geojson", ".json", ".fgb"], read_vector),
     **dict.fromkeys(parquet.SUFFIXES, parquet.read_parquet),
-    **dict.fromkeys([".nc", ".nc4", ".cdf"], read_netcdf),
+    **dict.fromkeys(netcdf.SUFFIXES, netcdf.read_netcdf),
     **dict.fromkeys([".las", ".laz"], read_lidar),
 }
 _NOT_READ = {
@@ -110,6 +109,10 @@ def read_points(
         names=names,
         skip_rows=skip_rows,
     )
+    return read_request(path, request)
+
+
+def read_request(path: str | os.PathLike[str], request: Request) -> Any:
     file = existing(path)
     with reading(file):
         reader = parquet.read_parquet if file.is_dir() else _reader_for(file)

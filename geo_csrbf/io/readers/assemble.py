@@ -12,10 +12,11 @@ import shapely
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError
+from geo_csrbf.geo.notices import warn
 from geo_csrbf.io.readers import coordinates, headers
 from geo_csrbf.io.readers.cells import is_numeric, mostly_numbers, to_numbers, without_sentinels
 from geo_csrbf.io.readers.dates import to_times
-from geo_csrbf.io.readers.request import Request, Table, warn
+from geo_csrbf.io.readers.request import Request, Table
 
 _UNDECIDED: Any = object()
 _AREAS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -32,6 +33,7 @@ def to_points(
         table = replace(table, frame=_without_blanks(table.frame))
     if not len(table.frame) and not partial:
         raise DataError(f"{table.source} has no points.")
+    table = coordinates.with_default_crs(table, request)
     names = coordinates.find_columns(table, request)
     if names:
         xy = coordinates.read_coordinates(table, names, request)
@@ -127,6 +129,10 @@ def _values(
         values[wanted] = without_sentinels(to_numbers(table, name, request), request)
         if not partial and values[wanted].isna().all():
             raise DataError(f"Column {name!r} of {table.source} has no values.")
+    for wanted in request.optional_among(names) if request.columns else ():
+        values.setdefault(
+            wanted, _as_found(table, headers.find(wanted, names, table.source), request)
+        )
     if not request.columns:
         values = {n: _as_found(table, n, request) for n in names if n not in (*used, time)}
     if request.time and time:

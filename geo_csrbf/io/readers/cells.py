@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geo_csrbf.errors import DataError
+from geo_csrbf.geo.screening import blanked
 from geo_csrbf.io.readers.numerals import OTHER_MARK, Notation, angle, is_missing, readings
 from geo_csrbf.io.readers.request import Request, Table
 
@@ -121,8 +122,4 @@ def without_sentinels(column: pd.Series, request: Request) -> pd.Series:
     if not sentinels:
         return column
     values = column.to_numpy(dtype=float, na_value=np.nan)
-    # Single precision stores -9999.9 and -3.4e38 inexactly.
-    with np.errstate(over="ignore"):
-        stored = np.float32(sentinels).astype(float)
-    marked = np.isin(values, [*sentinels, *stored])
-    return pd.Series(np.where(marked, np.nan, values), index=column.index)
+    return pd.Series(blanked(values, sentinels), index=column.index)

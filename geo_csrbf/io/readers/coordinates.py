@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pyproj
 
@@ -9,15 +11,26 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError
 from geo_csrbf.geo.crs import same_crs
 from geo_csrbf.geo.lengths import metres_in
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.source import listed
 from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.cells import is_numeric, mostly_numbers, to_numbers
-from geo_csrbf.io.readers.request import Request, Table, warn
+from geo_csrbf.io.readers.request import Request, Table
 
 _BACKWARDS = (
     ("w", "west", "degw", "degreeswest", "degreesw"),
     ("s", "south", "degs", "degreessouth", "degreess"),
 )
 _USUAL_SENTINELS = (0.0, -999.0, -9999.0, -99999.0, -999999.0)
+
+
+def with_default_crs(table: Table, request: Request) -> Table:
+    default = request.default_crs
+    if default is None or table.crs is not None or request.crs is not None:
+        return table
+    named = [request.x, request.y] if request.x and request.y else list(table.frame.columns)
+    only_degrees = table.degrees or list(headers.coordinate_pairs(named)) == ["lon"]
+    return table if only_degrees and not default.is_geographic else replace(table, crs=default)
 
 
 def find_columns(table: Table, request: Request) -> tuple[str, str] | None:
@@ -36,7 +49,7 @@ def find_columns(table: Table, request: Request) -> tuple[str, str] | None:
             return None
         raise DataError(
             f"No columns of {table.source} are named like coordinates. It has "
-            f"{headers.listing(names)}. Choose two with x= and y= or, if those are not the "
+            f"{listed(names)}. Choose two with x= and y= or, if those are not the "
             "columns' names, give names=."
         )
     crs = request.crs or table.crs
@@ -51,7 +64,7 @@ def find_columns(table: Table, request: Request) -> tuple[str, str] | None:
         xs.remove("X")
     if len(xs) > 1 or len(ys) > 1:
         raise DataError(
-            f"The coordinates in {table.source} could be any of {headers.listing(xs + ys)}. "
+            f"The coordinates in {table.source} could be any of {listed(xs + ys)}. "
             "Choose two with x= and y=."
         )
     return xs[0], ys[0]

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from geo_csrbf.errors import FileError, LimitError
-from geo_csrbf.io.readers.headers import listing
-from geo_csrbf.io.readers.request import warn
+from geo_csrbf.geo.notices import warn
+from geo_csrbf.geo.source import listed
 
 MAX_LINE_BYTES = 2**20
 """Room for 50,000 columns, yet a file that is no table is refused after its first megabytes."""
@@ -75,7 +75,7 @@ def _open(path: Path) -> Iterator[Any]:
             members = zip_members(path)
             if len(members) != 1:
                 raise FileError(
-                    f"{path.name} is an archive of {listing(members) or 'nothing'}. Unpack it "
+                    f"{path.name} is an archive of {listed(members)}. Unpack it "
                     "and name one file or, if it is a workbook, give it the extension .xlsx."
                 )
             with zipfile.ZipFile(raw) as archive, archive.open(members[0]) as member:

@@ -15,12 +15,13 @@ import pandas as pd
 import pyproj
 
 from geo_csrbf.errors import CRSError, DataError
+from geo_csrbf.geo.notices import warn
 from geo_csrbf.io.readers import layout
 from geo_csrbf.io.readers.cells import is_code, is_numeric, mostly_numbers
 from geo_csrbf.io.readers.decoding import read_text
 from geo_csrbf.io.readers.layout import HEAD_ROWS, Layout, Row
 from geo_csrbf.io.readers.numerals import MISSING, Notation, readings
-from geo_csrbf.io.readers.request import WHITESPACE, Request, Table, warn
+from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
 
 _HEAD_BYTES = 2**21
 _SAMPLE_ROWS = 100

@@ -11,6 +11,7 @@ import pandas as pd
 
 from geo_csrbf.errors import DataError
 from geo_csrbf.extras import require
+from geo_csrbf.geo.source import listed
 from geo_csrbf.io.readers import headers, layout
 from geo_csrbf.io.readers.layout import HEAD_ROWS, Layout, Row
 from geo_csrbf.io.readers.numerals import Notation, readings
@@ -84,7 +85,7 @@ def _choose_sheet(book: Any, request: Request, source: str) -> tuple[Any, Layout
                 continue
     if not tables:
         raise DataError(
-            f"No sheet of {source} ({headers.listing(sheets)}) has a row with two numbers for "
+            f"No sheet of {source} ({listed(sheets)}) has a row with two numbers for "
             "coordinates. If they are formulas, open and save the workbook to store the results."
         )
     with_points = [
@@ -95,6 +96,6 @@ def _choose_sheet(book: Any, request: Request, source: str) -> tuple[Any, Layout
     titles = with_points or list(tables)
     if len(titles) > 1:
         raise DataError(
-            f"{source} has tables on the sheets {headers.listing(titles)}. Choose one with layer=."
+            f"{source} has tables on the sheets {listed(titles)}. Choose one with layer=."
         )
     return sheets[titles[0]], tables[titles[0]]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from geo_csrbf.errors import DataError
+from geo_csrbf.geo.source import listed
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _UNITS = r"(?:m|km|ft|usft|feet|met(?:er|re)s?)"
@@ -36,7 +37,6 @@ _AXES = {
     ),
 }
 _GEOMETRY = frozenset({"wkt", "geometry", "geom", "thegeom", "wktgeom", "shape"})
-_LISTED = 30
 
 
 def tidy(name: object) -> str:
@@ -60,12 +60,6 @@ def unit(name: str) -> str:
     return _letters(bracketed[1] if bracketed else words[-1] if len(words) > 1 else "")
 
 
-def listing(names: Iterable[object]) -> str:
-    shown = [repr(str(name)[:40]) for name in names]
-    more = f" and {len(shown) - _LISTED} more" if len(shown) > _LISTED else ""
-    return ", ".join(shown[:_LISTED]) + more
-
-
 def matches(wanted: str, names: Sequence[str]) -> list[str]:
     """The names that ``wanted`` stands for, under the strictest comparison that finds any."""
     for form in (str, lambda name: tidy(name).casefold()):
@@ -79,10 +73,10 @@ def matches(wanted: str, names: Sequence[str]) -> list[str]:
 def find(wanted: str, names: Sequence[str], source: str, kind: str = "column") -> str:
     found = matches(wanted, names)
     if not found:
-        raise DataError(f"{source} has no {kind} {wanted!r}. It has {listing(names)}.")
+        raise DataError(f"{source} has no {kind} {wanted!r}. It has {listed(names)}.")
     if len(found) > 1:
         raise DataError(
-            f"{wanted!r} could be any of {listing(found)} in {source}. Give the name in full."
+            f"{wanted!r} could be any of {listed(found)} in {source}. Give the name in full."
         )
     return found[0]
 

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from geo_csrbf.errors import DataError
+from geo_csrbf.geo.notices import warn
 from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.numerals import angle, is_missing, readings
-from geo_csrbf.io.readers.request import Request, warn
+from geo_csrbf.io.readers.request import Request
 
 HEAD_ROWS = 1000
 """The table must start within this many rows, after those that skip_rows= passes over."""

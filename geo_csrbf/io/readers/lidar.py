@@ -11,8 +11,9 @@ import pyproj
 
 from geo_csrbf.errors import DataError, FileError
 from geo_csrbf.extras import require
+from geo_csrbf.geo.notices import warn
 from geo_csrbf.io.readers import headers
-from geo_csrbf.io.readers.request import Request, Table, warn
+from geo_csrbf.io.readers.request import Request, Table
 
 _USUAL = ("z", "intensity", "classification", "return_number")
 _NOISE = [7, 18]
@@ -28,8 +29,9 @@ def read_lidar(path: Path, request: Request) -> Table:
         if header.are_points_compressed:
             require("lazrs", "lidar")
         # X, Y and Z are the stored integers; x, y and z are the coordinates.
-        stored = [name for name in header.point_format.dimension_names if name not in list("XYZ")]
-        asked = [headers.find(name, ["x", "y", "z", *stored], path.name) for name in request.wanted]
+        dimensions = header.point_format.dimension_names
+        stored = [name.lower() if name in list("XYZ") else name for name in dimensions]
+        asked = [headers.find(name, stored, path.name) for name in request.wanted(stored)]
         names = list(dict.fromkeys(["x", "y", *(asked if request.columns else [*_USUAL, *asked])]))
         for points in reader.chunk_iterator(_CHUNK_POINTS):
             seen += len(points)

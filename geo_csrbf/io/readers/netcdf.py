@@ -13,6 +13,8 @@ from geo_csrbf.geo import cf
 from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.request import Request, Table
 
+SUFFIXES = (".nc", ".nc4", ".cdf")
+
 
 def open_netcdf(path: Path) -> xr.Dataset:
     require("netCDF4", "netcdf")
@@ -22,7 +24,9 @@ def open_netcdf(path: Path) -> xr.Dataset:
 def read_netcdf(path: Path, request: Request) -> Table:
     with open_netcdf(path) as dataset:
         names = list(map(str, dataset.variables))
-        found = {name: headers.find(name, names, path.name, "variable") for name in request.wanted}
+        found = {
+            name: headers.find(name, names, path.name, "variable") for name in request.wanted(names)
+        }
         axes = found.get(request.x or ""), found.get(request.y or "")
         x, y, crs = cf.locate(dataset, *axes, request.crs)
         assumed = crs is not None and request.crs is None and not declares_crs(dataset)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import shapely
 
 from geo_csrbf.errors import CRSError, DataError, FileError
 from geo_csrbf.extras import require
+from geo_csrbf.geo.source import listed
 from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.assemble import to_points
 from geo_csrbf.io.readers.cells import is_numeric
@@ -61,7 +62,9 @@ def read_parquet_folder(folder: Path, request: Request) -> Any:
     pieces = _split(files, request)
     if not pieces:
         raise DataError(f"The Parquet files in {folder} have no rows.")
-    first = to_points(_read_piece(pieces[0], request), request, partial=True)
+    with reading(pieces[0].path):
+        table = _read_piece(pieces[0], request)
+    first = to_points(replace(table, source=f"{folder.name}/{table.source}"), request, partial=True)
     # Whole numbers become floats wherever a later partition has a gap.
     floats = {name: float for name, column in first.items() if is_numeric(column)}
     meta = first.iloc[:0].astype(floats)
@@ -99,7 +102,7 @@ def _split(files: list[Path], request: Request) -> list[_Piece]:
         if names != first[2]:
             raise DataError(
                 f"{path.name} and {first[0].name} differ in the columns "
-                f"{headers.listing(sorted(names ^ first[2]))}. Keep one kind of table in the "
+                f"{listed(sorted(names ^ first[2]))}. Keep one kind of table in the "
                 "folder, or name the columns that they share with column=."
             )
         start, done = 0, 0
@@ -126,7 +129,7 @@ def _geometry(schema: Any) -> tuple[str | None, str | None, pyproj.CRS | None]:
 
 def _columns(schema: Any, request: Request) -> list[str]:
     names = [name for name in schema.names if not name.startswith("__")]
-    found = [headers.matches(wanted, names) for wanted in request.wanted]
+    found = [headers.matches(wanted, names) for wanted in request.wanted(names)]
     # With a name missing, keep them all for the message that lists them.
     if not request.columns or not all(found):
         return names

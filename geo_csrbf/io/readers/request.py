@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import codecs
 import numbers
-import warnings
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 import pyproj
 
-from geo_csrbf.errors import CsrbfWarning, OptionError
+from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.crs import parse_crs
+from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.numerals import Notation
 
 WHITESPACE = " "
@@ -47,16 +49,20 @@ class Request:
     encoding: str | None = None
     names: tuple[str, ...] = ()
     skip_rows: int = 0
+    optional: tuple[str, ...] = ()
+    """Further columns to keep beside ``columns``, of any type, if the file has them."""
+    default_crs: pyproj.CRS | None = None
+    """For a file that names none, unless its columns plainly hold another kind of coordinates."""
 
     @classmethod
-    def of(cls, **options: Any) -> Request:
+    def of(cls, **given: Any) -> Request:
+        options = defaultdict(lambda: None, given)
         crs = options["crs"]
         planar = isinstance(crs, str) and crs.strip().lower() == "planar"
         if (options["x"] is None) != (options["y"] is None):
             raise OptionError("Give both x= and y=, or neither.")
         if options["x"] is not None and options["x"] == options["y"]:
             raise OptionError(f"x= and y= both name {options['x']!r}. Name two columns.")
-        separator, decimal = _separator(options["separator"]), _decimal(options["decimal"])
         return cls(
             columns=tuple(dict.fromkeys(map(str, _several(options["column"])))),
             crs=None if planar else parse_crs(crs),
@@ -67,17 +73,22 @@ class Request:
             nodata=tuple(map(_sentinel, _several(options["nodata"]))),
             layer=_text(options["layer"]),
             classes=tuple(map(_lidar_class, _several(options["classes"]))),
-            separator=separator,
-            decimal=decimal,
+            separator=_separator(options["separator"]),
+            decimal=_decimal(options["decimal"]),
             encoding=_encoding(options["encoding"]),
             names=_names(options["names"]),
-            skip_rows=_skip_rows(options["skip_rows"]),
+            skip_rows=_skip_rows(options["skip_rows"] or 0),
+            optional=tuple(_several(options["optional"])),
+            default_crs=options["default_crs"],
         )
 
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        """Every column asked for by name."""
-        return (*self.columns, *(name for name in (self.x, self.y, self.time) if name))
+    def optional_among(self, names: Sequence[str]) -> list[str]:
+        return [name for name in self.optional if headers.matches(name, names)]
+
+    def wanted(self, names: Sequence[str]) -> list[str]:
+        """Every column asked for by name from a file that has these."""
+        single = [name for name in (self.x, self.y, self.time) if name]
+        return [*self.columns, *single, *self.optional_among(names)]
 
 
 @dataclass(frozen=True)
@@ -102,10 +113,6 @@ class Table:
 
     def where(self, row: Any) -> str:
         return f"{self.source}, {self.row_word} {row}"
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, CsrbfWarning, stacklevel=2)
 
 
 def _several(value: Any) -> list[Any]:

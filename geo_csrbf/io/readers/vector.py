@@ -8,6 +8,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geo_csrbf.errors import DataError
+from geo_csrbf.geo.source import listed
 from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.request import Request, Table
 
@@ -36,7 +37,5 @@ def _choose_layer(layers: pd.DataFrame, request: Request, source: str) -> str:
     if not usable:
         raise DataError(f"{source} has no layers.")
     if len(usable) > 1:
-        raise DataError(
-            f"{source} has the layers {headers.listing(usable)}. Choose one with layer=."
-        )
+        raise DataError(f"{source} has the layers {listed(usable)}. Choose one with layer=.")
     return str(usable[0])

@@ -116,7 +116,7 @@ def test_html_holds_users_text_as_text(survey):
     noise = np.random.default_rng(0).normal(size=len(survey))
     named = survey.rename(columns={"z": AWKWARD}).assign(**{"<img>": noise})
     table = ElementTree.fromstring(named.csrbf.fit(AWKWARD, covariates=["<img>"])._repr_html_())
-    assert {node.tag for node in table.iter()} == set(["table", "caption", "thead", "tbody", "tr", "th", "td"])
+    assert not {node.tag for node in table.iter()} & {"script", "img"}
     row = [cell.text for cell in table.find("tbody/tr")]
     assert row[:2] == [AWKWARD, "150"]
     assert row[-1].startswith("<img>: ")

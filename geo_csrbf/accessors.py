@@ -108,16 +108,23 @@ def register() -> None:
     wrapt.register_post_import_hook(_extend_dask, "dask.dataframe")
 
 
-def _extend_pandas(pandas: ModuleType) -> None:
+# Each hook imports for itself: the module it is handed may be half loaded by another thread.
+
+
+def _extend_pandas(_: ModuleType) -> None:
+    import pandas
+
     pandas.api.extensions.register_dataframe_accessor(_NAME)(PointsAccessor)
 
 
-def _extend_xarray(xarray: ModuleType) -> None:
+def _extend_xarray(_: ModuleType) -> None:
+    import xarray
+
     xarray.register_dataset_accessor(_NAME)(XarrayAccessor)
     xarray.register_dataarray_accessor(_NAME)(XarrayAccessor)
 
 
-def _extend_dask(dataframe: ModuleType) -> None:
+def _extend_dask(_: ModuleType) -> None:
     from dask.dataframe.extensions import register_dataframe_accessor
 
     register_dataframe_accessor(_NAME)(PointsAccessor)

@@ -10,7 +10,8 @@ import xarray as xr
 
 from geo_csrbf import option_checks as checks
 from geo_csrbf.core.model import Model, Settings
-from geo_csrbf.errors import LimitError, OptionError
+from geo_csrbf.errors import DataError, LimitError, OptionError
+from geo_csrbf.geo.crs import is_geographic, unit_name
 from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.geo.source import Selection, listed
@@ -79,8 +80,20 @@ def _prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
 
 def _solve(prepared: Fitted, options: FitOptions) -> Fitted:
     settings = options.settings(prepared.crs)
-    variables = prepared.observations.variables
-    models = {name: _models(variables[name], options.method, settings) for name in variables}
+    variables, models = prepared.observations.variables, {}
+    for name, observed in variables.items():
+        # The engine knows neither names nor units, so they are added to what it says.
+        try:
+            models[name] = _models(observed, options.method, settings)
+        except DataError as error:
+            if len(variables) == 1:
+                raise
+            raise DataError(f"{name!r}: {error}") from error
+        except OptionError as error:
+            if not (str(error).startswith("radius=") and is_geographic(prepared.source_crs)):
+                raise
+            unit = unit_name(prepared.crs)
+            raise OptionError(f"{error} These lengths are in {unit}, never degrees.") from error
     return replace(prepared, models=models)
 
 
@@ -92,17 +105,7 @@ def _models(observed: Observed, method: str, settings: Settings) -> list[Model |
 
         models = list(fit_splines(observed.cloud, settings, stack=variable.labels is not None))
     else:
-        from geo_csrbf.core import thinplate
-
-        if method == "tps" and not observed.in_memory and observed.count > _MOST_GATHERED:
-            raise LimitError(
-                f'method="tps" needs its {observed.count:,} points in one dense solve. '
-                'Use the default method, or "tps-grid".'
-            )
-        solve = thinplate.fit_exact if method == "tps" else thinplate.fit_grid
-        points = observed.gather()
-        slices = map(points.variable, range(variable.size))
-        models = [solve(one, settings) if len(one) else None for one in slices]
+        models = _thin_plates(observed, method, settings)
     empty = [
         name for name, model in zip(variable.slice_names(), models, strict=True) if model is None
     ]
@@ -111,6 +114,30 @@ def _models(observed: Observed, method: str, settings: Settings) -> list[Model |
             f"{len(empty):,} of the {variable.size:,} slices of {variable.name!r} have too few "
             f"points to fit, and will be NaN: {listed(empty, 5)}."
         )
+    return models
+
+
+def _thin_plates(observed: Observed, method: str, settings: Settings) -> list[Model | None]:
+    from geo_csrbf.core import thinplate
+
+    if method == "tps" and not observed.in_memory and observed.count > _MOST_GATHERED:
+        raise LimitError(
+            f'method="tps" needs its {observed.count:,} points in one dense solve. '
+            'Use the default method, or "tps-grid".'
+        )
+    solve = thinplate.fit_exact if method == "tps" else thinplate.fit_grid
+    points = observed.gather()
+    slices = [points.variable(k) for k in range(observed.variable.size)]
+    fullest = max(map(len, slices))
+    models: list[Model | None] = []
+    for one in slices:
+        try:
+            models.append(solve(one, settings) if len(one) else None)
+        except DataError:
+            # One sparse time must not cost the rest of a stack.
+            if len(one) == fullest:
+                raise
+            models.append(None)
     return models
 
 

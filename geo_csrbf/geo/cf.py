@@ -134,6 +134,6 @@ def _declared_crs(data: xr.Dataset) -> CRS | None:
 
 def _in_units_of(coordinate: xr.DataArray, crs: CRS) -> xr.DataArray:
     """CF files often give kilometres for a projection that is defined in metres."""
-    ratio = (metres_in(coordinate.attrs.get("units")) or unit_size(crs)) / unit_size(crs)
-    # The two feet differ by two parts in a million, and "ft" is written for either.
-    return coordinate if abs(ratio - 1) < 1e-5 else coordinate.copy(data=coordinate.data * ratio)
+    if metres_in(coordinate.attrs.get("units")) != 1000 or unit_size(crs) == 1000:
+        return coordinate
+    return coordinate.copy(data=coordinate.data.astype(float) * (1000 / unit_size(crs)))

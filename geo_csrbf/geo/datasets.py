@@ -64,7 +64,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
     if any(part.chunks is not None for part in parts):
         partitions = _partitions(aligned, tuple(sizes.values()), len(covariates))
         return Source(variables, partitions, crs, None, grid, is_raster)
-    rows = _flatten(aligned, tuple(sizes.values()), len(covariates))
+    rows = _flatten(tuple(sizes.values()), len(covariates), *aligned)
     index = pd.RangeIndex(len(rows)) if is_raster else dataset.get_index(*sizes)
     return Source(variables, rows, crs, index, grid, is_raster)
 
@@ -140,7 +140,7 @@ def _aligned(part: xr.Variable, sizes: dict[Hashable, int]) -> Any:
     return part.data.reshape(*part.shape[: len(sizes)], slices)
 
 
-def _flatten(parts: list[Array], shape: tuple[int, ...], covariates: int) -> Points:
+def _flatten(shape: tuple[int, ...], covariates: int, *parts: Array) -> Points:
     count = math.prod(shape)
     x, y, weights, *rest = (
         np.broadcast_to(part, (*shape, part.shape[-1])).reshape(count, part.shape[-1])
@@ -178,9 +178,9 @@ def _partitions(parts: list[Any], shape: tuple[int, ...], covariates: int) -> li
         blocks.append(np.broadcast_to(pieces, [len(c) for c in chunks]))
     return [
         dask.delayed(_flatten)(
-            [block[at] for block in blocks],
             tuple(c[i] for c, i in zip(chunks, at, strict=True)),
             covariates,
+            *(block[at] for block in blocks),
         )
         for at in np.ndindex(blocks[0].shape)
     ]

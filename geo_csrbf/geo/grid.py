@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -101,7 +102,10 @@ class Grid:
         reference: dict[str, Any] = {}
         attrs: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
         if self.crs is not None:
-            reference = self.crs.to_cf()
+            with warnings.catch_warnings():
+                # CF lacks some parameters of some projections, but crs_wkt holds them all.
+                warnings.filterwarnings("ignore", ".*lost in conversion to CF")
+                reference = self.crs.to_cf()
             reference["spatial_ref"] = reference["crs_wkt"]
             attrs |= {axis["axis"]: axis for axis in self.crs.cs_to_cf()}
         reference["GeoTransform"] = " ".join(repr(float(term)) for term in transform)

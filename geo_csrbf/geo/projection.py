@@ -73,6 +73,8 @@ def choose_crs(source: CRS | None, wanted: CRS | None, bounds: Bounds, cells: Ar
     if source.is_projected:
         _warn_if_degrees(bounds, source)
     if wanted is not None and not wanted.is_geographic:
+        if source.is_geographic:
+            _warn_if_torn(cells, _base(source), wanted)
         return wanted
     return _local_projection(cells, _base(source)) if source.is_geographic else source
 
@@ -102,6 +104,31 @@ def _warn_if_degrees(bounds: Bounds, crs: CRS) -> None:
         )
 
 
+def _warn_if_torn(cells: Array, base: CRS, crs: CRS) -> None:
+    centres = _cell_centres(cells)
+    image = reproject(centres, base, crs)
+    if not np.isfinite(image).all():
+        return
+    on_map = np.ptp(image, axis=0).max() * unit_size(crs)
+    on_ground = np.linalg.norm(np.ptp(_direction(*centres.T), axis=0)) * _radius(base)
+    if on_map > 4 * on_ground:
+        warn(
+            f"{describe(crs)} spreads the points over {on_map / 1000:,.0f} km, though they span "
+            f"about {on_ground / 1000:,.0f} km: it cuts through them or stretches them. Leave "
+            "crs= unset, or fit first and give it to Surface.grid."
+        )
+
+
+def _cell_centres(cells: Array) -> Array:
+    rows, columns = np.divmod(cells, _COLUMNS)
+    return (np.column_stack([columns, rows]) + 0.5) * _CELL - (180, 90)
+
+
+def _radius(crs: CRS) -> float:
+    assert crs.ellipsoid is not None
+    return crs.ellipsoid.semi_major_metre
+
+
 def _base(crs: CRS) -> CRS:
     """A CRS of true longitudes and latitudes in degrees, on the same datum where possible."""
     plain = unit_size(crs) == 1 and not crs.is_derived and not crs.is_bound
@@ -114,15 +141,16 @@ def _local_projection(cells: Array, base: CRS) -> CRS:
 
     Both are conformal, so a circle on the ground stays a circle, as an isotropic kernel assumes.
     """
-    lat = (cells // _COLUMNS + 0.5) * _CELL - 90
-    lon = (cells % _COLUMNS + 0.5) * _CELL - 180
+    lon, lat = _cell_centres(cells).T
     directions = _direction(lon, lat)
     x, y, z = _enclosing_centre(directions)
     lon0, lat0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
 
     zone = int((lon0 + 180) // 6) % 60 + 1
     narrow = np.abs(wrap(lon - (zone * 6 - 183), 0.0)).max() <= _UTM_HALF_WIDTH
-    if narrow and lat.min() > -80 and lat.max() < 84:
+    # PROJ has no UTM on a sphere.
+    flattened = base.ellipsoid is not None and base.ellipsoid.inverse_flattening > 0
+    if narrow and flattened and lat.min() > -80 and lat.max() < 84:
         return _utm(zone, "N" if lat0 >= 0 else "S", base)
 
     lon0, lat0 = (0.0, np.copysign(90.0, lat0)) if abs(lat0) > 85 else np.round([lon0, lat0]) + 0.0

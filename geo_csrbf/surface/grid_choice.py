@@ -18,7 +18,6 @@ from geo_csrbf.geo.crs import (
     reproject,
     reproject_bounds,
     same_crs,
-    wrap,
 )
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.notices import warn
@@ -30,6 +29,7 @@ _CELLS_PER_SPACING = 2
 _FEWEST_CELLS = 200**2
 _MOST_CELLS = 2000**2
 _MOST_CELLS_PER_POINT = 16
+_TOO_COARSE = 20  # spacings
 
 
 def choose_grid(fitted: Fitted, options: GridOptions) -> Grid:
@@ -110,7 +110,7 @@ def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> Bounds:
         return xmin, ymin, xmax, ymax
     steps = np.linspace((xmin, ymin), (xmax, ymax), 65)
     lattice = np.stack(np.meshgrid(*steps.T), axis=-1).reshape(-1, 2)
-    return _image_bounds(given_in, crs, None, lattice)
+    return _image_bounds(given_in, crs, lattice)[0]
 
 
 def _extent(fitted: Fitted, crs: CRS | None) -> Bounds:
@@ -118,45 +118,43 @@ def _extent(fitted: Fitted, crs: CRS | None) -> Bounds:
     observations = fitted.observations
     if crs is None or same_crs(crs, fitted.crs):
         return observations.bounds
+    boxes_by_block = observations.map(partial(_image_bounds, fitted.crs, crs))
+    usual, eastward = map(boxes.union, zip(*boxes_by_block, strict=True))
     if not crs.is_geographic:
-        return boxes.union(observations.map(partial(_image_bounds, fitted.crs, crs, None)))
+        return usual
 
+    # The narrower of -180..180 and 0..360; the input's own convention if it hardly matters.
     turn = full_turn(crs)
-    middle = np.reshape(observations.bounds, (2, 2)).mean(axis=0, keepdims=True)
-    centre = reproject(middle, fitted.crs, crs)[0, 0]
-    west, south, east, north = boxes.union(
-        observations.map(partial(_image_bounds, fitted.crs, crs, centre))
-    )
-    # Longitudes follow the input's convention, and run on past 180 rather than break there.
-    eastward = is_geographic(fitted.source_crs) and observations.source_bounds[2] > turn / 2
-    start = 0.0 if eastward else -turn / 2
+    saving = (usual[2] - usual[0]) - (eastward[2] - eastward[0])
+    given_eastward = is_geographic(fitted.source_crs) and observations.source_bounds[2] > turn / 2
+    is_eastward = saving > turn / 20 or (given_eastward and saving > -turn / 20)
+    west, south, east, north = eastward if is_eastward else usual
     if east - west > turn / 2:
         poles = np.array([[0, -turn / 4], [0, turn / 4]])
         around = boxes.inside(reproject(poles, crs, fitted.crs), observations.bounds)
-        south, north = np.where(around, poles[:, 1], (south, north))
-        if around.any() or east - west > 0.99 * turn:
-            return start, south, start + turn, north
-    shift = turn * math.floor((west - start) / turn + 1e-12)
-    return west - shift, south, east - shift, north
+        if around.any():
+            south, north = np.where(around, poles[:, 1], (south, north))
+            west, east = (0.0, turn) if given_eastward else (-turn / 2, turn / 2)
+    return west, south, east, north
 
 
-def _image_bounds(
-    source: CRS | None, target: CRS | None, centre: float | None, xy: Array
-) -> Bounds:
+def _image_bounds(source: CRS | None, target: CRS | None, xy: Array) -> tuple[Bounds, Bounds]:
+    """The box around ``xy`` in ``target``; and the same with any longitudes in 0..360."""
     image = reproject(xy, source, target)
     if not np.isfinite(image).all():
         raise CRSError(f"{describe(target)} does not cover the area to grid. Choose another crs=.")
-    if centre is not None and target is not None:
-        image = np.column_stack([wrap(image[:, 0], centre, full_turn(target)), image[:, 1]])
-    return boxes.bounds_of(image)
+    box = boxes.bounds_of(image)
+    if target is None or not target.is_geographic:
+        return box, box
+    eastward = image[:, 0] % full_turn(target)
+    return box, (eastward.min(initial=math.inf), box[1], eastward.max(initial=-math.inf), box[3])
 
 
 def _default_resolution(fitted: Fitted, crs: CRS | None, bounds: Bounds) -> float:
     """A round number near half the spacing, within limits on the number of cells."""
     variables = fitted.observations.variables.values()
-    size = min(observed.cloud.spacing for observed in variables) / _CELLS_PER_SPACING
-    if not same_crs(crs, fitted.crs):
-        size *= _units_per_fit_unit(fitted, crs)
+    scale = 1.0 if same_crs(crs, fitted.crs) else _units_per_fit_unit(fitted, crs)
+    size = scale * min(observed.cloud.spacing for observed in variables) / _CELLS_PER_SPACING
     width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
     area = max(width * height, max(width, height) ** 2 / 100)
     if not area:
@@ -165,7 +163,15 @@ def _default_resolution(fitted: Fitted, crs: CRS | None, bounds: Bounds) -> floa
     size = min(max(size, math.sqrt(area / most)), math.sqrt(area / _FEWEST_CELLS))
     power = math.floor(math.log10(size))
     rounded = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
-    return min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
+    resolution = min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
+    local = scale * max(float(np.median(observed.cloud.spacings)) for observed in variables)
+    if resolution > _TOO_COARSE * local:
+        warn(
+            f"The points fill little of {boxes.format_bounds(bounds)}: most are {local:.3g} apart, "
+            f"and the default cells are {resolution:g} wide. Look for stray points, such as one "
+            "at (0, 0), or give bounds= or resolution=."
+        )
+    return resolution
 
 
 def _units_per_fit_unit(fitted: Fitted, crs: CRS | None) -> float:

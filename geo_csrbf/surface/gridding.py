@@ -35,6 +35,7 @@ from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
 
 MAX_CHUNKS = 100_000
 MAX_CHUNK_CELLS = 8192**2
+_WHOLE_PLANE = 1e10
 _CELLS_PER_TASK = 2**20  # Slices of a stack share a task up to this, to spare the scheduler.
 
 
@@ -130,7 +131,7 @@ class GridPlan:
                 pieces = [model and model.near(chunk.reach) for model in models[batch]]
                 key = (name, k, i, j)
                 needs = inputs.of(pieces), inputs.of(rasters), inputs.of(blocks)
-                tasks[key] = Task(key, chunk.compute, evaluation, batch, *needs)
+                tasks[key] = Task(key, _Anchored(chunk, models), evaluation, batch, *needs)
         graph = HighLevelGraph.from_collections(name, tasks, list(inputs.nodes.values()))
 
         is_stack = variable.labels is not None
@@ -152,6 +153,23 @@ class GridPlan:
             )
             arrays.append(da.Array(whole, output, sizes if is_stack else sizes[1:], dtype=float))
         return arrays
+
+
+class _Anchored:
+    """Computes a chunk, and on the client keeps the models alive for as long as the graph.
+
+    A cluster forgets a fitted piece when its last future dies, and ``dask.delayed`` turns futures
+    that it finds in a list into bare keys. A grid would otherwise not outlive its surface.
+    """
+
+    def __init__(self, chunk: Chunk, models: Any = None) -> None:
+        self.chunk, self.models = chunk, models
+
+    def __call__(self, *arguments: Any) -> Array:
+        return self.chunk.compute(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Anchored, (self.chunk,)
 
 
 class _Inputs:
@@ -177,11 +195,8 @@ def _blank(shape: tuple[int, ...]) -> Array:
 
 def _reach(window: Grid, fitted: Fitted) -> Bounds:
     reach = reproject_bounds(window.bounds, window.crs, fitted.crs)
-    if reach is not None:
-        return reach
-    # The window runs off the edge of a projection: serve the points' surroundings, and no more.
-    data = fitted.observations.bounds
-    return boxes.padded(data, max(data[2] - data[0], data[3] - data[1]))
+    # A window that runs off the edge of a projection may touch any part of the plane.
+    return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)
 
 
 def _chunk_sizes(grid: Grid, wanted: tuple[int, int] | None) -> tuple[tuple[int, ...], ...]:

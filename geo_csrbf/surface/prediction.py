@@ -29,6 +29,8 @@ _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if t
 
 
 def predict(fitted: Fitted, points: Any, options: PredictOptions) -> gpd.GeoDataFrame:
+    if dask.is_dask_collection(points):
+        raise DataError("predict takes points in memory. Give it points.compute(), or a partition.")
     geometry = geometry_of(points)
     crs = _crs_of(geometry, fitted)
     places, rows = _places(fitted, points, crs, options)
@@ -57,7 +59,11 @@ def predict(fitted: Fitted, points: Any, options: PredictOptions) -> gpd.GeoData
 def _evaluate(evaluation: Evaluation, models: list[Any], places: Places) -> Any:
     box = bounds_of(places.planar)
     pieces = [model and shared(model.near(box)) for model in models]
-    return shared(evaluation)(pieces, shared(places))
+    return dask.delayed(_apply)(shared(evaluation), shared(places), *pieces)
+
+
+def _apply(evaluation: Evaluation, places: Places, *evaluators: Any) -> Array:
+    return evaluation(evaluators, places)
 
 
 def _crs_of(geometry: gpd.GeoSeries, fitted: Fitted) -> CRS | None:

@@ -97,6 +97,35 @@ def test_a_marker_value_among_real_depths_is_not_suspected(survey, recwarn):
     assert not [w for w in recwarn if "nodata" in str(w.message)]
 
 
+def test_a_stray_point_that_ruins_the_default_grid_warns(survey):
+    survey.loc[0, "geometry"] = shapely.Point(0, 0)
+    with pytest.warns(CsrbfWarning) as caught:
+        survey.csrbf.smooth("elev")
+    assert any("stray points" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_up_to_three_points_give_the_trend_through_them(survey, count):
+    few = survey[:count]
+    with pytest.warns(CsrbfWarning):
+        fit = few.csrbf.fit("elev")
+    assert_allclose(fit.predict(few).elev, few.elev)
+    assert fit.grid().elev.notnull().all()
+
+
+def test_constant_values_give_a_constant_grid(survey):
+    assert_allclose(survey.assign(elev=3).csrbf.smooth("elev").elev, 3)
+
+
+def test_a_robust_fit_flags_blunders_on_the_inputs_index(sample):
+    survey = sample(600).set_axis(range(1000, 1600))
+    blunders = [1004, 1100, 1377]
+    survey.loc[blunders, "elev"] += 60
+    table = survey.csrbf.fit("elev", robust=True).residuals()
+    assert table.outlier.dtype == bool and table.outlier[blunders].all()
+    assert table.outlier.sum() <= 6 and (table.robust_weight[blunders] < 0.1).all()
+
+
 def test_a_weight_of_two_is_the_point_given_twice(survey):
     options = {"smoothing": 0.1, "levels": 1, "radius": 400, "anisotropy": None}
     survey["w"] = [2.0] * 50 + [1.0] * 149 + [0.0]

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -41,6 +43,16 @@ def test_input_out_of_memory_gives_the_same_raster(frame, expected, tmp_path, mo
         grid = lazy.csrbf.smooth("elev", **OPTIONS)
     xr.testing.assert_allclose(grid, expected, rtol=0, atol=1e-6 * frame.elev.std())
     assert grid.spatial_ref.attrs == expected.spatial_ref.attrs
+
+
+def test_on_a_cluster_a_grid_outlives_its_surface(frame, expected):
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(processes=False, dashboard_address="127.0.0.1:0") as client:
+        with pytest.warns(CsrbfWarning, match="Dropped"):
+            grid = frame.csrbf.smooth("elev", **OPTIONS)
+        gc.collect()
+        client.submit(int).result()  # Releases reach the scheduler before this answer comes back.
+        xr.testing.assert_allclose(grid.load(), expected, rtol=0, atol=1e-6 * frame.elev.std())
 
 
 def test_a_wrong_column_is_found_before_anything_is_read(frame, no_computing):

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from pyproj import CRS, Proj
 
-from geo_csrbf import CRSError, CsrbfWarning
+from geo_csrbf import CRSError, CsrbfWarning, OptionError
 
 
 @pytest.fixture
@@ -145,6 +145,33 @@ def test_a_wrong_crs_is_named_with_its_remedy(sample, box, crs, options, message
 def test_degrees_labelled_as_metres_warn(sample):
     with pytest.warns(CsrbfWarning, match="looks like degrees"):
         sample(box=(14, 45, 16, 46)).csrbf.fit("elev")
+
+
+def test_a_radius_meant_as_degrees_is_told_its_unit(sample):
+    with pytest.raises(OptionError, match=r"point spacing.*in m, never degrees"):
+        sample(box=(14, 45, 16, 46), crs=4326).csrbf.fit("elev", radius=0.5)
+
+
+def test_a_projection_that_cuts_through_the_points_warns(sample):
+    with pytest.warns(CsrbfWarning, match="cuts through them"):
+        sample(box=(175, -20, 187, -10), crs=4326).csrbf.fit("elev", crs=3857)
+
+
+@pytest.mark.parametrize(
+    ("west", "east", "crs", "expected"),
+    [(-180, 180, 8857, (-180, 180)), (0, 360, 8857, (0, 360)), (355, 365, None, (-5, 5))],
+)
+def test_the_longitudes_of_a_default_geographic_grid(sample, west, east, crs, expected):
+    fit = sample(box=(west, -30, east, 30), crs=4326).csrbf.fit("elev", crs=crs)
+    grid = fit.grid(crs=4326, resolution=5)
+    assert (grid.x[0] - 2.5, grid.x[-1] + 2.5) == expected
+
+
+def test_a_world_grid_of_a_local_fit_does_not_depend_on_chunks(sample):
+    fit = sample(box=(14, 45, 16, 46), crs=4326).csrbf.fit("elev")
+    options = {"crs": 4326, "bounds": (-180, -90, 180, 90), "resolution": 5}
+    whole, parts = (fit.grid(chunks=chunks, **options).elev for chunks in (-1, 18))
+    xr.testing.assert_allclose(whole, parts)
 
 
 def test_predicting_needs_to_know_where_the_points_are(surface, sample):

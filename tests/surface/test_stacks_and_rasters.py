@@ -58,6 +58,13 @@ def test_each_slice_answers_for_itself(stack, survey):
         stack.model(time="1999-01-01")
 
 
+def test_a_slice_too_sparse_for_a_thin_plate_does_not_cost_the_others(stations):
+    stations.t[3, :2] = 1.0
+    with pytest.warns(CsrbfWarning, match="1 of the 4 slices"):
+        grid = stations.csrbf.grid(method="tps", resolution=200)
+    assert grid.t.notnull().all(["y", "x"]).values.tolist() == [True, True, True, False]
+
+
 def test_columns_become_a_stack(survey, stations):
     for day, values in zip(DAYS[:3], stations.t.values, strict=False):
         survey[day] = values
@@ -107,6 +114,12 @@ def test_observed_cells_can_be_kept(clouded):
 def test_a_raster_goes_onto_another_grid(clouded, hills):
     grid = clouded.csrbf.grid(resolution=0.02, bounds=(179.2, -15.8, 180.8, -15.2))
     assert abs(grid.sst - hills((grid.x - 179) / 2, grid.y + 16)).max() < 2
+
+
+def test_kilometres_beside_a_crs_in_metres_are_converted(surface):
+    grid = surface.grid(resolution=100).load()
+    in_km = grid.assign_coords({n: (n, grid[n].values / 1000, {"units": "km"}) for n in "xy"})
+    assert_allclose(in_km.csrbf.grid(keep_observed=True).x, grid.x)
 
 
 def test_a_packed_band_from_a_file_with_a_fill_value(clouded):

@@ -129,8 +129,9 @@ def _default_column(points: Any, taken: list[str], session: Session) -> str:
 def _open_arrays(session: Session, columns: list[str], options: dict[str, Any]) -> Input:
     dataset, located, crs = read_arrays(session)
     names = list(map(str, dataset.variables))
-    if columns and len(dataset.data_vars) == 1 and names[0] == "z" and len(columns) == 1:
-        # A lone band has no name of its own.
+    is_raster = Path(session["input"]).suffix.lower() in arrays.RASTER_SUFFIXES
+    if is_raster and list(dataset.data_vars) == ["z"] and len(columns) == 1:
+        # A lone band seldom has a name of its own.
         dataset, names = dataset.rename(z=columns[0]), columns
     columns = [headers.find(name, names, session["input"], "variable") for name in columns]
     return Input(dataset, columns or None, {**options, **located}, crs)

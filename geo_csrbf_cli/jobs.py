@@ -67,9 +67,8 @@ def grid(session: Session) -> None:
         write_raster(dataset, output, cog=cog, progress=session.progress)
         layout = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
         step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
-        session.say(
-            f"Wrote {output}: {layout['width']:,} x {layout['height']:,} cells of {step[1]:.6g}."
-        )
+        size = f"{step[1]:.6g} {dataset['x'].attrs.get('units', '')}".removesuffix("_east").strip()
+        session.say(f"Wrote {output}: {layout['width']:,} x {layout['height']:,} cells of {size}.")
         _write_extras(session, surface)
     if session["preview"]:
         # From the file, so that no chunk is computed twice.

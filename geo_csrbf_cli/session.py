@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 import dask
+from tqdm import tqdm
 
 from geo_csrbf.errors import CsrbfWarning, OptionError
 from geo_csrbf.extras import require
@@ -81,7 +82,7 @@ class Session:
             text = wording.in_flags(str(message))
             if text not in self.warnings:
                 self.warnings.append(text)
-                click.echo(f"Warning: {text}", err=True)
+                tqdm.write(f"Warning: {text}", sys.stderr)  # Above any progress bar.
 
         with warnings.catch_warnings():
             if not sys.warnoptions:

@@ -15,8 +15,9 @@ _FLAGS = {
     if option.opts[0].startswith("--")
 }
 _VALUE = r"""'[^']*'|"[^"]*"|\{[^{}]*\}|\([^()]*\)|\[[^\[\]]*\]|-?\w+(?:[.+-]\w+)*"""
+_NAME = r"([a-z_]+(?==)|src_crs(?= )|keep_observed\b)=?"
 # Quoted text and paths come first, so that a cell or a file named like an option is left alone.
-_KEYWORD = re.compile(rf"(?<!\w)'[^']*'|(?<![\w/+.=-])(?<!\w\()([a-z_]+)=({_VALUE})?")
+_KEYWORD = re.compile(rf"(?<!\w)'[^']*'|(?<![\w/+.=-])(?<!\w\(){_NAME}({_VALUE})?")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 _renamed: dict[str, str] = {}

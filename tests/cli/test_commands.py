@@ -187,8 +187,8 @@ def test_a_folder_of_parquet_files_on_a_cluster(run, survey, tmp_path):
     survey[50:].to_parquet("parts/b.parquet")
     options = f"-c elev {UTM} -r 100 --radius 400 --levels 1"
     run(f"grid survey.csv a.tif {options}")
-    local = {"host": "127.0.0.1", "protocol": "tcp", "scheduler_port": 0, "dashboard_address": None}
-    with LocalCluster(n_workers=1, processes=False, **local) as cluster:
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, scheduler_port=0, **local) as cluster:
         run(f"grid parts b.tif {options} --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks > 0
     np.testing.assert_allclose(*(read_raster(n)[0]["elev"] for n in ("a.tif", "b.tif")), rtol=1e-6)

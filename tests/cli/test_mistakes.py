@@ -97,6 +97,7 @@ def test_an_earlier_output_survives_a_refusal_and_ctrl_c(run, survey, tmp_path, 
         ("Try robust=True, trend=None or levels=1.", "Try --robust, --trend none or --levels 1."),
         ("bounds=(0, -1, 2.5, 3) is empty", "--bounds 0,-1,2.5,3 is empty"),
         ("'x=5' in d/x=5.csv, +x=1, tiles=3", "'x=5' in d/x=5.csv, +x=1, tiles=3"),
+        ("Leave src_crs out.", "Leave --src-crs out."),
         ("two\nlines \x1b[31m", "two lines ?[31m"),
     ],
 )

@@ -82,6 +82,8 @@ SAME = {
     "cloudcompare": "//X,Y,Z\n" + BODY,
     "wkt": "WKT,z\n" + "".join(f"POINT ({x} {y}),{z}\n" for x, y, z in POINTS),
     "northing first": "N,E,z\n" + "".join(f"{y},{x},{z}\n" for x, y, z in POINTS),
+    "wrapped header": '"Northing\n(m)","Easting\n(m)",z\n'
+    + "".join(f"{y},{x},{z}\n" for x, y, z in POINTS),
     "commented header": "# columns: y x z\n" + "".join(f"{y} {x} {z}\n" for x, y, z in POINTS),
 }
 
@@ -111,6 +113,7 @@ REFUSED = {
     "open quote": ('n,x,y,z\na,1,2,3\n"b,4,5,6\nc,7,8,9\n', "line 3 opens a quotation"),
     "two open quotes": ('n,x,y,z\n"a,1,2,3\nb,4,5,6\n"c,7,8,9\n', "line 2 opens a quotation"),
     "point numbers": ("1 5200200 500100 9\n2 5200400 500300 8\n", "names='id,y,x,z'"),
+    "order in prose": ("# northing, easting and height\n1 2 3\n", "names y before x"),
     "unknown names": ("a,b,z\n1,2,3\n", "'a', 'b', 'z'. Choose two with x= and y="),
     "twin columns": ("x,y,z,z\n1,2,3,4\n", "could be any of"),
     "two pairs": ("x,y,easting,northing,z\n1,2,3,4,5\n", "could be any of"),
@@ -141,6 +144,7 @@ def test_doubtful_tables_are_refused_with_the_cause(read, content, message):
         ("x:y:z\n1:2:3\n", {"separator": ":"}, [1, 2, 3]),
         ("9 9 9\n1 2 3\n", {"skip_rows": 1}, [1, 2, 3]),
         ("n,x,y,z\n#1,1,2,3\n", {}, [1, 2, 3]),
+        ("#,x,y,z\n1,4,5,6\n", {}, [4, 5, 6]),
         ("x,y,z\n1,2,0012\n", {}, [1, 2, 12]),
         ("x,y,z,2001,2002\n1,2,3,4,5\n", {}, [1, 2, 3]),
     ],
@@ -155,6 +159,8 @@ def test_options_and_other_cells_settle_a_doubt(read, content, options, expected
         (CLEAN + "Total,15601201,1229.25\n", "'Total' below the table"),
         (("x,y,z,é\n" + BODY.replace("\n", ",ü\n")).encode("cp1252"), "Windows-1252"),
         (CLEAN.replace("\n500300", "\n#1,2,3\n500300"), "line 3: left out as a comment"),
+        (CLEAN + "4;5;6\n", "'4;5;6' at the end"),
+        ("4;5;6\n" + SPACED, "'4;5;6' above the table"),
         (SPACED.replace("\n", " 255\n"), "first three of its 4 columns"),
     ],
 )
@@ -194,6 +200,11 @@ def test_other_columns_keep_their_text(read):
     }
 
 
+def test_a_long_contour_in_wkt(read):
+    vertices = ", ".join(f"{n} {n}" for n in range(20_000))
+    assert xyz(read(f'WKT,z\n"LINESTRING ({vertices})",5\n'))[-1] == [19_999, 19_999, 5]
+
+
 def test_a_change_far_down_a_long_file_is_seen(read):
     content = "x,y,z\n" + "1.5,2,3\n" * 300_000 + '4,5,"1,234.5"\n'
     assert read(content)["z"].iloc[[0, -1]].tolist() == [3, 1234.5]
@@ -206,6 +217,8 @@ def test_a_change_far_down_a_long_file_is_seen(read):
         "Latitude (°S);Longitude (°W);z\n45,5;7,25;1\n",
         "lat,lon,z\n45°30'00\"S,7°15'W,1\n",
         "lat,lon,z\nS 45 30.0,-7:15:00,1\n",
+        "lat,ns,lon,ew,z\n45.5,S,7.25,W,1\n",
+        "lat,lon,z\ndegrees_south,degrees_west,m\n45.5,7.25,1\n",
         "x,y,lat_dd,lon_dd,z\n5,6,45.5S,7.25W,1\n",
     ],
 )

@@ -81,6 +81,8 @@ def read_coordinates(table: Table, names: tuple[str, str], request: Request) -> 
         values = numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
         if named_angle and headers.unit(name) in _BACKWARDS[axis] and not (values < 0).any():
             values = -values
+        if angular:
+            values = _signed_by_neighbour(values, table, name, ("EW", "NS")[axis])
         for sentinel in request.nodata:
             # nodata=0 must not remove the points on an axis or the equator.
             if not isinstance(sentinel, str) and _stands_apart(values, sentinel):
@@ -129,6 +131,19 @@ def choose_crs(
             )
         _check_unit(source, names[0], crs)
     return crs
+
+
+def _signed_by_neighbour(values: Array, table: Table, name: str, hemispheres: str) -> Array:
+    """GPS logs put N or S, and E or W, in the column after each angle."""
+    after = list(table.frame.columns).index(name) + 1
+    if after == table.frame.shape[1] or not table.notation:
+        return values
+    column = table.frame.iloc[:, after]
+    letters = {str(cell).strip().upper() for cell in column.dropna().iloc[:1000]}
+    if not letters or not letters <= set(hemispheres):
+        return values
+    backwards = column.astype(str).str.strip().str.upper() == hemispheres[1]
+    return np.where(backwards, -np.abs(values), values)
 
 
 def _is_angle(name: str) -> bool:

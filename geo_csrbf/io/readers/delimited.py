@@ -19,13 +19,14 @@ from geo_csrbf.geo.notices import warn
 from geo_csrbf.io.readers import layout
 from geo_csrbf.io.readers.cells import is_code, is_numeric, mostly_numbers
 from geo_csrbf.io.readers.decoding import read_text
-from geo_csrbf.io.readers.layout import HEAD_ROWS, Layout, Row
+from geo_csrbf.io.readers.layout import FOOTER_ROWS, HEAD_ROWS, Layout, Row
 from geo_csrbf.io.readers.numerals import MISSING, Notation, readings
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
 
 _HEAD_BYTES = 2**21
 _SAMPLE_ROWS = 100
-_FOOTER_ROWS = 20
+_WRAPPED_LINES = 50
+_OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"])"?\1*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)', re.ASCII)
 _ONE_CELL = re.compile(rb'^"((?:[^"\n]|"")*)"[,;]*$', re.MULTILINE)
@@ -91,7 +92,14 @@ def _shortened(line: str) -> str:
 
 
 def _head(text: bytes) -> list[str]:
-    return text[: min(_offset(text, HEAD_ROWS), _HEAD_BYTES)].decode(errors="replace").split("\n")
+    """The first lines. A row with line breaks in its cells is on its first, and the rest blank."""
+    lines = text[: min(_offset(text, HEAD_ROWS), _HEAD_BYTES)].decode(errors="replace").split("\n")
+    for at, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_CELL.search(line):
+            later = range(at + 1, min(at + _WRAPPED_LINES, len(lines)))
+            end = next((n + 1 for n in later if lines[n].count('"') % 2), at + 1)
+            lines[at:end] = [" ".join(lines[at:end])] + [""] * (end - at - 1)
+    return lines
 
 
 def _offset(text: bytes, lines: int) -> int:
@@ -106,8 +114,9 @@ def _offset(text: bytes, lines: int) -> int:
 
 def _find_separator(lines: list[str], request: Request) -> str:
     declared = _DECLARED_SEPARATOR.fullmatch(lines[0].strip("\n "))
+    filled = [line for line in lines if line.strip()]
     # The end of the head is the part most likely to be past any preamble.
-    sample = [line for line in lines if line.strip()][-_SAMPLE_ROWS:]
+    sample = filled[:5] + filled[5:][-_SAMPLE_ROWS:]
 
     def merit(separator: str) -> tuple[int, bool, float]:
         rows = [split(line, separator) for line in sample]
@@ -115,9 +124,10 @@ def _find_separator(lines: list[str], request: Request) -> str:
         if not data:
             return 0, False, 0.0
         agreeing = Counter(map(len, data)).most_common(1)[0][1]
+        named = any(layout.names_coordinates(row) for row in rows[:5] if not layout.is_data(row))
         numbers = sum(map(layout.count_numbers, data)) / sum(map(len, data))
         # Commas and spaces also occur within numbers and names; the others hardly do.
-        return agreeing, separator in "\t;|", numbers
+        return agreeing + named, separator in "\t;|", numbers
 
     candidates = [declared[1]] if declared and declared[1] in "\t;|,:~^" else []
     candidates += [s for s in ("\t", ";", "|", WHITESPACE, ",") if s != request.decimal]
@@ -125,7 +135,7 @@ def _find_separator(lines: list[str], request: Request) -> str:
 
 
 def _without_footer(body: bytes, separator: str, source: str) -> bytes:
-    parts = body.rstrip().rsplit(b"\n", _FOOTER_ROWS)
+    parts = body.rstrip().rsplit(b"\n", FOOTER_ROWS)
     # The first part is the bulk of the table, or at least its first row.
     last = [line.decode() for line in parts[1:]]
     # A line with a lone quotation mark is part of a cell that spans lines.

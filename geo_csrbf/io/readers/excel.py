@@ -13,11 +13,9 @@ from geo_csrbf.errors import DataError
 from geo_csrbf.extras import require
 from geo_csrbf.geo.source import listed
 from geo_csrbf.io.readers import headers, layout
-from geo_csrbf.io.readers.layout import HEAD_ROWS, Layout, Row
+from geo_csrbf.io.readers.layout import FOOTER_ROWS, HEAD_ROWS, Layout, Row
 from geo_csrbf.io.readers.numerals import Notation, readings
 from geo_csrbf.io.readers.request import Request, Table
-
-_FOOTER_ROWS = 20
 
 
 def read_excel(path: Path, request: Request) -> Table:
@@ -31,7 +29,7 @@ def read_excel(path: Path, request: Request) -> Table:
     source = f"{path.name} (sheet {sheet.title!r})"
     while not any(_as_text(rows[-1])):
         rows.pop()
-    footer = layout.count_footer([_as_text(row) for row in rows[1:][-_FOOTER_ROWS:]], source)
+    footer = layout.count_footer([_as_text(row) for row in rows[1:][-FOOTER_ROWS:]], source)
     size = len(found.names)
     first = request.skip_rows + found.start + 1
     kept = {

@@ -12,11 +12,12 @@ from geo_csrbf.geo.source import listed
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _UNITS = r"(?:m|km|ft|usft|feet|met(?:er|re)s?)"
 _DEGREES = r"(?:dd|deg|degrees?|dec|decimal|wgs(?:19)?84|nad83|gps|e|n|w|s|east|north|west|south)*"
+_UTM = r"(?:utm(?:\d\d?[ns]?)?)"
 _OWNER = r"(?:decimal|gps|site|station|point|geo|wgs84|dec)?"
 
 
 def _planar(words: str) -> re.Pattern[str]:
-    extra = r"(?:utm|coord|coordinate|koordinate|point|pos|grid|map|proj)?"
+    extra = f"(?:{_UTM}|coord|coordinate|koordinate|point|pos|grid|map|proj)?"
     return re.compile(f"{extra}(?:{words}){extra}{_UNITS}?")
 
 
@@ -30,7 +31,7 @@ _AXES = {
         _planar("northings?|north|hochwert|nordwert|norte"),
     ),
     "x": (_planar("x"), _planar("y")),
-    "e": (re.compile(f"(?:utm)?e{_UNITS}?"), re.compile(f"(?:utm)?n{_UNITS}?")),
+    "e": (re.compile(f"{_UTM}?e{_UNITS}?"), re.compile(f"{_UTM}?n{_UNITS}?")),
     "lon": (
         _angular("longitude|longitud|longitudine|long|lon|lng|lange|langengrad"),
         _angular("latitude|latitud|latitudine|lat|breite|breitengrad"),

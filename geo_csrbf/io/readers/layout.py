@@ -17,6 +17,7 @@ from geo_csrbf.io.readers.request import Request
 
 HEAD_ROWS = 1000
 """The table must start within this many rows, after those that skip_rows= passes over."""
+FOOTER_ROWS = 20
 
 Row = Sequence[str]
 
@@ -56,6 +57,10 @@ def is_data(row: Row) -> bool:
     return count_numbers(row) >= 2
 
 
+def names_coordinates(row: Row) -> bool:
+    return len(row) > 1 and bool(_coordinate_names(row, Request()))
+
+
 def width(row: Row) -> int:
     """The number of cells up to the last that holds something."""
     return next((len(row) - n for n, cell in enumerate(reversed(row)) if cell), 0)
@@ -82,8 +87,9 @@ def find_layout(rows: Sequence[Row], request: Request, source: str) -> Layout:
     if named:
         at, header = named
         below = [n for n in live if n > at]
-        start = next((n for n in below[:_UNIT_ROWS] if not _could_be_units(rows[n])), None)
+        start = next((n for n in below[:_UNIT_ROWS] if not _is_words(rows[n])), None)
         start = below[min(_UNIT_ROWS, len(below) - 1)] if start is None else start
+        header = _with_units(header, [rows[n] for n in below if n < start])
     else:
         start, header = _by_shape(rows, live, data)
     body = [rows[n] for n in data if n >= start]
@@ -91,6 +97,7 @@ def find_layout(rows: Sequence[Row], request: Request, source: str) -> Layout:
     if request.names:
         return Layout(list(request.names), start, headerless=False)
     if not header:
+        _check_preamble(rows[:start], request, source)
         return Layout(_positional_names(body, columns), start, headerless=True)
     # Unnamed columns are kept if the header has cells for them.
     size = max(width(header), min(columns, len(header)))
@@ -106,14 +113,41 @@ def count_footer(last_rows: Sequence[Row], source: str) -> int:
             warn(f"The row {filled[0]!r} below the table in {source} is not a point: left out.")
         elif count_numbers(row) and not _is_sentence(filled):
             break
-        elif filled and not is_comment(row[0]) and _SEVERAL_FIGURES.search(" ".join(filled)):
+        elif filled and not is_comment(row[0]) and not _is_words([*filled, " ".join(filled)]):
             warn(f"{' '.join(filled)[:60]!r} at the end of {source} is not a point: left out.")
         count += 1
     return count
 
 
-def _could_be_units(row: Row) -> bool:
+def _is_words(row: Row) -> bool:
     return not count_numbers(row) and not any(map(_SEVERAL_FIGURES.search, row))
+
+
+def _with_units(header: Row, unit_rows: list[Row]) -> Row:
+    """Coordinates take the unit written under them, which can change their meaning."""
+    units = dict(enumerate(unit_rows[0])) if unit_rows else {}
+    return [
+        f"{name} ({units[n].strip('()[]')})"
+        if units.get(n) and headers.axis_of(name) and not headers.unit(name)
+        else name
+        for n, name in enumerate(header)
+    ]
+
+
+def _check_preamble(rows: Sequence[Row], request: Request, source: str) -> None:
+    """Above a table without a header, nothing passed over may be a point or give another order."""
+    words = re.findall(r"\w+", " ".join(cell for row in rows for cell in row))
+    named = (headers.axis_of(word) for word in words if word.lower() not in ("e", "n"))
+    axes = [axis for _, axis in filter(None, named)]
+    if axes[:1] == [1] and 0 in axes and not request.x:
+        raise DataError(
+            f"The text above the table in {source} names y before x, but is no header of it. "
+            "Name the columns in order, as in names='y,x,z' or names='x,y,z'."
+        )
+    for row in rows:
+        cells = re.split(r"[\s;|,]+", " ".join(row))
+        if len(cells) > 2 and all(map(is_number, cells)):
+            warn(f"{' '.join(row)[:60]!r} above the table in {source} is not like it: left out.")
 
 
 def _is_sentence(cells: Row) -> bool:
@@ -126,9 +160,11 @@ def _named_header(rows: Sequence[Row], data: list[int], request: Request) -> tup
     for at, row in enumerate(rows[: data[-1]]):
         if not any(row) or count_numbers(row) > max(len(row) - 2, 0):
             continue
-        header = _uncommented(row) if is_comment(row[0]) else row
         following = bisect_right(data, at)
         below = [rows[n] for n in data[following : following + 5]]
+        # "#" may head a column of row numbers.
+        numbered = row[0] == "#" and width(row) == width(below[0]) and bool(below[0][0].isdigit())
+        header = _uncommented(row) if is_comment(row[0]) and not numbered else row
         # Prose in a comment may mention x and y.
         if header is not row and width(header) not in map(width, below):
             continue
@@ -182,7 +218,9 @@ def _by_shape(rows: Sequence[Row], live: list[int], data: list[int]) -> tuple[in
     candidates = [
         rows[n]
         for n in above[-1 - _UNIT_ROWS :]
-        if sum(map(bool, rows[n])) >= needed and width(rows[n]) >= width(rows[start])
+        if sum(map(bool, rows[n])) >= needed
+        and width(rows[n]) >= width(rows[start])
+        and not is_data(rows[n])
     ]
     # Names differ from one another; units and group titles repeat.
     return start, max(candidates, key=lambda row: len(set(row) - {""}), default=())

@@ -52,8 +52,8 @@ def test_relative_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/[!_]*.py")), ids=name)
 def test_examples_run(script, monkeypatch, capsys, tmp_path):
-    quick = ["--quick"] * ("--quick" in script.read_text("utf-8"))
-    monkeypatch.setattr(sys, "argv", [str(script), *quick])
+    # An example that takes any arguments must take this one.
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
     monkeypatch.syspath_prepend(script.parent)
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out or any(tmp_path.iterdir())

@@ -12,12 +12,8 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import LimitError
-from geo_csrbf.geo.boxes import format_bounds
-from geo_csrbf.geo.crs import full_turn, is_geographic, unit_name, wrap
+from geo_csrbf.geo.crs import full_turn, is_geographic, wrap
 
-MAX_CELLS = 10**10
-MAX_SIDE = 10**7
 _ROUNDING = 1e-6  # of a cell
 
 
@@ -43,7 +39,6 @@ class Grid:
         """Cells over ``bounds``: from its top left corner, or on multiples of the resolution."""
         left, bottom, right, top = bounds
         dx, dy = resolution
-        _check_size(bounds, resolution, crs)
         if snap:
             left = math.floor(left / dx + _ROUNDING) * dx
             top = math.ceil(top / dy - _ROUNDING) * dy
@@ -124,20 +119,3 @@ def _even_step(centres: Array) -> float | None:
     rounding = 2 * float(np.spacing(np.abs(centres).max())) if centres.dtype.kind == "f" else 0
     tolerance = max(0.01 * abs(step), min(rounding, 0.25 * abs(step)))
     return abs(float(step)) if step and np.abs(centres - even).max() <= tolerance else None
-
-
-def _check_size(bounds: Bounds, resolution: tuple[float, float], crs: CRS | None) -> None:
-    spans = bounds[2] - bounds[0], bounds[3] - bounds[1]
-    width, height = (max(span / step, 1) for span, step in zip(spans, resolution, strict=True))
-    if width * height <= MAX_CELLS and max(width, height) <= MAX_SIDE:
-        return
-    size = f"{resolution[0]:g} {unit_name(crs)}".strip()
-    hint = ""
-    if crs is not None and resolution[0] < 1:
-        degrees = crs.is_geographic
-        hint = "" if degrees else " For cells measured in degrees, add crs=4326."
-    raise LimitError(
-        f"A resolution of {size} over {format_bounds(bounds)} makes a grid of {width:,.0f} x "
-        f"{height:,.0f} cells; the limit is {MAX_CELLS:,} cells, and {MAX_SIDE:,} a side. Give a "
-        f"coarser resolution= (such as {max(spans) / 2000:.2g}) or smaller bounds=.{hint}"
-    )

@@ -9,7 +9,7 @@ import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import CRSError, OptionError
+from geo_csrbf.errors import CRSError, LimitError, OptionError
 from geo_csrbf.geo import boxes
 from geo_csrbf.geo.crs import (
     describe,
@@ -18,6 +18,7 @@ from geo_csrbf.geo.crs import (
     reproject,
     reproject_bounds,
     same_crs,
+    unit_name,
 )
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.notices import warn
@@ -25,6 +26,11 @@ from geo_csrbf.geo.rasters import grid_of, placed
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fitted import Fitted
 
+MAX_CELLS = 10**10
+MAX_SIDE = 10**7
+
+_ALWAYS_ALLOWED_CELLS = 10**9
+_ALLOWED_CELLS_PER_POINT = 1000
 _CELLS_PER_SPACING = 2
 _FEWEST_CELLS = 200**2
 _MOST_CELLS = 2000**2
@@ -70,6 +76,7 @@ def _new_grid(fitted: Fitted, options: GridOptions) -> Grid:
         resolution = (own.dx, own.dy) if own else (_default_resolution(fitted, crs, bounds),) * 2
     converted = options.bounds is not None and _are_degrees(options.bounds, crs, fitted)
     snap = converted or (options.bounds is None and own is None)
+    _check_size(bounds, resolution, crs, fitted)
     grid = Grid.covering(bounds, resolution, crs, snap=snap)
     if options.resolution is not None and grid.width == grid.height == 1:
         hint = ' A plain number is in degrees here; "100 m" also works.' * is_geographic(crs)
@@ -78,6 +85,25 @@ def _new_grid(fitted: Fitted, options: GridOptions) -> Grid:
             f"Give a finer one.{hint}"
         )
     return grid
+
+
+def _check_size(
+    bounds: Bounds, resolution: tuple[float, float], crs: CRS | None, fitted: Fitted
+) -> None:
+    count = max(observed.count for observed in fitted.observations.variables.values())
+    limit = min(max(_ALWAYS_ALLOWED_CELLS, _ALLOWED_CELLS_PER_POINT * count), MAX_CELLS)
+    spans = bounds[2] - bounds[0], bounds[3] - bounds[1]
+    width, height = (max(span / step, 1) for span, step in zip(spans, resolution, strict=True))
+    if width * height <= limit and max(width, height) <= MAX_SIDE:
+        return
+    size = f"{resolution[0]:g} {unit_name(crs)}".strip()
+    maybe_degrees = is_geographic(fitted.source_crs) and not is_geographic(crs)
+    raise LimitError(
+        f"A resolution of {size} over {boxes.format_bounds(bounds)} makes a grid of {width:,.0f} "
+        f"x {height:,.0f} cells; the limit for {count:,} points is {limit:,} cells, and "
+        f"{MAX_SIDE:,} a side. Give a coarser resolution= (such as {max(spans) / 2000:.2g}) or "
+        "smaller bounds=." + " For cells measured in degrees, add crs=4326." * maybe_degrees
+    )
 
 
 def _are_degrees(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> bool:

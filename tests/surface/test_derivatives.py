@@ -42,7 +42,8 @@ def test_derivatives_match_finite_differences(sample, points, cell_centres, opti
     fit = sample(box=(2e5, 5e6, 4e5, 5.2e6)).csrbf.fit("elev", **options)
     grid = fit.grid(crs=crs, resolution="20 km", derivatives=["gradient", "curvature"])
     x, y = cell_centres(grid).get_coordinates().to_numpy().T
-    expected = differences(fit, points, x, y, 10.0, crs)
+    # A much shorter step leaves second differences at the mercy of rounding.
+    expected = differences(fit, points, x, y, 40.0, crs)
     assert_match(grid, expected)
 
 

@@ -97,10 +97,11 @@ def test_a_bad_like_is_refused(surface, tmp_path):
         surface.grid(like=xr.Dataset(coords={"x": [0, 1, 5], "y": [0, 1]}))
 
 
-def test_an_absurd_grid_is_refused_before_the_fit(sample, monkeypatch):
+@pytest.mark.parametrize("resolution", [2, 0.01, 1e-320])
+def test_an_absurd_grid_is_refused_before_the_fit(sample, monkeypatch, resolution):
     monkeypatch.setattr("geo_csrbf.tiling.fit.fit_splines", pytest.fail)
     with pytest.raises(LimitError, match=r"cells.*coarser resolution.*add crs=4326"):
-        sample(box=(14, 45, 16, 46), crs=4326).csrbf.smooth("elev", resolution=0.01)
+        sample(box=(14, 45, 16, 46), crs=4326).csrbf.smooth("elev", resolution=resolution)
 
 
 def test_a_grid_that_is_surely_a_mistake_warns(surface):

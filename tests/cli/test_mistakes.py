@@ -32,7 +32,7 @@ MISTAKES = {
     "grid survey.csv a.tif -c elev --src-crs UTM": "--src-crs UTM is not",
     "grid survey.csv a.tif -c elev --src-crs 4326": "projection with --src-crs",
     f"{GRID} --resolutoin 5": "Did you mean",
-    f"{GRID} -r 0.00001": "the limit is",
+    f"{GRID} -r 0.00001": "coarser --resolution",
     f"{GRID} -r 5parsec": "--resolution 5parsec has an unknown unit",
     f"{GRID} --bounds 0/1/0/1": "xmin,ymin,xmax,ymax",
     f"{GRID} --method kriging": "--method kriging is not valid",

@@ -68,10 +68,10 @@ class Basis:
 
     def quadratic_form(self, stencil: Array, indices: Array, values: Array) -> Array:
         """The diagonal of P S Pᵀ."""
-        return sum(
-            (1 if a == b else 2) * stencil[slot, indices[a]] * values[a] * values[b]
-            for a, b, slot in self._pairs()
-        )
+        total = np.zeros(values.shape[1])
+        for a, b, slot in self._pairs():
+            total += (1 if a == b else 2) * stencil[slot, indices[a]] * values[a] * values[b]
+        return total
 
     def penalty(self) -> Array:
         """The stencil of ∫ f_xx² + 2 f_xy² + f_yy², integrated exactly."""

@@ -93,7 +93,8 @@ class Factor:
         self._blocks: list[tuple[Array, Array]] = []
         """For each front, the inverse of its diagonal block of L, and its block of Lᵀ beside it."""
         self.log_det = 0.0
-        flat, updates = stencil.ravel(), {}
+        flat = stencil.ravel()
+        updates: dict[int, Array] = {}
         for number, front in enumerate(self._fronts):
             k = len(front.own)
             block = np.zeros((k + len(front.ring),) * 2)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +44,7 @@ class Frame:
 
     def local(self, xy: Array) -> Array:
         # No BLAS: its rounding varies with the row, and a place must always map to the same bits.
-        centred = xy - self.origin
-        return sum(centred[:, [axis]] * self.matrix[axis] for axis in range(self.dimensions))
+        return np.sum((xy - self.origin)[:, :, None] * self.matrix, axis=1)
 
     def smoothing_unit(self, order: int) -> float:
         """The user's λ for a local λ of 1."""
@@ -52,7 +52,7 @@ class Frame:
 
     def name_derivatives(self, local: dict[Axes, Array]) -> dict[str, Array]:
         """Turn derivatives along the local axes into ``dx``, ``dxy``, ... by the chain rule."""
-        named = {}
+        named: dict[str, Any] = {}
         for axes in filter(None, local):
             named["d" + "".join("xyz"[axis] for axis in axes)] = sum(
                 self.matrix[axes, through].prod() * local[tuple(sorted(through))]

@@ -122,8 +122,8 @@ class _Search:
         """θ, and the curve (2, trials) of the criterion if there is one."""
         problem, criterion = self._system.problem, criterion_of(settings)
         start = self._balanced if start is None else start
-        if settings.df is not None:
-            return self._newton(start, lambda trial: df_step(trial, settings.df)), np.empty((2, 0))
+        if (df := settings.df) is not None:
+            return self._newton(start, lambda trial: df_step(trial, df)), np.empty((2, 0))
         if criterion is None:
             given = float(settings.smoothing) / problem.frame.smoothing_unit(2)
             return self._newton(math.log(given or 1e-300), lambda _: 0.0), np.empty((2, 0))
@@ -172,7 +172,7 @@ class _Search:
         return -slope / curvature if curvature > 0 else -math.copysign(_LONGEST_STEP, slope)
 
 
-def df_step(trial: Trial, wanted: Any, df: float | None = None) -> float:
+def df_step(trial: Trial, wanted: float, df: float | None = None) -> float:
     """Newton's step toward ``wanted`` degrees of freedom from ``df``, or the trial's estimate."""
     expansion = trial.expansion
     terms = expansion.n[0] - expansion.free[0]

@@ -48,6 +48,6 @@ for m, axes in enumerate(figure.subplots(1, 3), start=1):
     line = losses[-1] * (sizes / sizes[-1]) ** theory
     axes.loglog(sizes, line, "k-", linewidth=0.8, label=f"theory: {theory:.2f}")
     axes.set(title=f"smoothness m = {m}", xlabel="points, n", ylabel="mean squared error")
-    axes.legend(title="exponent of n")
+    axes.legend(title="exponent of n", loc="lower left", fontsize="small")
     print(f"{m}{theory:>8.3f}{''.join(f'{exponent:>19.3f}' for exponent in fitted)}")
 save(figure, arguments.out, "lin_yuan_rates.png")

@@ -84,7 +84,7 @@ def _inside_tasks(arrays: Sequence[da.Array], write: Writer) -> None:
         (name, i): (partial(task, number, region), (arrays[number].name, *index))
         for i, (number, index, region) in enumerate(_chunks(arrays))
     }
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=arrays)
+    graph = HighLevelGraph.from_collections(name, layer, arrays)  # type: ignore[arg-type]
     try:
         da.Array(graph, name, ((1,) * len(layer),), dtype=bool).compute()
     finally:

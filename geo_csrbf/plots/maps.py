@@ -152,12 +152,12 @@ class _Picture:
         # Below this the rises are rounding error.
         if relief and relief > 1e-12 * np.nanmax(np.abs(self.values)):
             east, south = (np.nan_to_num(rise / relief) for rise in self._rises())
-            # Light from the north-west, 45° up, relative to what level ground gets.
-            light = (1 + (east + south) / math.sqrt(2)) / np.sqrt(1 + east**2 + south**2) - 1
-            veil = np.empty((*light.shape, 4))
-            veil[..., :3] = (light > 0)[..., None]
-            veil[..., 3] = np.clip(np.where(light > 0, 0.7, 0.55) * np.abs(light), 0, 0.7)
-            ax.imshow(veil * np.isfinite(self.values)[..., None], extent=self.extent)
+            # Light from the north-west, 45° up. A black veil only: a switch to white on the
+            # lit side would draw creases that the surface does not have.
+            light = (1 + (east + south) / math.sqrt(2)) / np.sqrt(2 * (1 + east**2 + south**2))
+            veil = np.zeros((*light.shape, 4))
+            veil[..., 3] = np.clip(0.65 * (1 - light), 0, 0.8) * np.isfinite(self.values)
+            ax.imshow(veil, extent=self.extent)
         canvas.as_map(ax, self.layout.crs)
         return image
 

@@ -40,9 +40,8 @@ def test_light_comes_from_the_north_west(survey, ax):
     x, y = (survey.get_coordinates().to_numpy() - (400_500, 5_000_500)).T
     hill = survey.assign(z=np.exp(-(x**2 + y**2) / 300**2)).csrbf.fit("z", method="tps", df=100)
     veil = hill.plot(ax=ax, resolution=50).images[1].get_array()
-    north_west, south_east = veil[7, 7], veil[12, 12]
-    assert north_west[0] == 1 and south_east[0] == 0
-    assert min(north_west[3], south_east[3]) > 0.1
+    darkness = veil[..., 3]
+    assert darkness[7, 7] + 0.1 < darkness[7, 12] < darkness[12, 12] - 0.1
 
 
 def test_points_follow_a_grid_across_the_antimeridian(survey, ax):

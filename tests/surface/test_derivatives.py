@@ -7,19 +7,23 @@ from geo_csrbf import CsrbfWarning
 
 
 def differences(fit, points, x, y, step, crs):
-    """Central differences of predictions: along x, along y, and the Laplacian."""
+    """Central differences: of the surface for the gradient, and of that for the Laplacian.
+
+    Second differences of a surface that is only C² are not good to five digits at any step.
+    """
+    moved = [(x + step, y), (x - step, y), (x, y + step), (x, y - step)]
+    meridians_converging = 0
     if crs == 4326:
-        ones = np.ones(len(x))
-        moved = [
-            Geod(ellps="WGS84").fwd(x, y, a * ones, step * ones)[:2] for a in (90, 270, 0, 180)
-        ]
-    else:
-        moved = [(x + step, y), (x - step, y), (x, y + step), (x, y - step)]
-    centre, east, west, north, south = (
-        fit.predict(points(*xy, crs)).elev.to_numpy() for xy in [(x, y), *moved]
+        geod, ones = Geod(ellps="WGS84"), np.ones(len(x))
+        moved = [geod.fwd(x, y, azimuth * ones, step * ones)[:2] for azimuth in (90, 270, 0, 180)]
+        lat = np.radians(y)
+        meridians_converging = np.tan(lat) * np.sqrt(1 - geod.es * np.sin(lat) ** 2) / geod.a
+    east, west, north, south = (
+        fit.predict(points(*xy, crs), derivatives="gradient") for xy in moved
     )
-    laplacian = (east + west + north + south - 4 * centre) / step**2
-    return (east - west) / (2 * step), (north - south) / (2 * step), laplacian
+    dx, dy = (east.elev - west.elev) / (2 * step), (north.elev - south.elev) / (2 * step)
+    divergence = (east.elev_dx - west.elev_dx + north.elev_dy - south.elev_dy) / (2 * step)
+    return dx, dy, divergence - meridians_converging * dy
 
 
 def assert_match(found, expected):
@@ -42,8 +46,7 @@ def test_derivatives_match_finite_differences(sample, points, cell_centres, opti
     fit = sample(box=(2e5, 5e6, 4e5, 5.2e6)).csrbf.fit("elev", **options)
     grid = fit.grid(crs=crs, resolution="20 km", derivatives=["gradient", "curvature"])
     x, y = cell_centres(grid).get_coordinates().to_numpy().T
-    # A much shorter step leaves second differences at the mercy of rounding.
-    expected = differences(fit, points, x, y, 40.0, crs)
+    expected = differences(fit, points, x, y, 0.25, crs)
     assert_match(grid, expected)
 
 
@@ -53,15 +56,8 @@ def test_derivatives_match_on_tile_borders(sample, points):
     assert len(corners) > 1
     along = np.linspace(0, 1, 7)[:, None, None, None]
     x, y = (corners + along * (np.roll(corners, 1, axis=1) - corners)).reshape(-1, 2).T
-    step = 2.0**-12
-    centre, east, west, north, south = (
-        fit.predict(points(x + across, y + up), derivatives=["gradient", "curvature"])
-        for across, up in step * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
-    )
-    # The blend is only C² on a border, so the step must be too small for second differences.
-    divergence = east.elev_dx - west.elev_dx + north.elev_dy - south.elev_dy
-    changes = east.elev - west.elev, north.elev - south.elev, divergence
-    assert_match(centre, [change / (2 * step) for change in changes])
+    found = fit.predict(points(x, y), derivatives=["gradient", "curvature"])
+    assert_match(found, differences(fit, points, x, y, 2.0**-12, 32633))
 
 
 @pytest.mark.parametrize(

@@ -98,10 +98,7 @@ def _unevenness(terms: list[_Term], logs: Array, stretch: Array) -> float:
 
 def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[Array, Array]:
     turned, stretch, better = _maximise(terms, logs, np.eye(2), turn=True)
-    if T.get("verbose"):
-        g=_newton_terms(terms, logs, np.eye(2), True)[3][:,-2:]
-        print("  aniso", anisotropy_of(stretch), 2*(objective-better), len(terms), g.sum(0)@np.linalg.pinv(g.T@g)@g.sum(0))
-    if 2 * (objective - better) < T["an"]:
+    if 2 * (objective - better) < T["an"] or np.linalg.cond(stretch) < 1.2:
         return logs, np.eye(2)
     return turned, stretch
 

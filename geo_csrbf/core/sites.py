@@ -139,6 +139,12 @@ def scramble(keys: Array) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
+def random_signs(xy: Array, radius: float, rows: int) -> Array:
+    """(rows, n) of ±1, fixed by position, so that neither row order nor chunks can change them."""
+    bits = scramble(cell_keys(xy, radius / (1000 * np.pi)))
+    return ((bits >> np.arange(rows, dtype=np.uint64)[:, None]) & np.uint64(1)) * 2.0 - 1.0
+
+
 def within(xy: Array, box: Array, margin: float = 0.0) -> Array:
     """Which points lie in (xmin, ymin, xmax, ymax), widened by ``margin``; the top is open."""
     x, y = xy[:, 0], xy[:, 1]

@@ -12,7 +12,7 @@ from geo_csrbf.core import band
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import Figures
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites, cell_keys, place_order, scramble
+from geo_csrbf.core.sites import Sites, place_order, random_signs
 
 _STEPS = 6
 
@@ -107,10 +107,8 @@ class Tile:
         return Curve(self, anchor, self._log_det(anchor, gram), *rules)
 
     def _probes(self) -> Array:
-        """Signs fixed by position, so that neither row order nor chunks can change them."""
-        bits = scramble(cell_keys(self.sites.xy, self.covariance.radius / (1000 * np.pi)))
-        which = np.arange(min(max(3000 // len(self), 3), 24), dtype=np.uint64)
-        return ((bits >> which[:, None]) & np.uint64(1)) * 2.0 - 1.0
+        rows = min(max(3000 // len(self), 3), 24)
+        return random_signs(self.sites.xy, self.covariance.radius, rows)
 
     def _log_det(self, smoothing: float, gram: Array) -> float:
         whole = 2 * np.log(self.factor(smoothing)[:, 0]).sum() + np.linalg.slogdet(gram)[1]

@@ -50,7 +50,7 @@ def tiled_spline(
     penalties = [total.penalty for total in solved.totals]
     form = _form(baseline, frame, stages, solved.totals[0].gram, penalties)
     columns = len(form.column_mix)
-    cleared = form.trend_mix if len(stages) == 1 else np.eye(columns)
+    cleared = form.trend_mix if len(stages) == 1 else np.eye(columns + 1, columns)
     mix = cleared @ form.column_mix
     n, scatter, trace, at_bound = finest.scalars
     rss = mix @ finest.squares @ mix + scatter
@@ -70,7 +70,7 @@ def tiled_spline(
         variance, pooled = energy + (scatter / smoothing / n if smoothing > 1e-20 else 0), smoothing
     unevenness = plan.unevenness if whole or plan.variance is not None else 0.4
     freedom = max(2 / unevenness**2, T.get("minfree", 2.0)) if unevenness else EVEN
-    form = replace(form, variance=float(variance), smoothing=float(pooled), freedom=freedom)
+    form = replace(form, covariance=plan.covariance, variance=float(variance), smoothing=float(pooled), freedom=freedom)
     report = _report(cloud, form, settings) | {
         "radius": plan.covariance.radii[0],
         "levels": len(plan.covariance.radii),
@@ -89,9 +89,9 @@ def _form(
     baseline: Baseline, frame: Frame, stages: tuple[Any, ...], gram: Array, penalties: list[Array]
 ) -> Form:
     """Generalised least squares: first for the trend, then for the covariates over all stages."""
-    mix = trend_mix(gram, len(baseline.trend.powers))
-    columns = mix.shape[1]
-    penalty = sum(penalties[1:], mix.T @ penalties[0] @ mix)
+    terms, columns = len(baseline.trend.powers), 1 + len(baseline.means)
+    mix, rows = trend_mix(gram, terms)[:, :columns], slice(len(gram) - terms, None)
+    penalty = sum((p[:columns, :columns] for p in penalties[1:]), mix.T @ penalties[0] @ mix)
     covariate_covariance = np.linalg.inv(penalty[1:, 1:])
     correction = covariate_covariance @ penalty[1:, 0]
     column_mix = np.append(1.0, -correction)
@@ -99,11 +99,12 @@ def _form(
         frame=frame,
         trend=frame.trend(baseline.trend),
         stages=stages,
+        covariance=None,
         trend_mix=mix,
         column_mix=column_mix,
-        coefficients=baseline.coefficients + np.append(-mix[columns:] @ column_mix, correction),
+        coefficients=baseline.coefficients + np.append(-mix[rows] @ column_mix, correction),
         means=baseline.means,
-        trend_covariance=np.linalg.inv(gram[columns:, columns:]),
+        trend_covariance=np.linalg.inv(gram[rows, rows]),
         covariate_covariance=covariate_covariance,
         variance=1.0,
         smoothing=1.0,

@@ -6,7 +6,7 @@ from the blocks' residuals. A point travels only to the chunks whose margins hol
 
 from __future__ import annotations
 
-import operator
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,12 +17,15 @@ import numpy as np
 from dask.delayed import Delayed
 
 from geo_csrbf.core.criteria import Figures
-from geo_csrbf.core.expansion import Targets
+from geo_csrbf.core.expansion import Expansion, Targets
+from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.search import SPAN, Search
-from geo_csrbf.core.sites import Sites, new_places
+from geo_csrbf.core.sites import Sites, new_places, random_signs
 from geo_csrbf.core.trend import Trend
+from geo_csrbf.core.tune import T
 from geo_csrbf.tiling.cloud import Cloud
+from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.frame import Frame
 from geo_csrbf.tiling.graph import hold, reduce_tree, task
 from geo_csrbf.tiling.layout import (
@@ -34,24 +37,39 @@ from geo_csrbf.tiling.layout import (
     lay_out,
     touching,
 )
-from geo_csrbf.tiling.stage import Cutter, Piece, Solver, Stage, Totals
+from geo_csrbf.tiling.solver import Solver
+from geo_csrbf.tiling.stage import Stage, Totals
 from geo_csrbf.tiling.survey import Baseline
 
 ONE_TILE = 1_500
 """Up to this many sites are solved whole."""
 _CROWDED = {True: 5_000, False: 1_500}
 """Points in a bin past which they are merged, for a fit of one level and of several."""
+_LATTICE_NODES = (150_000, 1_000_000)
+"""A lattice may have as many nodes as there are points, within these limits."""
+_NODES_A_CELL = 1.5
+
+Layout = tuple[Cutter, list[Array]]
+"""How a stage cuts its sites, and the boxes of each chunk's tiles."""
 
 
 @dataclass(frozen=True)
 class Level:
-    """A solved stage."""
+    """A solved stage. Its lattice and pieces may be delayed."""
 
     stage: Stage
-    pieces: Sequence[Any]
-    """A `Piece`, or a delayed one, for each chunk."""
     boxes: Array
     """(chunks, 4) around each chunk's tiles."""
+    pieces: Sequence[Any]
+    lattice: Any = None
+    """If there is one, it is evaluated in place of the pieces."""
+
+    def pieces_near(self, box: Array, margin: float) -> list[Any]:
+        return [self.pieces[k] for k in touching(self.boxes, box, margin)]
+
+    def fields(self, box: Array) -> list[Any]:
+        """What to add up for the level's value within ``box``."""
+        return self.pieces_near(box, self.stage.blend) if self.lattice is None else [self.lattice]
 
 
 @dataclass(frozen=True)
@@ -77,52 +95,85 @@ def solve_stages(
     search: Search | None,
 ) -> Solved:
     """``stages`` run from coarse to fine; ``search`` is for the last."""
-    trend = frame.trend(baseline.trend)
-    block_boxes = np.array([frame.box(box) for box in cloud.boxes])
-    layouts, merged = _lay_out_all(cloud, frame, stages, hull(block_boxes))
-    sites = [task(_sites, baseline, frame)(block) for block in cloud.blocks]
-    residuals = [task(operator.attrgetter("values"))(block) for block in sites]
-    levels, totals = [], []
-    start: Any = smoothing
-    curve = None
-    for stage, (cutter, chunks) in zip(stages, layouts, strict=True):
-        solver = Solver(cutter, None if levels else trend, None if stage.cell else search)
-        boxes = np.array([hull(chunk) for chunk in chunks])
-        parts = [
-            [
-                task(cutter.cut, box)(sites[k], residuals[k])
-                for k in _blocks_for(block_boxes, box, stage.margin + cutter.cell)
-            ]
-            for box in boxes
-        ]
-        if solver.search and solver.search.criterion == "pooled-gcv" and len(chunks[0]) * len(chunks) > 1:
-            curves = [task(solver.figures, c, start)(p) for c, p in zip(chunks, parts, strict=True)]
+    graph = _Graph(cloud, baseline, frame, stages)
+    layouts, merged = _lay_out_all(cloud, frame, stages, hull(graph.boxes))
+    averaging = graph.averaging_weights(layouts, smoothing)
+    levels: list[Level] = []
+    totals, start, curve = [], smoothing, None
+    for (cutter, chunks), weights in zip(layouts, averaging, strict=True):
+        stage, trend = cutter.stage, None if levels else frame.trend(baseline.trend)
+        solver = Solver(cutter, len(baseline.means), trend, None if stage.cell else search)
+        work = list(zip(chunks, graph.cuts(cutter, chunks, weights, values=True), strict=True))
+        pooling = solver.search is not None and solver.search.criterion == "pooled-gcv"
+        if pooling and sum(map(len, chunks)) > 1:
+            curves = [task(solver.figures, boxes, start)(cuts) for boxes, cuts in work]
             curve = reduce_tree(partial(np.sum, axis=0), curves)
-            start = task(_pooled_smoothing, solver.search)(curve)
-            solver = replace(solver, search=None)
-        results = [task(solver.solve, c)(start, p) for c, p in zip(chunks, parts, strict=True)]
-        levels.append(Level(stage, [result[0] for result in results], boxes))
+            start, solver = task(_pooled_smoothing, search)(curve), replace(solver, search=None)
+        results = [task(solver.solve, boxes)(start, cuts) for boxes, cuts in work]
         totals.append(reduce_tree(Totals.sum, [result[1] for result in results]))
-        if stage.cell:
-            subtract = task(_subtract, stage, solver.trend)
-            top = totals[-1] if solver.trend else None
-            residuals = [
-                subtract(top, [levels[-1].pieces[j] for j in touching(boxes, box, stage.blend)], s, r)
-                for box, s, r in zip(block_boxes, sites, residuals, strict=True)
-            ]
+        level = Level(stage, np.array([hull(c) for c in chunks]), [result[0] for result in results])
+        levels.append(graph.subtract(level, trend, totals[-1]) if stage.cell else level)
 
     report = dask.delayed((totals, start, curve, [piece.smoothing for piece in levels[-1].pieces]))
-    wanted = [report, *(piece for level in levels for piece in level.pieces)]
+    wanted = [part for level in levels for part in (*level.pieces, level.lattice) if part is not None]
     if cloud.local is not None:
-        report, *pieces = dask.compute(*wanted, scheduler="synchronous")
+        report, *parts = dask.compute(report, *wanted, scheduler="synchronous")
     else:
-        report, *pieces = hold(wanted)
+        report, *parts = hold([report, *wanted])
         report = report.compute()
-    held = iter(pieces)
-    levels = [replace(level, pieces=[next(held) for _ in level.pieces]) for level in levels]
+    held = iter(parts)
+    for k, level in enumerate(levels):
+        pieces = [next(held) for _ in level.pieces]
+        levels[k] = replace(level, pieces=pieces, lattice=None if level.lattice is None else next(held))
     sums, smoothing, curve, each = report
     curve = sums[-1].curve if curve is None else curve
     return Solved(levels, sums, smoothing, np.concatenate(each), curve, merged)
+
+
+class _Graph:
+    """The blocks' delayed sites and residuals, as the stages go by."""
+
+    def __init__(self, cloud: Cloud, baseline: Baseline, frame: Frame, stages: Sequence[Stage]) -> None:
+        self.boxes = np.array([frame.box(box) for box in cloud.boxes])
+        self.most_nodes = np.clip(cloud.count, *_LATTICE_NODES)
+        probe = stages[-1].radius if len(stages) > 1 else None
+        self.sites = [task(_sites, baseline, frame, probe)(block) for block in cloud.blocks]
+        self.raw = [sites.values for sites in self.sites]
+        self.residuals = self.raw
+
+    def cuts(
+        self, cutter: Cutter, chunks: Sequence[Array], averaging: Sequence[Any], values: bool
+    ) -> list[list[Delayed]]:
+        cuts = []
+        for box in map(hull, chunks):
+            # A chunk with no block in reach still takes an empty cut, which tells it the columns.
+            blocks = touching(self.boxes, box, cutter.reach).tolist() or [0]
+            columns = [(self.residuals[k], self.raw[k]) if values else () for k in blocks]
+            cut = task(cutter.cut, box)
+            cuts.append([cut(self.sites[k], averaging[k], *c) for k, c in zip(blocks, columns, strict=True)])
+        return cuts
+
+    def averaging_weights(self, layouts: Sequence[Layout], smoothing: float) -> list[list[Any]]:
+        """For each stage and block, the points' weights in cell means, built from fine to coarse."""
+        weights: list[list[Any]] = [[None] * len(self.sites)] * min(len(layouts), 2)
+        for cutter, chunks in layouts[-2:0:-1]:
+            boxes = np.array([hull(chunk) for chunk in chunks])
+            cuts = self.cuts(cutter, chunks, weights[-1], values=False)
+            factors = [task(cutter.weigh, b, smoothing)(c) for b, c in zip(boxes, cuts, strict=True)]
+            near = [[factors[k] for k in touching(boxes, box, cutter.stage.cell)] for box in self.boxes]
+            weights.append(list(map(task(cutter.reweigh), near, self.sites, weights[-1])))
+        return weights[::-1]
+
+    def subtract(self, level: Level, trend: Trend | None, totals: Delayed) -> Level:
+        """Take a coarse level from the residuals, by way of a lattice if that is small enough."""
+        stage, bounds = level.stage, hull(self.boxes)
+        step = stage.cell / _NODES_A_CELL
+        if math.prod(Lattice.shape(bounds, stage.radius, step)) <= self.most_nodes:
+            lattice = task(Lattice.of, bounds, step, stage.kept, stage.blend)(level.pieces)
+            level = replace(level, lattice=lattice)
+        subtract = partial(task(_subtract, stage, trend), None if trend is None else totals)
+        self.residuals = list(map(subtract, map(level.fields, self.boxes), self.sites, self.residuals))
+        return level
 
 
 def trend_mix(gram: Array, terms: int) -> Array:
@@ -134,16 +185,10 @@ def trend_mix(gram: Array, terms: int) -> Array:
     return np.vstack([np.eye(m), -np.linalg.solve(gram[m:, m:], gram[m:, :m])])
 
 
-def _blocks_for(block_boxes: Array, box: Array, margin: float) -> Array:
-    # A chunk with no block in reach still takes an empty cut, which tells it the columns.
-    found = touching(block_boxes, box, margin)
-    return found if len(found) else np.zeros(1, dtype=int)
-
-
 def _lay_out_all(
     cloud: Cloud, frame: Frame, stages: Sequence[Stage], bounds: Array
-) -> tuple[list[tuple[Cutter, list[Array]]], int]:
-    all_bins = [Bins.over(bounds, max(4 * stage.radius, 2.5 * stage.margin)) for stage in stages]
+) -> tuple[list[Layout], int]:
+    all_bins = [Bins.over(bounds, max(T.get('bc',4) * stage.radius if stage.cell else T.get('bf',4)*stage.radius, 2.5 * stage.margin)) for stage in stages]
     none = np.empty(0, dtype=np.int64)
     if cloud.count <= ONE_TILE:
         pairs = zip(stages, all_bins, strict=True)
@@ -170,9 +215,14 @@ def _add_each(parts: Sequence[list[Histogram]]) -> list[Histogram]:
     return [add_histograms(group) for group in zip(*parts, strict=True)]
 
 
-def _sites(baseline: Baseline, frame: Frame, block: Points) -> Sites:
+def _sites(baseline: Baseline, frame: Frame, probe: float | None, block: Points) -> Sites:
+    """With the finest radius as ``probe``, a last column of random signs measures tr(I − A)."""
     sites = baseline.sites(block)
-    return replace(sites, xy=frame.stretched(sites.xy))
+    sites = replace(sites, xy=frame.stretched(sites.xy))
+    if probe is None:
+        return sites
+    signs = random_signs(sites.xy, probe, 1)[0] / np.sqrt(sites.weight)
+    return replace(sites, values=np.column_stack([sites.values, signs]))
 
 
 def _pooled_smoothing(search: Search, curve: Array) -> float:
@@ -183,7 +233,7 @@ def _subtract(
     stage: Stage,
     trend: Trend | None,
     totals: Totals,
-    pieces: Sequence[Piece],
+    fields: Sequence[Expansion | Lattice],
     sites: Sites,
     residuals: Array,
 ) -> Array:
@@ -194,7 +244,7 @@ def _subtract(
         residuals = residuals + trend.basis(sites.xy).T @ mix[columns:]
     targets = Targets(sites.xy)
     fitted = targets.zeros(columns)
-    for piece in pieces:
+    for field in fields:
         for k in range(columns):
-            piece.add(mix[:, k], stage.kept, stage.blend, targets, fitted[k : k + 1])
+            field.add(mix[:, k], stage.kept, stage.blend, targets, fitted[k : k + 1])
     return residuals - targets.unpack(fitted).T

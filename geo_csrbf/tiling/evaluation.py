@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from geo_csrbf.core.expansion import DERIVATIVES, Targets
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.trend import chain_rule
 from geo_csrbf.tiling.part import Form, Part
-from geo_csrbf.tiling.stage import Piece
 from geo_csrbf.tiling.uncertainty import variances
 
 _BATCH = 300_000
@@ -21,8 +21,8 @@ _BATCH = 300_000
 class Region:
     """The `core.model.Evaluator` of one region."""
 
-    def __init__(self, form: Form, pieces: Sequence[Sequence[Piece]]) -> None:
-        self._part = Part(form, pieces)
+    def __init__(self, form: Form, fields: Sequence[Any], pieces: Sequence[Any]) -> None:
+        self.part = Part(form, fields, pieces)
 
     def evaluate(
         self,
@@ -33,7 +33,7 @@ class Region:
         derivatives: int = 0,
     ) -> dict[str, Array]:
         with single_threaded():
-            return evaluate(self._part, xy, covariates, stderr=stderr, derivatives=derivatives)
+            return evaluate(self.part, xy, covariates, stderr=stderr, derivatives=derivatives)
 
 
 def evaluate(

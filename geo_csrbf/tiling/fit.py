@@ -19,6 +19,7 @@ from geo_csrbf.tiling.plan import (
     Plan,
     check_radius,
     dense_spacing,
+    mind_contours,
     plan_levels,
     plan_one_level,
     stages_of,
@@ -71,6 +72,7 @@ def _fit(cloud: Cloud, settings: Settings, notes: list[str], plan: Plan | None =
             plan = plan_one_level(cloud, baseline, settings)
         else:
             plan = plan_levels(cloud, _windows(cloud, baseline), settings)
+            plan = mind_contours(cloud, baseline, plan)
     stages = stages_of(plan, cloud, settings.overlap)
     frame = Frame(baseline.origin, plan.stretch)
     solved = solve_stages(cloud, baseline, frame, stages, plan.smoothing, plan.search)

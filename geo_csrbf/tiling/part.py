@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from geo_csrbf.core.expansion import Targets
+import numpy as np
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.expansion import Expansion, Targets
+from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.tiling.frame import Frame
@@ -21,8 +25,10 @@ class Form:
     """In the frame's coordinates."""
     stages: tuple[Stage, ...]
     """Coarse to fine; none if the trend fits exactly."""
+    covariance: Covariance | None
+    """As the likelihood found it; the stages' may be steeper."""
     trend_mix: Array
-    """(columns + terms, columns): see `cascade.trend_mix`."""
+    """(columns of the coarsest stage, columns): see `cascade.trend_mix`."""
     column_mix: Array
     """(columns,) 1, then minus the tiles' corrections to the covariates' coefficients."""
     coefficients: Array
@@ -39,6 +45,11 @@ class Form:
     """How many points ``variance`` counts for against those around a place."""
 
     @property
+    def term_rows(self) -> slice:
+        """Where the trend's terms are among the coarsest stage's columns."""
+        return slice(len(self.trend_mix) - len(self.trend.powers), None)
+
+    @property
     def prior(self) -> tuple[float, float]:
         return self.variance, self.freedom
 
@@ -46,14 +57,17 @@ class Form:
 @dataclass(frozen=True)
 class Part:
     form: Form
+    fields: Sequence[Sequence[Expansion | Lattice]]
+    """For each stage, what adds up to its value."""
     pieces: Sequence[Sequence[Piece]]
-    """For each stage."""
+    """For each stage, the pieces within the reach of standard errors."""
 
     def levels(self, targets: Targets, mix: Array, rows: int = 1) -> Array:
         """The sum of the levels fitted to a mix of the columns, without the trend."""
         packed = targets.zeros(rows)
-        for k, (stage, pieces) in enumerate(zip(self.form.stages, self.pieces, strict=True)):
-            columns = mix if k else self.form.trend_mix @ mix
-            for piece in pieces:
-                piece.add(columns, stage.kept, stage.blend, targets, packed)
+        for k, (stage, fields) in enumerate(zip(self.form.stages, self.fields, strict=True)):
+            # Coarse stages also hold the probe's coefficients, which are no part of the surface.
+            columns = np.append(mix, [0.0] * bool(stage.cell)) if k else self.form.trend_mix @ mix
+            for field in fields:
+                field.add(columns, stage.kept, stage.blend, targets, packed)
         return targets.unpack(packed)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geo_csrbf.core.contours import are_contours, smoothing_between_contours
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import Figures, score
 from geo_csrbf.core.model import Settings
@@ -79,7 +80,7 @@ def plan_levels(cloud: Cloud, windows: Sequence[Window], settings: Settings) -> 
     count = min(settings.levels or spanning, spanning + 2, _MOST_LEVELS)
     radii = tuple(radius * RATIO**j for j in range(count))
     stretch = None if settings.anisotropy == "auto" else _given_stretch(settings)
-    scales = fit_scales(windows, settings.kernel, radii, stretch)
+    scales = T.get('hook',fit_scales)(windows, settings.kernel, radii, stretch)
     unit = scales.covariance.weights[0]
     covariance = scales.covariance.part(0, unit=unit)
     if not isinstance(settings.smoothing, str):
@@ -132,6 +133,19 @@ def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan
     return plan
 
 
+def mind_contours(cloud: Cloud, baseline: Baseline, plan: Plan) -> Plan:
+    """On contours, choose one λ by holding out whole lines."""
+
+    def labelled(size: int, most: int) -> list[tuple[Sites, Array]]:
+        windows = point_windows(cloud, baseline, size, most)
+        return [(replace(w, xy=w.xy @ plan.stretch), baseline.labels(w)) for w in windows]
+
+    if plan.search is None or not are_contours(labelled(120, 6)):
+        return plan
+    smoothing = smoothing_between_contours(labelled(T.get("cw",400), 12), plan.covariance, plan.smoothing)
+    return replace(plan, smoothing=smoothing, search=None)
+
+
 def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:
     """Coarse to fine. Levels share the first solve as long as its sites are few."""
     covariance, count = plan.covariance, len(plan.covariance.radii)
@@ -140,7 +154,9 @@ def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:
     fine, coarse = (T["fm"], T["cm"]) if overlap is None else (overlap, overlap)
     if cloud.count <= T["joint"]:
         return [Stage(covariance, 0, count, 0.0, fine)]
-    cells = [radius / T["cells"] for radius in covariance.radii]
+    covariance = _steepened(covariance)
+    per = T["cells"]
+    cells = [radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)]
     sides = np.subtract(cloud.bounds[2:], cloud.bounds[:2])
     few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= T["top"]]
     shared = few[0] if few else count - 1
@@ -149,6 +165,16 @@ def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:
         *(Stage(covariance, j, j + 1, cells[j], coarse) for j in range(shared - 1, 0, -1)),
         Stage(covariance, 0, 1, 0.0, fine),
     ]
+
+
+def _steepened(covariance: Covariance) -> Covariance:
+    """Make each level at least three times the last, as in a Brownian surface.
+
+    With a flatter spectrum a gap falls back to the mean of a wide region, and ignores the islands
+    of points within it. Where there are points it makes next to no difference.
+    """
+    steps = np.maximum(np.diff(np.log(covariance.weights)), T["floor"])
+    return replace(covariance, weights=tuple(np.exp(np.cumsum([0, *steps])).tolist()))
 
 
 def _given_stretch(settings: Settings) -> Array:

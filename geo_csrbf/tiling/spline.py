@@ -43,8 +43,8 @@ class Spline:
     """The points that a robust fit weighted down."""
 
     def near(self, bounds: Bounds) -> Any:
-        pieces = self._pieces(np.array(bounds))
-        return task(Region, self.form)(pieces) if self._lazy else Region(self.form, pieces)
+        parts = self._parts(np.array(bounds))
+        return task(Region, self.form)(*parts) if self._lazy else Region(self.form, *parts)
 
     def evaluate(
         self,
@@ -92,39 +92,37 @@ class Spline:
     def _lazy(self) -> bool:
         return any(isinstance(level.pieces[0], Delayed) for level in self.levels)
 
-    def _pieces(self, bounds: Array) -> list[list[Any]]:
+    def _parts(self, bounds: Array) -> tuple[list[list[Any]], list[list[Any]]]:
         box = self.form.frame.box(bounds)
-        return [
-            [level.pieces[k] for k in touching(level.boxes, box, 2.5 * level.stage.radius)]
-            for level in self.levels
-        ]
+        pieces = [level.pieces_near(box, 2.5 * level.stage.radius) for level in self.levels]
+        return [level.fields(box) for level in self.levels], pieces
 
     def _in_groups(
         self, method: Callable[..., dict[str, Array]], xy: Array, arguments: Callable[[Array], tuple]
     ) -> dict[str, Array]:
         """``method(part, *arguments(rows))`` over compact groups of rows, put back in order."""
         if not len(xy):
-            return method(Part(self.form, []), *arguments(np.arange(0)))
+            return method(Part(self.form, [], []), *arguments(np.arange(0)))
         groups, calls, pending = [], [], split(xy, _GROUP)
         while pending:
             rows = pending.pop()
             bounds = np.concatenate([xy[rows].min(axis=0), xy[rows].max(axis=0)])
-            pieces = self._pieces(bounds)
+            fields, pieces = self._parts(bounds)
             if max(map(len, pieces), default=0) > _MOST_PIECES:
                 halves = split(xy[rows], len(rows) - 1)
                 if len(halves) > 1:
                     pending += [rows[half] for half in halves]
                     continue
             groups.append(rows)
-            calls.append(task(_call, method, self.form, arguments(rows))(pieces))
+            calls.append(task(_call, method, self.form, arguments(rows))(fields, pieces))
         at_hand = len(calls) == 1 and not self._lazy
         results = dask.compute(*calls, scheduler="synchronous" if at_hand else None)
         back = np.argsort(np.concatenate(groups))
         return {name: np.concatenate([r[name] for r in results])[back] for name in results[0]}
 
 
-def _call(method: Callable[..., Any], form: Form, arguments: tuple, pieces: list) -> Any:
-    return method(Part(form, pieces), *arguments)
+def _call(method: Callable[..., Any], form: Form, arguments: tuple, *parts: list) -> Any:
+    return method(Part(form, *parts), *arguments)
 
 
 def _boxes_and_smoothing(piece: Any) -> Array:

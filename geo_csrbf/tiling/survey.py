@@ -45,6 +45,14 @@ class Baseline:
         first = new_places(block.xy)
         return sites if first.all() else sites.merge(np.arange(len(xy)), first)
 
+    def labels(self, sites: Sites) -> Array:
+        """Whole numbers that rank the sites' original values, and are equal where those are."""
+        design = np.vstack([self.trend.basis(sites.xy), sites.values.T[1:]])
+        values = sites.values[:, 0] + self.coefficients @ design
+        order = np.argsort(values)
+        steps = np.diff(values[order], prepend=-np.inf) > 1e-9 * np.abs(values).max()
+        return np.cumsum(steps)[np.argsort(order)]
+
 
 def fit_baseline(cloud: Cloud, degree: int | None) -> Baseline:
     origin = cloud.origin

@@ -35,7 +35,7 @@ def variances(part: Part, targets: Targets, covariates: Array) -> tuple[Array, A
         variance, noise = _from_tiles(part, targets)
     else:
         layers = _layers(part, targets, own_smoothing=False)
-        variance, scale, trend_share = patch_variances(layers, _covariance(part), xy, form.prior)
+        variance, scale, trend_share = patch_variances(layers, form.covariance, xy, form.prior)
         noise = scale * form.smoothing
     fixed = from_fixed_terms(part, targets, covariates, trend_share)
     return np.maximum(variance, 0.0) + form.variance * fixed, noise
@@ -115,7 +115,8 @@ def _layers(part: Part, targets: Targets, own_smoothing: bool) -> list[Layer]:
             own = own_smoothing and not stage.cell
             smoothing = piece.smoothing[piece.owner[rows]] if own else form.smoothing
             weight, value = piece.weight[rows], piece.raw[rows] @ form.column_mix
-            columns = weight / smoothing, piece.count[rows], piece.spread[rows] / weight, value
+            spread = piece.spread[rows].astype(float) * stage.radius**2
+            columns = weight / smoothing, piece.count[rows], spread, value
             tables.append(np.column_stack([piece.xy[rows], *columns]))
         layers.append(Layer.of(np.concatenate(tables), reach))
     return layers
@@ -134,14 +135,14 @@ def from_fixed_terms(part: Part, targets: Targets, covariates: Array, trend_shar
     if terms and len(rows):
         some = targets if len(rows) == len(out) else Targets(targets.xy[rows])
         absorbed = some.zeros(terms)
-        for stage, pieces in zip(form.stages[:1], part.pieces, strict=False):
-            for piece, k in product(pieces, range(terms)):
-                column = np.eye(columns + terms)[columns + k]
-                piece.add(column, stage.kept, stage.blend, some, absorbed[k : k + 1])
+        for stage, fields in zip(form.stages[:1], part.fields, strict=False):
+            for field, k in product(fields, range(terms)):
+                column = np.eye(len(form.trend_mix))[form.term_rows][k]
+                field.add(column, stage.kept, stage.blend, some, absorbed[k : k + 1])
         missed = form.trend.basis(some.xy) - some.unpack(absorbed)
         out[rows] = trend_share[rows] * ((form.trend_covariance @ missed) * missed).sum(axis=0)
     if columns > 1:
         absorbed = np.vstack([part.levels(targets, mix) for mix in np.eye(columns)[1:]])
-        missed = covariates.T - absorbed + form.trend_mix[columns:, 1:].T @ form.trend.basis(targets.xy)
+        missed = covariates.T - absorbed + form.trend_mix[form.term_rows, 1:].T @ form.trend.basis(targets.xy)
         out += ((form.covariate_covariance @ missed) * missed).sum(axis=0)
     return out

@@ -18,34 +18,53 @@ from geo_csrbf.core.points import Array
 _BLOCK = 32
 
 
-@compiled
-def reaches(along: Array, across: Array, radius: float) -> Array:
-    """For points sorted by ``along``, how many rows below each its last neighbour lies."""
-    n = len(along)
-    out = np.empty(n, np.int64)
-    end = 0
-    for j in range(n):
-        while end < n - 1 and along[end + 1] - along[j] < radius:
-            end += 1
-        i = end
-        while i > j and (along[i] - along[j]) ** 2 + (across[i] - across[j]) ** 2 >= radius**2:
-            i -= 1
-        out[j] = i - j
+def reaches(xy: Array, axis: int, radius: float) -> Array:
+    """For points sorted along ``axis``, how many rows below each its last neighbour lies."""
+    out = np.empty(len(xy), np.int64)
+    _reaches(xy, axis, radius, out)
     return out
 
 
-def assemble(along: Array, across: Array, scale: Array, covariance: Covariance) -> Array:
-    """The band of diag(scale) K diag(scale), for points sorted by ``along``."""
-    reach = reaches(along, across, covariance.radius)
-    band = np.zeros((len(along), reach.max() + 1))
-    _fill(along, across, scale, reach, *covariance.terms, np.empty(band.shape[1]), band)
+@compiled
+def _reaches(xy: Array, axis: int, radius: float, out: Array) -> int:
+    end = widest = 0
+    for j in range(len(xy)):
+        while end < len(xy) - 1 and xy[end + 1, axis] - xy[j, axis] < radius:
+            end += 1
+        i = end
+        while i > j and (xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2 >= radius**2:
+            i -= 1
+        out[j], widest = i - j, max(widest, i - j)
+    return widest
+
+
+@compiled
+def suits_x(xy: Array, radius: float, out: Array) -> bool:
+    """Whether the points are in the order of x, then y, and y could give no narrower band.
+
+    That holds if they are spread evenly along x, their long axis. ``out`` then has the `reaches`.
+    """
+    low = high = xy[0, 1]
+    for i in range(1, len(xy)):
+        if xy[i, 0] < xy[i - 1, 0] or (xy[i, 0] == xy[i - 1, 0] and xy[i, 1] < xy[i - 1, 1]):
+            return False
+        low, high = min(low, xy[i, 1]), max(high, xy[i, 1])
+    length = xy[-1, 0] - xy[0, 0]
+    if length < 0.9 * (high - low):
+        return False
+    return _reaches(xy, np.int64(0), radius, out) * length < 1.6 * len(xy) * radius
+
+
+def assemble(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
+    """The band of diag(scale) K diag(scale), for sorted points and their `reaches`."""
+    band = np.zeros((len(xy), reach.max() + 1))
+    _fill(xy.T.copy(), scale, reach, *covariance.terms, np.empty(band.shape[1]), band)
     return band
 
 
 @compiled
 def _fill(
-    along: Array,
-    across: Array,
+    places: Array,
     scale: Array,
     reach: Array,
     radii: Array,
@@ -55,12 +74,12 @@ def _fill(
     distance: Array,
     band: Array,
 ) -> None:
-    for j in range(len(along)):
+    for j in range(len(band)):
         count = reach[j] + 1
-        u, v, s, column = along[j:], across[j:], scale[j:], band[j]
-        u0, v0, s0 = u[0], v[0], s[0]
+        x, y, s, column = places[0, j:], places[1, j:], scale[j:], band[j]
+        x0, y0, s0 = x[0], y[0], s[0]
         for k in range(count):
-            distance[k] = np.sqrt((u[k] - u0) ** 2 + (v[k] - v0) ** 2)
+            distance[k] = np.sqrt((x[k] - x0) ** 2 + (y[k] - y0) ** 2)
         add_covariance(distance, count, radii, weights, table, plain, column)
         for k in range(count):
             column[k] *= s0 * s[k]
@@ -87,12 +106,13 @@ def factor(band: Array, shift: float | Array = 0.0) -> Array:
 def solve(lower: Array, right: Array) -> Array:
     """Solve L Lᵀ x = b for each row b of ``right`` (m, n)."""
     out = np.array(right, dtype=float, order="C")
-    _substitute(lower, out)
+    substitute(lower, out)
     return out
 
 
 @compiled
-def _substitute(lower: Array, x: Array) -> None:
+def substitute(lower: Array, x: Array) -> None:
+    """`solve`, in place."""
     # Every right side uses a column while it is in the cache; LAPACK reads the band once for each.
     n, rows = lower.shape
     for j in range(n):

@@ -16,7 +16,6 @@ from scipy.spatial.distance import cdist
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
-from geo_csrbf.core.tune import T
 
 _TIED = 0.9
 _FACTORS = 10 ** np.arange(0, 4.1, 0.25)
@@ -36,21 +35,28 @@ def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:
     return bool(near) and np.concatenate(near).mean() > _TIED and np.concatenate(far).mean() < 0.5
 
 
-def smoothing_between_contours(
+def hold_out_contours(
     windows: Sequence[tuple[Sites, Array]], covariance: Covariance, smoothing: float
-) -> float:
-    """The λ, from ``smoothing`` up, that best predicts each inner contour from the others."""
-    errors = np.zeros(len(_FACTORS))
+) -> tuple[float, float]:
+    """Predict each inner contour from the others, for λ from ``smoothing`` up.
+
+    Returns the least λ that does nearly as well as any, and how many times larger the variance
+    between contours is than the points along them suggest.
+    """
+    errors, between, along = np.zeros((3, len(_FACTORS)))
     for sites, labels in windows:
         scale = np.sqrt(sites.weight)
         matrix = (covariance(cdist(sites.xy, sites.xy)) * scale).T * scale
         eigenvalues, vectors = np.linalg.eigh(matrix)
         projected = (sites.values[:, 0] * scale) @ vectors
         for k, factor in enumerate(_FACTORS):
-            scaled = vectors / (np.maximum(eigenvalues, 0) + factor * smoothing)
+            inverses = 1 / (np.maximum(eigenvalues, 0) + factor * smoothing)
             for label in np.unique(labels)[1:-1]:
-                rows = labels == label
-                left_out = np.linalg.solve(scaled[rows] @ vectors[rows].T, scaled[rows] @ projected)
-                errors[k] += left_out @ left_out
-    if T.get("verbose"): print((errors/errors[0]).round(2))
-    return float(smoothing * _FACTORS[np.argmin(errors)])
+                rows = vectors[labels == label]
+                error_covariance = np.linalg.inv((rows * inverses) @ rows.T)
+                error = error_covariance @ rows @ (inverses * projected)
+                errors[k] += error @ error
+                between[k] += (error**2 / error_covariance.diagonal()).sum()
+                along[k] += len(rows) * np.mean(inverses * projected**2)
+    k = np.argmax(errors <= 1.03 * errors.min())
+    return float(smoothing * _FACTORS[k]), float(max(between[k] / (along[k] + 1e-300), 1.0))

@@ -7,6 +7,7 @@ the plane, so the weights sum to one without normalising, whatever their sizes.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 
 _LANES = 32
+_ROW = (1 << 32) - 1
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
 
 
@@ -25,16 +27,21 @@ class Targets:
         self.xy = xy
         n = len(xy)
         groups = -(-n // _LANES)
-        width, height = (np.ptp(xy[:, axis]) + 1e-300 for axis in (0, 1))
-        per_strip = int(np.clip(np.sqrt(groups * min(height / width, 1e12)), 1, groups)) * _LANES
-        order = np.argsort(xy[:, 0])
-        whole = n - n % per_strip
-        for strips in (order[:whole].reshape(-1, per_strip), order[whole:].reshape(1, -1)):
-            strips[:] = np.take_along_axis(strips, np.argsort(xy[strips, 1], axis=1), axis=1)
-        self._order = order
-        padded = np.concatenate([order, np.full(groups * _LANES - n, order[-1])])
-        self.x, self.y = (xy[padded, axis].reshape(groups, _LANES) for axis in (0, 1))
-        self.boxes = np.column_stack([self.x.min(1), self.y.min(1), self.x.max(1), self.y.max(1)])
+        x, y = xy.T.copy()
+        aspect = min((np.ptp(y) + 1e-150) / (np.ptp(x) + 1e-150), groups)
+        per_strip = max(int(np.sqrt(groups * aspect)), 1) * _LANES
+        order = np.sort(_ranked(x)) & _ROW
+        by_y, whole = _ranked(y)[order], n - n % per_strip
+        by_y[:whole].reshape(-1, per_strip).sort()
+        by_y[whole:].sort()
+        self._order = by_y & _ROW
+        padded = np.append(self._order, np.full(groups * _LANES - n, self._order[-1]))
+        self.x, self.y = (axis[padded].reshape(groups, _LANES) for axis in (x, y))
+        starts = np.arange(0, len(padded), _LANES)
+        ends = product((np.minimum, np.maximum), (self.x.ravel(), self.y.ravel()))
+        self.edges = np.array([end.reduceat(axis, starts) for end, axis in ends])
+        """(4, groups): xmin, ymin, xmax and ymax of each group."""
+        self.box = np.append(self.edges[:2].min(axis=1), self.edges[2:].max(axis=1))
 
     def zeros(self, rows: int) -> Array:
         return np.zeros((rows, *self.x.shape))
@@ -45,6 +52,12 @@ class Targets:
         for row, values in zip(out, packed, strict=True):
             row[self._order] = values.ravel()[: len(self.xy)]
         return out
+
+
+def _ranked(coordinate: Array) -> Array:
+    """Position in the high bits and row in the low: sorting these is far quicker than argsort."""
+    position = (coordinate - coordinate.min()) * (2**30 / (np.ptp(coordinate) + 1e-150))
+    return (position.astype(np.int64) << 32) + np.arange(len(coordinate))
 
 
 @dataclass(frozen=True)
@@ -67,38 +80,77 @@ class Expansion:
         self, mix: Array, covariance: Covariance, blend: float, targets: Targets, out: Array
     ) -> None:
         """Add a mix of the columns to ``out``: (1, 3 or 6, groups, lanes), as in `DERIVATIVES`."""
-        reach = covariance.radius
-        low, high = targets.boxes[:, :2].min(axis=0), targets.boxes[:, 2:].max(axis=0)
+        low, high = targets.box[:2], targets.box[2:]
         near = (self.boxes[:, :2] - blend <= high) & (self.boxes[:, 2:] + blend >= low)
-        terms = covariance.terms
-        gxmin, gymin, gxmax, gymax = targets.boxes.T.copy()
+        terms, loop = covariance.terms, _add_values if len(out) == 1 else _add_derivatives
+        longest = np.diff(self.starts).max(initial=0)
+        groups, centres = np.empty((3, len(targets.x)), np.int64), np.empty((3, longest))
+        scratch = np.empty((8, _LANES)), np.empty(longest + 1, np.int64)
         for t in np.flatnonzero(near.all(axis=1)):
-            xmin, ymin, xmax, ymax = box = self.boxes[t]
-            touched = (gxmax > xmin - blend) & (gxmin < xmax + blend)
-            groups = np.flatnonzero(touched & (gymax > ymin - blend) & (gymin < ymax + blend))
-            run = slice(self.starts[t], self.starts[t + 1])
-            centres = self.xy[self.rows[run]].T.copy()
-            axis, bounds = self.axes[t], targets.boxes[groups]
-            first = np.searchsorted(centres[axis], bounds[:, axis] - reach)
-            last = np.searchsorted(centres[axis], bounds[:, axis + 2] + reach)
-            c = mix @ self.coefficients[:, run]
-            where = groups, first, last, bounds, targets.x, targets.y, box, blend
-            scratch = np.empty((8, _LANES)), np.empty(len(c), np.int64)
-            loop = _add_values if len(out) == 1 else _add_derivatives
-            loop(centres[0], centres[1], c, *terms, *where, *scratch, out)
-
-
-def box_weight(xy: Array, box: Array, blend: float) -> Array:
-    """A tile's weight in the partition of unity."""
-    out = np.empty(len(xy))
-    _box_weights(np.ascontiguousarray(xy), box, blend, out)
-    return out
+            tile = self.starts[t], self.starts[t + 1], self.axes[t], self.boxes[t], blend
+            source = self.xy, self.rows, self.coefficients, mix, covariance.radius
+            count = _pair_up(*source, *tile, targets.edges, centres, groups)
+            where = groups, count, targets.edges, targets.x, targets.y, self.boxes[t], blend
+            loop(*centres, *terms, *where, *scratch, out)
 
 
 @compiled
-def _box_weights(xy: Array, box: Array, blend: float, out: Array) -> None:
+def bisect(keys: Array, low: int, high: int, key: float) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        if keys[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@compiled
+def _pair_up(
+    xy: Array,
+    rows: Array,
+    coefficients: Array,
+    mix: Array,
+    reach: float,
+    start: int,
+    stop: int,
+    axis: int,
+    box: Array,
+    blend: float,
+    edges: Array,
+    centres: Array,
+    groups: Array,
+) -> int:
+    """Copy out one tile's centres, and list the groups it touches, each with its run of them."""
+    for i in range(stop - start):
+        row, total = rows[start + i], 0.0
+        for column in range(len(mix)):
+            total += mix[column] * coefficients[column, start + i]
+        centres[0, i], centres[1, i], centres[2, i] = xy[row, 0], xy[row, 1], total
+    count, along, zero = 0, centres[axis], np.int64(0)
+    xmin, ymin, xmax, ymax = box[0] - blend, box[1] - blend, box[2] + blend, box[3] + blend
+    for g in range(edges.shape[1]):
+        if edges[2, g] > xmin and edges[0, g] < xmax and edges[3, g] > ymin and edges[1, g] < ymax:
+            groups[0, count] = g
+            groups[1, count] = bisect(along, zero, stop - start, edges[axis, g] - reach)
+            groups[2, count] = bisect(along, zero, stop - start, edges[axis + 2, g] + reach)
+            count += 1
+    return count
+
+
+def box_weight(xy: Array, box: Array, blend: float) -> tuple[Array, Array]:
+    """A tile's weight in the partition of unity, and whether each place is in its box."""
+    weight, inside = np.empty(len(xy)), np.empty(len(xy), dtype=bool)
+    _box_weights(np.ascontiguousarray(xy), box, blend, weight, inside)
+    return weight, inside
+
+
+@compiled
+def _box_weights(xy: Array, box: Array, blend: float, weight: Array, inside: Array) -> None:
     for i in range(len(xy)):
-        out[i] = ramp(xy[i, 0], box[0], box[2], blend) * ramp(xy[i, 1], box[1], box[3], blend)
+        x, y = xy[i, 0], xy[i, 1]
+        weight[i] = ramp(x, box[0], box[2], blend) * ramp(y, box[1], box[3], blend)
+        inside[i] = box[0] <= x < box[2] and box[1] <= y < box[3]
 
 
 @compiled
@@ -124,12 +176,12 @@ def _ramp_derivatives(x: float, low: float, high: float, blend: float) -> tuple[
 
 @compiled
 def _in_reach(
-    cx: Array, cy: Array, first: int, last: int, bounds: Array, reach: float, rows: Array
+    cx: Array, cy: Array, groups: Array, k: int, edges: Array, reach: float, rows: Array
 ) -> int:
     """List the centres that reach a group's bounding box, without a branch to mispredict."""
-    count = 0
+    count, g, first, last = 0, groups[0, k], groups[1, k], groups[2, k]
     x, y = cx[first:last], cy[first:last]
-    xmin, ymin, xmax, ymax = bounds[0], bounds[1], bounds[2], bounds[3]
+    xmin, ymin, xmax, ymax = edges[0, g], edges[1, g], edges[2, g], edges[3, g]
     for i in range(len(x)):
         dx = abs(x[i] - xmin) + abs(x[i] - xmax) - (xmax - xmin)
         dy = abs(y[i] - ymin) + abs(y[i] - ymax) - (ymax - ymin)
@@ -148,9 +200,8 @@ def _add_values(
     table: Array,
     plain: bool,
     groups: Array,
-    first: Array,
-    last: Array,
-    bounds: Array,
+    touched: int,
+    edges: Array,
     tx: Array,
     ty: Array,
     box: Array,
@@ -161,9 +212,9 @@ def _add_values(
 ) -> None:
     total, distance, covariance = scratch[0], scratch[1], scratch[2]
     lanes = len(total)
-    for k in range(len(groups)):
-        x, y = tx[groups[k]], ty[groups[k]]
-        count = _in_reach(cx, cy, first[k], last[k], bounds[k], radii[-1], rows)
+    for k in range(touched):
+        x, y = tx[groups[0, k]], ty[groups[0, k]]
+        count = _in_reach(cx, cy, groups, k, edges, radii[-1], rows)
         for t in range(lanes):
             total[t] = 0.0
         for i in range(count):
@@ -180,7 +231,7 @@ def _add_values(
             add_covariance(distance, lanes, radii, weights, table, plain, covariance)
             for t in range(lanes):
                 total[t] += c0 * covariance[t]
-        result = out[0, groups[k]]
+        result = out[0, groups[0, k]]
         xmin, ymin, xmax, ymax = box[0], box[1], box[2], box[3]
         for t in range(lanes):
             result[t] += total[t] * ramp(x[t], xmin, xmax, blend) * ramp(y[t], ymin, ymax, blend)
@@ -196,9 +247,8 @@ def _add_derivatives(
     table: Array,
     plain: bool,
     groups: Array,
-    first: Array,
-    last: Array,
-    bounds: Array,
+    touched: int,
+    edges: Array,
     tx: Array,
     ty: Array,
     box: Array,
@@ -212,10 +262,10 @@ def _add_derivatives(
     fxx, fxy, fyy = scratch[3], scratch[4], scratch[5]
     p, q = scratch[6], scratch[7]
     lanes = len(f)
-    for k in range(len(groups)):
-        g = groups[k]
+    for k in range(touched):
+        g = groups[0, k]
         x, y = tx[g], ty[g]
-        count = _in_reach(cx, cy, first[k], last[k], bounds[k], radii[-1], rows)
+        count = _in_reach(cx, cy, groups, k, edges, radii[-1], rows)
         scratch.fill(0.0)
         for i in range(count):
             x0, y0 = cx[rows[i]], cy[rows[i]]

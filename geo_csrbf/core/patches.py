@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance, look_up, wendland
-from geo_csrbf.core.expansion import ramp
+from geo_csrbf.core.expansion import bisect, ramp
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.lapack import LETTERS, dpotrf, dtrsm
 from geo_csrbf.core.points import Array
@@ -42,7 +42,7 @@ class Layer:
     @classmethod
     def of(cls, table: Array, reach: float) -> Layer:
         keys = cell_keys(table[:, :2], reach / 2)
-        order = np.argsort(keys)
+        order = np.argsort(keys, kind="stable")
         return cls(table.take(order, axis=0), keys[order], reach)
 
 
@@ -51,6 +51,7 @@ def patch_variances(
     covariance: Covariance,
     xy: Array,
     prior: tuple[float, float],
+    smoothing: float,
     at_sites: bool = False,
 ) -> tuple[Array, Array, Array]:
     """The variance at ``xy``, the local scale within it, and the coarsest layer's share.
@@ -78,7 +79,7 @@ def patch_variances(
         out = np.zeros((3, len(rows)))
         sites = table, keys, bounds, reaches, depth
         algebra = *covariance.terms, *prior, at_sites, LETTERS, np.empty(4, np.int32), np.ones(1)
-        _solve_patches(places, *_members(places, side), side, *sites, *near, *work, *algebra, out)
+        _solve_patches(places, *_members(places, side), side, *sites, *near, *work, *algebra, smoothing, out)
         result[:, rows] += left[rows] * out[:2]
         left[rows] *= 1 - out[2]
     return result[0], result[1], last_share
@@ -99,17 +100,6 @@ def _members(xy: Array, side: float) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _bisect(keys: Array, low: int, high: int, key: int) -> int:
-    while low < high:
-        middle = (low + high) // 2
-        if keys[middle] < key:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@compiled
 def _gather(
     x: float,
     y: float,
@@ -121,8 +111,8 @@ def _gather(
     near: Array,
     far: Array,
     slots: Array,
-) -> tuple[int, int]:
-    """Fill ``near``, from the centre outward. Returns its size, and how many count as local."""
+) -> int:
+    """Fill ``near``, from the centre outward. Returns how many it holds."""
     last = len(reaches) - 1
     n = found = 0
     slots.fill(0.0)
@@ -140,8 +130,8 @@ def _gather(
         for strip in range(column - 2, column + 3 if layer < last else column - 1):
             start, stop = bounds[layer], bounds[layer + 1]
             if layer < last:
-                start = _bisect(keys, start, stop, (strip << 32) + row - 2)
-                stop = _bisect(keys, start, stop, (strip << 32) + row + 3)
+                start = bisect(keys, start, stop, (strip << 32) + row - 2)
+                stop = bisect(keys, start, stop, (strip << 32) + row + 3)
             for i in range(start, stop):
                 dx, dy = table[i, X] - x, table[i, Y] - y
                 square = dx * dx + dy * dy
@@ -158,7 +148,7 @@ def _gather(
                 far[found, 0], far[found, 1], far[found, 2] = i, sector, square
                 found += 1
         if n == 0 and depth < last:
-            return 0, 0
+            return 0
     # Rings are measured from each sector's nearest site, which keeps the far edge of a gap sharp.
     for j in range(found):
         site, sector = table[int(far[j, 0])], int(far[j, 1])
@@ -172,7 +162,6 @@ def _gather(
         slot[COUNT] += site[COUNT]
         slot[SPREAD] += weight * (site[SPREAD] + far[j, 2])
         slot[VALUE] += weight * site[VALUE]
-    local = n
     for j in range(_RINGS * _SECTORS):
         slot, weight = slots[j], slots[j, PRECISION]
         if weight > 0:
@@ -181,8 +170,7 @@ def _gather(
             near[PRECISION, n], near[COUNT, n] = weight, slot[COUNT]
             near[SPREAD, n] = max(slot[SPREAD] / weight - dx * dx - dy * dy, 0.0)
             n += 1
-            local += j < 2 * _SECTORS
-    return n, local
+    return n
 
 
 @compiled
@@ -215,6 +203,35 @@ def _covariances(
 
 
 @compiled
+def _local_scale(
+    x: float,
+    y: float,
+    side: float,
+    error: float,
+    near: Array,
+    n: int,
+    innovations: Array,
+    expected: Array,
+    prior: float,
+    freedom: float,
+) -> float:
+    """What the model's variances are worth at (x, y), where it expects a squared ``error``.
+
+    Each site was predicted from those before it. The standardised misses count more if they are
+    near, and if that prediction was about as hard as this one. Absolute values resist blunders,
+    and the last factor allows for the scale's own uncertainty, as Student's t does.
+    """
+    xs, ys = near[X], near[Y]
+    total, count = freedom * np.sqrt(prior), freedom
+    for i in range(n):
+        remote = 1 + 0.3 * ((xs[i] - x) ** 2 + (ys[i] - y) ** 2) / side**2
+        weight = 4 * error * expected[i] / ((error + expected[i]) * remote) ** 2
+        total += weight * abs(innovations[i]) * np.sqrt(np.pi / 2)
+        count += weight
+    return (total / count) ** 2 * (1 + 3 / count)
+
+
+@compiled
 def _solve_patches(
     xy: Array,
     patches: Array,
@@ -241,6 +258,7 @@ def _solve_patches(
     letters: Array,
     sizes: Array,
     unit: Array,
+    smoothing: float,
     out: Array,
 ) -> None:
     total = 0.0
@@ -253,7 +271,7 @@ def _solve_patches(
     for p in range(len(patches)):
         column = (patches[p] + (1 << 31)) >> 32
         x, y = (column + 0.5) * side, (patches[p] - (column << 32) + 0.5) * side
-        n, local = _gather(x, y, sites, keys, bounds, reaches, depth, near, far, slots)
+        n = _gather(x, y, sites, keys, bounds, reaches, depth, near, far, slots)
         if n == 0:
             continue
         # A mean keeps part of each narrow component (see `scales.averaged`). Of a wide one it
@@ -296,16 +314,18 @@ def _solve_patches(
                     row[closest] = 1.0
             sizes[1] = count + 1
             dtrsm(left, upper, turned, no, at, at + 4, one, factor, at, factor + 8 * n * n, at)
-            energy = 0.0
-            for i in range(local):
-                energy += right[count * n + i] ** 2
-            scale = (freedom * prior + energy) / (freedom + local)
+            innovations, expected = right[count * n :], work[-2]
+            for i in range(n):
+                expected[i] = matrix[i * n + i] ** 2
             for k in range(count):
                 row, target, explained = right[k * n :], members[first + k], 0.0
                 for i in range(n):
                     explained += row[i] * row[i]
+                variance, place = max(total - explained, 0.0), (xy[target, 0], xy[target, 1])
+                seen = near, n, innovations, expected
+                scale = _local_scale(*place, side, variance + smoothing, *seen, prior, freedom)
                 share = ramp(xy[target, 0] - x, -side / 2, side / 2, side / 4)
                 share *= ramp(xy[target, 1] - y, -side / 2, side / 2, side / 4)
-                out[0, target] += share * (explained if at_sites else scale * (total - explained))
+                out[0, target] += share * (explained if at_sites else scale * variance)
                 out[1, target] += share * scale
                 out[2, target] += share

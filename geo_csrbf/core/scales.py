@@ -42,6 +42,8 @@ class Scales:
     """(2, 2), symmetric and area-preserving: in its image the field is isotropic."""
     unevenness: float
     """Standard deviation, between windows and beyond chance, of the log of their variance."""
+    typical: float
+    """The geometric mean of the windows' variances, in multiples of the model's."""
 
 
 def averaged(sites: Sites, radius: float) -> Array:
@@ -76,7 +78,7 @@ def fit_scales(
     logs = np.append(1.5 * np.arange(len(radii)), -1.0)
     logs[-1] += np.log(np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows])))
     fixed = np.eye(2) if stretch is None else stretch
-    unevenness = 0.0
+    unevenness = 0.0, 1.0
     if terms:
         energies = np.array([term.evaluate(logs, fixed)[1] / term.free for term in terms])
         logs += np.log(energies.mean() + 1e-300)
@@ -85,15 +87,16 @@ def fit_scales(
             logs, fixed = _try_anisotropy(terms, logs, objective)
         unevenness = _unevenness(terms, logs, fixed)
     covariance = Covariance(kernel, radii, tuple(np.exp(logs[:-1]).tolist()))
-    return Scales(covariance, float(np.exp(logs[-1])), fixed, unevenness)
+    return Scales(covariance, float(np.exp(logs[-1])), fixed, *unevenness)
 
 
-def _unevenness(terms: list[_Term], logs: Array, stretch: Array) -> float:
+def _unevenness(terms: list[_Term], logs: Array, stretch: Array) -> tuple[float, float]:
     if len(terms) < 3:
-        return 0.0
+        return 0.0, 1.0
     ratios = [term.evaluate(logs, stretch)[1] / term.free for term in terms]
     chance = np.mean([2 / term.free for term in terms]) * (1 + np.sqrt(2 / (len(terms) - 1)))
-    return float(np.sqrt(max(np.var(np.log(np.maximum(ratios, 1e-4)), ddof=1) - chance, 0.0)))
+    logs = np.log(np.maximum(ratios, 1e-4))
+    return float(np.sqrt(max(logs.var(ddof=1) - chance, 0.0))), float(np.exp(logs.mean() + chance / 2))
 
 
 def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[Array, Array]:

@@ -12,30 +12,47 @@ import numpy as np
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Expansion, Targets
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import cell_keys, within
 from geo_csrbf.core.tune import T
 
 _LEAST = 1e-3
 """No site falls below this share of its first weight, so that every cell keeps a mean."""
 
 
-def screening_weights(xy: Array, noise: Array, covariance: Covariance) -> Array:
-    """Positive b with (K + diag(noise)) b ≈ K(0), for sites sorted by x.
+def screening_weights(xy: Array, noise: Array, covariance: Covariance, box: Array) -> Array:
+    """Positive b with (K + diag(noise)) b ≈ K(0), within ``box``, for sites sorted by x.
 
     The exact solution swings below zero behind a rim, which a mean cannot use. Multiplicative
     updates stay positive, and Nesterov's momentum brings them close in a dozen steps.
     """
-    targets, sill = Targets(xy), sum(covariance.weights)
-    tile = np.array([[-np.inf, -np.inf, np.inf, np.inf]]), np.zeros(1, int), np.array([0, len(xy)])
+    sill = sum(covariance.weights)
+    tile = np.array([[-np.inf, -np.inf, np.inf, np.inf]]), np.zeros(1, np.int8), np.array([0, len(xy)])
 
-    def update(weights: Array) -> Array:
+    def update(weights: Array, rows: Array, targets: Targets) -> Array:
         product = targets.zeros(1)
-        expansion = Expansion(xy, *tile, np.arange(len(xy)), weights[None])
+        expansion = Expansion(xy, *tile, np.arange(len(xy), dtype=np.int32), weights[None])
         expansion.add(np.ones(1), covariance, 1.0, targets, product)
-        return weights * sill / (targets.unpack(product)[0] + noise * weights)
+        return weights[rows] * sill / (targets.unpack(product)[0] + (noise * weights)[rows])
 
-    previous = weights = update(sill / (sill + noise))
-    least = _LEAST * weights
+    weights = update(sill / (sill + noise), np.arange(len(xy)), Targets(xy))
+    # Among evenly spread sites that first step is all there is to do.
+    rim = _near_gaps(xy, covariance.radius / T.get("rim",3))
+    rim = rim[within(xy[rim], box, covariance.radius / 2)]
+    if not len(rim):
+        return weights
+    targets = Targets(xy[rim])
+    previous = latest = weights[rim]
+    least = _LEAST * latest
     for step in range(T["it"] - 1):
-        ahead = weights * (weights / previous) ** (step / (step + 3))
-        previous, weights = weights, np.maximum(update(ahead), least)
+        weights[rim] = latest * (latest / previous) ** (step / (step + 3))
+        previous, latest = latest, np.maximum(update(weights, rim, targets), least)
+    weights[rim] = latest
     return weights
+
+
+def _near_gaps(xy: Array, side: float) -> Array:
+    """Rows of the sites whose square of this side has an empty one next to it."""
+    squares, where = np.unique(cell_keys(xy, side), return_inverse=True)
+    around = squares[:, None] + [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    held = squares.take(np.searchsorted(squares, around), mode="clip") == around
+    return np.flatnonzero(~held.all(axis=1)[where])

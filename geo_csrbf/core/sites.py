@@ -45,18 +45,14 @@ class Sites:
     def take(self, rows: Array) -> Sites:
         return Sites(*(getattr(self, name).take(rows, axis=0) for name in _FIELDS))
 
-    def merge(self, order: Array, first: Array) -> Sites:
-        """Merge the runs of ``order`` that begin where ``first`` is true."""
-        n = int(np.count_nonzero(first))
-        if n == len(order):
-            return self.take(order)
+    def merge(self, groups: Array, n: int) -> Sites:
+        """Merge into ``n`` groups, numbered from zero."""
         merged = [np.zeros((n, *getattr(self, name).shape[1:])) for name in _FIELDS]
-        _merge(order, first, *(np.ascontiguousarray(getattr(self, f)) for f in _FIELDS), *merged)
+        _merge(groups, *(np.ascontiguousarray(getattr(self, f)) for f in _FIELDS), *merged)
         return Sites(*merged)
 
-    def by_key(self, key: Array) -> Sites:
-        order = np.argsort(key)
-        return self.merge(order, run_starts(key[order]))
+    def by_key(self, keys: Array) -> Sites:
+        return self.merge(*number_keys(keys))
 
     def by_cell(self, size: float) -> Sites:
         """Means over the squares of side ``size`` that are aligned with the origin."""
@@ -77,8 +73,7 @@ _FIELDS = tuple(field.name for field in fields(Sites))
 
 @compiled
 def _merge(
-    order: Array,
-    first: Array,
+    groups: Array,
     xy: Array,
     values: Array,
     weight: Array,
@@ -93,13 +88,11 @@ def _merge(
     new_spread: Array,
 ) -> None:
     # Running means and sums of squares: equal values leave a scatter of exactly zero.
-    g = -1
-    for k in range(len(order)):
-        i = order[k]
-        g += first[k]
+    for i in range(len(groups)):
+        g = groups[i]
         before = new_weight[g]
         new_weight[g] += weight[i]
-        share = 1.0 if first[k] else weight[i] / new_weight[g]
+        share = weight[i] / new_weight[g]
         dx, dy = xy[i, 0] - new_xy[g, 0], xy[i, 1] - new_xy[g, 1]
         new_count[g] += count[i]
         new_scatter[g] += scatter[i] + before * share * (values[i, 0] - new_values[g, 0]) ** 2
@@ -108,6 +101,31 @@ def _merge(
         new_xy[g, 1] += share * dy
         for column in range(values.shape[1]):
             new_values[g, column] += share * (values[i, column] - new_values[g, column])
+
+
+def number_keys(keys: Array) -> tuple[Array, int]:
+    """Number the distinct keys as they first appear, by hashing; also how many there are."""
+    bits = len(keys).bit_length() + 1
+    groups, slots = np.empty(len(keys), np.int64), np.full(1 << bits, -1, np.int32)
+    return groups, _number_keys(keys, 64 - bits, slots, groups)
+
+
+@compiled
+def _number_keys(keys: Array, shift: int, slots: Array, groups: Array) -> int:
+    n = 0
+    for i in range(len(keys)):
+        if i and keys[i] == keys[i - 1]:
+            groups[i] = groups[i - 1]
+            continue
+        slot = ((keys[i] ^ (keys[i] >> 29)) * 0x2545F4914F6CDD1D >> shift) & (len(slots) - 1)
+        while slots[slot] >= 0 and keys[slots[slot]] != keys[i]:
+            slot = (slot + 1) & (len(slots) - 1)
+        if slots[slot] < 0:
+            slots[slot], groups[i] = i, n
+            n += 1
+        else:
+            groups[i] = groups[slots[slot]]
+    return n
 
 
 def run_starts(sorted_keys: Array) -> Array:
@@ -121,13 +139,16 @@ def new_places(sorted_xy: Array) -> Array:
 
 
 def place_order(xy: Array) -> Array:
-    """The order of x and then y; quick when there are no ties."""
+    """The order of x and then y; quick if they are in it already, or there are no ties."""
+    step = xy[1:] - xy[:-1]
+    if np.where(step[:, 0] == 0, step[:, 1], step[:, 0]).min(initial=0.0) >= 0:
+        return np.arange(len(xy))
     order = np.argsort(xy[:, 0])
     return order if run_starts(xy[order, 0]).all() else np.lexsort((xy[:, 1], xy[:, 0]))
 
 
 def cell_keys(xy: Array, size: float) -> Array:
-    cells = np.floor(xy / size).astype(np.int64)
+    cells = np.floor(xy * (1 / size)).astype(np.int64)
     return (cells[:, 0] << 32) + cells[:, 1]
 
 

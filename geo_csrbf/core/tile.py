@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +10,10 @@ from scipy.spatial.distance import cdist
 from geo_csrbf.core import band
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import Figures
+from geo_csrbf.core.lanczos import gauss_rules
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites, place_order, random_signs
 
-_STEPS = 6
 
 
 class Tile:
@@ -23,21 +22,26 @@ class Tile:
     The first column of the sites' values is the data, and the last ``fixed`` columns are terms
     of the trend, fitted by generalised least squares. The matrix held is W^½ K W^½, so that λ
     is a shift of its diagonal.
+
+    If coarser levels were taken from the data first, they used degrees of freedom too. ``probe``
+    is then random noise before those levels, and the last column is what they left of it.
     """
 
-    def __init__(self, sites: Sites, covariance: Covariance, fixed: int = 0) -> None:
-        self.axis, self.order = narrowest_order(sites.xy, covariance.radius)
-        self.sites = sites.take(self.order)
+    def __init__(
+        self, sites: Sites, covariance: Covariance, fixed: int = 0, probe: Array | None = None
+    ) -> None:
+        self.axis, self.order, reach = _narrowest_order(sites.xy, covariance.radius)
+        self.sites = sites if isinstance(self.order, slice) else sites.take(self.order)
         self.covariance = covariance
         self.scale = np.sqrt(self.sites.weight)
-        self.along = self.sites.xy[:, self.axis].copy()
-        self.across = self.sites.xy[:, 1 - self.axis].copy()
-        self.band = band.assemble(self.along, self.across, self.scale, covariance)
+        self.band = band.assemble(self.sites.xy, self.scale, reach, covariance)
+        self.reach = reach
         self.right = self.sites.values.T * self.scale
         basis = self.right[len(self.right) - fixed :]
         self.basis = orthonormal_rows(basis) if fixed else basis
+        self.probe = None if probe is None else probe[self.order] * self.scale
         self.scatter = float(self.sites.scatter.sum())
-        self.replicates = float(self.sites.replicates.sum())
+        self.replicates = float(self.sites.replicates.sum()) if self.scatter else 0.0
         self._factored: tuple[float, Array] | None = None
 
     def __len__(self) -> int:
@@ -66,7 +70,7 @@ class Tile:
         order = np.argsort(xy[:, self.axis])
         for rows in np.array_split(order, len(xy) // 256 + 1):
             ends = xy[rows[[0, -1]], self.axis] + np.array([-1, 1]) * self.covariance.radius
-            start, stop = np.searchsorted(self.along, ends)
+            start, stop = np.searchsorted(self.sites.xy[:, self.axis], ends)
             k = self.covariance(cdist(self.sites.xy[start:stop], xy[rows]))
             out[rows] -= band.whitened_squares(blocks, k * self.scale[start:stop, None], start)
         return out
@@ -92,18 +96,20 @@ class Tile:
         for a few random probes, whose mean stands in for the trace.
         """
         lower = self.factor(anchor)
-        solved = band.solve(lower, self.basis)
-        gram = solved @ self.basis.T
-        projector = np.linalg.solve(gram, solved)
-
-        def apply(vectors: Array) -> Array:
-            result = band.solve(lower, vectors)
-            return result - (vectors @ solved.T) @ projector if len(gram) else result
-
-        starts = np.vstack([self.right[:1], self._probes()])
-        nodes, masses = _gauss_rules(apply, starts - (starts @ self.basis.T) @ self.basis)
-        trace_masses = masses[1:].ravel() * (len(self) - len(gram)) / (masses[1:].sum() + 1e-300)
-        rules = nodes[0], masses[0], nodes[1:].ravel(), trace_masses
+        solved, gram = self.basis, np.empty((0, 0))
+        if len(self.basis):
+            solved = band.solve(lower, self.basis)
+            gram = solved @ self.basis.T
+            solved = np.linalg.solve(np.linalg.cholesky(gram), solved)
+        if self.probe is None:
+            starts = np.vstack([self.right[:1], self._probes()])
+            starts -= (starts @ self.basis.T) @ self.basis
+            nodes, masses, _ = gauss_rules(lower, solved, starts, starts[-1])
+            masses[1:] *= (len(self) - len(gram)) / (masses[1:].sum() + 1e-300)
+        else:
+            nodes, masses, crossed = gauss_rules(lower, solved, self.right[[0, -1]], self.probe)
+            masses[-1] = crossed
+        rules = nodes[0], masses[0], nodes[1:].ravel(), masses[1:].ravel()
         return Curve(self, anchor, self._log_det(anchor, gram), *rules)
 
     def _probes(self) -> Array:
@@ -111,7 +117,8 @@ class Tile:
         return random_signs(self.sites.xy, self.covariance.radius, rows)
 
     def _log_det(self, smoothing: float, gram: Array) -> float:
-        whole = 2 * np.log(self.factor(smoothing)[:, 0]).sum() + np.linalg.slogdet(gram)[1]
+        whole = 2 * np.log(self.factor(smoothing)[:, 0]).sum()
+        whole += np.linalg.slogdet(gram)[1] if len(gram) else 0.0
         return float(whole - (len(self) - len(gram)) * np.log(smoothing))
 
     def _with_replicates(self, rss: Array, trace: Array, energy: Array, log_det: Array) -> Figures:
@@ -155,36 +162,19 @@ class Curve:
         return smoothing[:, None] / (smoothing[:, None] + eigenvalues)
 
 
-def _gauss_rules(apply: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
-    """Nodes and masses, shape (starts, steps), of each start vector's spectral measure."""
-    squares = np.einsum("ij,ij->i", starts, starts)
-    vector = starts / np.sqrt(squares + 1e-300)[:, None]
-    previous, link = vector, np.zeros(len(starts))
-    jacobi = np.zeros((len(starts), _STEPS + 1, _STEPS + 1))
-    for step in range(_STEPS):
-        image = apply(vector)
-        jacobi[:, step, step] = diagonal = np.einsum("ij,ij->i", image, vector)
-        if step == _STEPS - 1:
-            break
-        image -= diagonal[:, None] * vector + link[:, None] * previous
-        link = np.sqrt(np.einsum("ij,ij->i", image, image))
-        # A Krylov space that has closed would go on with rounding errors.
-        link[link < 1e-9 * diagonal] = 0.0
-        jacobi[:, step + 1, step] = link
-        previous, vector = vector, image / np.where(link > 0, link, np.inf)[:, None]
-    nodes, vectors = np.linalg.eigh(jacobi[:, :_STEPS, :_STEPS])
-    return nodes, vectors[:, 0] ** 2 * squares[:, None]
+def _narrowest_order(xy: Array, radius: float) -> tuple[int, Array | slice, Array]:
+    """The axis to sort along, the order, and how far each column of the band then reaches.
 
-
-def narrowest_order(xy: Array, radius: float) -> tuple[int, Array]:
-    """The axis to sort along, and the order. Ties go by the other axis, as in Zhang's Theorem 1."""
+    Ties go by the other axis, as in Zhang's Theorem 1.
+    """
+    xy = np.ascontiguousarray(xy)
+    reach = np.empty(len(xy), np.int64)
+    if band.suits_x(xy, radius, reach):
+        return 0, slice(None), reach
     orders = place_order(xy), place_order(xy[:, ::-1])
-    widths = [
-        band.reaches(xy[order, axis], xy[order, 1 - axis], radius).max()
-        for axis, order in enumerate(orders)
-    ]
-    axis = int(widths[1] < widths[0])
-    return axis, orders[axis]
+    each = [band.reaches(xy[order], axis, radius) for axis, order in enumerate(orders)]
+    axis = int(each[1].max() < each[0].max())
+    return axis, orders[axis], each[axis]
 
 
 def orthonormal_rows(rows: Array) -> Array:

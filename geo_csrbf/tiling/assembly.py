@@ -70,7 +70,7 @@ def tiled_spline(
         variance, pooled = energy + (scatter / smoothing / n if smoothing > 1e-20 else 0), smoothing
     unevenness = plan.unevenness if whole or plan.variance is not None else 0.4
     freedom = max(2 / unevenness**2, T.get("minfree", 2.0)) if unevenness else EVEN
-    form = replace(form, covariance=plan.covariance, variance=float(variance), smoothing=float(pooled), freedom=freedom)
+    form = replace(form, covariance=plan.covariance, variance=float(variance), smoothing=float(pooled), freedom=freedom, typical=float(variance * plan.typical), inflation=plan.inflation)
     report = _report(cloud, form, settings) | {
         "radius": plan.covariance.radii[0],
         "levels": len(plan.covariance.radii),
@@ -108,7 +108,9 @@ def _form(
         covariate_covariance=covariate_covariance,
         variance=1.0,
         smoothing=1.0,
+        typical=1.0,
         freedom=EVEN,
+        inflation=1.0,
     )
 
 

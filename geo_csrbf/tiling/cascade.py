@@ -7,6 +7,7 @@ from the blocks' residuals. A point travels only to the chunks whose margins hol
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +15,7 @@ from typing import Any
 
 import dask
 import numpy as np
-from dask.delayed import Delayed
+from dask.task_spec import TaskRef
 
 from geo_csrbf.core.criteria import Figures
 from geo_csrbf.core.expansion import Expansion, Targets
@@ -27,7 +28,7 @@ from geo_csrbf.core.tune import T
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.frame import Frame
-from geo_csrbf.tiling.graph import hold, reduce_tree, task
+from geo_csrbf.tiling.graph import Graph, hold
 from geo_csrbf.tiling.layout import (
     EVERYWHERE,
     Bins,
@@ -95,7 +96,7 @@ def solve_stages(
     search: Search | None,
 ) -> Solved:
     """``stages`` run from coarse to fine; ``search`` is for the last."""
-    graph = _Graph(cloud, baseline, frame, stages)
+    graph = _Cascade(cloud, baseline, frame, stages)
     layouts, merged = _lay_out_all(cloud, frame, stages, hull(graph.boxes))
     averaging = graph.averaging_weights(layouts, smoothing)
     levels: list[Level] = []
@@ -106,20 +107,21 @@ def solve_stages(
         work = list(zip(chunks, graph.cuts(cutter, chunks, weights, values=True), strict=True))
         pooling = solver.search is not None and solver.search.criterion == "pooled-gcv"
         if pooling and sum(map(len, chunks)) > 1:
-            curves = [task(solver.figures, boxes, start)(cuts) for boxes, cuts in work]
-            curve = reduce_tree(partial(np.sum, axis=0), curves)
-            start, solver = task(_pooled_smoothing, search)(curve), replace(solver, search=None)
-        results = [task(solver.solve, boxes)(start, cuts) for boxes, cuts in work]
-        totals.append(reduce_tree(Totals.sum, [result[1] for result in results]))
-        level = Level(stage, np.array([hull(c) for c in chunks]), [result[0] for result in results])
+            curves = [graph.task(solver.figures, boxes, start)(cuts) for boxes, cuts in work]
+            curve = graph.reduce(partial(np.sum, axis=0), curves)
+            start, solver = graph.task(_pooled_smoothing, search)(curve), replace(solver, search=None)
+        results = [graph.task(solver.solve, boxes)(start, cuts) for boxes, cuts in work]
+        totals.append(graph.reduce(Totals.sum, list(map(graph.task(operator.itemgetter(1)), results))))
+        level = Level(stage, np.array([hull(c) for c in chunks]), list(map(graph.task(operator.itemgetter(0)), results)))
         levels.append(graph.subtract(level, trend, totals[-1]) if stage.cell else level)
 
-    report = dask.delayed((totals, start, curve, [piece.smoothing for piece in levels[-1].pieces]))
+    each = list(map(graph.task(operator.attrgetter("smoothing")), levels[-1].pieces))
+    report = graph.task(lambda *parts: parts)(totals, start, curve, each)
     wanted = [part for level in levels for part in (*level.pieces, level.lattice) if part is not None]
     if cloud.local is not None:
-        report, *parts = dask.compute(report, *wanted, scheduler="synchronous")
+        report, *parts = dask.compute(*graph.delayed(report, *wanted), scheduler="synchronous", optimize_graph=False)
     else:
-        report, *parts = hold([report, *wanted])
+        report, *parts = hold(graph.delayed(report, *wanted))
         report = report.compute()
     held = iter(parts)
     for k, level in enumerate(levels):
@@ -130,26 +132,27 @@ def solve_stages(
     return Solved(levels, sums, smoothing, np.concatenate(each), curve, merged)
 
 
-class _Graph:
+class _Cascade(Graph):
     """The blocks' delayed sites and residuals, as the stages go by."""
 
     def __init__(self, cloud: Cloud, baseline: Baseline, frame: Frame, stages: Sequence[Stage]) -> None:
+        super().__init__()
         self.boxes = np.array([frame.box(box) for box in cloud.boxes])
         self.most_nodes = np.clip(cloud.count, *_LATTICE_NODES)
         probe = stages[-1].radius if len(stages) > 1 else None
-        self.sites = [task(_sites, baseline, frame, probe)(block) for block in cloud.blocks]
-        self.raw = [sites.values for sites in self.sites]
+        self.sites = [self.task(_sites, baseline, frame, probe)(block) for block in cloud.blocks]
+        self.raw = list(map(self.task(operator.attrgetter("values")), self.sites))
         self.residuals = self.raw
 
     def cuts(
         self, cutter: Cutter, chunks: Sequence[Array], averaging: Sequence[Any], values: bool
-    ) -> list[list[Delayed]]:
+    ) -> list[list[TaskRef]]:
         cuts = []
         for box in map(hull, chunks):
             # A chunk with no block in reach still takes an empty cut, which tells it the columns.
             blocks = touching(self.boxes, box, cutter.reach).tolist() or [0]
             columns = [(self.residuals[k], self.raw[k]) if values else () for k in blocks]
-            cut = task(cutter.cut, box)
+            cut = self.task(cutter.cut, box)
             cuts.append([cut(self.sites[k], averaging[k], *c) for k, c in zip(blocks, columns, strict=True)])
         return cuts
 
@@ -159,19 +162,19 @@ class _Graph:
         for cutter, chunks in layouts[-2:0:-1]:
             boxes = np.array([hull(chunk) for chunk in chunks])
             cuts = self.cuts(cutter, chunks, weights[-1], values=False)
-            factors = [task(cutter.weigh, b, smoothing)(c) for b, c in zip(boxes, cuts, strict=True)]
+            factors = [self.task(cutter.weigh, b, smoothing)(c) for b, c in zip(boxes, cuts, strict=True)]
             near = [[factors[k] for k in touching(boxes, box, cutter.stage.cell)] for box in self.boxes]
-            weights.append(list(map(task(cutter.reweigh), near, self.sites, weights[-1])))
+            weights.append(list(map(self.task(cutter.reweigh), near, self.sites, weights[-1])))
         return weights[::-1]
 
-    def subtract(self, level: Level, trend: Trend | None, totals: Delayed) -> Level:
+    def subtract(self, level: Level, trend: Trend | None, totals: TaskRef) -> Level:
         """Take a coarse level from the residuals, by way of a lattice if that is small enough."""
         stage, bounds = level.stage, hull(self.boxes)
         step = stage.cell / _NODES_A_CELL
         if math.prod(Lattice.shape(bounds, stage.radius, step)) <= self.most_nodes:
-            lattice = task(Lattice.of, bounds, step, stage.kept, stage.blend)(level.pieces)
+            lattice = self.task(Lattice.of, bounds, step, stage.kept, stage.blend)(level.pieces)
             level = replace(level, lattice=lattice)
-        subtract = partial(task(_subtract, stage, trend), None if trend is None else totals)
+        subtract = partial(self.task(_subtract, stage, trend), None if trend is None else totals)
         self.residuals = list(map(subtract, map(level.fields, self.boxes), self.sites, self.residuals))
         return level
 

@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
-from geo_csrbf.tiling.graph import hold, reduce_tree, task
+from geo_csrbf.tiling.graph import Graph, hold, task
 from geo_csrbf.tiling.layout import hull, touching
 
 R = TypeVar("R")
@@ -106,7 +106,9 @@ class Cloud:
         with single_threaded():
             if self.local is not None:
                 return combine([each(self.local)])
-            return reduce_tree(combine, [task(each)(block) for block in self.blocks]).compute()
+            graph = Graph()
+            total = graph.reduce(combine, list(map(graph.task(each), self.blocks)))
+            return graph.delayed(total)[0].compute()
 
     @cached_property
     def seeds(self) -> Array:

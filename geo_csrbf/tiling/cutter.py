@@ -9,7 +9,7 @@ import numpy as np
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.screening import screening_weights
-from geo_csrbf.core.sites import Sites, cell_keys, place_order, within
+from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order, within
 from geo_csrbf.tiling.layout import Bins
 from geo_csrbf.tiling.stage import Stage
 
@@ -56,17 +56,16 @@ class Cutter:
         if not len(cells):
             return np.empty(0, np.int64), np.empty(0)
         noise = self.stage.cell_noise(_worth(cells), smoothing)
-        factors = screening_weights(cells.xy, noise, self.stage.banded) / cells.weight
+        factors = screening_weights(cells.xy, noise, self.stage.banded, box) / cells.weight
         own = within(cells.xy, box)
         return cell_keys(cells.xy[own], self.stage.cell), factors[own]
 
     def reweigh(self, factors: Sequence[Factors], sites: Sites, averaging: Array | None) -> Array:
         """A block's averaging weights for the next coarser stage."""
         keys, values = (np.concatenate(arrays) for arrays in zip(*factors, strict=True))
-        order = np.argsort(keys)
-        found = np.searchsorted(keys[order], cell_keys(sites.xy, self.stage.cell))
+        found = number_keys(np.append(keys, cell_keys(sites.xy, self.stage.cell)))[0][len(keys) :]
         share = sites.weight if averaging is None else averaging
-        return (share * values[order].take(found, mode="clip")).astype(np.float32)
+        return (share * values.take(found, mode="clip")).astype(np.float32)
 
     def _whole_cells(self, cuts: Sequence[Sites]) -> Sites:
         sites = self._merge(Sites.concatenate(cuts)) if len(cuts) > 1 else cuts[0]

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import sys
+import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 
 from geo_csrbf.core.blas import single_threaded
 
@@ -32,11 +35,43 @@ def task(function: Callable[..., Any], *constants: Any) -> Callable[..., Delayed
     return dask.delayed(_Call(function, constants), pure=False)
 
 
-def reduce_tree(combine: Callable[[Sequence[Any]], Any], parts: list[Delayed]) -> Delayed:
-    while True:
-        parts = [task(combine)(parts[k : k + _FAN_IN]) for k in range(0, len(parts), _FAN_IN)]
-        if len(parts) == 1:
-            return parts[0]
+class Graph:
+    """Tasks in one flat layer. Nested ``dask.delayed`` calls cost the square of their number."""
+
+    def __init__(self) -> None:
+        self._token = uuid.uuid4().hex
+        self._tasks: dict[Any, Task] = {}
+        self._inputs: dict[Any, Delayed] = {}
+
+    def task(self, function: Callable[..., Any], *constants: Any) -> Callable[..., TaskRef]:
+        """Like `task`; arguments are references, delayed values, lists of them, or plain values."""
+        call = _Call(function, constants)
+
+        def add(*arguments: Any) -> TaskRef:
+            key = (f"{call.__name__}-{self._token}", len(self._tasks))
+            self._tasks[key] = Task(key, call, *map(self._argument, arguments))
+            return TaskRef(key)
+
+        return add
+
+    def reduce(self, combine: Callable[[Sequence[Any]], Any], parts: Sequence[TaskRef]) -> TaskRef:
+        """``combine`` must accept its own results."""
+        while True:
+            starts = range(0, len(parts), _FAN_IN)
+            parts = [self.task(combine)(list(parts[k : k + _FAN_IN])) for k in starts]
+            if len(parts) == 1:
+                return parts[0]
+
+    def delayed(self, *references: TaskRef) -> list[Delayed]:
+        """To compute or `hold` together. Every task must be needed by one of them."""
+        layers = HighLevelGraph.from_collections(self._token, self._tasks, [*self._inputs.values()])
+        return [Delayed(reference.key, layers, layer=self._token) for reference in references]
+
+    def _argument(self, value: Any) -> Any:
+        if isinstance(value, Delayed):
+            self._inputs[value.key] = value
+            return TaskRef(value.key)
+        return List(*map(self._argument, value)) if isinstance(value, list) else value
 
 
 def on_cluster() -> bool:
@@ -53,4 +88,4 @@ def hold(parts: Sequence[Delayed], one_by_one: bool = False) -> list[Delayed]:
     """
     if one_by_one and on_cluster():
         return [part.persist() for part in parts]
-    return list(dask.persist(*parts))
+    return list(dask.persist(*parts, optimize_graph=False))

@@ -19,7 +19,7 @@ EVERYWHERE = np.array([-np.inf, -np.inf, np.inf, np.inf])
 Histogram = tuple[Array, Array]
 """Keys of the bins that hold points, and their counts."""
 
-_TILE_SITES = 900
+_TILE_SITES = 1_300
 _CHUNK_SITES = (2_500, 70_000)
 
 
@@ -63,7 +63,9 @@ def lay_out(bins: Bins, keys: Array, counts: Array, margin: float) -> list[Array
     shifts = [bits]
     code = np.zeros(len(load), np.int64)
     while shifts[-1].any():
-        axis = int(shifts[-1][1] >= shifts[-1][0])
+        # Tiles up to four times as long as wide: the band grows with the width alone.
+        along, across = shifts[-1]
+        axis = int(across > 0 and across + 2 > along)
         shifts.append(shifts[-1] - np.eye(2, dtype=int)[axis])
         code = code * 2 + ((cells[:, axis] >> shifts[-1][axis]) & 1)
     order = np.argsort(code)

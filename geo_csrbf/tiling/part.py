@@ -41,8 +41,12 @@ class Form:
     """Of the finest component."""
     smoothing: float
     """The pooled λ."""
+    typical: float
+    """What is expected of ``variance`` at one place, before the points around it are heard."""
     freedom: float
-    """How many points ``variance`` counts for against those around a place."""
+    """How many points that expectation counts for."""
+    inflation: float
+    """Of all variances."""
 
     @property
     def term_rows(self) -> slice:
@@ -51,7 +55,7 @@ class Form:
 
     @property
     def prior(self) -> tuple[float, float]:
-        return self.variance, self.freedom
+        return self.typical, self.freedom
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geo_csrbf.core.contours import are_contours, smoothing_between_contours
+from geo_csrbf.core.contours import are_contours, hold_out_contours
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import Figures, score
 from geo_csrbf.core.model import Settings
@@ -41,6 +41,10 @@ class Plan:
     variance: float | None = None
     """Of the finest component, if the likelihood gave it."""
     unevenness: float = 0.0
+    typical: float = 1.0
+    """The variance in a typical window over that in all of them, which the roughest dominate."""
+    inflation: float = 1.0
+    """Of the variances, where the points understate them."""
     shared: bool = False
     """Whether it serves all the slices of a stack, whose variances differ."""
     scan: tuple[Array, Figures] | None = None
@@ -83,13 +87,14 @@ def plan_levels(cloud: Cloud, windows: Sequence[Window], settings: Settings) -> 
     scales = T.get('hook',fit_scales)(windows, settings.kernel, radii, stretch)
     unit = scales.covariance.weights[0]
     covariance = scales.covariance.part(0, unit=unit)
+    if T.get('verbose'): print(np.diff(np.log(covariance.weights)),scales)
     if not isinstance(settings.smoothing, str):
-        return Plan(covariance, scales.stretch, max(settings.smoothing, _NO_SMOOTHING), None, unit, scales.unevenness)
+        return Plan(covariance, scales.stretch, max(settings.smoothing, _NO_SMOOTHING), None, unit, scales.unevenness, scales.typical)
     low = NOISE_FLOOR * sum(covariance.weights) * _typical_weight([w.sites for w in windows])
     start = max(scales.noise_variance / unit, 2 * low)
     noise = scales.noise_variance if settings.noise is None else settings.noise**2
     search = Search(settings.smoothing, start, low, start * 1e6, T["leash"], noise)
-    return Plan(covariance, scales.stretch, start, search, unit, scales.unevenness)
+    return Plan(covariance, scales.stretch, start, search, unit, scales.unevenness, scales.typical)
 
 
 def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan:
@@ -142,8 +147,8 @@ def mind_contours(cloud: Cloud, baseline: Baseline, plan: Plan) -> Plan:
 
     if plan.search is None or not are_contours(labelled(120, 6)):
         return plan
-    smoothing = smoothing_between_contours(labelled(T.get("cw",400), 12), plan.covariance, plan.smoothing)
-    return replace(plan, smoothing=smoothing, search=None)
+    smoothing, inflation = hold_out_contours(labelled(T.get("cw",400), 12), plan.covariance, plan.smoothing)
+    return replace(plan, smoothing=smoothing, search=None, inflation=inflation)
 
 
 def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:

@@ -12,7 +12,7 @@ from geo_csrbf.core import band
 from geo_csrbf.core.expansion import box_weight
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.search import SPAN, Search, pooled_figures
-from geo_csrbf.core.sites import Sites, within
+from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.tile import Tile
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.errors import OptionError
@@ -20,6 +20,8 @@ from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.stage import Piece, Totals
 
 _NO_CURVE = np.zeros((6, len(SPAN)))
+_SAME = 0.2
+"""A change in log λ that is not worth a second factorisation."""
 
 
 class _Solution(NamedTuple):
@@ -46,9 +48,9 @@ class Solver:
 
     def figures(self, boxes: Array, start: float, cuts: Sequence[Sites]) -> Array:
         """The tiles' summed `Figures` about ``start``, to pool with other chunks'."""
-        sites = self._solvable(self.cutter.join(cuts), start)
-        each = (np.array(pooled_figures([tile], start)) for _, _, tile in self._tiles(boxes, sites))
-        return sum(each, _NO_CURVE)
+        joined = self.cutter.join(cuts)
+        tiles = self._tiles(boxes, self._solvable(joined, start), joined.values[:, -1])
+        return sum((np.array(pooled_figures([tile], start)) for _, _, tile in tiles), _NO_CURVE)
 
     def solve(self, boxes: Array, smoothing: float, cuts: Sequence[Sites]) -> tuple[Piece, Totals]:
         joined = self.cutter.join(cuts)
@@ -57,11 +59,12 @@ class Solver:
         totals = [Totals(*np.zeros((4, size, size)), np.zeros(4), _NO_CURVE)]
         solved: list[_Solution] = []
         owner = np.full(len(sites), -1, dtype=np.int32)
-        for box, rows, tile in self._tiles(boxes, sites):
+        for box, rows, tile in self._tiles(boxes, sites, raw[:, -1]):
             chosen, curve = self._choose(tile, box, smoothing)
             coefficients = self._coefficients(tile, chosen)
-            totals.append(self._totals(tile, box, chosen, coefficients, raw[rows, -1], curve))
-            owner[rows[within(tile.sites.xy, box)]] = len(solved)
+            share, owned = box_weight(tile.sites.xy, box, self.cutter.stage.blend)
+            totals.append(self._totals(tile, box, share, chosen, coefficients, curve))
+            owner[rows[owned]] = len(solved)
             solved.append(_Solution(box, tile.axis, rows, coefficients, chosen))
         coefficients = np.hstack([np.empty((size, 0)), *(tile.coefficients for tile in solved)])
         piece = Piece(
@@ -94,7 +97,7 @@ class Solver:
         weight = 1 / stage.cell_noise(sites, smoothing) if stage.cell else sites.weight
         return replace(sites, values=np.ascontiguousarray(values), weight=weight)
 
-    def _tiles(self, boxes: Array, sites: Sites) -> Iterator[tuple[Array, Array, Tile]]:
+    def _tiles(self, boxes: Array, sites: Sites, probe: Array) -> Iterator[tuple[Array, Array, Tile]]:
         stage = self.cutter.stage
         x, y = sites.xy.T.copy()
         for box in boxes:
@@ -104,7 +107,7 @@ class Solver:
             rows = start + np.flatnonzero(inside)
             if len(rows):
                 fixed = sites.values.shape[1] - 1 if self._is_all(box) else 0
-                tile = Tile(sites.take(rows), stage.banded, fixed)
+                tile = Tile(sites.take(rows), stage.banded, fixed, probe[rows] if self._ends_cascade else None)
                 yield box, rows[tile.order], tile
 
     def _is_all(self, box: Array) -> bool:
@@ -117,6 +120,8 @@ class Solver:
         smoothing, figures = self.search.refine([tile])
         if self._is_all(box) and len(tile.covariance.radii) == 1:
             smoothing = self.search.polish(tile, smoothing)
+        elif abs(np.log(smoothing / self.search.start)) < _SAME:
+            smoothing = self.search.start
         return smoothing, np.array(figures)
 
     def _coefficients(self, tile: Tile, smoothing: float) -> Array:
@@ -130,21 +135,23 @@ class Solver:
             ) from None
 
     def _totals(
-        self, tile: Tile, box: Array, smoothing: float, c: Array, probe: Array, curve: Array
+        self, tile: Tile, box: Array, share: Array, smoothing: float, c: Array, curve: Array
     ) -> Totals:
         stage, sites = self.cutter.stage, tile.sites
-        share = box_weight(sites.xy, box, stage.blend)
         shared = c * share
         gram = penalty = shared @ sites.values
         leverage = smoothing * (shared / sites.weight) @ c.T
         scalars = np.zeros(4)
         if stage.cell and self.covariates:
-            kept = band.assemble(tile.along, tile.across, np.ones(len(tile)), stage.kept)
+            kept = band.assemble(sites.xy, np.ones(len(tile)), tile.reach, stage.kept)
             penalty = shared @ band.multiply(kept, c).T
         if not stage.cell:
-            exact = self._is_all(box)
-            inverse = probe * c[-1] if self._ends_cascade else tile.inverse_diagonal(smoothing, exact)
-            each = 1 + sites.replicates, sites.scatter, smoothing * inverse + sites.replicates
-            at_bound = self.search is not None and self.search.at_bound(smoothing)
-            scalars = np.append(np.array(each) @ share, at_bound)
+            if tile.probe is None:
+                inverse = tile.inverse_diagonal(smoothing, exact=self._is_all(box))
+            else:
+                inverse = tile.probe * c[-1] / tile.scale
+            scalars[[0, 2]] = share.sum(), smoothing * (inverse @ share)
+            if tile.scatter:
+                scalars[:3] += np.array([sites.replicates, sites.scatter, sites.replicates]) @ share
+            scalars[3] = self.search is not None and self.search.at_bound(smoothing)
         return Totals(gram, penalty, smoothing * leverage, leverage, scalars, curve)

@@ -43,7 +43,7 @@ class Baseline:
         fitted = self.coefficients @ np.vstack([self.trend.basis(xy), covariates.T])
         sites = Sites.of(xy, np.column_stack([block.values[:, 0] - fitted, covariates]), block.weights)
         first = new_places(block.xy)
-        return sites if first.all() else sites.merge(np.arange(len(xy)), first)
+        return sites if first.all() else sites.by_key(np.cumsum(first))
 
     def labels(self, sites: Sites) -> Array:
         """Whole numbers that rank the sites' original values, and are equal where those are."""
@@ -169,7 +169,7 @@ def _sample(sites: Sites, seeds: Array, cell: float) -> Sites:
     """
     places = sites.xy
     if cell:
-        ninths = np.floor(sites.xy / (cell / 3)).astype(np.int64)
+        ninths = np.floor(sites.xy * (1 / (cell / 3))).astype(np.int64)
         lots = scramble((ninths[:, 0] << 32) + ninths[:, 1]) >> np.uint64(1)
         keys = (ninths[:, 0] // 3 << 32) + ninths[:, 1] // 3
         order = np.argsort(keys)

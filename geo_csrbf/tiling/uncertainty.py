@@ -20,7 +20,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites, within
 from geo_csrbf.core.tile import Tile
 from geo_csrbf.core.tune import T
-from geo_csrbf.tiling.layout import hull, touching
+from geo_csrbf.tiling.layout import touching
 from geo_csrbf.tiling.part import Part
 from geo_csrbf.tiling.stage import Piece
 
@@ -35,17 +35,17 @@ def variances(part: Part, targets: Targets, covariates: Array) -> tuple[Array, A
         variance, noise = _from_tiles(part, targets)
     else:
         layers = _layers(part, targets, own_smoothing=False)
-        variance, scale, trend_share = patch_variances(layers, form.covariance, xy, form.prior)
+        variance, scale, trend_share = patch_variances(layers, form.covariance, xy, form.prior, form.smoothing)
         noise = scale * form.smoothing
     fixed = from_fixed_terms(part, targets, covariates, trend_share)
-    return np.maximum(variance, 0.0) + form.variance * fixed, noise
+    return form.inflation * (np.maximum(variance, 0.0) + form.variance * fixed), noise
 
 
 def site_precisions(part: Part, sites: Targets) -> Array:
     """The diagonal of C⁻¹ at sites of the finest stage, with the fixed terms known."""
     if len(part.form.stages) > 1:
         layers = _layers(part, sites, own_smoothing=True)
-        return patch_variances(layers, _covariance(part), sites.xy, part.form.prior, True)[0]
+        return patch_variances(layers, _covariance(part), sites.xy, part.form.prior, part.form.smoothing, True)[0]
     out = np.zeros(len(sites.xy))
     for piece, t, tile in _tiles_near(part, sites):
         rows = np.flatnonzero(within(sites.xy, piece.boxes[t]))
@@ -62,8 +62,8 @@ def _tiles_near(part: Part, targets: Targets) -> Iterator[tuple[Piece, int, Tile
     """Tiles assembled again: their factors are far too large to keep."""
     stage = part.form.stages[-1]
     for piece in part.pieces[-1]:
-        for t in touching(piece.boxes, hull(targets.boxes), stage.blend):
-            if len(touching(targets.boxes, piece.boxes[t], stage.blend)):
+        for t in touching(piece.boxes, targets.box, stage.blend):
+            if len(touching(targets.edges.T, piece.boxes[t], stage.blend)):
                 rows = piece.rows[piece.starts[t] : piece.starts[t + 1]]
                 sites = Sites.of(piece.xy[rows], piece.raw[rows], piece.weight[rows])
                 yield piece, t, Tile(sites, stage.covariance)
@@ -80,7 +80,7 @@ def _from_tiles(part: Part, targets: Targets) -> tuple[Array, Array]:
             continue
         smoothing = piece.smoothing[t]
         c = (mix @ piece.coefficients[:, piece.starts[t] : piece.starts[t + 1]])[tile.order]
-        share = box_weight(xy[rows], piece.boxes[t], stage.blend)
+        share = box_weight(xy[rows], piece.boxes[t], stage.blend)[0]
         scaled = share * _local_scale(part, tile, c, smoothing, xy[rows])
         variance[rows] += scaled * tile.variance(smoothing, xy[rows])
         noise[rows] += scaled * smoothing
@@ -110,7 +110,7 @@ def _layers(part: Part, targets: Targets, own_smoothing: bool) -> list[Layer]:
         reach = stage.covariance.radii[stage.first] * (T.get("rc",0.75) if stage.cell else T.get("rf",1.15))
         tables = [np.empty((0, 6))]
         for piece in part.pieces[k]:
-            near = within(piece.xy, hull(targets.boxes), 1.7 * reach if k else np.inf)
+            near = within(piece.xy, targets.box, 1.7 * reach if k else np.inf)
             rows = np.flatnonzero(near & (piece.owner >= 0))
             own = own_smoothing and not stage.cell
             smoothing = piece.smoothing[piece.owner[rows]] if own else form.smoothing

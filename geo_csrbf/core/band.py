@@ -206,7 +206,9 @@ def _invert(
         dtrsm(right, low, plain, plain, near, size, one, l11, ld_panel, l21, ld_panel)
         dsymm(left, low, near, size, minus, z22, ld_out, l21, ld_panel, zero, z21, ld_out)
         dpotri(low, size, l11, ld_panel, info)
-        dgemm(turned, plain, size, size, near, minus, l21, ld_panel, z21, ld_out, one, l11, ld_panel)
+        dgemm(
+            turned, plain, size, size, near, minus, l21, ld_panel, z21, ld_out, one, l11, ld_panel
+        )
         for j in range(stop - start):
             for k in range(stop - start - j):
                 out[start + j, k] = panel[j, j + k]

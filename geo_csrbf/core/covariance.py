@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -30,10 +31,14 @@ class Covariance:
     def radius(self) -> float:
         return self.radii[-1]
 
-    @property
+    @cached_property
     def terms(self) -> Terms:
         radii, weights = np.array(self.radii, float), np.array(self.weights, float)
         return radii, weights, tabulate(self.kernel), self.kernel == Wendland()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached table, which would otherwise travel with every task."""
+        return {name: value for name, value in vars(self).items() if name != "terms"}
 
     def part(self, start: int, stop: int | None = None, unit: float = 1.0) -> Covariance:
         """Some of the components, their weights in multiples of ``unit``."""

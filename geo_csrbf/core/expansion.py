@@ -16,7 +16,6 @@ from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 
 _LANES = 32
-_ROW = (1 << 32) - 1
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
 
 
@@ -30,11 +29,11 @@ class Targets:
         x, y = xy.T.copy()
         aspect = min((np.ptp(y) + 1e-150) / (np.ptp(x) + 1e-150), groups)
         per_strip = max(int(np.sqrt(groups * aspect)), 1) * _LANES
-        order = np.sort(_ranked(x)) & _ROW
-        by_y, whole = _ranked(y)[order], n - n % per_strip
-        by_y[:whole].reshape(-1, per_strip).sort()
-        by_y[whole:].sort()
-        self._order = by_y & _ROW
+        order = np.argsort(_ranked(x), kind="stable")
+        heights, whole = _ranked(y)[order], n - n % per_strip
+        within = np.argsort(heights[:whole].reshape(-1, per_strip), kind="stable")
+        within += np.arange(0, whole, per_strip)[:, None]
+        self._order = order[np.append(within, whole + np.argsort(heights[whole:], kind="stable"))]
         padded = np.append(self._order, np.full(groups * _LANES - n, self._order[-1]))
         self.x, self.y = (axis[padded].reshape(groups, _LANES) for axis in (x, y))
         starts = np.arange(0, len(padded), _LANES)
@@ -55,9 +54,9 @@ class Targets:
 
 
 def _ranked(coordinate: Array) -> Array:
-    """Position in the high bits and row in the low: sorting these is far quicker than argsort."""
-    position = (coordinate - coordinate.min()) * (2**30 / (np.ptp(coordinate) + 1e-150))
-    return (position.astype(np.int64) << 32) + np.arange(len(coordinate))
+    """In 16 bits, which NumPy sorts by radix. The grouping affects speed alone."""
+    scale = 65535 / (np.ptp(coordinate) + 1e-150)
+    return ((coordinate - coordinate.min()) * scale).astype(np.uint16)
 
 
 @dataclass(frozen=True)

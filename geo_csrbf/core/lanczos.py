@@ -33,7 +33,7 @@ def gauss_rules(
 
 
 @compiled
-def _dot(a: Array, b: Array) -> float:
+def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -54,7 +54,7 @@ def _steps(
     for step in range(_STEPS):
         for s in range(len(images)):
             image, current, before = images[s], currents[s], previous[s]
-            length = np.sqrt(_dot(image, image))
+            length = np.sqrt(dot(image, image))
             if step == 0:
                 lengths[s] = length
             elif length > 1e-9 * jacobi[s, step - 1, step - 1]:
@@ -65,16 +65,16 @@ def _steps(
             for i in range(len(image)):
                 before[i] = current[i]
                 current[i] = image[i] = image[i] * scale
-        overlaps[step] = _dot(left, currents[-1])
+        overlaps[step] = dot(left, currents[-1])
         substitute(lower, images)
         for s in range(len(images)):
             image, current, before = images[s], currents[s], previous[s]
             for k in range(len(removed)):
                 row = removed[k]
-                part = _dot(row, current)
+                part = dot(row, current)
                 for i in range(len(image)):
                     image[i] -= part * row[i]
-            diagonal, link = _dot(image, current), jacobi[s, step, step - 1] if step else 0.0
+            diagonal, link = dot(image, current), jacobi[s, step, step - 1] if step else 0.0
             jacobi[s, step, step] = diagonal
             for i in range(len(image)):
                 image[i] -= diagonal * current[i] + link * before[i]

@@ -41,7 +41,12 @@ class Lattice:
 
     @classmethod
     def of(
-        cls, bounds: Array, step: float, covariance: Covariance, blend: float, parts: Sequence[Expansion]
+        cls,
+        bounds: Array,
+        step: float,
+        covariance: Covariance,
+        blend: float,
+        parts: Sequence[Expansion],
     ) -> Lattice:
         """For expansions whose centres lie within ``bounds``."""
         shape = cls.shape(bounds, covariance.radius, step)
@@ -71,7 +76,14 @@ class Lattice:
 
 @compiled
 def _add_spline(
-    nodes: Array, placement: Array, bx: Array, by: Array, factor: float, x: Array, y: Array, out: Array
+    nodes: Array,
+    placement: Array,
+    bx: Array,
+    by: Array,
+    factor: float,
+    x: Array,
+    y: Array,
+    out: Array,
 ) -> None:
     scale = 1.0 / placement[2]
     for k in range(len(x)):

@@ -15,6 +15,7 @@ import numpy as np
 from geo_csrbf.core.covariance import Covariance, look_up, wendland
 from geo_csrbf.core.expansion import bisect, ramp
 from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.lanczos import dot
 from geo_csrbf.core.lapack import LETTERS, dpotrf, dtrsm
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.scales import NOISE_FLOOR
@@ -53,13 +54,13 @@ def patch_variances(
     prior: tuple[float, float],
     smoothing: float,
     at_sites: bool = False,
-) -> tuple[Array, Array, Array]:
-    """The variance at ``xy``, the local scale within it, and the coarsest layer's share.
+) -> Array:
+    """Rows: the variance at ``xy``, the local scale within it, and the coarsest layer's share.
 
     Layers run from fine to coarse; a patch with no site in reach leaves its weight to the next.
     The local scale multiplies ``covariance``, and is shrunk toward ``prior``: a value and its
-    degrees of freedom. With ``at_sites``, the first result is instead the diagonal of C⁻¹ at the
-    nearest site, unscaled.
+    degrees of freedom. With ``at_sites``, the first and last are instead the diagonal of C⁻¹ and
+    C⁻¹y at the nearest site.
     """
     table = np.concatenate([layer.table for layer in layers])
     keys = np.concatenate([layer.keys for layer in layers])
@@ -68,21 +69,23 @@ def patch_variances(
     size = min(len(table), _MOST_INNER) + _SECTORS * _RINGS
     near = np.empty((6, size)), np.empty((len(table), 3)), np.empty((_RINGS * _SECTORS + 2, 6))
     work = np.empty((len(covariance.radii) + 2, size)), np.empty(size * (size + _BATCH))
-    result, left, last_share = np.zeros((2, len(xy))), np.ones(len(xy)), np.zeros(len(xy))
+    result, left = np.zeros((3, len(xy))), np.ones(len(xy))
     for depth, layer in enumerate(layers):
         rows = np.flatnonzero(left > 1e-9)
         if not len(rows):
             break
-        if depth == len(layers) - 1:
-            last_share[rows] = left[rows]
+        if depth == len(layers) - 1 and not at_sites:
+            result[2, rows] = left[rows]
         places, side = xy[rows], _SIDE * layer.reach
-        out = np.zeros((3, len(rows)))
+        out = np.zeros((4, len(rows)))
         sites = table, keys, bounds, reaches, depth
         algebra = *covariance.terms, *prior, at_sites, LETTERS, np.empty(4, np.int32), np.ones(1)
-        _solve_patches(places, *_members(places, side), side, *sites, *near, *work, *algebra, smoothing, out)
-        result[:, rows] += left[rows] * out[:2]
-        left[rows] *= 1 - out[2]
-    return result[0], result[1], last_share
+        _solve_patches(
+            places, *_members(places, side), side, *sites, *near, *work, *algebra, smoothing, out
+        )
+        result[:, rows] += left[rows] * out[:3]
+        left[rows] *= 1 - out[3]
+    return result
 
 
 def _members(xy: Array, side: float) -> tuple[Array, Array, Array]:
@@ -318,14 +321,15 @@ def _solve_patches(
             for i in range(n):
                 expected[i] = matrix[i * n + i] ** 2
             for k in range(count):
-                row, target, explained = right[k * n :], members[first + k], 0.0
-                for i in range(n):
-                    explained += row[i] * row[i]
+                row, target = right[k * n :], members[first + k]
+                explained = dot(row[:n], row)
                 variance, place = max(total - explained, 0.0), (xy[target, 0], xy[target, 1])
+                error = 1 / explained if at_sites else variance + smoothing
                 seen = near, n, innovations, expected
-                scale = _local_scale(*place, side, variance + smoothing, *seen, prior, freedom)
+                scale = _local_scale(*place, side, error, *seen, prior, freedom)
                 share = ramp(xy[target, 0] - x, -side / 2, side / 2, side / 4)
                 share *= ramp(xy[target, 1] - y, -side / 2, side / 2, side / 4)
                 out[0, target] += share * (explained if at_sites else scale * variance)
                 out[1, target] += share * scale
-                out[2, target] += share
+                out[2, target] += share * dot(row[:n], innovations) if at_sites else 0.0
+                out[3, target] += share

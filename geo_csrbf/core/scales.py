@@ -19,10 +19,15 @@ from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.tile import orthonormal_rows
-from geo_csrbf.core.tune import T
 
 NOISE_FLOOR = 1e-12
 """The least noise variance, as a share of the signal's, that double precision can carry."""
+_ANISOTROPY_EVIDENCE = 12.0
+"""Twice the gain in log likelihood; isotropic data pass it about once in 400 times."""
+_LEAST_RATIO = 1.2
+"""Below this an anisotropy gains nothing, and may be no more than the luck of the windows."""
+_SLOPE = 2.0
+"""The prior step in log weight from level to level; a thin-plate spline's is log 9."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ def _stretch(logs: Array) -> Array:
 def fit_scales(
     windows: Sequence[Window], kernel: Kernel, radii: tuple[float, ...], stretch: Array | None
 ) -> Scales:
-    """With ``stretch`` None, the anisotropy is estimated, and kept if the windows agree on it."""
+    """With ``stretch`` None, the anisotropy is estimated, and kept if it is clear."""
     terms = [term for term in (_Term(window, kernel, radii) for window in windows) if term.free > 0]
     logs = np.append(1.5 * np.arange(len(radii)), -1.0)
     logs[-1] += np.log(np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows])))
@@ -96,12 +101,14 @@ def _unevenness(terms: list[_Term], logs: Array, stretch: Array) -> tuple[float,
     ratios = [term.evaluate(logs, stretch)[1] / term.free for term in terms]
     chance = np.mean([2 / term.free for term in terms]) * (1 + np.sqrt(2 / (len(terms) - 1)))
     logs = np.log(np.maximum(ratios, 1e-4))
-    return float(np.sqrt(max(logs.var(ddof=1) - chance, 0.0))), float(np.exp(logs.mean() + chance / 2))
+    return float(np.sqrt(max(logs.var(ddof=1) - chance, 0.0))), float(
+        np.exp(logs.mean() + chance / 2)
+    )
 
 
 def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[Array, Array]:
     turned, stretch, better = _maximise(terms, logs, np.eye(2), turn=True)
-    if 2 * (objective - better) < T["an"] or np.linalg.cond(stretch) < 1.2:
+    if 2 * (objective - better) < _ANISOTROPY_EVIDENCE or np.linalg.cond(stretch) < _LEAST_RATIO:
         return logs, np.eye(2)
     return turned, stretch
 
@@ -109,7 +116,7 @@ def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[
 def _maximise(
     terms: list[_Term], logs: Array, stretch: Array, turn: bool
 ) -> tuple[Array, Array, float]:
-    objective, gradient, information, _ = _newton_terms(terms, logs, stretch, turn)
+    objective, gradient, information = _newton_terms(terms, logs, stretch, turn)
     reach = 2.0
     for _ in range(25):
         step = _bounded_step(gradient, information, reach)
@@ -122,7 +129,7 @@ def _maximise(
             new_stretch = (vectors * np.sqrt(np.clip(squares, 1 / 8, 8))) @ vectors.T
         trial = _newton_terms(terms, new_logs, new_stretch, turn)
         if trial[0] < objective:
-            logs, stretch, (objective, gradient, information, _) = new_logs, new_stretch, trial
+            logs, stretch, (objective, gradient, information) = new_logs, new_stretch, trial
         else:
             reach = np.abs(step).max() / 3
     return logs, stretch, objective
@@ -141,24 +148,24 @@ def _bounded_step(gradient: Array, information: Array, reach: float) -> Array:
 
 def _newton_terms(
     terms: list[_Term], logs: Array, stretch: Array, turn: bool
-) -> tuple[float, Array, Array, Array]:
-    """Minus the penalised log likelihood, its gradient, the information, and windows' gradients."""
-    size, count = len(logs) + 2 * turn, len(logs) - 1
-    first, second = np.diff(np.eye(size)[:count], 1, axis=0), np.diff(np.eye(size)[:count], 2, axis=0)
-    full = np.append(logs, np.zeros(2 * turn))
-    design = np.vstack([second / T["pen"], first / T["slopesd"] / np.sqrt(count)])
-    misfit = design @ full
-    misfit[len(second) :] -= T["slope"] / T["slopesd"] / np.sqrt(count)
+) -> tuple[float, Array, Array]:
+    """Minus the penalised log likelihood, its gradient and the information.
+
+    The penalty keeps the log weights near a straight line, where the windows say little.
+    """
+    count = len(logs) - 1
+    rows = np.eye(len(logs) + 2 * turn)[:count]
+    loose = 2 * np.sqrt(count)
+    design = np.vstack([np.diff(rows, 1, axis=0) / loose, np.diff(rows, 2, axis=0)])
+    misfit = design[:, : len(logs)] @ logs
+    misfit[: count - 1] -= _SLOPE / loose
     objective, gradient, information = misfit @ misfit / 2, design.T @ misfit, design.T @ design
-    gradients = []
     for term in terms:
         log_det, energy, traces, energies, products = term.evaluate(logs, stretch, turn)
-        nu = T["nu"]
-        precision = (nu + term.free) / (nu + energy)
-        objective += (log_det + (nu + term.free) * np.log1p(energy / nu)) / 2
-        gradients.append((traces - precision * energies) / 2)
-        information += precision / 2 * (products - np.outer(energies, energies) / (nu + energy))
-    return objective, gradient + np.sum(gradients, axis=0), information, np.array(gradients)
+        objective += (log_det + energy) / 2
+        gradient += (traces - energies) / 2
+        information += products / 2
+    return objective, gradient, information
 
 
 class _Term:
@@ -168,7 +175,7 @@ class _Term:
         sites = window.sites
         self.xy = sites.xy - sites.xy.mean(axis=0)
         self.data, self.weight = sites.values[:, 0], sites.weight
-        local = [np.ones(len(sites)), *(self.xy.T if T["lin"] else [])]
+        local = [np.ones(len(sites)), *self.xy.T]
         self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
         self.data = self.data - (self.basis @ self.data) @ self.basis
         self.free = len(sites) - len(self.basis)
@@ -193,7 +200,10 @@ class _Term:
             wider = np.zeros((count, n * n))
             self._components(distance * 1.001, weights, wider)
             slope = (wider - parts[:count]).sum(axis=0) * 250 / (square.ravel() + 1e-300)
-            parts[-2], parts[-1] = slope * (dx * dx - dy * dy).ravel(), slope * (2 * dx * dy).ravel()
+            parts[-2], parts[-1] = (
+                slope * (dx * dx - dy * dy).ravel(),
+                slope * (2 * dx * dy).ravel(),
+            )
         matrix.flat[:: n + 1] += NOISE_FLOOR * weights[:-1].sum()
 
         lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
@@ -214,6 +224,8 @@ class _Term:
 
     def _components(self, distance: Array, weights: Array, out: Array) -> None:
         for j, (radius, _, table, plain) in enumerate(self.components):
-            add_covariance(distance, len(distance), radius, weights[j : j + 1], table, plain, out[j])
+            add_covariance(
+                distance, len(distance), radius, weights[j : j + 1], table, plain, out[j]
+            )
         for row, amplitude in zip(out, self.amplitudes, strict=False):
             row *= np.outer(amplitude, amplitude).ravel()

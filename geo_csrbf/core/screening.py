@@ -13,8 +13,8 @@ from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Expansion, Targets
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import cell_keys, within
-from geo_csrbf.core.tune import T
 
+_STEPS = 13
 _LEAST = 1e-3
 """No site falls below this share of its first weight, so that every cell keeps a mean."""
 
@@ -26,7 +26,11 @@ def screening_weights(xy: Array, noise: Array, covariance: Covariance, box: Arra
     updates stay positive, and Nesterov's momentum brings them close in a dozen steps.
     """
     sill = sum(covariance.weights)
-    tile = np.array([[-np.inf, -np.inf, np.inf, np.inf]]), np.zeros(1, np.int8), np.array([0, len(xy)])
+    tile = (
+        np.array([[-np.inf, -np.inf, np.inf, np.inf]]),
+        np.zeros(1, np.int8),
+        np.array([0, len(xy)]),
+    )
 
     def update(weights: Array, rows: Array, targets: Targets) -> Array:
         product = targets.zeros(1)
@@ -36,14 +40,14 @@ def screening_weights(xy: Array, noise: Array, covariance: Covariance, box: Arra
 
     weights = update(sill / (sill + noise), np.arange(len(xy)), Targets(xy))
     # Among evenly spread sites that first step is all there is to do.
-    rim = _near_gaps(xy, covariance.radius / T.get("rim",3))
+    rim = _near_gaps(xy, covariance.radius / 3)
     rim = rim[within(xy[rim], box, covariance.radius / 2)]
     if not len(rim):
         return weights
     targets = Targets(xy[rim])
     previous = latest = weights[rim]
     least = _LEAST * latest
-    for step in range(T["it"] - 1):
+    for step in range(_STEPS):
         weights[rim] = latest * (latest / previous) ** (step / (step + 3))
         previous, latest = latest, np.maximum(update(weights, rim, targets), least)
     weights[rim] = latest

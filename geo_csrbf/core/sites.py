@@ -186,7 +186,9 @@ def nearest(xy: Array, seeds: Array, k: int) -> Array:
 
 
 @compiled
-def _nearest(x: Array, y: Array, seeds: Array, starts: Array, aside: Array, best: Array, rows: Array) -> None:
+def _nearest(
+    x: Array, y: Array, seeds: Array, starts: Array, aside: Array, best: Array, rows: Array
+) -> None:
     # Sweeping outward along x meets near points early and stops as soon as none can be nearer.
     last = rows.shape[1] - 1
     for s in range(len(seeds)):

@@ -15,7 +15,6 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites, place_order, random_signs
 
 
-
 class Tile:
     """The sites of one tile, ordered along the axis that gives the narrower band.
 
@@ -62,6 +61,12 @@ class Tile:
             return band.inverse(self.factor(smoothing))[:, 0]
         probes = self._probes()
         return (band.solve(self.factor(smoothing), probes) * probes).mean(axis=0)
+
+    def tails(self, smoothing: float) -> float:
+        """The residuals' kurtosis over a normal distribution's, and at least one."""
+        squares = band.solve(self.factor(smoothing), self.right[:1])[0] ** 2
+        squares /= squares.mean() + 1e-300
+        return max(float(squares @ squares) / len(self) / 3, 1.0)
 
     def variance(self, smoothing: float, xy: Array) -> Array:
         """K(x, x) − k(x)ᵀ(K + λW⁻¹)⁻¹k(x): the kriging variance with the trend known."""

@@ -95,6 +95,16 @@ class Evaluation:
         if not len(places.xy):
             return result
         axes = Axes.at(places.xy, self.crs, self.fit_crs) if self.derivatives else None
+        present = [k for k, evaluator in enumerate(evaluators) if evaluator is not None]
+        if suffixes == [VALUE] and len(present) > 1:
+            from geo_csrbf.tiling.evaluation import values_together
+
+            values = values_together([evaluators[k] for k in present], places.planar)
+            if values is not None:
+                result[0, present] = transforms.carry_back(self.transform, {"value": values})[
+                    "value"
+                ]
+                return result
         for position, evaluator in enumerate(evaluators):
             if evaluator is not None:
                 found = self._one_slice(evaluator, places, axes)

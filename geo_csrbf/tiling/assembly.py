@@ -12,7 +12,6 @@ from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.scales import anisotropy_of
 from geo_csrbf.core.search import SPAN
-from geo_csrbf.core.tune import T
 from geo_csrbf.tiling.cascade import Solved, trend_mix
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.frame import Frame
@@ -28,7 +27,7 @@ EVEN = 1e9
 def trend_spline(cloud: Cloud, baseline: Baseline, settings: Settings) -> Spline:
     """For points that the trend and covariates fit exactly. With none to spare, errors are NaN."""
     frame, fixed = Frame(baseline.origin, np.eye(2)), len(baseline.coefficients)
-    variance = 0.0 if cloud.count > fixed else np.nan
+    variance = 0.0 if cloud.count > fixed and baseline.exact else np.nan
     form = _form(baseline, frame, (), baseline.gram, [baseline.gram])
     form = replace(form, variance=variance, coefficients=baseline.coefficients)
     given = settings.smoothing if not isinstance(settings.smoothing, str) else 0.0
@@ -69,13 +68,21 @@ def tiled_spline(
     else:
         variance, pooled = energy + (scatter / smoothing / n if smoothing > 1e-20 else 0), smoothing
     unevenness = plan.unevenness if whole or plan.variance is not None else 0.4
-    freedom = max(2 / unevenness**2, T.get("minfree", 2.0)) if unevenness else EVEN
-    form = replace(form, covariance=plan.covariance, variance=float(variance), smoothing=float(pooled), freedom=freedom, typical=float(variance * plan.typical), inflation=plan.inflation)
+    freedom = max(2 / unevenness**2, 2.0) if unevenness else EVEN
+    form = replace(
+        form,
+        covariance=plan.covariance,
+        variance=float(variance),
+        smoothing=float(pooled),
+        freedom=freedom,
+        typical=float(variance * plan.typical),
+        inflation=plan.inflation,
+    )
     report = _report(cloud, form, settings) | {
         "radius": plan.covariance.radii[0],
         "levels": len(plan.covariance.radii),
         "tiles": len(solved.tile_smoothing),
-        "smoothing": smoothing if plan.search is not None else settings.smoothing,
+        "smoothing": smoothing if isinstance(settings.smoothing, str) else settings.smoothing,
         "smoothing_at_bound": bool(at_bound > len(solved.tile_smoothing) / 2),
         "gcv": float(n * rss / trace**2),
         "df": float(n - trace),

@@ -24,7 +24,6 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.search import SPAN, Search
 from geo_csrbf.core.sites import Sites, new_places, random_signs
 from geo_csrbf.core.trend import Trend
-from geo_csrbf.core.tune import T
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.frame import Frame
@@ -47,7 +46,7 @@ ONE_TILE = 1_500
 _CROWDED = {True: 5_000, False: 1_500}
 """Points in a bin past which they are merged, for a fit of one level and of several."""
 _LATTICE_NODES = (150_000, 1_000_000)
-"""A lattice may have as many nodes as there are points, within these limits."""
+"""A lattice may have half as many nodes as there are points, within these limits."""
 _NODES_A_CELL = 1.5
 
 Layout = tuple[Cutter, list[Array]]
@@ -109,24 +108,39 @@ def solve_stages(
         if pooling and sum(map(len, chunks)) > 1:
             curves = [graph.task(solver.figures, boxes, start)(cuts) for boxes, cuts in work]
             curve = graph.reduce(partial(np.sum, axis=0), curves)
-            start, solver = graph.task(_pooled_smoothing, search)(curve), replace(solver, search=None)
+            start, solver = (
+                graph.task(_pooled_smoothing, search)(curve),
+                replace(solver, search=None),
+            )
         results = [graph.task(solver.solve, boxes)(start, cuts) for boxes, cuts in work]
-        totals.append(graph.reduce(Totals.sum, list(map(graph.task(operator.itemgetter(1)), results))))
-        level = Level(stage, np.array([hull(c) for c in chunks]), list(map(graph.task(operator.itemgetter(0)), results)))
+        totals.append(
+            graph.reduce(Totals.sum, list(map(graph.task(operator.itemgetter(1)), results)))
+        )
+        level = Level(
+            stage,
+            np.array([hull(c) for c in chunks]),
+            list(map(graph.task(operator.itemgetter(0)), results)),
+        )
         levels.append(graph.subtract(level, trend, totals[-1]) if stage.cell else level)
 
     each = list(map(graph.task(operator.attrgetter("smoothing")), levels[-1].pieces))
     report = graph.task(lambda *parts: parts)(totals, start, curve, each)
-    wanted = [part for level in levels for part in (*level.pieces, level.lattice) if part is not None]
+    wanted = [
+        part for level in levels for part in (*level.pieces, level.lattice) if part is not None
+    ]
     if cloud.local is not None:
-        report, *parts = dask.compute(*graph.delayed(report, *wanted), scheduler="synchronous", optimize_graph=False)
+        report, *parts = dask.compute(
+            *graph.delayed(report, *wanted), scheduler="synchronous", optimize_graph=False
+        )
     else:
         report, *parts = hold(graph.delayed(report, *wanted))
         report = report.compute()
     held = iter(parts)
     for k, level in enumerate(levels):
         pieces = [next(held) for _ in level.pieces]
-        levels[k] = replace(level, pieces=pieces, lattice=None if level.lattice is None else next(held))
+        levels[k] = replace(
+            level, pieces=pieces, lattice=None if level.lattice is None else next(held)
+        )
     sums, smoothing, curve, each = report
     curve = sums[-1].curve if curve is None else curve
     return Solved(levels, sums, smoothing, np.concatenate(each), curve, merged)
@@ -135,10 +149,12 @@ def solve_stages(
 class _Cascade(Graph):
     """The blocks' delayed sites and residuals, as the stages go by."""
 
-    def __init__(self, cloud: Cloud, baseline: Baseline, frame: Frame, stages: Sequence[Stage]) -> None:
+    def __init__(
+        self, cloud: Cloud, baseline: Baseline, frame: Frame, stages: Sequence[Stage]
+    ) -> None:
         super().__init__()
         self.boxes = np.array([frame.box(box) for box in cloud.boxes])
-        self.most_nodes = np.clip(cloud.count, *_LATTICE_NODES)
+        self.most_nodes = np.clip(cloud.count / 2, *_LATTICE_NODES)
         probe = stages[-1].radius if len(stages) > 1 else None
         self.sites = [self.task(_sites, baseline, frame, probe)(block) for block in cloud.blocks]
         self.raw = list(map(self.task(operator.attrgetter("values")), self.sites))
@@ -153,7 +169,9 @@ class _Cascade(Graph):
             blocks = touching(self.boxes, box, cutter.reach).tolist() or [0]
             columns = [(self.residuals[k], self.raw[k]) if values else () for k in blocks]
             cut = self.task(cutter.cut, box)
-            cuts.append([cut(self.sites[k], averaging[k], *c) for k, c in zip(blocks, columns, strict=True)])
+            cuts.append(
+                [cut(self.sites[k], averaging[k], *c) for k, c in zip(blocks, columns, strict=True)]
+            )
         return cuts
 
     def averaging_weights(self, layouts: Sequence[Layout], smoothing: float) -> list[list[Any]]:
@@ -162,8 +180,12 @@ class _Cascade(Graph):
         for cutter, chunks in layouts[-2:0:-1]:
             boxes = np.array([hull(chunk) for chunk in chunks])
             cuts = self.cuts(cutter, chunks, weights[-1], values=False)
-            factors = [self.task(cutter.weigh, b, smoothing)(c) for b, c in zip(boxes, cuts, strict=True)]
-            near = [[factors[k] for k in touching(boxes, box, cutter.stage.cell)] for box in self.boxes]
+            factors = [
+                self.task(cutter.weigh, b, smoothing)(c) for b, c in zip(boxes, cuts, strict=True)
+            ]
+            near = [
+                [factors[k] for k in touching(boxes, box, cutter.stage.cell)] for box in self.boxes
+            ]
             weights.append(list(map(self.task(cutter.reweigh), near, self.sites, weights[-1])))
         return weights[::-1]
 
@@ -175,7 +197,9 @@ class _Cascade(Graph):
             lattice = self.task(Lattice.of, bounds, step, stage.kept, stage.blend)(level.pieces)
             level = replace(level, lattice=lattice)
         subtract = partial(self.task(_subtract, stage, trend), None if trend is None else totals)
-        self.residuals = list(map(subtract, map(level.fields, self.boxes), self.sites, self.residuals))
+        self.residuals = list(
+            map(subtract, map(level.fields, self.boxes), self.sites, self.residuals)
+        )
         return level
 
 
@@ -191,7 +215,7 @@ def trend_mix(gram: Array, terms: int) -> Array:
 def _lay_out_all(
     cloud: Cloud, frame: Frame, stages: Sequence[Stage], bounds: Array
 ) -> tuple[list[Layout], int]:
-    all_bins = [Bins.over(bounds, max(T.get('bc',4) * stage.radius if stage.cell else T.get('bf',4)*stage.radius, 2.5 * stage.margin)) for stage in stages]
+    all_bins = [Bins.over(bounds, stage.least_side) for stage in stages]
     none = np.empty(0, dtype=np.int64)
     if cloud.count <= ONE_TILE:
         pairs = zip(stages, all_bins, strict=True)
@@ -205,7 +229,9 @@ def _lay_out_all(
         else:
             crowded = counts > _CROWDED[len(stage.covariance.radii) == 1]
             merged = int(counts[crowded].sum())
-        layouts.append((Cutter(stage, bins, keys[crowded]), lay_out(bins, keys, counts, stage.margin)))
+        layouts.append(
+            (Cutter(stage, bins, keys[crowded]), lay_out(bins, keys, counts, stage.margin))
+        )
     return layouts, merged
 
 

@@ -71,11 +71,14 @@ class Cloud:
         """The points at which one variable was observed, with that variable alone."""
         if len(self.observed) == 1 and self.observed[0] == self.count:
             return self
+        return self.changed([operator.methodcaller("variable", index)] * len(self.blocks))
+
+    def changed(self, changes: Sequence[Callable[[Points], Points]]) -> Cloud:
+        """With a change to each block, which must keep its points in order."""
         if self.local is not None:
-            one = self.local.variable(index)
-            return Cloud([task(_same, one)()], one)
-        select = task(operator.methodcaller("variable", index))
-        return Cloud([select(block) for block in self.blocks])
+            points = changes[0](self.local)
+            return Cloud([task(_same, points)()], points)
+        return Cloud([task(change)(b) for change, b in zip(changes, self.blocks, strict=True)])
 
     @property
     def bounds(self) -> Bounds:

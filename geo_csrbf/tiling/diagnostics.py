@@ -13,7 +13,7 @@ from geo_csrbf.tiling.uncertainty import from_fixed_terms, site_precisions
 
 
 def leave_one_out(part: Part, points: Points) -> dict[str, Array]:
-    """Also ``loo_variance``: of the prediction left out, and ``noise``, both unscaled.
+    """Also ``loo_std``, the standard deviation expected of each ``loo_residual``.
 
     ``points`` carry the weights that they were fitted with.
     """
@@ -22,23 +22,22 @@ def leave_one_out(part: Part, points: Points) -> dict[str, Array]:
     if not form.stages or not len(points):
         zeros = np.zeros(len(points))
         leverage = points.weights * _least_squares_variance(part, points)
-        rest = {"leverage": leverage, "loo_variance": zeros, "noise": zeros}
-        return {"fitted": fitted, "loo_residual": zeros, **rest}
+        return {"fitted": fitted, "leverage": leverage, "loo_residual": zeros, "loo_std": zeros}
     xy, weight, smoothing, c = _sites_of(part, form.frame.forward(points.xy))
-    precision = site_precisions(part, Targets(xy)) - _lost_to_fixed_terms(part, c)
-    precision = np.clip(precision, 1e-300, weight / smoothing)
+    precision, scale, solved = site_precisions(part, Targets(xy))
+    precision = np.clip(precision - _lost_to_fixed_terms(part, c), 1e-200, weight / smoothing)
     # A point is its site's mean plus its own deviation, which only its replicates speak for.
     own = np.minimum(points.weights / weight, 1.0)
     alone = own > 1 - 1e-12
     free = np.where(alone, 0.0, 1 - own) + own * smoothing * precision / weight
     residual = points.values[:, 0] - fitted
-    residual[alone] = (form.column_mix @ _cleared(part, c) * smoothing / weight)[alone]
+    solved = form.column_mix @ _cleared(part, c) if solved is None else solved
+    residual[alone] = (solved * smoothing / weight)[alone]
     return {
         "fitted": fitted,
         "leverage": 1 - free,
         "loo_residual": residual / free,
-        "loo_variance": smoothing / points.weights * (1 - free) / free,
-        "noise": smoothing,
+        "loo_std": np.sqrt(scale * smoothing / points.weights / free),
     }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.expansion import DERIVATIVES, Targets
@@ -34,6 +35,47 @@ class Region:
     ) -> dict[str, Array]:
         with single_threaded():
             return evaluate(self.part, xy, covariates, stderr=stderr, derivatives=derivatives)
+
+
+def values_together(evaluators: Sequence[Any], xy: Array) -> Array | None:
+    """(slices, n) values, if the slices of a stack share their kernel and most of their places.
+
+    One matrix of kernel values then serves them all.
+    """
+    parts = [evaluator.part for evaluator in evaluators if isinstance(evaluator, Region)]
+    if len(parts) < max(len(evaluators), 4) or not all(_alike(part, parts[0]) for part in parts):
+        return None
+    pieces = [part.pieces[0][0] for part in parts]
+    places = np.concatenate([piece.xy[piece.rows] for piece in pieces])
+    distinct, where = np.unique(places[:, 0] + 1j * places[:, 1], return_inverse=True)
+    if len(distinct) > len(places) / 3:
+        return None
+    centres, form = np.column_stack([distinct.real, distinct.imag]), parts[0].form
+    matrix = np.zeros((len(parts), len(centres)))
+    slices = np.repeat(np.arange(len(parts)), [len(piece.rows) for piece in pieces])
+    each = [p.form.trend_mix[:, 0] @ q.coefficients for p, q in zip(parts, pieces, strict=True)]
+    np.add.at(matrix, (slices, where), np.concatenate(each))
+    with single_threaded():
+        uv = form.frame.forward(np.ascontiguousarray(xy, dtype=float))
+        batches, kernel = np.array_split(uv, len(uv) // 512 + 1), form.stages[0].covariance
+        out = np.hstack([matrix @ kernel(cdist(centres, batch)) for batch in batches])
+        return out + [part.form.coefficients @ part.form.trend.basis(uv) for part in parts]
+
+
+def _alike(part: Part, other: Part) -> bool:
+    """Whether both are one tile, of the same kernel in the same frame, with no covariates."""
+    form, frames = part.form, (vars(part.form.frame).values(), vars(other.form.frame).values())
+    return (
+        (
+            len(form.stages) == len(part.pieces[0]) == 1
+            and bool(np.isinf(part.pieces[0][0].boxes).all())
+            and form.stages == other.form.stages
+            and not len(form.means)
+            and all(map(np.array_equal, *frames))
+        )
+        if form.stages
+        else False
+    )
 
 
 def evaluate(

@@ -19,8 +19,8 @@ EVERYWHERE = np.array([-np.inf, -np.inf, np.inf, np.inf])
 Histogram = tuple[Array, Array]
 """Keys of the bins that hold points, and their counts."""
 
-_TILE_SITES = 1_300
-_CHUNK_SITES = (2_500, 70_000)
+_TILE_SITES = 3_600
+_CHUNK_SITES = (3_600, 70_000)
 
 
 @dataclass(frozen=True)

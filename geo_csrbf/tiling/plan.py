@@ -16,16 +16,26 @@ from geo_csrbf.core.scales import NOISE_FLOOR, Window, fit_scales, stretch_of
 from geo_csrbf.core.search import Search
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.tile import Tile
-from geo_csrbf.core.tune import T
 from geo_csrbf.errors import OptionError
 from geo_csrbf.tiling.cascade import ONE_TILE
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.stage import Stage
-from geo_csrbf.tiling.survey import Baseline, point_windows
+from geo_csrbf.tiling.survey import Baseline, point_windows, scale_windows
 
 RATIO = 3.0
 """Of each level's radius to the next finer one's."""
 _MOST_LEVELS = 16
+_NEIGHBOURS = 40
+"""Within the default radius."""
+_LEASH = 0.5
+"""Of each tile's log λ, about the likelihood's."""
+_CELLS_A_RADIUS = {False: (8, 10, 14), True: (6, 8, 12)}
+"""On the first coarse level, the second, and the rest; for few points and for many.
+
+Finer cells fill gaps better, at a cost that grows as the sixth power of these.
+"""
+_MANY_POINTS = 250_000
+_SHARED_CELLS = 300
 _NO_SMOOTHING = 1e-30
 """Stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
 
@@ -45,30 +55,30 @@ class Plan:
     """The variance in a typical window over that in all of them, which the roughest dominate."""
     inflation: float = 1.0
     """Of the variances, where the points understate them."""
-    shared: bool = False
-    """Whether it serves all the slices of a stack, whose variances differ."""
     scan: tuple[Array, Figures] | None = None
     """λ and the sample windows' figures, if the whole range was scanned."""
 
 
 def dense_spacing(cloud: Cloud) -> float:
     """The spacing in the denser part of the points: the finest level has to resolve that."""
-    return max(float(np.quantile(cloud.spacings, T["q"])), cloud.extent * 1e-7)
+    return max(float(np.quantile(cloud.spacings, 0.4)), cloud.extent * 1e-7)
 
 
 def default_radius(cloud: Cloud) -> float:
-    return float(f"{dense_spacing(cloud) * np.sqrt(T['nb'] / np.pi):.3g}")
+    return float(f"{dense_spacing(cloud) * np.sqrt(_NEIGHBOURS / np.pi):.3g}")
 
 
-def check_radius(cloud: Cloud, radius: float) -> None:
+def check_radii(cloud: Cloud, radii: Sequence[float]) -> None:
+    if not radii:
+        return
     spacing = dense_spacing(cloud)
-    if radius < spacing:
+    if (radius := min(radii)) < spacing:
         raise OptionError(
             f"radius={radius:g} is smaller than the typical point spacing ({spacing:.3g}), so the "
             "surface would be a flat trend with a spike at each point. Leave radius unset to "
             "choose it from the data."
         )
-    if radius > 1e3 * cloud.extent:
+    if (radius := max(radii)) > 1e3 * cloud.extent:
         raise OptionError(
             f"radius={radius:g} is over a thousand times the extent of the points "
             f"({cloud.extent:.3g}), so the kernel would be flat across them. Check the units of "
@@ -76,28 +86,48 @@ def check_radius(cloud: Cloud, radius: float) -> None:
         )
 
 
+def make_plan(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan:
+    check_radii(cloud, settings.radius)
+    if settings.levels == 1:
+        return _plan_one_level(cloud, baseline, settings)
+    windows = scale_windows(cloud, baseline, dense_spacing(cloud))
+    return _mind_contours(cloud, baseline, plan_levels(cloud, windows, settings))
+
+
 def plan_levels(cloud: Cloud, windows: Sequence[Window], settings: Settings) -> Plan:
     """Several levels, weighted by the likelihood of the windows."""
     radius = settings.radius[0] if settings.radius else default_radius(cloud)
-    spanning = max(int(np.ceil(np.log(T.get("span",1.0)*cloud.extent / radius) / np.log(RATIO))) + 1, 2)
+    spanning = max(int(np.ceil(np.log(cloud.extent / radius) / np.log(RATIO))) + 1, 2)
     # Levels far wider than the points are a constant, and would only cost precision.
     count = min(settings.levels or spanning, spanning + 2, _MOST_LEVELS)
     radii = tuple(radius * RATIO**j for j in range(count))
     stretch = None if settings.anisotropy == "auto" else _given_stretch(settings)
-    scales = T.get('hook',fit_scales)(windows, settings.kernel, radii, stretch)
+    scales = fit_scales(windows, settings.kernel, radii, stretch)
     unit = scales.covariance.weights[0]
     covariance = scales.covariance.part(0, unit=unit)
-    if T.get('verbose'): print(np.diff(np.log(covariance.weights)),scales)
     if not isinstance(settings.smoothing, str):
-        return Plan(covariance, scales.stretch, max(settings.smoothing, _NO_SMOOTHING), None, unit, scales.unevenness, scales.typical)
+        return Plan(
+            covariance,
+            scales.stretch,
+            max(settings.smoothing, _NO_SMOOTHING),
+            None,
+            unit,
+            scales.unevenness,
+            scales.typical,
+        )
     low = NOISE_FLOOR * sum(covariance.weights) * _typical_weight([w.sites for w in windows])
     start = max(scales.noise_variance / unit, 2 * low)
     noise = scales.noise_variance if settings.noise is None else settings.noise**2
-    search = Search(settings.smoothing, start, low, start * 1e6, T["leash"], noise)
+    search = Search(settings.smoothing, start, low, start * 1e6, _LEASH, noise)
+    if settings.smoothing == "reml" and cloud.count > ONE_TILE:
+        # A tile of a cascade sees too little of the likelihood to improve on the windows.
+        return Plan(
+            covariance, scales.stretch, start, None, unit, scales.unevenness, scales.typical
+        )
     return Plan(covariance, scales.stretch, start, search, unit, scales.unevenness, scales.typical)
 
 
-def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan:
+def _plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan:
     """The classical estimator: the criterion picks λ, and the radius if there is a choice."""
     stretch = _given_stretch(settings)
     radii = settings.radius
@@ -109,7 +139,9 @@ def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan
     if given is not None and len(radii) == 1:
         return Plan(Covariance(settings.kernel, radii), stretch, given, None)
 
-    size, most = (ONE_TILE, 1) if cloud.count <= ONE_TILE else (400, min(cloud.count // 1500 + 2, 12))
+    size, most = (
+        (ONE_TILE, 1) if cloud.count <= ONE_TILE else (400, min(cloud.count // 1500 + 2, 12))
+    )
     windows = point_windows(cloud, baseline, size, most)
     weight = _typical_weight(windows)
     criterion = settings.smoothing if isinstance(settings.smoothing, str) else "gcv"
@@ -117,7 +149,9 @@ def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan
     best: tuple[float, Plan] | None = None
     for radius in radii:
         covariance = Covariance(settings.kernel, (radius,))
-        tiles = [_window_tile(w, baseline, covariance, stretch, cloud.count <= ONE_TILE) for w in windows]
+        tiles = [
+            _window_tile(w, baseline, covariance, stretch, cloud.count <= ONE_TILE) for w in windows
+        ]
         if criterion == "cp" and np.isnan(search.noise_variance):
             search = replace(search, noise_variance=_noise_variance(search, tiles, settings))
         if given is None:
@@ -138,7 +172,7 @@ def plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Plan
     return plan
 
 
-def mind_contours(cloud: Cloud, baseline: Baseline, plan: Plan) -> Plan:
+def _mind_contours(cloud: Cloud, baseline: Baseline, plan: Plan) -> Plan:
     """On contours, choose one λ by holding out whole lines."""
 
     def labelled(size: int, most: int) -> list[tuple[Sites, Array]]:
@@ -147,7 +181,7 @@ def mind_contours(cloud: Cloud, baseline: Baseline, plan: Plan) -> Plan:
 
     if plan.search is None or not are_contours(labelled(120, 6)):
         return plan
-    smoothing, inflation = hold_out_contours(labelled(T.get("cw",400), 12), plan.covariance, plan.smoothing)
+    smoothing, inflation = hold_out_contours(labelled(400, 12), plan.covariance, plan.smoothing)
     return replace(plan, smoothing=smoothing, search=None, inflation=inflation)
 
 
@@ -156,19 +190,22 @@ def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:
     covariance, count = plan.covariance, len(plan.covariance.radii)
     if count == 1:
         return [Stage(covariance, 0, 1, 0.0, 2.0 if overlap is None else overlap)]
-    fine, coarse = (T["fm"], T["cm"]) if overlap is None else (overlap, overlap)
-    if cloud.count <= T["joint"]:
-        return [Stage(covariance, 0, count, 0.0, fine)]
+    # Each level of a cascade holds a small part of the variance, so a narrow margin is enough.
+    overlap = 1.0 if overlap is None else overlap
+    if cloud.count <= ONE_TILE:
+        return [Stage(covariance, 0, count, 0.0, overlap)]
     covariance = _steepened(covariance)
-    per = T["cells"]
-    cells = [radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)]
+    per = _CELLS_A_RADIUS[cloud.count > _MANY_POINTS]
+    cells = [
+        radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)
+    ]
     sides = np.subtract(cloud.bounds[2:], cloud.bounds[:2])
-    few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= T["top"]]
+    few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
     shared = few[0] if few else count - 1
     return [
-        Stage(covariance, shared, count, cells[shared], coarse),
-        *(Stage(covariance, j, j + 1, cells[j], coarse) for j in range(shared - 1, 0, -1)),
-        Stage(covariance, 0, 1, 0.0, fine),
+        Stage(covariance, shared, count, cells[shared], overlap),
+        *(Stage(covariance, j, j + 1, cells[j], overlap) for j in range(shared - 1, 0, -1)),
+        Stage(covariance, 0, 1, 0.0, overlap),
     ]
 
 
@@ -178,7 +215,7 @@ def _steepened(covariance: Covariance) -> Covariance:
     With a flatter spectrum a gap falls back to the mean of a wide region, and ignores the islands
     of points within it. Where there are points it makes next to no difference.
     """
-    steps = np.maximum(np.diff(np.log(covariance.weights)), T["floor"])
+    steps = np.maximum(np.diff(np.log(covariance.weights)), np.log(3))
     return replace(covariance, weights=tuple(np.exp(np.cumsum([0, *steps])).tolist()))
 
 
@@ -195,7 +232,9 @@ def _window_tile(
 ) -> Tile:
     """A window of all the points carries the trend, as the one tile that will solve them does."""
     values = np.hstack([sites.values, baseline.trend.basis(sites.xy).T]) if whole else sites.values
-    return Tile(replace(sites, xy=sites.xy @ stretch, values=values), covariance, values.shape[1] - 1)
+    return Tile(
+        replace(sites, xy=sites.xy @ stretch, values=values), covariance, values.shape[1] - 1
+    )
 
 
 def _exact_figures(tiles: Sequence[Tile], smoothing: float) -> Figures:
@@ -205,5 +244,5 @@ def _exact_figures(tiles: Sequence[Tile], smoothing: float) -> Figures:
 def _noise_variance(search: Search, tiles: Sequence[Tile], settings: Settings) -> float:
     if settings.noise is not None:
         return settings.noise**2
-    figures = _exact_figures(tiles, replace(search, criterion="gcv").scan(tiles)[0].start)
-    return float(figures.rss / figures.trace)
+    figures = _exact_figures(tiles, replace(search, criterion="reml").scan(tiles)[0].start)
+    return float(figures.energy / figures.free)

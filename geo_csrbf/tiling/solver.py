@@ -54,7 +54,10 @@ class Solver:
 
     def solve(self, boxes: Array, smoothing: float, cuts: Sequence[Sites]) -> tuple[Piece, Totals]:
         joined = self.cutter.join(cuts)
-        sites, raw = self._solvable(joined, smoothing), joined.values[:, joined.values.shape[1] // 2 :]
+        sites, raw = (
+            self._solvable(joined, smoothing),
+            joined.values[:, joined.values.shape[1] // 2 :],
+        )
         size = sites.values.shape[1]
         totals = [Totals(*np.zeros((4, size, size)), np.zeros(4), _NO_CURVE)]
         solved: list[_Solution] = []
@@ -97,9 +100,11 @@ class Solver:
         weight = 1 / stage.cell_noise(sites, smoothing) if stage.cell else sites.weight
         return replace(sites, values=np.ascontiguousarray(values), weight=weight)
 
-    def _tiles(self, boxes: Array, sites: Sites, probe: Array) -> Iterator[tuple[Array, Array, Tile]]:
+    def _tiles(
+        self, boxes: Array, sites: Sites, probe: Array
+    ) -> Iterator[tuple[Array, Array, Tile]]:
         stage = self.cutter.stage
-        x, y = sites.xy.T.copy()
+        covariance, (x, y) = stage.banded, sites.xy.T.copy()
         for box in boxes:
             start, stop = np.searchsorted(x, [box[0] - stage.margin, box[2] + stage.margin])
             strip = y[start:stop]
@@ -107,7 +112,9 @@ class Solver:
             rows = start + np.flatnonzero(inside)
             if len(rows):
                 fixed = sites.values.shape[1] - 1 if self._is_all(box) else 0
-                tile = Tile(sites.take(rows), stage.banded, fixed, probe[rows] if self._ends_cascade else None)
+                tile = Tile(
+                    sites.take(rows), covariance, fixed, probe[rows] if self._ends_cascade else None
+                )
                 yield box, rows[tile.order], tile
 
     def _is_all(self, box: Array) -> bool:
@@ -117,9 +124,13 @@ class Solver:
     def _choose(self, tile: Tile, box: Array, smoothing: float) -> tuple[float, Array]:
         if self.search is None:
             return smoothing, _NO_CURVE
-        smoothing, figures = self.search.refine([tile])
+        search = self.search
+        if not self._is_all(box):
+            # A few wild residuals make a criterion look far surer than it is.
+            search = replace(search, leash=search.leash / tile.tails(search.start))
+        smoothing, figures = search.refine([tile])
         if self._is_all(box) and len(tile.covariance.radii) == 1:
-            smoothing = self.search.polish(tile, smoothing)
+            smoothing = replace(self.search, leash=np.inf).polish(tile, smoothing)
         elif abs(np.log(smoothing / self.search.start)) < _SAME:
             smoothing = self.search.start
         return smoothing, np.array(figures)

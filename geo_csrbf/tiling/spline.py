@@ -19,9 +19,8 @@ from geo_csrbf.tiling.diagnostics import leave_one_out
 from geo_csrbf.tiling.evaluation import Region, evaluate
 from geo_csrbf.tiling.frame import corners
 from geo_csrbf.tiling.graph import task
-from geo_csrbf.tiling.layout import touching
 from geo_csrbf.tiling.part import Form, Part
-from geo_csrbf.tiling.robust import OUTLIER_WEIGHT, Doubts
+from geo_csrbf.tiling.robust import Doubts
 
 _GROUP = 100_000
 _MOST_PIECES = 48
@@ -65,7 +64,7 @@ class Spline:
         found = self._in_groups(leave_one_out, points.xy, lambda rows: (points.take(rows),))
         result = {name: found[name] for name in ("fitted", "leverage", "loo_residual")}
         if self.doubts is not None:
-            result.update(robust_weight=weights, outlier=weights < OUTLIER_WEIGHT)
+            result.update(robust_weight=weights, outlier=weights < 1)
         return result
 
     def summary(self) -> dict[str, Any]:
@@ -82,7 +81,9 @@ class Spline:
         return {"corners": self.form.frame.backward(corners(boxes)), "smoothing": table[:, 4]}
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return storage.to_arrays(self.form, self.levels, self.report, self.curve, self.bounds, self.doubts)
+        return storage.to_arrays(
+            self.form, self.levels, self.report, self.curve, self.bounds, self.doubts
+        )
 
     @classmethod
     def from_arrays(cls, attributes: dict[str, Any], arrays: dict[str, Array]) -> Spline:
@@ -98,7 +99,10 @@ class Spline:
         return [level.fields(box) for level in self.levels], pieces
 
     def _in_groups(
-        self, method: Callable[..., dict[str, Array]], xy: Array, arguments: Callable[[Array], tuple]
+        self,
+        method: Callable[..., dict[str, Array]],
+        xy: Array,
+        arguments: Callable[[Array], tuple],
     ) -> dict[str, Array]:
         """``method(part, *arguments(rows))`` over compact groups of rows, put back in order."""
         if not len(xy):

@@ -40,6 +40,11 @@ class Stage:
         return self.overlap * self.radius
 
     @property
+    def least_side(self) -> float:
+        """Of a tile. Narrower tiles have narrower bands, but are mostly margin."""
+        return max((3 if self.cell else 4) * self.radius, 2.5 * self.margin)
+
+    @property
     def blend(self) -> float:
         """Half the width of the strip in which neighbouring tiles are blended."""
         return self.radius * float(np.clip(self.overlap / 3, 0.05, 0.5))
@@ -100,5 +105,3 @@ class Totals:
     def sum(cls, parts: Sequence[Totals]) -> Totals:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*(np.sum(arrays, axis=0) for arrays in columns))
-
-

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import kernel_from_dict
+from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.tiling.cascade import Level
@@ -28,15 +30,21 @@ _FORM_ARRAYS = (
     "trend_covariance",
     "covariate_covariance",
 )
-_FORM_NUMBERS = ("variance", "smoothing", "freedom")
+_FORM_NUMBERS = ("variance", "smoothing", "typical", "freedom", "inflation")
 _STAGE_NUMBERS = ("first", "stop", "cell", "overlap")
 _PIECE_ARRAYS = tuple(field.name for field in fields(Piece))
 Contents = tuple[Form, Sequence[Level], dict[str, Any], Array, Array, Doubts | None]
 
 
-def to_arrays(*contents: Any) -> tuple[dict[str, Any], dict[str, Array]]:
+def to_arrays(
+    form: Form,
+    levels: Sequence[Level],
+    report: dict[str, Any],
+    curve: Array,
+    bounds: Array,
+    doubts: Doubts | None,
+) -> tuple[dict[str, Any], dict[str, Array]]:
     """Each of a level's arrays is its pieces' arrays, flattened and joined."""
-    form, levels, report, curve, bounds, doubts = contents
     arrays = {name: getattr(form, name) for name in _FORM_ARRAYS}
     arrays |= {f"frame_{name}": array for name, array in vars(form.frame).items()}
     arrays |= {f"trend_{name}": array for name, array in vars(form.trend).items()}
@@ -45,42 +53,61 @@ def to_arrays(*contents: Any) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays["doubts"] = doubts.table
     stages = []
     for k, level in enumerate(levels):
-        covariance = level.stage.covariance
-        stages.append(
-            {name: getattr(level.stage, name) for name in _STAGE_NUMBERS}
-            | {"radii": list(covariance.radii), "weights": list(covariance.weights)}
-            | {"kernel": covariance.kernel.to_dict()}
-        )
-        pieces = dask.compute(*level.pieces, traverse=False)
+        stage = {name: getattr(level.stage, name) for name in _STAGE_NUMBERS}
+        stages.append(stage | {"covariance": _describe(level.stage.covariance)})
+        lattice, *pieces = dask.compute(level.lattice, *level.pieces, traverse=False)
+        if lattice is not None:
+            arrays |= {f"stage{k}_lattice_{name}": array for name, array in vars(lattice).items()}
         arrays[f"stage{k}_chunks"] = level.boxes
         for name in _PIECE_ARRAYS:
             each = [getattr(piece, name) for piece in pieces]
             arrays[f"stage{k}_{name}"] = np.concatenate([array.ravel() for array in each])
             arrays[f"stage{k}_{name}_shapes"] = np.array([array.shape for array in each])
     numbers = {name: getattr(form, name) for name in _FORM_NUMBERS}
-    return {**numbers, "stages": stages, "report": report}, arrays
+    return {
+        **numbers,
+        "covariance": form.covariance and _describe(form.covariance),
+        "stages": stages,
+        "report": report,
+    }, arrays
 
 
 def from_arrays(attributes: dict[str, Any], arrays: dict[str, Array]) -> Contents:
     levels = []
     for k, stage in enumerate(attributes["stages"]):
-        kernel = kernel_from_dict(stage["kernel"])
-        covariance = Covariance(kernel, tuple(stage["radii"]), tuple(stage["weights"]))
         columns = [_split(arrays, f"stage{k}_{name}") for name in _PIECE_ARRAYS]
-        pieces: Sequence[Any] = [Piece(*each) for each in zip(*columns, strict=True)]
-        if len(attributes["stages"]) > 1 or len(pieces) > 1:
-            pieces = hold([task(Piece, *vars(piece).values())() for piece in pieces], one_by_one=True)
-        numbers = (stage[name] for name in _STAGE_NUMBERS)
-        levels.append(Level(Stage(covariance, *numbers), pieces, arrays[f"stage{k}_chunks"]))
+        make = _delayed if len(attributes["stages"]) > 1 or len(columns[0]) > 1 else operator.call
+        pieces, lattice = [make(Piece, *each) for each in zip(*columns, strict=True)], None
+        if f"stage{k}_lattice_placement" in arrays:
+            lattice = make(
+                Lattice, *(arrays[f"stage{k}_lattice_{f.name}"] for f in fields(Lattice))
+            )
+        solved = Stage(_covariance(stage["covariance"]), *(stage[name] for name in _STAGE_NUMBERS))
+        levels.append(Level(solved, arrays[f"stage{k}_chunks"], pieces, lattice))
     form = Form(
         frame=Frame(arrays["frame_origin"], arrays["frame_stretch"]),
         trend=Trend(arrays["trend_centre"], arrays["trend_axes"], arrays["trend_powers"]),
         stages=tuple(level.stage for level in levels),
+        covariance=attributes["covariance"] and _covariance(attributes["covariance"]),
         **{name: arrays[name] for name in _FORM_ARRAYS},
         **{name: attributes[name] for name in _FORM_NUMBERS},
     )
     doubts = Doubts(arrays["doubts"]) if "doubts" in arrays else None
     return form, levels, attributes["report"], arrays["curve"], arrays["bounds"], doubts
+
+
+def _describe(covariance: Covariance) -> dict[str, Any]:
+    lists = {"radii": list(covariance.radii), "weights": list(covariance.weights)}
+    return {"kernel": covariance.kernel.to_dict(), **lists}
+
+
+def _covariance(described: dict[str, Any]) -> Covariance:
+    kernel = kernel_from_dict(described["kernel"])
+    return Covariance(kernel, tuple(described["radii"]), tuple(described["weights"]))
+
+
+def _delayed(kind: type, *arrays: Array) -> Any:
+    return hold([task(kind, *arrays)()])[0]
 
 
 def _split(arrays: dict[str, Array], name: str) -> list[Array]:

@@ -12,11 +12,11 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.scales import Window
 from geo_csrbf.core.sites import Sites, nearest, new_places, run_starts, scramble
 from geo_csrbf.core.trend import Trend, independent_columns
-from geo_csrbf.core.tune import T
 from geo_csrbf.errors import DataError
 from geo_csrbf.tiling.cloud import Cloud
 
-WINDOW_SITES = 120
+_WINDOW_SITES = 120
+_WINDOWS_A_SCALE = 24
 _WHOLE = 260
 """Up to this many sites are one window."""
 
@@ -41,7 +41,9 @@ class Baseline:
         """Distinct places from the origin; values are the residual and the centred covariates."""
         xy, covariates = block.xy - self.origin, block.covariates - self.means
         fitted = self.coefficients @ np.vstack([self.trend.basis(xy), covariates.T])
-        sites = Sites.of(xy, np.column_stack([block.values[:, 0] - fitted, covariates]), block.weights)
+        sites = Sites.of(
+            xy, np.column_stack([block.values[:, 0] - fitted, covariates]), block.weights
+        )
         first = new_places(block.xy)
         return sites if first.all() else sites.by_key(np.cumsum(first))
 
@@ -54,12 +56,13 @@ class Baseline:
         return np.cumsum(steps)[np.argsort(order)]
 
 
-def fit_baseline(cloud: Cloud, degree: int | None) -> Baseline:
-    origin = cloud.origin
-    anchor = cloud.seeds[0]
+def fit_baseline(cloud: Cloud, degree: int | None, origin: Array) -> Baseline:
+    anchor = np.array(cloud.bounds).reshape(2, 2).mean(axis=0)
     moments = cloud.reduce(partial(_moments, anchor), partial(np.sum, axis=0)) / cloud.count
     offset, means = moments[0, 1:3], moments[0, 3:]
-    trend = Trend.about(anchor - origin + offset, moments[1:3, 1:3] - np.outer(offset, offset), degree)
+    trend = Trend.about(
+        anchor - origin + offset, moments[1:3, 1:3] - np.outer(offset, offset), degree
+    )
     if degree is None:
         means = np.zeros_like(means)
     triangle = cloud.reduce(partial(_triangle, origin, trend, means), _stacked_triangle)
@@ -107,8 +110,7 @@ def point_windows(cloud: Cloud, baseline: Baseline, size: int, most: int) -> lis
 
 def scale_windows(cloud: Cloud, baseline: Baseline, spacing: float) -> list[Window]:
     """Windows of the points, then of ever coarser samples, until one window takes in everything."""
-    most = T["nw"]
-    seeds = _seeds(cloud, baseline, 2 * most)
+    seeds = _seeds(cloud, baseline, 2 * _WINDOWS_A_SCALE)
     count = max(int(np.ceil(np.log(cloud.extent / spacing / 5) / np.log(3))), 1)
     cells = [0.0, *(spacing * 3.0 ** np.arange(1, count + 1))]
     found = cloud.reduce(
@@ -118,8 +120,8 @@ def scale_windows(cloud: Cloud, baseline: Baseline, spacing: float) -> list[Wind
     for cell, sites in zip(cells, found, strict=True):
         if len(sites) < _WHOLE:
             return [*windows, Window(sites, cell)]
-        groups = [sites.take(rows) for rows in nearest(sites.xy, seeds, WINDOW_SITES)]
-        windows += [Window(group, cell) for group in _apart(groups, seeds, most)]
+        groups = [sites.take(rows) for rows in nearest(sites.xy, seeds, _WINDOW_SITES)]
+        windows += [Window(group, cell) for group in _apart(groups, seeds, _WINDOWS_A_SCALE)]
     return windows
 
 
@@ -144,7 +146,9 @@ def _apart(groups: Sequence[Sites], seeds: Array, most: int) -> list[Sites]:
     return [groups[k] for k in chosen]
 
 
-def _sample_block(baseline: Baseline, seeds: Array, cells: list[float], block: Points) -> list[Sites]:
+def _sample_block(
+    baseline: Baseline, seeds: Array, cells: list[float], block: Points
+) -> list[Sites]:
     sites, samples = baseline.sites(block), []
     for cell in cells:
         if cell:

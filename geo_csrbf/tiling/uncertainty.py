@@ -19,7 +19,6 @@ from geo_csrbf.core.patches import Layer, patch_variances
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites, within
 from geo_csrbf.core.tile import Tile
-from geo_csrbf.core.tune import T
 from geo_csrbf.tiling.layout import touching
 from geo_csrbf.tiling.part import Part
 from geo_csrbf.tiling.stage import Piece
@@ -35,27 +34,33 @@ def variances(part: Part, targets: Targets, covariates: Array) -> tuple[Array, A
         variance, noise = _from_tiles(part, targets)
     else:
         layers = _layers(part, targets, own_smoothing=False)
-        variance, scale, trend_share = patch_variances(layers, form.covariance, xy, form.prior, form.smoothing)
+        assert form.covariance is not None
+        variance, scale, trend_share = patch_variances(
+            layers, form.covariance, xy, form.prior, form.smoothing
+        )
         noise = scale * form.smoothing
     fixed = from_fixed_terms(part, targets, covariates, trend_share)
     return form.inflation * (np.maximum(variance, 0.0) + form.variance * fixed), noise
 
 
-def site_precisions(part: Part, sites: Targets) -> Array:
-    """The diagonal of C⁻¹ at sites of the finest stage, with the fixed terms known."""
-    if len(part.form.stages) > 1:
-        layers = _layers(part, sites, own_smoothing=True)
-        return patch_variances(layers, _covariance(part), sites.xy, part.form.prior, part.form.smoothing, True)[0]
-    out = np.zeros(len(sites.xy))
+def site_precisions(part: Part, sites: Targets) -> tuple[Array, Array, Array | None]:
+    """The diagonal of C⁻¹ at sites of the finest stage, the local variance, and for a cascade C⁻¹y.
+
+    A cascade's own coefficients also mend its averaging, so they are not those of the model.
+    The fixed terms are taken as known.
+    """
+    form, xy = part.form, sites.xy
+    if len(form.stages) > 1:
+        layers, covariance = _layers(part, sites, own_smoothing=True), form.stages[-1].covariance
+        rows = patch_variances(layers, covariance, xy, form.prior, form.smoothing, at_sites=True)
+        return rows[0], rows[1], rows[2]
+    precision, scale = np.zeros((2, len(xy)))
     for piece, t, tile in _tiles_near(part, sites):
-        rows = np.flatnonzero(within(sites.xy, piece.boxes[t]))
+        rows = np.flatnonzero(within(xy, piece.boxes[t]))
         diagonal = tile.inverse_diagonal(piece.smoothing[t]) * tile.sites.weight
-        out[rows] = diagonal[KDTree(tile.sites.xy).query(sites.xy[rows])[1]]
-    return out
-
-
-def _covariance(part: Part) -> Covariance:
-    return part.form.stages[-1].covariance
+        precision[rows] = diagonal[KDTree(tile.sites.xy).query(xy[rows])[1]]
+        scale[rows] = _local_scale(part, piece, t, tile, xy[rows])
+    return precision, scale, None
 
 
 def _tiles_near(part: Part, targets: Targets) -> Iterator[tuple[Piece, int, Tile]]:
@@ -72,16 +77,14 @@ def _tiles_near(part: Part, targets: Targets) -> Iterator[tuple[Piece, int, Tile
 def _from_tiles(part: Part, targets: Targets) -> tuple[Array, Array]:
     form, xy = part.form, targets.xy
     stage = form.stages[0]
-    mix = form.trend_mix @ form.column_mix
     variance, noise, left = np.zeros(len(xy)), np.zeros(len(xy)), np.ones(len(xy))
     for piece, t, tile in _tiles_near(part, targets):
         rows = np.flatnonzero(within(xy, piece.boxes[t], stage.blend))
         if not len(rows):
             continue
         smoothing = piece.smoothing[t]
-        c = (mix @ piece.coefficients[:, piece.starts[t] : piece.starts[t + 1]])[tile.order]
         share = box_weight(xy[rows], piece.boxes[t], stage.blend)[0]
-        scaled = share * _local_scale(part, tile, c, smoothing, xy[rows])
+        scaled = share * _local_scale(part, piece, t, tile, xy[rows])
         variance[rows] += scaled * tile.variance(smoothing, xy[rows])
         noise[rows] += scaled * smoothing
         left[rows] -= share
@@ -90,14 +93,18 @@ def _from_tiles(part: Part, targets: Targets) -> tuple[Array, Array]:
     return variance + unknown * sum(stage.covariance.weights), noise + unknown * form.smoothing
 
 
-def _local_scale(part: Part, tile: Tile, c: Array, smoothing: float, xy: Array) -> Array | float:
+def _local_scale(part: Part, piece: Piece, t: int, tile: Tile, xy: Array) -> Array | float:
     """The variance about ``xy``, from the standardised leave-one-out residuals there."""
     variance, freedom = part.form.prior
     if freedom > 1e6:
         return variance
-    squares = c**2 / (tile.inverse_diagonal(smoothing) * tile.sites.weight)
+    columns = piece.coefficients[:, piece.starts[t] : piece.starts[t + 1]]
+    c = (part.form.trend_mix @ part.form.column_mix @ columns)[tile.order]
+    squares = c**2 / (tile.inverse_diagonal(piece.smoothing[t]) * tile.sites.weight)
     window = Covariance(tile.covariance.kernel, (2.5 * tile.covariance.radii[0],))
-    batches = (window(cdist(some, tile.sites.xy)) for some in np.array_split(xy, len(xy) // 256 + 1))
+    batches = (
+        window(cdist(some, tile.sites.xy)) for some in np.array_split(xy, len(xy) // 256 + 1)
+    )
     return np.concatenate(
         [(freedom * variance + near @ squares) / (freedom + near.sum(axis=1)) for near in batches]
     )
@@ -107,7 +114,7 @@ def _layers(part: Part, targets: Targets, own_smoothing: bool) -> list[Layer]:
     form, layers = part.form, []
     for k in reversed(range(len(form.stages))):
         stage = form.stages[k]
-        reach = stage.covariance.radii[stage.first] * (T.get("rc",0.75) if stage.cell else T.get("rf",1.15))
+        reach = stage.covariance.radii[stage.first] * (0.75 if stage.cell else 1.15)
         tables = [np.empty((0, 6))]
         for piece in part.pieces[k]:
             near = within(piece.xy, targets.box, 1.7 * reach if k else np.inf)
@@ -143,6 +150,10 @@ def from_fixed_terms(part: Part, targets: Targets, covariates: Array, trend_shar
         out[rows] = trend_share[rows] * ((form.trend_covariance @ missed) * missed).sum(axis=0)
     if columns > 1:
         absorbed = np.vstack([part.levels(targets, mix) for mix in np.eye(columns)[1:]])
-        missed = covariates.T - absorbed + form.trend_mix[form.term_rows, 1:].T @ form.trend.basis(targets.xy)
+        missed = (
+            covariates.T
+            - absorbed
+            + form.trend_mix[form.term_rows, 1:].T @ form.trend.basis(targets.xy)
+        )
         out += ((form.covariate_covariance @ missed) * missed).sum(axis=0)
     return out

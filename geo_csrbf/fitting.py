@@ -29,7 +29,7 @@ def fit(data: Any, column: Any = None, **options: Any) -> Surface:
     """Fit a GeoDataFrame, a dask-geopandas frame or an xarray object."""
     parsed = FitOptions.parse(options)
     with progress_bar("Fitting", parsed.progress):
-        return Surface(_solve(_prepare(data, column, parsed), parsed))
+        return Surface(solve_models(prepare(data, column, parsed), parsed))
 
 
 def smooth(data: Any, column: Any = None, **options: Any) -> xr.Dataset:
@@ -41,13 +41,13 @@ def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface
     """Like `smooth`, keeping the surface. The grid's options are checked before the fit starts."""
     fitting, gridding = split(options)
     with progress_bar("Fitting", fitting.progress):
-        prepared = _prepare(data, column, fitting)
+        prepared = prepare(data, column, fitting)
         plan = GridPlan(prepared, gridding)
-        fitted = _solve(prepared, fitting)
+        fitted = solve_models(prepared, fitting)
     return Surface(fitted), plan.dataset(fitted)
 
 
-def _prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
+def prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
     """Everything but the models."""
     columns = () if column is None else checks.names("column", column)
     for name in columns:
@@ -78,7 +78,7 @@ def _prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
     return Fitted(observations, {}, settings, options.crs, covariates)
 
 
-def _solve(prepared: Fitted, options: FitOptions) -> Fitted:
+def solve_models(prepared: Fitted, options: FitOptions) -> Fitted:
     settings = options.settings(prepared.crs)
     variables, models = prepared.observations.variables, {}
     for name, observed in variables.items():

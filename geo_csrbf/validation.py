@@ -15,7 +15,7 @@ import pandas as pd
 from geo_csrbf import option_checks as checks
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
-from geo_csrbf.fitting import _prepare, _solve
+from geo_csrbf.fitting import prepare, solve_models
 from geo_csrbf.folds import Folds
 from geo_csrbf.geo import transforms
 from geo_csrbf.options import FitOptions, GridOptions
@@ -94,7 +94,7 @@ def cross_validate(
     per_point = checks.flag("per_point", per_point)
     parsed = FitOptions.parse(options)
     with progress_bar("Cross-validating", parsed.progress):
-        prepared = _prepare(data, column, parsed)
+        prepared = prepare(data, column, parsed)
         results = list(_hold_out(prepared, parsed, dealer))
     if per_point:
         return _by_point(prepared, results, interval)
@@ -142,7 +142,7 @@ def compare(
         check_destination(figure)
     ours = _options_for("csrbf", options)
     with progress_bar("Comparing", ours.progress):
-        prepared = _prepare(data, column, ours)
+        prepared = prepare(data, column, ours)
         observed, *others = prepared.observations.variables.values()
         if others or observed.variable.size > 1:
             raise OptionError("compare() takes one column, at one time. Name or select it.")
@@ -156,7 +156,7 @@ def compare(
             (held_out,) = _hold_out(prepared, parsed, dealer)
             # After the folds, so that compiling and importing are not timed.
             start = time.perf_counter()
-            surface = surfaces[parsed.method] = Surface(_solve(prepared, parsed))
+            surface = surfaces[parsed.method] = Surface(solve_models(prepared, parsed))
             summary = surface.model().summary()
             rows[parsed.method] = {
                 **held_out.scores(interval),
@@ -200,7 +200,7 @@ def _hold_out(prepared: Fitted, options: FitOptions, dealer: Folds) -> Iterator[
             training = Observed(observed.variable, points.take(fold != number), dropped=0)
             alone = replace(prepared.observations, variables={name: training})
             try:
-                models = _solve(replace(prepared, observations=alone), options).models[name]
+                models = solve_models(replace(prepared, observations=alone), options).models[name]
             except DataError as error:
                 raise DataError(
                     f"With one of {dealer.count} folds held out, {training.count:,} points of "

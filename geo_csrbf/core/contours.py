@@ -18,6 +18,8 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 
 _TIED = 0.9
+_WIDER_GAP = 8.0
+"""A contour held out leaves a gap of twice the real width, and the best λ goes as its cube."""
 _FACTORS = 10 ** np.arange(0, 4.1, 0.25)
 
 
@@ -40,7 +42,7 @@ def hold_out_contours(
 ) -> tuple[float, float]:
     """Predict each inner contour from the others, for λ from ``smoothing`` up.
 
-    Returns the least λ that does nearly as well as any, and how many times larger the variance
+    Returns the λ for the real gaps, and how many times larger the variance
     between contours is than the points along them suggest.
     """
     errors, between, along = np.zeros((3, len(_FACTORS)))
@@ -58,5 +60,5 @@ def hold_out_contours(
                 errors[k] += error @ error
                 between[k] += (error**2 / error_covariance.diagonal()).sum()
                 along[k] += len(rows) * np.mean(inverses * projected**2)
-    k = np.argmax(errors <= 1.03 * errors.min())
+    k = int(np.argmin(np.abs(np.log(_FACTORS * _WIDER_GAP / _FACTORS[np.argmin(errors)]))))
     return float(smoothing * _FACTORS[k]), float(max(between[k] / (along[k] + 1e-300), 1.0))

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 from numba.core import event
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. Infinities stay meaningful: outer tiles are unbounded.
 _OPTIONS: dict[str, Any] = {
@@ -20,12 +18,15 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def compiled(function: F) -> F:
-    """Compile on first use. With nowhere to write a cache, compile in every process."""
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use. With nowhere to write a cache, compile in every process.
+
+    Callers wrap integer constants in ``np.int64``: numba would compile a copy for each literal.
+    """
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return numba.njit(**_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):

@@ -208,7 +208,8 @@ class _Term:
 
         lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
         if failed:
-            return np.inf, 1.0, *np.zeros((2, len(parts))), np.zeros((len(parts),) * 2)
+            zeros = np.zeros(len(parts))
+            return np.inf, 1.0, zeros, zeros, np.diag(zeros)
         log_det = 2 * np.log(lower.diagonal()).sum()
         half = dpotri(lower, lower=True, overwrite_c=True)[0]
         inverse = half + half.T

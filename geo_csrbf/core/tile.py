@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -126,7 +127,7 @@ class Tile:
         whole += np.linalg.slogdet(gram)[1] if len(gram) else 0.0
         return float(whole - (len(self) - len(gram)) * np.log(smoothing))
 
-    def _with_replicates(self, rss: Array, trace: Array, energy: Array, log_det: Array) -> Figures:
+    def _with_replicates(self, rss: Array, trace: Array, energy: Array, log_det: Any) -> Figures:
         n = np.full(np.shape(rss), len(self) + self.replicates)
         return Figures(
             n,

@@ -96,10 +96,11 @@ def solve_stages(
 ) -> Solved:
     """``stages`` run from coarse to fine; ``search`` is for the last."""
     graph = _Cascade(cloud, baseline, frame, stages)
-    layouts, merged = _lay_out_all(cloud, frame, stages, hull(graph.boxes))
+    layouts, merged = _lay_out_all(cloud, frame, stages, graph.bounds)
     averaging = graph.averaging_weights(layouts, smoothing)
     levels: list[Level] = []
-    totals, start, curve = [], smoothing, None
+    totals, curve = [], None
+    start: Any = smoothing
     for (cutter, chunks), weights in zip(layouts, averaging, strict=True):
         stage, trend = cutter.stage, None if levels else frame.trend(baseline.trend)
         solver = Solver(cutter, len(baseline.means), trend, None if stage.cell else search)
@@ -124,7 +125,7 @@ def solve_stages(
         levels.append(graph.subtract(level, trend, totals[-1]) if stage.cell else level)
 
     each = list(map(graph.task(operator.attrgetter("smoothing")), levels[-1].pieces))
-    report = graph.task(lambda *parts: parts)(totals, start, curve, each)
+    report: Any = graph.task(lambda *parts: parts)(totals, start, curve, each)
     wanted = [
         part for level in levels for part in (*level.pieces, level.lattice) if part is not None
     ]
@@ -154,6 +155,7 @@ class _Cascade(Graph):
     ) -> None:
         super().__init__()
         self.boxes = np.array([frame.box(box) for box in cloud.boxes])
+        self.bounds = frame.box(np.array(cloud.bounds))
         self.most_nodes = np.clip(cloud.count / 2, *_LATTICE_NODES)
         probe = stages[-1].radius if len(stages) > 1 else None
         self.sites = [self.task(_sites, baseline, frame, probe)(block) for block in cloud.blocks]
@@ -175,7 +177,7 @@ class _Cascade(Graph):
         return cuts
 
     def averaging_weights(self, layouts: Sequence[Layout], smoothing: float) -> list[list[Any]]:
-        """For each stage and block, the points' weights in cell means, built from fine to coarse."""
+        """For each stage and block, the points' weights in cell means; built fine to coarse."""
         weights: list[list[Any]] = [[None] * len(self.sites)] * min(len(layouts), 2)
         for cutter, chunks in layouts[-2:0:-1]:
             boxes = np.array([hull(chunk) for chunk in chunks])
@@ -191,7 +193,7 @@ class _Cascade(Graph):
 
     def subtract(self, level: Level, trend: Trend | None, totals: TaskRef) -> Level:
         """Take a coarse level from the residuals, by way of a lattice if that is small enough."""
-        stage, bounds = level.stage, hull(self.boxes)
+        stage, bounds = level.stage, self.bounds
         step = stage.cell / _NODES_A_CELL
         if math.prod(Lattice.shape(bounds, stage.radius, step)) <= self.most_nodes:
             lattice = self.task(Lattice.of, bounds, step, stage.kept, stage.blend)(level.pieces)

@@ -42,8 +42,8 @@ class Cutter:
         weight = sites.weight[rows]
         share = weight if averaging is None else averaging[rows].astype(float)
         # The means of these two columns say how much noise, and how many points, a mean is worth.
-        values = np.column_stack([*values, share / weight, share])
-        return self._merge(Sites.of(sites.xy.take(rows, axis=0), values, share))
+        table = np.column_stack([*values, share / weight, share])
+        return self._merge(Sites.of(sites.xy.take(rows, axis=0), table, share))
 
     def join(self, cuts: Sequence[Sites]) -> Sites:
         """The chunk's sites, sorted by place. A cell has the weight and count it is worth."""

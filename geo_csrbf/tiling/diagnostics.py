@@ -25,6 +25,8 @@ def leave_one_out(part: Part, points: Points) -> dict[str, Array]:
         return {"fitted": fitted, "leverage": leverage, "loo_residual": zeros, "loo_std": zeros}
     xy, weight, smoothing, c = _sites_of(part, form.frame.forward(points.xy))
     precision, scale, solved = site_precisions(part, Targets(xy))
+    if solved is not None:
+        smoothing = np.full(len(xy), form.smoothing)
     precision = np.clip(precision - _lost_to_fixed_terms(part, c), 1e-200, weight / smoothing)
     # A point is its site's mean plus its own deviation, which only its replicates speak for.
     own = np.minimum(points.weights / weight, 1.0)

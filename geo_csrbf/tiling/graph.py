@@ -41,7 +41,7 @@ class Graph:
     def __init__(self) -> None:
         self._token = uuid.uuid4().hex
         self._tasks: dict[Any, Task] = {}
-        self._inputs: dict[Any, Delayed] = {}
+        self._inputs: dict[Any, Any] = {}
 
     def task(self, function: Callable[..., Any], *constants: Any) -> Callable[..., TaskRef]:
         """Like `task`; arguments are references, delayed values, lists of them, or plain values."""
@@ -64,7 +64,9 @@ class Graph:
 
     def delayed(self, *references: TaskRef) -> list[Delayed]:
         """To compute or `hold` together. Every task must be needed by one of them."""
-        layers = HighLevelGraph.from_collections(self._token, self._tasks, [*self._inputs.values()])
+        layers = HighLevelGraph.from_collections(
+            self._token, self._tasks, list(self._inputs.values())
+        )
         return [Delayed(reference.key, layers, layer=self._token) for reference in references]
 
     def _argument(self, value: Any) -> Any:

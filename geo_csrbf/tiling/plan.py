@@ -155,8 +155,8 @@ def _plan_one_level(cloud: Cloud, baseline: Baseline, settings: Settings) -> Pla
         if criterion == "cp" and np.isnan(search.noise_variance):
             search = replace(search, noise_variance=_noise_variance(search, tiles, settings))
         if given is None:
-            found, *scan = search.scan(tiles)
-            plan = Plan(covariance, stretch, found.start, found, scan=(scan[0], scan[1]))
+            found, scanned, figures = search.scan(tiles)
+            plan = Plan(covariance, stretch, found.start, found, scan=(scanned, figures))
         else:
             plan = Plan(covariance, stretch, given, None)
         merit = 0.0
@@ -182,6 +182,8 @@ def _mind_contours(cloud: Cloud, baseline: Baseline, plan: Plan) -> Plan:
     if plan.search is None or not are_contours(labelled(120, 6)):
         return plan
     smoothing, inflation = hold_out_contours(labelled(400, 12), plan.covariance, plan.smoothing)
+    if smoothing < 2 * plan.smoothing:
+        return replace(plan, inflation=inflation)
     return replace(plan, smoothing=smoothing, search=None, inflation=inflation)
 
 

@@ -59,7 +59,8 @@ class Solver:
             joined.values[:, joined.values.shape[1] // 2 :],
         )
         size = sites.values.shape[1]
-        totals = [Totals(*np.zeros((4, size, size)), np.zeros(4), _NO_CURVE)]
+        zeros = np.zeros((size, size))
+        totals = [Totals(zeros, zeros, zeros, zeros, np.zeros(4), _NO_CURVE)]
         solved: list[_Solution] = []
         owner = np.full(len(sites), -1, dtype=np.int32)
         for box, rows, tile in self._tiles(boxes, sites, raw[:, -1]):

@@ -89,8 +89,7 @@ def from_arrays(attributes: dict[str, Any], arrays: dict[str, Array]) -> Content
         trend=Trend(arrays["trend_centre"], arrays["trend_axes"], arrays["trend_powers"]),
         stages=tuple(level.stage for level in levels),
         covariance=attributes["covariance"] and _covariance(attributes["covariance"]),
-        **{name: arrays[name] for name in _FORM_ARRAYS},
-        **{name: attributes[name] for name in _FORM_NUMBERS},
+        **{name: (attributes | arrays)[name] for name in _FORM_ARRAYS + _FORM_NUMBERS},
     )
     doubts = Doubts(arrays["doubts"]) if "doubts" in arrays else None
     return form, levels, attributes["report"], arrays["curve"], arrays["bounds"], doubts

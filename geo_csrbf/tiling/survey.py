@@ -90,11 +90,11 @@ def _moments(anchor: Array, block: Points) -> Array:
 
 def _triangle(origin: Array, trend: Trend, means: Array, block: Points) -> Array:
     rows = [trend.basis(block.xy - origin), (block.covariates - means).T, block.values.T]
-    return np.linalg.qr((np.vstack(rows) * np.sqrt(block.weights)).T, mode="r")
+    return _stacked_triangle([(np.vstack(rows) * np.sqrt(block.weights)).T])
 
 
 def _stacked_triangle(parts: Sequence[Array]) -> Array:
-    return np.linalg.qr(np.vstack(parts), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def point_windows(cloud: Cloud, baseline: Baseline, size: int, most: int) -> list[Sites]:

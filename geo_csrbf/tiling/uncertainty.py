@@ -33,7 +33,7 @@ def variances(part: Part, targets: Targets, covariates: Array) -> tuple[Array, A
     elif len(form.stages) == 1:
         variance, noise = _from_tiles(part, targets)
     else:
-        layers = _layers(part, targets, own_smoothing=False)
+        layers = _layers(part, targets)
         assert form.covariance is not None
         variance, scale, trend_share = patch_variances(
             layers, form.covariance, xy, form.prior, form.smoothing
@@ -51,7 +51,7 @@ def site_precisions(part: Part, sites: Targets) -> tuple[Array, Array, Array | N
     """
     form, xy = part.form, sites.xy
     if len(form.stages) > 1:
-        layers, covariance = _layers(part, sites, own_smoothing=True), form.stages[-1].covariance
+        layers, covariance = _layers(part, sites), form.stages[-1].covariance
         rows = patch_variances(layers, covariance, xy, form.prior, form.smoothing, at_sites=True)
         return rows[0], rows[1], rows[2]
     precision, scale = np.zeros((2, len(xy)))
@@ -110,7 +110,7 @@ def _local_scale(part: Part, piece: Piece, t: int, tile: Tile, xy: Array) -> Arr
     )
 
 
-def _layers(part: Part, targets: Targets, own_smoothing: bool) -> list[Layer]:
+def _layers(part: Part, targets: Targets) -> list[Layer]:
     form, layers = part.form, []
     for k in reversed(range(len(form.stages))):
         stage = form.stages[k]
@@ -119,11 +119,9 @@ def _layers(part: Part, targets: Targets, own_smoothing: bool) -> list[Layer]:
         for piece in part.pieces[k]:
             near = within(piece.xy, targets.box, 1.7 * reach if k else np.inf)
             rows = np.flatnonzero(near & (piece.owner >= 0))
-            own = own_smoothing and not stage.cell
-            smoothing = piece.smoothing[piece.owner[rows]] if own else form.smoothing
             weight, value = piece.weight[rows], piece.raw[rows] @ form.column_mix
             spread = piece.spread[rows].astype(float) * stage.radius**2
-            columns = weight / smoothing, piece.count[rows], spread, value
+            columns = weight / form.smoothing, piece.count[rows], spread, value
             tables.append(np.column_stack([piece.xy[rows], *columns]))
         layers.append(Layer.of(np.concatenate(tables), reach))
     return layers

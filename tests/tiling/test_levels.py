@@ -1,0 +1,197 @@
+"""The default fit: many levels, solved as a cascade."""
+
+import contourpy
+import numpy as np
+import pandas as pd
+import pytest
+
+from geo_csrbf.core.points import Points
+from geo_csrbf.errors import CsrbfWarning, DataError, OptionError
+from tests.engine_oracle import Kriging, fit, hills, rmse, simulate, survey
+
+RADII = 65.0 * 3.0 ** np.arange(5)
+
+
+@pytest.fixture(scope="module", params=[(4.0, 0.3), (12.0, 0.05)], ids=["rough", "smooth"])
+def simulated(request):
+    """A field from the model itself with a hole in it, our fit, and the dense joint solution."""
+    ratio, noise = request.param
+    rng = np.random.default_rng(5)
+    xy, places = rng.uniform(0, 1000, (3200, 2)), rng.uniform(0, 1000, (1000, 2))
+    xy = xy[np.hypot(*(xy - 600).T) > 130]
+    field = simulate(rng, np.vstack([xy, places]), RADII, ratio ** np.arange(5))
+    z = field[: len(xy)] + rng.normal(0, np.sqrt(noise), len(xy))
+    dense = Kriging(xy, z, RADII, noise, ratio ** np.arange(5))
+    return fit(xy, z, radius=RADII[0]), dense, places, field[len(xy) :]
+
+
+def test_the_cascade_is_as_good_as_the_joint_solution(simulated):
+    spline, dense, places, truth = simulated
+    assert len(spline.levels) > 2
+    assert rmse(spline.evaluate(places)["value"] - truth) < 1.02 * rmse(
+        dense.predict(places)[0] - truth
+    )
+
+
+def test_standard_errors_match_the_joint_solutions(simulated):
+    spline, dense, places, _ = simulated
+    ratio = spline.evaluate(places, stderr=True)["stderr"] / np.sqrt(dense.predict(places)[1])
+    assert np.mean(np.abs(ratio - 1) < 0.1) >= 0.9
+
+
+def test_figures_of_the_fit_count_every_level(simulated):
+    spline, dense, _, _ = simulated
+    summary, at = spline.summary(), spline.at_points(Points.of(dense.xy, dense.z))
+    assert summary["anisotropy"] is None
+    assert summary["df"] == pytest.approx(len(dense.z) - dense.trace, rel=0.1)
+    assert summary["noise_std"] == pytest.approx(np.sqrt(dense.noise), rel=0.1)
+    assert at["leverage"].sum() == pytest.approx(len(dense.z) - dense.trace, rel=0.1)
+    left_out = dense.c / dense.precision
+    assert rmse(at["loo_residual"] - left_out) < 0.15 * rmse(left_out)
+
+
+@pytest.mark.parametrize("n", [1200, 6000])
+def test_standard_errors_grow_in_gaps_and_follow_the_roughness(n):
+    rng = np.random.default_rng(6)
+    xy = rng.uniform(0, 1000, (n, 2))
+    xy = xy[np.hypot(*(xy - [750, 500]).T) > 120]
+    z = hills(xy * 4) * np.clip(xy[:, 0] / 200 - 2, 0.1, 1) + rng.normal(0, 0.1, len(xy))
+    places = np.column_stack([np.repeat([150, 750], 50), np.tile(np.linspace(50, 300, 50), 2)])
+    stderr = fit(xy, z).evaluate(np.vstack([places, [750, 500]]), stderr=True)["stderr"]
+    assert stderr[-1] > 3 * np.median(stderr[50:100]) > 6 * np.median(stderr[:50])
+
+
+@pytest.mark.parametrize("azimuth", [30, 120])
+def test_anisotropy_is_found_and_helps(azimuth):
+    rng = np.random.default_rng(7)
+    xy = rng.uniform(0, 1000, (2400, 2))
+    along = np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+    field = simulate(
+        rng, xy @ np.column_stack([along / 3, [along[1], -along[0]]]), RADII[:3], (1, 9, 40)
+    )
+    z = field + rng.normal(0, 0.2, len(xy))
+    auto, given, none = (
+        fit(xy[:2000], z[:2000], anisotropy=a) for a in ("auto", (azimuth, 3.0), None)
+    )
+    assert auto.summary()["anisotropy"] == [
+        pytest.approx(azimuth, abs=5),
+        pytest.approx(3, rel=0.15),
+    ]
+    errors = [rmse(s.evaluate(xy[2000:])["value"] - field[2000:]) for s in (auto, given, none)]
+    assert max(errors[:2]) < 0.9 * errors[2]
+
+
+def test_a_covariate_goes_through_every_level():
+    xy, z = survey(5000)
+    covariate = hills(xy[:, ::-1] * 9)
+    summary = fit(xy, z + 0.5 * covariate, None, covariate).summary()
+    assert abs(summary["coefficients"][0] - 0.5) < 3 * summary["coefficient_stderr"][0] < 0.02
+
+
+def test_contours_are_recognised_and_their_errors_stay_honest():
+    axis = np.linspace(0, 1000, 130)
+    lines = contourpy.contour_generator(
+        axis, axis, hills(np.dstack(np.meshgrid(axis, axis)).reshape(-1, 2)).reshape(130, 130)
+    )
+    drawn = {level: np.vstack(lines.lines(level)) for level in range(-30, 31, 6)}
+    z = np.concatenate([np.full(len(line), level) for level, line in drawn.items()])
+    rng = np.random.default_rng(8)
+    xy = np.vstack(list(drawn.values())) + rng.normal(0, 1.5, (len(z), 2))
+    places = survey(2000)[0]
+    # A trace of noise in the values hides that these are contours.
+    known, hidden = (fit(xy, z + rng.normal(0, trace, len(z))) for trace in (0, 1e-4))
+    errors = [rmse(s.evaluate(places)["value"] - hills(places)) for s in (known, hidden)]
+    assert errors[0] < 1.01 * errors[1]
+    assert known.form.inflation > hidden.form.inflation == 1
+    found = known.evaluate(places, stderr=True)
+    assert np.mean(np.abs(found["value"] - hills(places)) < 1.96 * found["stderr"]) > 0.92
+
+
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [
+        ("swiss_rainfall", 1.04 * 57.6),
+        ("glacier_contours", 1.04 * 4.87),
+        ("south_africa_elevation", 1.04 * 72.9),
+        ("heaton_satellite", 1.68),
+    ],
+)
+def test_public_cases_keep_up_with_the_best_peer(data_dir, case, most):
+    table = pd.read_csv(data_dir / "cases" / f"{case}.csv.gz")
+    train, test = (table[table.split == split] for split in ("train", "test"))
+    found = fit(train[["x", "y"]], train.z).evaluate(test[["x", "y"]].to_numpy(), stderr=True)
+    errors = found["value"] - test.z
+    assert rmse(errors) <= most
+    assert (
+        0.92 <= np.mean(np.abs(errors) < 1.96 * np.hypot(found["stderr"], found["noise"])) <= 0.98
+    )
+
+
+@pytest.mark.parametrize("n", [300, 4000])
+def test_heavy_smoothing_tends_to_the_least_squares_plane(n):
+    xy, z = survey(n)
+    design = np.column_stack([np.ones(n), xy])
+    plane = design @ np.linalg.lstsq(design, z)[0]
+    np.testing.assert_allclose(
+        fit(xy, z, smoothing=1e18).evaluate(xy)["value"], plane, atol=0.005 * z.std()
+    )
+
+
+@pytest.mark.parametrize("levels", [1, None])
+@pytest.mark.parametrize("n", [40, 4000])
+def test_points_on_a_line_give_a_surface_and_a_warning(n, levels):
+    t = np.linspace(0, 1000, n)
+    xy, truth = np.column_stack([t, 0.5 * t]), np.sin(t / 150)
+    with pytest.warns(CsrbfWarning, match="one line"):
+        spline = fit(xy, truth + np.random.default_rng(0).normal(0, 0.02, n), levels=levels)
+    assert rmse(spline.evaluate(xy)["value"] - truth) < 0.02
+    assert abs(spline.evaluate(np.array([[0.0, 500]]), stderr=True)["value"][0]) < 2
+
+
+@pytest.mark.filterwarnings("ignore:The points")
+@pytest.mark.parametrize("levels", [1, None])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 7])
+def test_a_handful_of_points_gives_a_surface_within_reason(n, levels):
+    xy, z = survey(n)
+    found = fit(xy, z, levels=levels).evaluate(xy, stderr=True)
+    assert np.abs(found["value"] - z).max() <= 1e-9 + np.ptp(z) * (n > 3)
+    assert np.isfinite(found["stderr"]).all() == (n > 3)
+
+
+def test_replicates_at_one_place_give_their_mean():
+    with pytest.warns(CsrbfWarning, match="so few places"):
+        spline = fit(np.full((5, 2), 7.0), np.arange(5.0))
+    assert spline.evaluate(np.zeros((1, 2)))["value"] == pytest.approx([2.0])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e12])
+def test_the_units_of_values_and_weights_do_not_matter(unit):
+    xy, z = survey(2500)
+    expected = fit(xy, z).evaluate(xy[:200], stderr=True)
+    found = fit(xy, z * unit, np.full(len(z), unit**-2)).evaluate(xy[:200], stderr=True)
+    for name in ("value", "stderr"):
+        np.testing.assert_allclose(found[name] / unit, expected[name], atol=1e-4)
+
+
+def test_errors_name_the_cause():
+    xy, z = survey(400)
+    with pytest.raises(OptionError, match="smaller than the typical point spacing"):
+        fit(xy, z, radius=5)
+    with pytest.raises(DataError, match="Covariate 1 is constant, or a linear function"):
+        fit(xy, z, None, xy[:, 0] + 3)
+    with pytest.raises(OptionError, match="blunders too"):
+        fit(xy, z, robust=True, smoothing=0.0)
+
+
+@pytest.mark.parametrize("n", [1000, 5000])
+def test_a_robust_fit_shrugs_off_blunders_and_costs_nothing_without_them(n):
+    xy, z = survey(n)
+    rng = np.random.default_rng(9)
+    bad = rng.random(n) < 0.02
+    spoilt = z + bad * rng.choice([-1, 1], n) * rng.uniform(15, 100, n)
+    places = survey(2000, seed=1)[0]
+    splines = fit(xy, z), fit(xy, z, robust=True), fit(xy, spoilt, robust=True)
+    clean, cautious, robust = (rmse(s.evaluate(places)["value"] - hills(places)) for s in splines)
+    assert cautious < 1.03 * clean and robust < 1.15 * clean
+    flagged = splines[2].at_points(Points.of(xy, spoilt))["outlier"]
+    assert flagged[bad].mean() >= 0.9 and flagged[~bad].mean() < 0.002

@@ -149,6 +149,7 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
             record[entry.name] = list(value) if isinstance(value, tuple) else value
     if "kernel" in record:
         record["kernel"] = settings.kernel.name
+        record["kernel_smoothness"] = settings.kernel.smoothness
     named = options.weights is not None and isinstance(options.weights, Hashable)
     record["weights"] = str(options.weights) if named else None
     record["transform"] = options.transform

@@ -97,7 +97,7 @@ class FitOptions(_Options):
     anisotropy: Any = _option(checks.anisotropy, Settings.anisotropy, none_is_a_value=True)
     robust: bool = _option(checks.flag, False)
     noise: float | None = _option(checks.positive)
-    order: int = _option(checks.whole(2, 6), Settings.order)
+    order: int = _option(checks.whole(2, 5), Settings.order)
     df: float | None = _option(checks.positive)
     merge: Length | None = _option(checks.distance)
     crs: CRS | None = _option(_crs)
@@ -125,7 +125,7 @@ class FitOptions(_Options):
             if self.is_set(name) and not self.uses(name):
                 needed = " or ".join(f'"{method}"' for method in methods)
                 warn(f'{name}= has no effect with method="{self.method}"; it is for {needed}.')
-        if self.noise is not None and self.smoothing != "cp":
+        if self.noise is not None and self.smoothing != "cp" and self.method == "csrbf":
             warn('noise= has no effect unless smoothing="cp".')
         if self.uses("df") and self.df is not None and self.is_set("smoothing"):
             raise OptionError("df= and smoothing= each set the smoothing. Give only one of them.")

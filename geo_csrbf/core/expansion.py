@@ -13,7 +13,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance import Covariance, add_covariance, look_up, wendland
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Sized
 
 _LANES = 32
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
@@ -60,7 +60,7 @@ def _ranked(coordinate: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Expansion:
+class Expansion(Sized):
     """Σₜ wₜ(x) Σᵢ cₜᵢ K(x, xᵢ) over some tiles of one level."""
 
     xy: Array

@@ -15,7 +15,7 @@ from scipy.ndimage import spline_filter
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Expansion, Targets
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Sized
 
 _RIM = 4
 """Nodes beyond the kernels' reach, so that the spline has died away at its edge."""
@@ -28,7 +28,7 @@ _BASIS = np.array(
 
 
 @dataclass(frozen=True)
-class Lattice:
+class Lattice(Sized):
     placement: Array
     """x and y of the first node, and the step."""
     coefficients: Array

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 from geo_csrbf.core.kernels import Kernel, Wendland
 from geo_csrbf.core.points import Array, Bounds, Points
@@ -55,14 +56,22 @@ class Evaluator(Protocol):
         """
 
 
+class Recipe(NamedTuple):
+    """``build(*parts)``, once the dask ``Delayed`` values in those nested lists are at hand.
+
+    The task that uses the result builds it too. As a task of its own it would hold on to its
+    parts, which a worker short of memory could then not spill.
+    """
+
+    build: Callable[..., Evaluator]
+    parts: tuple[list[Any], ...]
+
+
 class Model(Evaluator, Protocol):
     """One fitted variable."""
 
-    def near(self, bounds: Bounds) -> Any:
-        """An `Evaluator` valid within ``bounds``, or a dask ``Delayed`` of one.
-
-        Pass the result as an argument to a delayed call: only the pieces it needs travel.
-        """
+    def near(self, bounds: Bounds) -> Evaluator | Recipe:
+        """An `Evaluator` valid within ``bounds``, or the recipe for one if dask holds its parts."""
 
     def at_points(self, points: Points) -> dict[str, Array]:
         """``fitted``, ``leverage`` and ``loo_residual`` at the fitted points of this variable.

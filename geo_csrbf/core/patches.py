@@ -85,6 +85,8 @@ def patch_variances(
         )
         result[:, rows] += left[rows] * out[:3]
         left[rows] *= 1 - out[3]
+    # What no patch took has no site in sight.
+    result[:2] += left * prior[0] * np.array([[sum(covariance.weights)], [1.0]]) * (left > 1e-9)
     return result
 
 

@@ -14,8 +14,15 @@ Bounds = tuple[float, float, float, float]
 """(xmin, ymin, xmax, ymax)"""
 
 
+class Sized:
+    """Reports the bytes of its arrays, by which a dask cluster places and spills it."""
+
+    def __sizeof__(self) -> int:
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
+
 @dataclass(frozen=True)
-class Points:
+class Points(Sized):
     """Observations in planar coordinates. Everything is float64, and finite but for ``values``."""
 
     xy: Array

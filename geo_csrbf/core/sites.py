@@ -8,11 +8,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Sized
 
 
 @dataclass(frozen=True)
-class Sites:
+class Sites(Sized):
     """Weighted means of groups of points. Merging is associative, so parts merge in any order."""
 
     xy: Array

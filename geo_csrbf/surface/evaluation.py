@@ -70,6 +70,11 @@ class Evaluation:
         options: OutputOptions,
         interval: float | None = None,
     ) -> Evaluation:
+        if "curvature" in options.derivatives and fitted.settings.get("kernel_smoothness", 2) < 2:
+            raise OptionError(
+                f"The kernel {fitted.settings['kernel']} gives a surface with no second derivative "
+                "at the points, so it has no curvature. Fit with the default kernel."
+            )
         sloping = bool({"slope", "hillshade"} & set(options.derivatives))
         z_scale = _z_scale(fitted, variable, crs, options.z_unit) if sloping else 1.0
         crs = crs if fitted.crs is not None else None

@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
+from geo_csrbf.core.model import Recipe
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import LimitError, OptionError
 from geo_csrbf.geo import boxes
@@ -131,7 +132,7 @@ class GridPlan:
                 pieces = [model and model.near(chunk.reach) for model in models[batch]]
                 key = (name, k, i, j)
                 needs = inputs.of(pieces), inputs.of(rasters), inputs.of(blocks)
-                tasks[key] = Task(key, _Anchored(chunk, models), evaluation, batch, *needs)
+                tasks[key] = Task(key, chunk.compute, evaluation, batch, *needs)
         graph = HighLevelGraph.from_collections(name, tasks, list(inputs.nodes.values()))
 
         is_stack = variable.labels is not None
@@ -155,23 +156,6 @@ class GridPlan:
         return arrays
 
 
-class _Anchored:
-    """Computes a chunk, and on the client keeps the models alive for as long as the graph.
-
-    A cluster forgets a fitted piece when its last future dies, and ``dask.delayed`` turns futures
-    that it finds in a list into bare keys. A grid would otherwise not outlive its surface.
-    """
-
-    def __init__(self, chunk: Chunk, models: Any = None) -> None:
-        self.chunk, self.models = chunk, models
-
-    def __call__(self, *arguments: Any) -> Array:
-        return self.chunk.compute(*arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Anchored, (self.chunk,)
-
-
 class _Inputs:
     """The things that tasks take, each in the graph once."""
 
@@ -182,7 +166,11 @@ class _Inputs:
     def of(self, values: Sequence[Any]) -> List:
         return List(*(None if value is None else self._reference(value) for value in values))
 
-    def _reference(self, value: Any) -> TaskRef:
+    def _reference(self, value: Any) -> TaskRef | Task | List:
+        if isinstance(value, Recipe):
+            return Task(None, value.build, *map(self.of, value.parts))
+        if isinstance(value, list):
+            return self.of(value)
         if id(value) not in self.nodes:
             self._alive.append(value)
             self.nodes[id(value)] = shared(value)

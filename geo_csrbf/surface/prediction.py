@@ -18,11 +18,11 @@ from geo_csrbf.geo.frames import column_of, coordinates_of, geometry_of
 from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.projection import check_degrees
 from geo_csrbf.geo.screening import blanked
-from geo_csrbf.geo.source import shared
 from geo_csrbf.options import PredictOptions
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface.evaluation import Evaluation, Places, check_distinct, output_name
 from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.tiling.graph import Graph
 
 _PLACES_PER_TASK = 50_000
 _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
@@ -58,12 +58,9 @@ def predict(fitted: Fitted, points: Any, options: PredictOptions) -> gpd.GeoData
 
 def _evaluate(evaluation: Evaluation, models: list[Any], places: Places) -> Any:
     box = bounds_of(places.planar)
-    pieces = [model and shared(model.near(box)) for model in models]
-    return dask.delayed(_apply)(shared(evaluation), shared(places), *pieces)
-
-
-def _apply(evaluation: Evaluation, places: Places, *evaluators: Any) -> Array:
-    return evaluation(evaluators, places)
+    graph = Graph()
+    found = graph.task(evaluation)([model and model.near(box) for model in models], places)
+    return graph.delayed(found)[0]
 
 
 def _crs_of(geometry: gpd.GeoSeries, fitted: Fitted) -> CRS | None:

@@ -80,7 +80,7 @@ def _line(fitted: Fitted, name: str) -> str:
     first = summaries[0] if summaries else {}
     parts = [f"{observed.count:,} points"]
     if observed.dropped:
-        parts[0] += f" ({observed.dropped:,} rows dropped)"
+        parts[0] += f" ({observed.dropped:,} row{'s' * (observed.dropped > 1)} dropped)"
     labels = observed.variable.labels
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")

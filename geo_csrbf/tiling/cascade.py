@@ -22,35 +22,24 @@ from geo_csrbf.core.expansion import Expansion, Targets
 from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.search import SPAN, Search
-from geo_csrbf.core.sites import Sites, new_places, random_signs
+from geo_csrbf.core.sites import Sites, random_signs
 from geo_csrbf.core.trend import Trend
+from geo_csrbf.tiling.allotment import Layout, allot
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.frame import Frame
 from geo_csrbf.tiling.graph import Graph, hold
 from geo_csrbf.tiling.layout import (
-    EVERYWHERE,
-    Bins,
-    Histogram,
-    add_histograms,
     hull,
-    lay_out,
     touching,
 )
 from geo_csrbf.tiling.solver import Solver
 from geo_csrbf.tiling.stage import Stage, Totals
 from geo_csrbf.tiling.survey import Baseline
 
-ONE_TILE = 1_500
-"""Up to this many sites are solved whole."""
-_CROWDED = {True: 5_000, False: 1_500}
-"""Points in a bin past which they are merged, for a fit of one level and of several."""
 _LATTICE_NODES = (150_000, 1_000_000)
 """A lattice may have half as many nodes as there are points, within these limits."""
 _NODES_A_CELL = 1.5
-
-Layout = tuple[Cutter, list[Array]]
-"""How a stage cuts its sites, and the boxes of each chunk's tiles."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +85,7 @@ def solve_stages(
 ) -> Solved:
     """``stages`` run from coarse to fine; ``search`` is for the last."""
     graph = _Cascade(cloud, baseline, frame, stages)
-    layouts, merged = _lay_out_all(cloud, frame, stages, graph.bounds)
+    layouts, merged = allot(cloud, frame, stages)
     averaging = graph.averaging_weights(layouts, smoothing)
     levels: list[Level] = []
     totals, curve = [], None
@@ -212,38 +201,6 @@ def trend_mix(gram: Array, terms: int) -> Array:
     """
     m = len(gram) - terms
     return np.vstack([np.eye(m), -np.linalg.solve(gram[m:, m:], gram[m:, :m])])
-
-
-def _lay_out_all(
-    cloud: Cloud, frame: Frame, stages: Sequence[Stage], bounds: Array
-) -> tuple[list[Layout], int]:
-    all_bins = [Bins.over(bounds, stage.least_side) for stage in stages]
-    none = np.empty(0, dtype=np.int64)
-    if cloud.count <= ONE_TILE:
-        pairs = zip(stages, all_bins, strict=True)
-        return [(Cutter(stage, bins, none), [EVERYWHERE[None]]) for stage, bins in pairs], 0
-    histograms = cloud.reduce(partial(_histograms, frame, all_bins), _add_each)
-    layouts, merged = [], 0
-    for stage, bins, (keys, counts) in zip(stages, all_bins, histograms, strict=True):
-        crowded = np.zeros(len(keys), dtype=bool)
-        if stage.cell:
-            counts = np.minimum(counts, np.prod(bins.size / stage.cell))
-        else:
-            crowded = counts > _CROWDED[len(stage.covariance.radii) == 1]
-            merged = int(counts[crowded].sum())
-        layouts.append(
-            (Cutter(stage, bins, keys[crowded]), lay_out(bins, keys, counts, stage.margin))
-        )
-    return layouts, merged
-
-
-def _histograms(frame: Frame, all_bins: Sequence[Bins], block: Points) -> list[Histogram]:
-    places = frame.forward(block.xy[new_places(block.xy)])
-    return [bins.histogram(places) for bins in all_bins]
-
-
-def _add_each(parts: Sequence[list[Histogram]]) -> list[Histogram]:
-    return [add_histograms(group) for group in zip(*parts, strict=True)]
 
 
 def _sites(baseline: Baseline, frame: Frame, probe: float | None, block: Points) -> Sites:

@@ -13,7 +13,7 @@ from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order, wit
 from geo_csrbf.tiling.layout import Bins
 from geo_csrbf.tiling.stage import Stage
 
-_CROWD_SPLIT = 48
+CROWD_SPLIT = 48
 """Points in a crowded bin are merged on a lattice this many times finer."""
 
 Factors = tuple[Array, Array]
@@ -30,7 +30,7 @@ class Cutter:
     @property
     def reach(self) -> float:
         """How far around its tiles a chunk needs points: its margin, in whole cells."""
-        crowd_cell = self.bins.size.max() / _CROWD_SPLIT
+        crowd_cell = self.bins.size.max() / CROWD_SPLIT
         return self.stage.margin + (crowd_cell if len(self.crowded) else self.stage.cell)
 
     def cut(self, box: Array, sites: Sites, averaging: Array | None, *columns: Array) -> Sites:
@@ -77,7 +77,7 @@ class Cutter:
         if not len(self.crowded):
             return sites
         alone = ~np.isin(self.bins.keys(sites.xy), self.crowded)
-        keys = np.where(alone, -1 - np.arange(len(sites)), self.bins.keys(sites.xy, _CROWD_SPLIT))
+        keys = np.where(alone, -1 - np.arange(len(sites)), self.bins.keys(sites.xy, CROWD_SPLIT))
         return sites.by_key(keys)
 
 

@@ -13,8 +13,9 @@ from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.scales import Window
 from geo_csrbf.errors import CsrbfWarning, OptionError
+from geo_csrbf.tiling.allotment import ONE_TILE
 from geo_csrbf.tiling.assembly import tiled_spline, trend_spline
-from geo_csrbf.tiling.cascade import ONE_TILE, solve_stages
+from geo_csrbf.tiling.cascade import solve_stages
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.frame import Frame
 from geo_csrbf.tiling.graph import Graph
@@ -112,8 +113,8 @@ class _Fitter:
         if solved.merged:
             self.notes["merged"] = (
                 f"radius={plan.covariance.radii[0]:g} takes in too many points where they are "
-                f"densest, so {solved.merged:,} of them were merged into cell means, about a tenth "
-                "of it wide. Give a smaller radius to keep the detail there."
+                f"densest, so {solved.merged:,} of them were merged into the means of "
+                "small cells. Give a smaller radius to keep the detail there."
             )
         return spline
 

@@ -13,6 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.model import Recipe
 
 _FAN_IN = 8
 
@@ -44,7 +45,7 @@ class Graph:
         self._inputs: dict[Any, Any] = {}
 
     def task(self, function: Callable[..., Any], *constants: Any) -> Callable[..., TaskRef]:
-        """Like `task`; arguments are references, delayed values, lists of them, or plain values."""
+        """Like `task`; arguments are references, delayed values, recipes, lists or constants."""
         call = _Call(function, constants)
 
         def add(*arguments: Any) -> TaskRef:
@@ -73,6 +74,8 @@ class Graph:
         if isinstance(value, Delayed):
             self._inputs[value.key] = value
             return TaskRef(value.key)
+        if isinstance(value, Recipe):
+            return Task(None, value.build, *map(self._argument, value.parts))
         return List(*map(self._argument, value)) if isinstance(value, list) else value
 
 

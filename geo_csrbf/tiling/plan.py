@@ -17,7 +17,7 @@ from geo_csrbf.core.search import Search
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.tile import Tile
 from geo_csrbf.errors import OptionError
-from geo_csrbf.tiling.cascade import ONE_TILE
+from geo_csrbf.tiling.allotment import ONE_TILE
 from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.stage import Stage
 from geo_csrbf.tiling.survey import Baseline, point_windows, scale_windows

@@ -11,6 +11,7 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
+from geo_csrbf.core.model import Recipe
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.tiling import storage
 from geo_csrbf.tiling.cascade import Level
@@ -41,9 +42,9 @@ class Spline:
     doubts: Doubts | None = None
     """The points that a robust fit weighted down."""
 
-    def near(self, bounds: Bounds) -> Any:
-        parts = self._parts(np.array(bounds))
-        return task(Region, self.form)(*parts) if self._lazy else Region(self.form, *parts)
+    def near(self, bounds: Bounds) -> Region | Recipe:
+        build, parts = partial(Region, self.form), self._parts(np.array(bounds))
+        return Recipe(build, parts) if self._lazy else build(*parts)
 
     def evaluate(
         self,

@@ -84,12 +84,13 @@ def from_arrays(attributes: dict[str, Any], arrays: dict[str, Array]) -> Content
             )
         solved = Stage(_covariance(stage["covariance"]), *(stage[name] for name in _STAGE_NUMBERS))
         levels.append(Level(solved, arrays[f"stage{k}_chunks"], pieces, lattice))
+    stored: dict[str, Any] = {**attributes, **arrays}
     form = Form(
         frame=Frame(arrays["frame_origin"], arrays["frame_stretch"]),
         trend=Trend(arrays["trend_centre"], arrays["trend_axes"], arrays["trend_powers"]),
         stages=tuple(level.stage for level in levels),
         covariance=attributes["covariance"] and _covariance(attributes["covariance"]),
-        **{name: (attributes | arrays)[name] for name in _FORM_ARRAYS + _FORM_NUMBERS},
+        **{name: stored[name] for name in _FORM_ARRAYS + _FORM_NUMBERS},
     )
     doubts = Doubts(arrays["doubts"]) if "doubts" in arrays else None
     return form, levels, attributes["report"], arrays["curve"], arrays["bounds"], doubts

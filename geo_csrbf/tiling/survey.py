@@ -66,6 +66,12 @@ def fit_baseline(cloud: Cloud, degree: int | None, origin: Array) -> Baseline:
     if degree is None:
         means = np.zeros_like(means)
     triangle = cloud.reduce(partial(_triangle, origin, trend, means), _stacked_triangle)
+    if not 1e-100 < (size := np.abs(triangle[:, -1]).max() or 1.0) < 1e100:
+        raise DataError(
+            f"The values, times the roots of their weights, are of the order of {size:.0e}, and "
+            "their squares would be lost to overflow or underflow. Rescale them, or declare the "
+            "extreme ones with nodata=."
+        )
     terms, kept = len(trend.powers), independent_columns(triangle[:, :-1])
     sizes = np.linalg.norm(triangle[:, terms:-1], axis=0) / np.linalg.norm(triangle[:, 0])
     for k, size in enumerate(sizes):

@@ -6,7 +6,7 @@ the levels at once. Either way the fixed terms add what the levels could not abs
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
@@ -111,20 +111,27 @@ def _local_scale(part: Part, piece: Piece, t: int, tile: Tile, xy: Array) -> Arr
 
 
 def _layers(part: Part, targets: Targets) -> list[Layer]:
-    form, layers = part.form, []
+    form, layers, whole = part.form, [], _is_whole(part.pieces[0])
     for k in reversed(range(len(form.stages))):
         stage = form.stages[k]
         reach = stage.covariance.radii[stage.first] * (0.75 if stage.cell else 1.15)
         tables = [np.empty((0, 6))]
         for piece in part.pieces[k]:
-            near = within(piece.xy, targets.box, 1.7 * reach if k else np.inf)
+            near = within(piece.xy, targets.box, np.inf if whole and not k else 1.7 * reach)
             rows = np.flatnonzero(near & (piece.owner >= 0))
             weight, value = piece.weight[rows], piece.raw[rows] @ form.column_mix
             spread = piece.spread[rows].astype(float) * stage.radius**2
             columns = weight / form.smoothing, piece.count[rows], spread, value
             tables.append(np.column_stack([piece.xy[rows], *columns]))
         layers.append(Layer.of(np.concatenate(tables), reach))
+    if not whole:
+        layers.append(Layer.of(np.empty((0, 6)), layers[-1].reach))
     return layers
+
+
+def _is_whole(pieces: Sequence[Piece]) -> bool:
+    """Whether a stage is one tile, and so has few enough sites for every patch to see them all."""
+    return len(pieces) == 1 and len(pieces[0].boxes) == 1 and bool(np.isinf(pieces[0].boxes).all())
 
 
 def from_fixed_terms(part: Part, targets: Targets, covariates: Array, trend_share: Array) -> Array:

@@ -195,3 +195,14 @@ def test_a_robust_fit_shrugs_off_blunders_and_costs_nothing_without_them(n):
     assert cautious < 1.03 * clean and robust < 1.15 * clean
     flagged = splines[2].at_points(Points.of(xy, spoilt))["outlier"]
     assert flagged[bad].mean() >= 0.9 and flagged[~bad].mean() < 0.002
+
+
+def test_standard_errors_of_too_few_levels_grow_outside_and_ignore_what_else_is_asked():
+    xy, z = survey(12_000)
+    spline = fit(xy, z, levels=2, radius=25)
+    assert len(spline.levels[0].pieces) > 1
+    places = np.array([[500.0, 500], [1030, 500], [2000, 500], [9e6, 9e6]])
+    together = spline.evaluate(places, stderr=True)["stderr"]
+    alone = [spline.evaluate(place[None], stderr=True)["stderr"][0] for place in places]
+    np.testing.assert_allclose(together, alone, rtol=1e-9)
+    assert together[1:].min() > 3 * together[0]

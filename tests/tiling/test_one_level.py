@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from geo_csrbf.core.points import Points
-from geo_csrbf.errors import CsrbfWarning
+from geo_csrbf.errors import CsrbfWarning, LimitError
 from tests.engine_oracle import Kriging, fit, hills, linear, rmse, survey, wendland
 
 DATA = Path(__file__).parents[1] / "data"
@@ -156,7 +156,21 @@ def test_pooled_gcv_gives_all_tiles_one_smoothing():
 
 def test_a_radius_of_many_thousand_points_merges_them_and_says_so():
     xy, z = survey(30_000)
-    with pytest.warns(CsrbfWarning, match="merged into cell means"):
+    with pytest.warns(CsrbfWarning, match="merged into the means of small cells"):
         spline = fit(xy, z, levels=1, radius=400)
     inner = survey(500, seed=4)[0]
     assert rmse(spline.evaluate(inner)["value"] - hills(inner)) < 0.6
+
+
+def test_a_wide_overlap_is_one_global_solve_and_merges_nothing():
+    xy, z = survey(7000)
+    spline = fit(xy, z, levels=1, radius=40, smoothing=0.01, overlap=100)
+    assert spline.summary()["tiles"] == 1
+    np.testing.assert_allclose(
+        spline.evaluate(PLACES)["value"], global_solve(xy, z, 40, 0.01), atol=1e-7
+    )
+
+
+def test_a_tile_too_large_for_memory_is_refused():
+    with pytest.raises(LimitError, match=r"overlap=500 would put about 200,000 points in one tile"):
+        fit(*survey(200_000), levels=1, radius=25, smoothing=0.01, overlap=500)

@@ -191,7 +191,7 @@ def stages_of(plan: Plan, cloud: Cloud, overlap: float | None) -> list[Stage]:
     """Coarse to fine. Levels share the first solve as long as its sites are few."""
     covariance, count = plan.covariance, len(plan.covariance.radii)
     if count == 1:
-        return [Stage(covariance, 0, 1, 0.0, 2.0 if overlap is None else overlap)]
+        return [Stage(covariance, 0, 1, 0.0, 1.75 if overlap is None else overlap)]
     # Each level of a cascade holds a small part of the variance, so a narrow margin is enough.
     overlap = 1.0 if overlap is None else overlap
     if cloud.count <= ONE_TILE:

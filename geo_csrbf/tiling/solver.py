@@ -16,6 +16,7 @@ from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.tile import Tile
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.errors import OptionError
+from geo_csrbf.tiling.allotment import ONE_TILE
 from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.stage import Piece, Totals
 
@@ -126,12 +127,14 @@ class Solver:
         if self.search is None:
             return smoothing, _NO_CURVE
         search = self.search
-        if not self._is_all(box):
+        if self._is_all(box) and len(tile.covariance.radii) == 1:
+            search = replace(search, leash=np.inf)
+        elif not self._is_all(box):
             # A few wild residuals make a criterion look far surer than it is.
             search = replace(search, leash=search.leash / tile.tails(search.start))
         smoothing, figures = search.refine([tile])
-        if self._is_all(box) and len(tile.covariance.radii) == 1:
-            smoothing = replace(self.search, leash=np.inf).polish(tile, smoothing)
+        if self._is_all(box) and len(tile.covariance.radii) == 1 and len(tile) <= ONE_TILE:
+            smoothing = search.polish(tile, smoothing)
         elif abs(np.log(smoothing / self.search.start)) < _SAME:
             smoothing = self.search.start
         return smoothing, np.array(figures)

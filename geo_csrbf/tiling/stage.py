@@ -42,7 +42,7 @@ class Stage:
     @property
     def least_side(self) -> float:
         """Of a tile. Narrower tiles have narrower bands, but are mostly margin."""
-        return max((3 if self.cell else 4) * self.radius, 2.5 * self.margin)
+        return max((3 if self.cell else 4) * self.radius, 2.25 * self.margin)
 
     @property
     def blend(self) -> float:

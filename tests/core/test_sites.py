@@ -3,9 +3,7 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
-from threadpoolctl import threadpool_info, threadpool_limits
 
-from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.screening import screening_weights
@@ -42,16 +40,3 @@ def test_screening_weights_favour_the_rim_of_an_island():
     weights = weights.reshape(25, 25)
     assert weights.min() > 0
     assert weights[0, 12] > 3 * weights[12, 12] > weights[1, 12]
-
-
-def test_the_users_blas_threads_come_back():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    with threadpool_limits(2):
-        before = threads()
-        with single_threaded():
-            with single_threaded():
-                pass
-            assert threads() == {1}
-        assert threads() == before

@@ -25,10 +25,10 @@ X, Y, PRECISION, COUNT, SPREAD, VALUE = range(6)
 """Columns of a table of sites. Precision is weight over λ; spread is a mean squared distance."""
 
 _SECTORS = 12
-_RINGS = 5
+_RINGS = 4
 _MOST_INNER = 1900
 _BATCH = 128
-_SIDE = 0.6
+_SIDE = 0.7
 """Of a patch, in reaches. Neighbouring patches are blended over half of that."""
 
 
@@ -158,7 +158,7 @@ def _gather(
     for j in range(found):
         site, sector = table[int(far[j, 0])], int(far[j, 1])
         ratio = far[j, 2] / nearest[sector]
-        ring = (ratio > 1.0001) + (ratio > 2.2) + (ratio > 8.5) + (ratio > 45.0)
+        ring = (ratio > 1.0001) + (ratio > 2.5) + (ratio > 14.0)
         slot, weight = slots[ring * _SECTORS + sector], site[PRECISION]
         dx, dy = site[X] - x, site[Y] - y
         slot[X] += weight * dx

@@ -114,7 +114,7 @@ def _layers(part: Part, targets: Targets) -> list[Layer]:
     form, layers, whole = part.form, [], _is_whole(part.pieces[0])
     for k in reversed(range(len(form.stages))):
         stage = form.stages[k]
-        reach = stage.covariance.radii[stage.first] * (0.75 if stage.cell else 1.15)
+        reach = stage.covariance.radii[stage.first] * (0.7 if stage.cell else 1.05)
         tables = [np.empty((0, 6))]
         for piece in part.pieces[k]:
             near = within(piece.xy, targets.box, np.inf if whole and not k else 1.7 * reach)

@@ -29,10 +29,7 @@ from geo_csrbf.tiling.cloud import Cloud
 from geo_csrbf.tiling.cutter import Cutter
 from geo_csrbf.tiling.frame import Frame
 from geo_csrbf.tiling.graph import Graph, hold
-from geo_csrbf.tiling.layout import (
-    hull,
-    touching,
-)
+from geo_csrbf.tiling.layout import hull, touching
 from geo_csrbf.tiling.solver import Solver
 from geo_csrbf.tiling.stage import Stage, Totals
 from geo_csrbf.tiling.survey import Baseline
@@ -98,19 +95,12 @@ def solve_stages(
         if pooling and sum(map(len, chunks)) > 1:
             curves = [graph.task(solver.figures, boxes, start)(cuts) for boxes, cuts in work]
             curve = graph.reduce(partial(np.sum, axis=0), curves)
-            start, solver = (
-                graph.task(_pooled_smoothing, search)(curve),
-                replace(solver, search=None),
-            )
+            start = graph.task(_pooled_smoothing, search)(curve)
+            solver = replace(solver, search=None)
         results = [graph.task(solver.solve, boxes)(start, cuts) for boxes, cuts in work]
-        totals.append(
-            graph.reduce(Totals.sum, list(map(graph.task(operator.itemgetter(1)), results)))
-        )
-        level = Level(
-            stage,
-            np.array([hull(c) for c in chunks]),
-            list(map(graph.task(operator.itemgetter(0)), results)),
-        )
+        pieces, sums = (list(map(graph.task(operator.itemgetter(k)), results)) for k in (0, 1))
+        totals.append(graph.reduce(Totals.sum, sums))
+        level = Level(stage, np.array([hull(chunk) for chunk in chunks]), pieces)
         levels.append(graph.subtract(level, trend, totals[-1]) if stage.cell else level)
 
     each = list(map(graph.task(operator.attrgetter("smoothing")), levels[-1].pieces))

@@ -105,25 +105,16 @@ def plan_levels(cloud: Cloud, windows: Sequence[Window], settings: Settings) -> 
     scales = fit_scales(windows, settings.kernel, radii, stretch)
     unit = scales.covariance.weights[0]
     covariance = scales.covariance.part(0, unit=unit)
-    if not isinstance(settings.smoothing, str):
-        return Plan(
-            covariance,
-            scales.stretch,
-            max(settings.smoothing, _NO_SMOOTHING),
-            None,
-            unit,
-            scales.unevenness,
-            scales.typical,
-        )
-    low = NOISE_FLOOR * sum(covariance.weights) * _typical_weight([w.sites for w in windows])
-    start = max(scales.noise_variance / unit, 2 * low)
-    noise = scales.noise_variance if settings.noise is None else settings.noise**2
-    search = Search(settings.smoothing, start, low, start * 1e6, _LEASH, noise)
-    if settings.smoothing == "reml" and cloud.count > ONE_TILE:
+    search = None
+    if isinstance(settings.smoothing, str):
+        low = NOISE_FLOOR * sum(covariance.weights) * _typical_weight([w.sites for w in windows])
+        start = max(scales.noise_variance / unit, 2 * low)
+        noise = scales.noise_variance if settings.noise is None else settings.noise**2
         # A tile of a cascade sees too little of the likelihood to improve on the windows.
-        return Plan(
-            covariance, scales.stretch, start, None, unit, scales.unevenness, scales.typical
-        )
+        if settings.smoothing != "reml" or cloud.count <= ONE_TILE:
+            search = Search(settings.smoothing, start, low, start * 1e6, _LEASH, noise)
+    else:
+        start = max(settings.smoothing, _NO_SMOOTHING)
     return Plan(covariance, scales.stretch, start, search, unit, scales.unevenness, scales.typical)
 
 

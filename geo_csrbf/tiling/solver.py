@@ -61,7 +61,7 @@ class Solver:
         )
         size = sites.values.shape[1]
         zeros = np.zeros((size, size))
-        totals = [Totals(zeros, zeros, zeros, zeros, np.zeros(4), _NO_CURVE)]
+        totals = [Totals(self._ridge(size), zeros, zeros, zeros, np.zeros(4), _NO_CURVE)]
         solved: list[_Solution] = []
         owner = np.full(len(sites), -1, dtype=np.int32)
         for box, rows, tile in self._tiles(boxes, sites, raw[:, -1]):
@@ -88,6 +88,17 @@ class Solver:
             raw=raw[:, : 1 + self.covariates].copy(),
         )
         return piece, Totals.sum(totals)
+
+    def _ridge(self, size: int) -> Array:
+        """A vague prior on the correction to the least-squares trend.
+
+        The means of a thin strip or of two far clusters lie on a line, and say nothing of the
+        slope across it. That slope then stays as the points themselves gave it.
+        """
+        stage, diagonal = self.cutter.stage, np.zeros(size)
+        if self.trend is not None and stage.cell:
+            diagonal[size - len(self.trend.powers) :] = 0.01 / sum(stage.covariance.weights)
+        return np.diag(diagonal)
 
     @property
     def _ends_cascade(self) -> bool:

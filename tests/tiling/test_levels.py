@@ -1,5 +1,7 @@
 """The default fit: many levels, solved as a cascade."""
 
+import warnings
+
 import contourpy
 import numpy as np
 import pandas as pd
@@ -206,3 +208,26 @@ def test_standard_errors_of_too_few_levels_grow_outside_and_ignore_what_else_is_
     alone = [spline.evaluate(place[None], stderr=True)["stderr"][0] for place in places]
     np.testing.assert_allclose(together, alone, rtol=1e-9)
     assert together[1:].min() > 3 * together[0]
+
+
+def _strip():
+    return np.indices((800, 3)).reshape(2, -1).T * [1.25, 2.0]
+
+
+def _two_clusters():
+    xy = survey(2400)[0] / 40
+    return xy + 900 * (np.arange(len(xy)) % 2)[:, None]
+
+
+@pytest.mark.parametrize("trend", [1, 3])
+@pytest.mark.parametrize(
+    ("places", "options"), [(_strip, {}), (_two_clusters, {}), (_two_clusters, {"radius": 9000})]
+)
+def test_cell_means_too_few_for_the_trend_leave_it_to_the_points(places, options, trend):
+    xy = places()
+    z = hills(xy) + np.random.default_rng(0).normal(0, 0.05, len(xy))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*merged into")
+        found = fit(xy, z, trend=trend, **options).evaluate(xy[::7] + 0.2, stderr=True)
+    assert rmse(found["value"] - hills(xy[::7] + 0.2)) < 0.05
+    assert found["stderr"].max() < 0.2

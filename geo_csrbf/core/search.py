@@ -67,6 +67,23 @@ class Search:
         start = replace(self, start=self.best(smoothing, figures)).refine(tiles)[0]
         return replace(self, start=start), smoothing, figures
 
+    def rescue(self, tile: Tile, smoothing: float, at_start: Figures) -> float:
+        """A far smaller λ, if the level is all but switched off and much more than noise is left.
+
+        On smooth data the likelihood gives the finest level no weight, yet it may have to mend
+        what the cells averaged away, such as the slope across a narrow strip. The criterion is
+        level around so large a λ, and gives no hint of that.
+        """
+        here = Figures(*np.array(at_start)[:, len(SPAN) // 2])
+        active = float(tile.band[:, 0].mean())
+        if smoothing < 10 * active or not here.rss > 1.2 * self.noise_variance * here.trace > 0:
+            return smoothing
+        free = replace(self, start=active, leash=np.inf)
+        candidate = free.refine([tile])[0]
+        there = Figures(*np.array(pooled_figures([tile], candidate))[:, len(SPAN) // 2])
+        gain = free.scores(np.array(smoothing), here) - free.scores(np.array(candidate), there)
+        return candidate if gain > 0.1 * here.n + 10 else smoothing
+
     def polish(self, tile: Tile, smoothing: float) -> float:
         """The minimum of the exact criterion near ``smoothing``, which came from estimates."""
 

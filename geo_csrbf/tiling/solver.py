@@ -144,6 +144,8 @@ class Solver:
             # A few wild residuals make a criterion look far surer than it is.
             search = replace(search, leash=search.leash / tile.tails(search.start))
         smoothing, figures = search.refine([tile])
+        if tile.probe is not None:
+            smoothing = search.rescue(tile, smoothing, figures)
         if self._is_all(box) and len(tile.covariance.radii) == 1 and len(tile) <= ONE_TILE:
             smoothing = search.polish(tile, smoothing)
         elif abs(np.log(smoothing / self.search.start)) < _SAME:

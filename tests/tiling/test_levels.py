@@ -221,13 +221,15 @@ def _two_clusters():
 
 @pytest.mark.parametrize("trend", [1, 3])
 @pytest.mark.parametrize(
-    ("places", "options"), [(_strip, {}), (_two_clusters, {}), (_two_clusters, {"radius": 9000})]
+    ("places", "options", "most"),
+    # The huge radius merges the clusters into a few cells, and says so.
+    [(_strip, {}, 0.05), (_two_clusters, {}, 0.05), (_two_clusters, {"radius": 9000}, 0.1)],
 )
-def test_cell_means_too_few_for_the_trend_leave_it_to_the_points(places, options, trend):
+def test_cell_means_too_few_for_the_trend_leave_it_to_the_points(places, options, most, trend):
     xy = places()
     z = hills(xy) + np.random.default_rng(0).normal(0, 0.05, len(xy))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*merged into")
         found = fit(xy, z, trend=trend, **options).evaluate(xy[::7] + 0.2, stderr=True)
-    assert rmse(found["value"] - hills(xy[::7] + 0.2)) < 0.05
-    assert found["stderr"].max() < 0.2
+    assert rmse(found["value"] - hills(xy[::7] + 0.2)) < most
+    assert found["stderr"].max() < 4 * most

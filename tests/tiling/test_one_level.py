@@ -116,10 +116,10 @@ def global_solve(xy, z, radius, smoothing):
 
 @pytest.mark.parametrize("smoothing", [1e-4, 0.01, 1.0])
 def test_tiles_agree_with_one_global_solve(smoothing):
-    xy, z = survey(12_000, noise=3.0)
-    expected = global_solve(xy, z, 40, smoothing)
+    xy, z = survey(20_000, noise=3.0)
+    expected = global_solve(xy, z, 30, smoothing)
     for overlap, share in ((None, 0.02), (4.0, 0.001)):
-        spline = fit(xy, z, levels=1, radius=40, smoothing=smoothing, overlap=overlap)
+        spline = fit(xy, z, levels=1, radius=30, smoothing=smoothing, overlap=overlap)
         assert spline.summary()["tiles"] > 3
         assert np.abs(spline.evaluate(PLACES)["value"] - expected).max() < share * z.std()
 

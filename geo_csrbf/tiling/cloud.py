@@ -6,6 +6,7 @@ how the points were split. Points at the same place are always in the same block
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -94,7 +95,7 @@ class Cloud:
     @property
     def origin(self) -> Array:
         """Just outside the bounds, so that no lattice laid from it meets rows of gridded data."""
-        return np.array(self.bounds[:2]) - self.extent * np.array([np.pi, np.e]) / 1000
+        return np.array(self.bounds[:2]) - self.extent * np.array([np.pi, math.e]) / 1000
 
     def near(self, bounds: Bounds) -> list[Delayed]:
         return [self.blocks[k] for k in touching(self.boxes, np.array(bounds))]

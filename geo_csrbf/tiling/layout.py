@@ -7,6 +7,7 @@ are partitioned, or on the grid.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -35,7 +36,7 @@ class Bins:
     def over(cls, bounds: Array, side: float) -> Bins:
         # Uneven padding keeps borders off the rows of gridded data, where rounding would decide.
         origin = bounds[:2] - side * np.pi / 300
-        extent = bounds[2:] + side * np.e / 170 - origin
+        extent = bounds[2:] + side * math.e / 170 - origin
         shape = np.maximum(np.floor(extent / side + 0.25), 1).astype(np.int64)
         return cls(origin, np.maximum(extent / shape, side * 0.75), shape)
 

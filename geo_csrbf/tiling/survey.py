@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -133,7 +134,7 @@ def scale_windows(cloud: Cloud, baseline: Baseline, spacing: float) -> list[Wind
 
 def _seeds(cloud: Cloud, baseline: Baseline, count: int) -> Array:
     # Off the points, so that on a lattice no two neighbours are equally near.
-    nudge = np.median(cloud.spacings) * np.array([np.pi, np.e]) / 100
+    nudge = np.median(cloud.spacings) * np.array([np.pi, math.e]) / 100
     return cloud.seeds[:count] - baseline.origin + nudge
 
 

@@ -66,15 +66,11 @@ def _alike(part: Part, other: Part) -> bool:
     """Whether both are one tile, of the same kernel in the same frame, with no covariates."""
     form, frames = part.form, (vars(part.form.frame).values(), vars(other.form.frame).values())
     return (
-        (
-            len(form.stages) == len(part.pieces[0]) == 1
-            and bool(np.isinf(part.pieces[0][0].boxes).all())
-            and form.stages == other.form.stages
-            and not len(form.means)
-            and all(map(np.array_equal, *frames))
-        )
-        if form.stages
-        else False
+        len(form.stages) == 1
+        and part.starts_with_one_tile
+        and form.stages == other.form.stages
+        and not len(form.means)
+        and all(map(np.array_equal, *frames))
     )
 
 

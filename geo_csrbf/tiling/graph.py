@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +13,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.model import Recipe
+from geo_csrbf.progress import active_client
 
 _FAN_IN = 8
 
@@ -79,18 +79,12 @@ class Graph:
         return List(*map(self._argument, value)) if isinstance(value, list) else value
 
 
-def on_cluster() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    return hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info")
-
-
 def hold(parts: Sequence[Delayed], one_by_one: bool = False) -> list[Delayed]:
     """Compute now, and keep the results where they were made.
 
     Data from the client goes to a cluster ``one_by_one``, each part in a small graph of its own.
     Unlike scattered data, the scheduler can then make it again when a worker dies.
     """
-    if one_by_one and on_cluster():
+    if one_by_one and active_client() is not None:
         return [part.persist() for part in parts]
     return list(dask.persist(*parts, optimize_graph=False))

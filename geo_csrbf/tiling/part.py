@@ -13,6 +13,7 @@ from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.tiling.frame import Frame
+from geo_csrbf.tiling.layout import EVERYWHERE
 from geo_csrbf.tiling.stage import Piece, Stage
 
 
@@ -65,6 +66,11 @@ class Part:
     """For each stage, what adds up to its value."""
     pieces: Sequence[Sequence[Piece]]
     """For each stage, the pieces within the reach of standard errors."""
+
+    @property
+    def starts_with_one_tile(self) -> bool:
+        """Whether the coarsest stage is a single tile that covers the plane."""
+        return [piece.boxes.tolist() for piece in self.pieces[0]] == [[EVERYWHERE.tolist()]]
 
     def levels(self, targets: Targets, mix: Array, rows: int = 1) -> Array:
         """The sum of the levels fitted to a mix of the columns, without the trend."""

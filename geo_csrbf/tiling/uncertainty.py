@@ -6,7 +6,7 @@ the levels at once. Either way the fixed terms add what the levels could not abs
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -111,7 +111,8 @@ def _local_scale(part: Part, piece: Piece, t: int, tile: Tile, xy: Array) -> Arr
 
 
 def _layers(part: Part, targets: Targets) -> list[Layer]:
-    form, layers, whole = part.form, [], _is_whole(part.pieces[0])
+    # One tile has few enough sites for every patch to see them all.
+    form, layers, whole = part.form, [], part.starts_with_one_tile
     for k in reversed(range(len(form.stages))):
         stage = form.stages[k]
         reach = stage.covariance.radii[stage.first] * (0.7 if stage.cell else 1.05)
@@ -127,11 +128,6 @@ def _layers(part: Part, targets: Targets) -> list[Layer]:
     if not whole:
         layers.append(Layer.of(np.empty((0, 6)), layers[-1].reach))
     return layers
-
-
-def _is_whole(pieces: Sequence[Piece]) -> bool:
-    """Whether a stage is one tile, and so has few enough sites for every patch to see them all."""
-    return len(pieces) == 1 and len(pieces[0].boxes) == 1 and bool(np.isinf(pieces[0].boxes).all())
 
 
 def from_fixed_terms(part: Part, targets: Targets, covariates: Array, trend_share: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -112,14 +113,32 @@ def _write_zarr(grid: xr.Dataset, names: list[str], store: Path, progress: bool 
     blank = {name: da.empty(grid[name].shape, dtype=grid[name].dtype, chunks=-1) for name in names}
     skeleton = grid.assign({name: grid[name].copy(data=blank[name]) for name in names})
     encoding = {name: {"chunks": _block_shape(grid[name])} for name in names}
-    skeleton.to_zarr(store, compute=False, consolidated=True, encoding=encoding, **version)
-    group = zarr.open_group(store, mode="r+")
-    targets = [group[name] for name in names]
 
     def write(number: int, region: Region, values: Array) -> None:
         targets[number][region] = values
 
-    stream([grid[name].data for name in names], write, progress)
+    try:
+        skeleton.to_zarr(store, compute=False, consolidated=True, encoding=encoding, **version)
+        group = zarr.open_group(store, mode="r+")
+        targets = [group[name] for name in names]
+        stream([grid[name].data for name in names], write, progress)
+    except BaseException:
+        _finish_zarr_writes()
+        raise
+
+
+def _finish_zarr_writes() -> None:
+    """Zarr 3 raises at the first failed write, and the others would recreate the deleted store."""
+
+    async def wait() -> None:
+        while others := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(others)
+
+    # Zarr 2 writes one file at a time, and has no such module.
+    with suppress(ImportError, TimeoutError):
+        from zarr.core.sync import sync
+
+        sync(wait(), timeout=10)
 
 
 def _write_netcdf(

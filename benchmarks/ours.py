@@ -22,7 +22,7 @@ from benchmarks.cases import data_file
 from benchmarks.isolated import Result
 from benchmarks.terrain import CRS, Job, read_rows
 
-for _module in ("fitting", "tiling.fit", "core.thinplate", "io.geotiff"):
+for _module in ("fitting", "tiling.fit", "core.thinplate", "io.writers.geotiff"):
     importlib.import_module(f"geo_csrbf.{_module}")
 
 

@@ -95,7 +95,7 @@ class XarrayAccessor(PointsAccessor):
         progress : bool
             By default a bar shows only in a terminal or notebook.
         """
-        from geo_csrbf.io.geotiff import write_geotiff
+        from geo_csrbf.io.writers.geotiff import write_geotiff
 
         options.setdefault("progress", self._data.encoding.get("progress"))
         return write_geotiff(self._data, path, **options)

@@ -1,5 +1,8 @@
 """The errors and the warning this package raises. Each message names the cause and the remedy."""
 
+import inspect
+import warnings
+
 __all__ = [
     "CRSError",
     "CsrbfError",
@@ -42,3 +45,11 @@ class MissingExtraError(CsrbfError, ImportError):
 
 class CsrbfWarning(UserWarning):
     """The result is usable, but something about it deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `CsrbfWarning` at the user's own line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("geo_csrbf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CsrbfWarning, stacklevel=level)

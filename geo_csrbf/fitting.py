@@ -10,17 +10,16 @@ import xarray as xr
 
 from geo_csrbf import option_checks as checks
 from geo_csrbf.core.model import Model, Settings
-from geo_csrbf.errors import DataError, LimitError, OptionError
+from geo_csrbf.errors import DataError, LimitError, OptionError, warn
 from geo_csrbf.geo.crs import is_geographic, unit_name
-from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.rasters import open_raster
-from geo_csrbf.geo.source import Selection, listed
+from geo_csrbf.ingest.observations import Observed, observe
+from geo_csrbf.ingest.source import Selection, listed
 from geo_csrbf.options import FitOptions, split
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface
-from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
-from geo_csrbf.surface.observations import Observed, observe
 
 _MOST_GATHERED = 10**6  # Replicates can bring this many within the dense solver's own limit.
 
@@ -47,7 +46,7 @@ def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface
     return Surface(fitted), plan.dataset(fitted)
 
 
-def prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
+def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
     """Everything but the models."""
     columns = () if column is None else checks.names("column", column)
     for name in columns:
@@ -75,10 +74,10 @@ def prepare(data: Any, column: Any, options: FitOptions) -> Fitted:
     observations = observe(data, selection, options.crs)
     settings = _record(options, options.settings(observations.crs))
     covariates = tuple(map(str, options.covariates))
-    return Fitted(observations, {}, settings, options.crs, covariates)
+    return FitResult(observations, {}, settings, options.crs, covariates)
 
 
-def solve_models(prepared: Fitted, options: FitOptions) -> Fitted:
+def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
     settings = options.settings(prepared.crs)
     variables, models = prepared.observations.variables, {}
     for name, observed in variables.items():

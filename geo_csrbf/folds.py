@@ -14,7 +14,7 @@ from geo_csrbf import option_checks as checks
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.lengths import Length
-from geo_csrbf.geo.source import unknown_name
+from geo_csrbf.ingest.source import unknown_name
 
 _BLOCKS_PER_FOLD = 10
 

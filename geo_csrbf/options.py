@@ -14,10 +14,9 @@ from geo_csrbf import option_checks as checks
 from geo_csrbf.core.kernels import Kernel, resolve_kernel
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Bounds
-from geo_csrbf.errors import OptionError
+from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.geo.crs import horizontal, parse_crs
 from geo_csrbf.geo.lengths import Length
-from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.transforms import TRANSFORMS
 
 METHODS = ("csrbf", "tps", "tps-grid")

@@ -18,15 +18,15 @@ from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.fitting import prepare, solve_models
 from geo_csrbf.folds import Folds
 from geo_csrbf.geo import transforms
+from geo_csrbf.ingest.observations import Observed
 from geo_csrbf.options import FitOptions, GridOptions
 from geo_csrbf.plots import plot_comparison
 from geo_csrbf.plots.canvas import check_destination, saved_figure
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.scores import Forecast
 from geo_csrbf.surface import Surface
-from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
-from geo_csrbf.surface.observations import Observed
 
 __all__ = ["compare", "cross_validate"]
 
@@ -185,7 +185,7 @@ def _draw(figure: Any, surfaces: dict[str, Surface]) -> None:
         plot_comparison(surfaces, figure=figure)
 
 
-def _hold_out(prepared: Fitted, options: FitOptions, dealer: Folds) -> Iterator[_HeldOut]:
+def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterator[_HeldOut]:
     for name, observed in prepared.observations.variables.items():
         if not observed.in_memory:
             raise DataError(
@@ -224,7 +224,7 @@ def _hold_out(prepared: Fitted, options: FitOptions, dealer: Folds) -> Iterator[
                 yield _HeldOut(label, rows[scored], fold[scored], values, forecast)
 
 
-def _by_point(prepared: Fitted, results: list[_HeldOut], interval: float) -> gpd.GeoDataFrame:
+def _by_point(prepared: FitResult, results: list[_HeldOut], interval: float) -> gpd.GeoDataFrame:
     xy = prepared.observations.source_xy
     assert xy is not None
     table = {}

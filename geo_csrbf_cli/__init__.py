@@ -4,6 +4,6 @@ It is a package of its own because importing ``geo_csrbf`` imports pandas and xa
 the accessors. Here only ``jobs`` and the modules below it do, once the arguments have been parsed.
 """
 
-from geo_csrbf_cli.console import main
+from geo_csrbf.cli.console import main
 
 __all__ = ["main"]

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
-from geo_csrbf.tiling.cloud import Cloud
+from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 from geo_csrbf.tiling.fit import fit_splines
 
 
@@ -73,7 +73,7 @@ def fit(xy, z, weights=None, covariates=None, **settings):
     if "radius" in settings:
         settings["radius"] = tuple(np.atleast_1d(settings["radius"]).astype(float).tolist())
     return fit_splines(
-        Cloud.from_points(Points.of(xy, z, weights, covariates)), Settings(**settings)
+        PointBlocks.from_points(Points.of(xy, z, weights, covariates)), Settings(**settings)
     )[0]
 
 

@@ -17,9 +17,9 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
+from geo_csrbf.core.boxes import bounds_of, inside, padded
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import CRSError, DataError, FileError, OptionError
-from geo_csrbf.geo.boxes import bounds_of, inside, padded
 from geo_csrbf.geo.crs import full_turn, horizontal, parse_crs, reproject, reproject_bounds, wrap
 from geo_csrbf.geo.grid import Grid
 

@@ -15,11 +15,10 @@ from pyproj.crs.coordinate_operation import (
     UTMConversion,
 )
 
+from geo_csrbf.core.boxes import format_bounds
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import CRSError
-from geo_csrbf.geo.boxes import format_bounds
+from geo_csrbf.errors import CRSError, warn
 from geo_csrbf.geo.crs import describe, full_turn, reproject, same_crs, unit_size, wrap
-from geo_csrbf.geo.notices import warn
 
 MAX_DISTORTION = 0.2
 """The most by which the scale of a projection chosen here may vary across the points."""

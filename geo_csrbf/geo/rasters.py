@@ -13,11 +13,10 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import FileError, OptionError
+from geo_csrbf.errors import FileError, OptionError, warn
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
 from geo_csrbf.geo.grid import Grid
-from geo_csrbf.geo.notices import warn
 
 RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
 _BLOCK = 1024

@@ -17,12 +17,12 @@ from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, wrap
 from geo_csrbf.io.atomic import PathLike
-from geo_csrbf.io.layout import Layout
+from geo_csrbf.io.writers.georeference import Layout
 from geo_csrbf.plots import canvas
 
 if TYPE_CHECKING:
     from geo_csrbf.surface import Surface
-    from geo_csrbf.surface.fitted import Slice
+    from geo_csrbf.surface.fit_result import Slice
 
 _CELLS_A_SIDE = 700
 _MOST_CELLS_A_SIDE = 1500

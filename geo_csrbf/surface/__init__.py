@@ -14,11 +14,12 @@ from pyproj import CRS
 
 from geo_csrbf.core.model import Model
 from geo_csrbf.errors import DataError, OptionError
-from geo_csrbf.geo.source import listed
+from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, PredictOptions
 from geo_csrbf.progress import progress_bar
-from geo_csrbf.surface import prediction, residuals, saving, summaries
-from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface import file_schema as saving
+from geo_csrbf.surface import prediction, residuals, summaries
+from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
 
 
@@ -30,7 +31,7 @@ class Surface:
     ``<column>`` or ``<column>_<time>``.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: FitResult) -> None:
         self._fitted = fitted
 
     @property

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 from pyproj import CRS
 
+from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import CRSError, LimitError, OptionError
-from geo_csrbf.geo import boxes
+from geo_csrbf.errors import CRSError, LimitError, OptionError, warn
 from geo_csrbf.geo.crs import (
     describe,
     full_turn,
@@ -21,10 +21,9 @@ from geo_csrbf.geo.crs import (
     unit_name,
 )
 from geo_csrbf.geo.grid import Grid
-from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.rasters import grid_of, placed
 from geo_csrbf.options import GridOptions
-from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.fit_result import FitResult
 
 MAX_CELLS = 10**10
 MAX_SIDE = 10**7
@@ -38,7 +37,7 @@ _MOST_CELLS_PER_POINT = 16
 _TOO_COARSE = 20  # spacings
 
 
-def choose_grid(fitted: Fitted, options: GridOptions) -> Grid:
+def choose_grid(fitted: FitResult, options: GridOptions) -> Grid:
     if options.like is not None:
         grid = placed(grid_of(options.like, "like"), fitted.source_crs, "like")
         if options.crs is not None and not same_crs(options.crs, grid.crs):
@@ -52,7 +51,7 @@ def choose_grid(fitted: Fitted, options: GridOptions) -> Grid:
     return grid
 
 
-def _new_grid(fitted: Fitted, options: GridOptions) -> Grid:
+def _new_grid(fitted: FitResult, options: GridOptions) -> Grid:
     own = fitted.observations.source_grid
     crs = options.crs or fitted.requested_crs or (own.crs if own else fitted.crs)
     if crs is not None and fitted.crs is None:
@@ -88,7 +87,7 @@ def _new_grid(fitted: Fitted, options: GridOptions) -> Grid:
 
 
 def _check_size(
-    bounds: Bounds, resolution: tuple[float, float], crs: CRS | None, fitted: Fitted
+    bounds: Bounds, resolution: tuple[float, float], crs: CRS | None, fitted: FitResult
 ) -> None:
     count = max(observed.count for observed in fitted.observations.variables.values())
     limit = min(max(_ALWAYS_ALLOWED_CELLS, _ALLOWED_CELLS_PER_POINT * count), MAX_CELLS)
@@ -106,7 +105,7 @@ def _check_size(
     )
 
 
-def _are_degrees(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> bool:
+def _are_degrees(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> bool:
     """Nobody can give bounds in a projection they have not seen, so degrees are accepted there.
 
     The false origins of the projections that we choose keep their coordinates out of this range.
@@ -116,7 +115,7 @@ def _are_degrees(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> bool:
     return bool(chosen_for_them and same_crs(crs, fitted.crs) and small)
 
 
-def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> Bounds:
+def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
     given_in = fitted.source_crs if _are_degrees(bounds, crs, fitted) else crs
     xmin, ymin, xmax, ymax = bounds
     if given_in is not None and given_in.is_geographic:
@@ -139,7 +138,7 @@ def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: Fitted) -> Bounds:
     return _image_bounds(given_in, crs, lattice)[0]
 
 
-def _extent(fitted: Fitted, crs: CRS | None) -> Bounds:
+def _extent(fitted: FitResult, crs: CRS | None) -> Bounds:
     """The box around the points, in ``crs``."""
     observations = fitted.observations
     if crs is None or same_crs(crs, fitted.crs):
@@ -176,7 +175,7 @@ def _image_bounds(source: CRS | None, target: CRS | None, xy: Array) -> tuple[Bo
     return box, (eastward.min(initial=math.inf), box[1], eastward.max(initial=-math.inf), box[3])
 
 
-def _default_resolution(fitted: Fitted, crs: CRS | None, bounds: Bounds) -> float:
+def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> float:
     """A round number near half the spacing, within limits on the number of cells."""
     variables = fitted.observations.variables.values()
     scale = 1.0 if same_crs(crs, fitted.crs) else _units_per_fit_unit(fitted, crs)
@@ -200,14 +199,14 @@ def _default_resolution(fitted: Fitted, crs: CRS | None, bounds: Bounds) -> floa
     return resolution
 
 
-def _units_per_fit_unit(fitted: Fitted, crs: CRS | None) -> float:
+def _units_per_fit_unit(fitted: FitResult, crs: CRS | None) -> float:
     middle = np.reshape(fitted.observations.bounds, (2, 2)).mean(axis=0)
     centre, east, north = reproject(middle + np.array([[0, 0], [1, 0], [0, 1]]), fitted.crs, crs)
     # The rate of y alone: a degree of longitude has no fixed length.
     return math.hypot(east[1] - centre[1], north[1] - centre[1])
 
 
-def _warn_if_elsewhere(grid: Grid, fitted: Fitted) -> None:
+def _warn_if_elsewhere(grid: Grid, fitted: FitResult) -> None:
     covered = reproject_bounds(grid.bounds, grid.crs, fitted.crs)
     if covered is not None and not boxes.overlap(covered, fitted.observations.bounds):
         warn(

@@ -16,22 +16,21 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
+from geo_csrbf.core import boxes
 from geo_csrbf.core.model import Recipe
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import LimitError, OptionError
-from geo_csrbf.geo import boxes
+from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.geo.masks import Occupancy, Within
-from geo_csrbf.geo.notices import warn
-from geo_csrbf.geo.source import shared
+from geo_csrbf.ingest.observations import Observed
+from geo_csrbf.ingest.source import shared
 from geo_csrbf.options import GridOptions
-from geo_csrbf.surface.chunk import Chunk
-from geo_csrbf.surface.evaluation import VALUE, Evaluation, check_distinct, output_name
-from geo_csrbf.surface.fitted import Fitted
+from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.grid_choice import choose_grid
-from geo_csrbf.surface.observations import Observed
+from geo_csrbf.surface.grid_chunk import Chunk
+from geo_csrbf.surface.quantities import VALUE, Evaluation, check_distinct, output_name
 from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
 
 MAX_CHUNKS = 100_000
@@ -43,7 +42,7 @@ _CELLS_PER_TASK = 2**20  # Slices of a stack share a task up to this, to spare t
 class GridPlan:
     """All that can be settled and checked about a grid before the models exist."""
 
-    def __init__(self, fitted: Fitted, options: GridOptions) -> None:
+    def __init__(self, fitted: FitResult, options: GridOptions) -> None:
         self.options = options
         self.grid = choose_grid(fitted, options)
         if options.keep_observed and self.grid != fitted.observations.source_grid:
@@ -67,7 +66,7 @@ class GridPlan:
         check_distinct([output_name(n, s) for n, e in self.evaluations.items() for s in e.suffixes])
         self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
 
-    def dataset(self, fitted: Fitted) -> xr.Dataset:
+    def dataset(self, fitted: FitResult) -> xr.Dataset:
         rasters = [shared(self.rasters[name]) for name in fitted.covariates]
         coordinates: dict[Any, Any] = self.grid.coordinates()
         data = {}
@@ -89,7 +88,7 @@ class GridPlan:
             dataset.encoding["progress"] = self.options.progress
         return dataset
 
-    def _chunks(self, fitted: Fitted, observed: Observed) -> dict[tuple[int, int], Chunk]:
+    def _chunks(self, fitted: FitResult, observed: Observed) -> dict[tuple[int, int], Chunk]:
         """The chunks that have anything to show, by their row and column."""
         mask, bounds = self.options.mask, observed.cloud.bounds
         within = distance = occupancy = None
@@ -115,7 +114,9 @@ class GridPlan:
             warn("mask= leaves no cell of the grid. Check its place, size and CRS.")
         return chunks
 
-    def _arrays(self, fitted: Fitted, observed: Observed, rasters: list[Delayed]) -> list[da.Array]:
+    def _arrays(
+        self, fitted: FitResult, observed: Observed, rasters: list[Delayed]
+    ) -> list[da.Array]:
         """A dask array for each suffix, all cut from the same tasks."""
         variable = observed.variable
         evaluation, models = self.evaluations[variable.name], fitted.models[variable.name]
@@ -181,7 +182,7 @@ def _blank(shape: tuple[int, ...]) -> Array:
     return np.full(shape, np.nan)
 
 
-def _reach(window: Grid, fitted: Fitted) -> Bounds:
+def _reach(window: Grid, fitted: FitResult) -> Bounds:
     reach = reproject_bounds(window.bounds, window.crs, fitted.crs)
     # A window that runs off the edge of a projection may touch any part of the plane.
     return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)

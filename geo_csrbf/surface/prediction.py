@@ -10,25 +10,24 @@ import geopandas as gpd
 import numpy as np
 from pyproj import CRS
 
+from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, DataError
-from geo_csrbf.geo.boxes import bounds_of
+from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
-from geo_csrbf.geo.frames import column_of, coordinates_of, geometry_of
-from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.projection import check_degrees
-from geo_csrbf.geo.screening import blanked
+from geo_csrbf.graph import Graph
+from geo_csrbf.ingest.cleaning import blanked
+from geo_csrbf.ingest.from_frame import column_of, coordinates_of, geometry_of
 from geo_csrbf.options import PredictOptions
 from geo_csrbf.progress import progress_bar
-from geo_csrbf.surface.evaluation import Evaluation, Places, check_distinct, output_name
-from geo_csrbf.surface.fitted import Fitted
-from geo_csrbf.tiling.graph import Graph
+from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.quantities import Evaluation, Places, check_distinct, output_name
 
 _PLACES_PER_TASK = 50_000
 _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
 
 
-def predict(fitted: Fitted, points: Any, options: PredictOptions) -> gpd.GeoDataFrame:
+def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoDataFrame:
     if dask.is_dask_collection(points):
         raise DataError("predict takes points in memory. Give it points.compute(), or a partition.")
     geometry = geometry_of(points)
@@ -63,7 +62,7 @@ def _evaluate(evaluation: Evaluation, models: list[Any], places: Places) -> Any:
     return graph.delayed(found)[0]
 
 
-def _crs_of(geometry: gpd.GeoSeries, fitted: Fitted) -> CRS | None:
+def _crs_of(geometry: gpd.GeoSeries, fitted: FitResult) -> CRS | None:
     crs = horizontal(parse_crs(geometry.crs))
     if crs is None and fitted.crs is not None:
         raise CRSError(
@@ -79,7 +78,7 @@ def _crs_of(geometry: gpd.GeoSeries, fitted: Fitted) -> CRS | None:
 
 
 def _places(
-    fitted: Fitted, points: Any, crs: CRS | None, options: PredictOptions
+    fitted: FitResult, points: Any, crs: CRS | None, options: PredictOptions
 ) -> tuple[Places, Array]:
     """The rows that can be predicted, and their positions."""
     xy = coordinates_of(geometry_of(points))
@@ -118,7 +117,7 @@ def _places(
     return Places(xy, planar, covariates if fitted.covariates else None, weights).take(rows), rows
 
 
-def _nearby_groups(planar: Array, fitted: Fitted) -> list[Array]:
+def _nearby_groups(planar: Array, fitted: FitResult) -> list[Array]:
     """Rows of places that lie together, so that each task needs only a part of the fit."""
     if not len(planar):
         return []

@@ -12,10 +12,10 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import reproject
-from geo_csrbf.surface.fitted import Fitted, Slice
+from geo_csrbf.surface.fit_result import FitResult, Slice
 
 
-def residuals(fitted: Fitted, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
+def residuals(fitted: FitResult, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
     observations = fitted.observations
     variables = list(dict.fromkeys(one.observed for one in slices))
     points = {observed: observed.gather() for observed in variables}
@@ -40,7 +40,7 @@ def residuals(fitted: Fitted, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
     )
 
 
-def _on_rows(one: Slice, points: Points, length: int, fitted: Fitted) -> dict[str, Array]:
+def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict[str, Array]:
     """Each quantity for every row of the input; NaN, or False, where the row was not fitted."""
     if one.model is None:
         return {}

@@ -9,14 +9,14 @@ from typing import Any
 
 from geo_csrbf import __version__
 from geo_csrbf.geo.crs import describe, unit_name
-from geo_csrbf.surface.fitted import Fitted, Slice
+from geo_csrbf.surface.fit_result import FitResult, Slice
 
 _SHARED_BY_A_STACK = ("radius", "levels", "anisotropy")
 _OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std")
 _MOST_LINES = 12
 
 
-def summarise(fitted: Fitted, one: Slice) -> dict[str, Any]:
+def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
     observed = one.observed
     figures: dict[str, Any] = {"n": 0} if one.model is None else one.model.summary()
     summary = {
@@ -33,7 +33,7 @@ def summarise(fitted: Fitted, one: Slice) -> dict[str, Any]:
     return summary
 
 
-def as_text(fitted: Fitted) -> str:
+def as_text(fitted: FitResult) -> str:
     lines = [f"<geo_csrbf.Surface> {fitted.settings['method']}, CRS {describe(fitted.crs)}"]
     names = list(fitted.models)
     for name in names[:_MOST_LINES]:
@@ -43,7 +43,7 @@ def as_text(fitted: Fitted) -> str:
     return "\n".join(lines)
 
 
-def variable_attributes(fitted: Fitted, name: str) -> dict[str, Any]:
+def variable_attributes(fitted: FitResult, name: str) -> dict[str, Any]:
     """What the fit found. A stack reports the median of its slices."""
     summaries = [summarise(fitted, one) for one in fitted.slices(name) if one.model is not None]
     if not summaries:
@@ -57,7 +57,7 @@ def variable_attributes(fitted: Fitted, name: str) -> dict[str, Any]:
     return _storable(found)
 
 
-def dataset_attributes(fitted: Fitted) -> dict[str, Any]:
+def dataset_attributes(fitted: FitResult) -> dict[str, Any]:
     """The options of the fit; with one variable, also the radius and levels they led to."""
     settings = {**fitted.settings, "covariates": list(fitted.covariates)}
     # Readers take an attribute named nodata for the marker of this grid's own empty cells.
@@ -74,7 +74,7 @@ def dataset_attributes(fitted: Fitted) -> dict[str, Any]:
     return {"Conventions": "CF-1.8", "source": f"geo_csrbf {__version__}", **_storable(settings)}
 
 
-def _line(fitted: Fitted, name: str) -> str:
+def _line(fitted: FitResult, name: str) -> str:
     observed = fitted.observations.variables[name]
     summaries = [summarise(fitted, one) for one in fitted.slices(name) if one.model is not None]
     first = summaries[0] if summaries else {}

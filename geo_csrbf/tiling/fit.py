@@ -9,17 +9,14 @@ from functools import partial
 import numpy as np
 
 from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.likelihood import Window
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.scales import Window
 from geo_csrbf.errors import CsrbfWarning, OptionError
-from geo_csrbf.tiling.allotment import ONE_TILE
-from geo_csrbf.tiling.assembly import tiled_spline, trend_spline
-from geo_csrbf.tiling.cascade import solve_stages
-from geo_csrbf.tiling.cloud import Cloud
-from geo_csrbf.tiling.frame import Frame
-from geo_csrbf.tiling.graph import Graph
-from geo_csrbf.tiling.plan import (
+from geo_csrbf.graph import Graph
+from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+from geo_csrbf.tiling.model.spline import Spline
+from geo_csrbf.tiling.plan.estimation import (
     Plan,
     check_radii,
     dense_spacing,
@@ -27,9 +24,12 @@ from geo_csrbf.tiling.plan import (
     plan_levels,
     stages_of,
 )
-from geo_csrbf.tiling.robust import Doubts, find_doubts, histogram, misfits, threshold
-from geo_csrbf.tiling.spline import Spline
-from geo_csrbf.tiling.survey import fit_baseline, scale_windows
+from geo_csrbf.tiling.plan.frame import Frame
+from geo_csrbf.tiling.plan.least_squares import fit_baseline, scale_windows
+from geo_csrbf.tiling.plan.stage_layout import ONE_TILE
+from geo_csrbf.tiling.solve.assembly import tiled_spline, trend_spline
+from geo_csrbf.tiling.solve.cascade import solve_stages
+from geo_csrbf.tiling.solve.robust import Doubts, find_doubts, histogram, misfits, threshold
 
 _SLICES_SAMPLED = 12
 _WINDOWS_A_STACK = 100
@@ -37,7 +37,9 @@ _SLICE_LEASH = 1.0
 _ROBUST_PASSES = 6
 
 
-def fit_splines(cloud: Cloud, settings: Settings, *, stack: bool = False) -> list[Spline | None]:
+def fit_splines(
+    cloud: PointBlocks, settings: Settings, *, stack: bool = False
+) -> list[Spline | None]:
     """A spline for each variable, or None for one that has no points.
 
     Small slices of a ``stack`` share the radius, the levels' weights and the anisotropy, and each
@@ -72,7 +74,7 @@ class _Fitter:
         self._plan: Plan | None = None
         self._origin: Array | None = None
 
-    def share_plan(self, stack: Cloud) -> None:
+    def share_plan(self, stack: PointBlocks) -> None:
         """One plan from the windows of some of the fuller slices, spread through the stack."""
         full = np.flatnonzero(stack.observed >= stack.observed.max() / 2)
         pending = list(full[np.unique(np.linspace(0, len(full) - 1, _SLICES_SAMPLED).astype(int))])
@@ -89,7 +91,7 @@ class _Fitter:
             search = plan.search and replace(plan.search, leash=_SLICE_LEASH)
             self._plan, self._origin = replace(plan, search=search), stack.origin
 
-    def plain(self, cloud: Cloud) -> Spline:
+    def plain(self, cloud: PointBlocks) -> Spline:
         settings = self.settings
         origin = cloud.origin if self._origin is None else self._origin
         baseline = fit_baseline(cloud, settings.trend, origin)
@@ -118,7 +120,7 @@ class _Fitter:
             )
         return spline
 
-    def robust(self, cloud: Cloud) -> Spline:
+    def robust(self, cloud: PointBlocks) -> Spline:
         """Fit, find the blunders, and fit again, until they stay much the same."""
         doubts, spline = Doubts(np.empty((0, 4))), self.plain(cloud)
         for _ in range(_ROBUST_PASSES):
@@ -134,7 +136,7 @@ class _Fitter:
         )
 
 
-def _review(cloud: Cloud, spline: Spline, earlier: Doubts) -> Doubts:
+def _review(cloud: PointBlocks, spline: Spline, earlier: Doubts) -> Doubts:
     graph, blocks = Graph(), cloud.blocks
     misses = [
         graph.task(misfits, earlier.near(box))(block, spline.near(tuple(box)))

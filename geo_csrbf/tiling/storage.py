@@ -15,12 +15,12 @@ from geo_csrbf.core.kernels import kernel_from_dict
 from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.trend import Trend
-from geo_csrbf.tiling.cascade import Level
-from geo_csrbf.tiling.frame import Frame
-from geo_csrbf.tiling.graph import hold, task
-from geo_csrbf.tiling.part import Form
-from geo_csrbf.tiling.robust import Doubts
-from geo_csrbf.tiling.stage import Piece, Stage
+from geo_csrbf.graph import hold, task
+from geo_csrbf.tiling.model.parameters import Form
+from geo_csrbf.tiling.plan.frame import Frame
+from geo_csrbf.tiling.plan.stages import Piece, Stage
+from geo_csrbf.tiling.solve.cascade import Level
+from geo_csrbf.tiling.solve.robust import Doubts
 
 _FORM_ARRAYS = (
     "trend_mix",

@@ -14,8 +14,8 @@ import rasterio
 import xarray as xr
 
 import geo_csrbf
+from geo_csrbf.cli.commands import program
 from geo_csrbf.options import FitOptions, GridOptions, PredictOptions
-from geo_csrbf_cli.commands import program
 
 pytestmark = pytest.mark.usefixtures("survey")
 
@@ -196,7 +196,7 @@ def test_a_folder_of_parquet_files_on_a_cluster(run, survey, tmp_path):
 
 def test_help_imports_nothing_heavy():
     script = (
-        "import sys; from geo_csrbf_cli.console import execute;"
+        "import sys; from geo_csrbf.cli.console import execute;"
         "assert execute(['--help']) == execute(['grid', '--help']) == 0;"
         "assert not {'geo_csrbf', 'numpy', 'pandas'} & set(sys.modules)"
     )

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geo_csrbf import fitting
+from geo_csrbf.cli import flags, session, wording
+from geo_csrbf.cli.commands import program
 from geo_csrbf.errors import CsrbfError
-from geo_csrbf.io import geotiff
 from geo_csrbf.io.readers.request import Request
+from geo_csrbf.io.writers import geotiff
 from geo_csrbf.options import PredictOptions, split
-from geo_csrbf_cli import flags, session, wording
-from geo_csrbf_cli.commands import program
 
 GRID = "grid survey.csv a.tif -c elev --src-crs 32633"
 PREDICT = "predict survey.csv survey.csv a.csv -c elev --src-crs 32633"

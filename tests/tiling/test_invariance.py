@@ -10,7 +10,7 @@ import pytest
 import rasterio
 
 import geo_csrbf  # noqa: F401
-from geo_csrbf.tiling import cloud
+from geo_csrbf.tiling.blocks import point_blocks as cloud
 from tests.engine_oracle import hills, survey
 
 BOUNDS = np.array([0, 0, 1000, 1000])

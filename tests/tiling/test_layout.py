@@ -3,7 +3,7 @@ import pytest
 
 from geo_csrbf.core.expansion import box_weight
 from geo_csrbf.core.sites import within
-from geo_csrbf.tiling.layout import Bins, lay_out
+from geo_csrbf.tiling.plan.tile_tree import Bins, lay_out
 
 RADIUS = 3.0
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from geo_csrbf.io.rasters import write_raster
+from geo_csrbf.io.writers.formats import write_raster
 from geo_csrbf.progress import progress_bar
 
 distributed = pytest.importorskip("distributed")
@@ -49,7 +49,7 @@ def test_workers_compute_each_chunk_once_and_the_client_writes(client, make_grid
     np.testing.assert_array_equal(read(tmp_path / name), grid.elev + 1)
     assert len(client.get_events(name)) == 6
     # A worker that had any part in the writing would have loaded the writer or its library.
-    writers = {"geo_csrbf.io.stream", "netCDF4", "rasterio", "zarr"}
+    writers = {"geo_csrbf.io.writers.stream", "netCDF4", "rasterio", "zarr"}
     assert not any(client.run(lambda: writers & set(sys.modules)).values())
 
 

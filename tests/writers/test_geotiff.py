@@ -19,7 +19,7 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from geo_csrbf.errors import DataError, LimitError, OptionError
-from geo_csrbf.io.geotiff import write_geotiff
+from geo_csrbf.io.writers.geotiff import write_geotiff
 
 TRANSFORM = Affine(10, 0, 4e5, 0, -10, 5e6)
 

@@ -14,7 +14,7 @@ import pytest
 from geo_csrbf.errors import FileError
 from geo_csrbf.io.atomic import replacing
 from geo_csrbf.io.model_file import write_model
-from geo_csrbf.io.rasters import write_raster
+from geo_csrbf.io.writers.formats import write_raster
 
 resource = pytest.importorskip("resource", reason="these faults are staged with POSIX calls")
 
@@ -23,7 +23,7 @@ FORMATS = [("out.tif", False), ("out.tif", True), ("out.nc", False), ("out.zarr"
 STALLING_WRITE = """
 import signal, sys, time
 import dask, dask.array as da, numpy as np, xarray as xr
-from geo_csrbf.io.geotiff import write_geotiff
+from geo_csrbf.io.writers.geotiff import write_geotiff
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

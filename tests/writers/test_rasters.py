@@ -5,7 +5,7 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from geo_csrbf.errors import DataError, FileError, OptionError
-from geo_csrbf.io.rasters import write_raster
+from geo_csrbf.io.writers.formats import write_raster
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])

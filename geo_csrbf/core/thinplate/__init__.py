@@ -5,6 +5,6 @@ order m in the units of the coordinates. This λ is the nλ of Wahba and of SAS.
 """
 
 from geo_csrbf.core.thinplate.exact import MAX_EXACT_POINTS, ExactSpline, fit_exact
-from geo_csrbf.core.thinplate.grid import GridSpline, fit_grid
+from geo_csrbf.core.thinplate.grid_spline import GridSpline, fit_grid
 
 __all__ = ["MAX_EXACT_POINTS", "ExactSpline", "GridSpline", "fit_exact", "fit_grid"]

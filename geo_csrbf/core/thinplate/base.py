@@ -13,8 +13,8 @@ import numpy as np
 from geo_csrbf.core import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.core.thinplate.frame import Axes, Frame, partials, polynomials
 from geo_csrbf.core.thinplate.problem import Problem
+from geo_csrbf.core.thinplate.scaling import Axes, Frame, partials, polynomials
 from geo_csrbf.errors import CsrbfWarning, DataError
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.thinplate.frame import Axes
+from geo_csrbf.core.thinplate.scaling import Axes
 
 OFFSETS = [step for step in itertools.product(range(3), range(-2, 3)) if step >= (0, 0)]
 # How far the grid reaches past the points, in units of their extent.

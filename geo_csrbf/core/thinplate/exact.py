@@ -14,9 +14,9 @@ from geo_csrbf.core import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.thinplate.base import ThinPlateSpline, describe_fit, shared_fields
-from geo_csrbf.core.thinplate.frame import Axes, polynomials
 from geo_csrbf.core.thinplate.problem import reduce_points
 from geo_csrbf.core.thinplate.radial import radial_matrix, radial_sums
+from geo_csrbf.core.thinplate.scaling import Axes, polynomials
 from geo_csrbf.core.thinplate.spectrum import Decomposition, Spectrum, weighted_kernel
 from geo_csrbf.errors import LimitError
 

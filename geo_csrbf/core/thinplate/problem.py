@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.thinplate.frame import Frame, polynomials
+from geo_csrbf.core.thinplate.scaling import Frame, polynomials
 from geo_csrbf.errors import DataError, OptionError
 
 MAX_ORDER = 5

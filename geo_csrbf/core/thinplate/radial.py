@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.thinplate.frame import Axes
+from geo_csrbf.core.thinplate.scaling import Axes
 
 
 def radial_matrix(targets: Array, places: Array, order: int) -> Array:

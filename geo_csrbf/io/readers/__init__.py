@@ -10,12 +10,12 @@ from typing import Any
 from geo_csrbf.errors import FileError, OptionError
 from geo_csrbf.io.readers import netcdf, parquet
 from geo_csrbf.io.readers.assemble import to_points
-from geo_csrbf.io.readers.decoding import zip_members
-from geo_csrbf.io.readers.delimited import read_delimited
-from geo_csrbf.io.readers.excel import read_excel
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.lidar import read_lidar
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables.decoding import zip_members
+from geo_csrbf.io.readers.tables.delimited import read_delimited
+from geo_csrbf.io.readers.tables.excel import read_excel
 from geo_csrbf.io.readers.vector import read_vector
 
 __all__ = ["read_points"]

@@ -14,11 +14,10 @@ import rasterio
 import xarray as xr
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, LimitError
+from geo_csrbf.errors import DataError, LimitError, warn
 from geo_csrbf.extras import require
-from geo_csrbf.geo.frames import column_of, coordinates_of
-from geo_csrbf.geo.notices import warn
 from geo_csrbf.geo.rasters import Raster, grid_of, open_raster
+from geo_csrbf.ingest.from_frame import column_of, coordinates_of
 from geo_csrbf.io.readers import netcdf
 from geo_csrbf.io.readers.failures import reading
 

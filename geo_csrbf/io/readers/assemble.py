@@ -11,12 +11,17 @@ import pandas as pd
 import shapely
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError
-from geo_csrbf.geo.notices import warn
-from geo_csrbf.io.readers import coordinates, headers
-from geo_csrbf.io.readers.cells import is_numeric, mostly_numbers, to_numbers, without_sentinels
-from geo_csrbf.io.readers.dates import to_times
+from geo_csrbf.errors import DataError, warn
+from geo_csrbf.io.readers import coordinates
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.tables.cells import (
+    is_numeric,
+    mostly_numbers,
+    to_numbers,
+    without_sentinels,
+)
+from geo_csrbf.io.readers.tables.dates import to_times
 
 _UNDECIDED: Any = object()
 _AREAS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)

@@ -8,14 +8,13 @@ import numpy as np
 import pyproj
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, DataError
+from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import same_crs
 from geo_csrbf.geo.lengths import metres_in
-from geo_csrbf.geo.notices import warn
-from geo_csrbf.geo.source import listed
-from geo_csrbf.io.readers import headers
-from geo_csrbf.io.readers.cells import is_numeric, mostly_numbers, to_numbers
+from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.tables.cells import is_numeric, mostly_numbers, to_numbers
 
 _BACKWARDS = (
     ("w", "west", "degw", "degreeswest", "degreesw"),

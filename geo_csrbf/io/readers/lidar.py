@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from geo_csrbf.errors import DataError, FileError
+from geo_csrbf.errors import DataError, FileError, warn
 from geo_csrbf.extras import require
-from geo_csrbf.geo.notices import warn
-from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
 
 _USUAL = ("z", "intensity", "classification", "return_number")
 _NOISE = [7, 18]

@@ -10,8 +10,8 @@ import xarray as xr
 from geo_csrbf.errors import DataError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import cf
-from geo_csrbf.io.readers import headers
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
 
 SUFFIXES = (".nc", ".nc4", ".cdf")
 

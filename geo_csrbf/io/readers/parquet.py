@@ -15,12 +15,12 @@ import shapely
 
 from geo_csrbf.errors import CRSError, DataError, FileError
 from geo_csrbf.extras import require
-from geo_csrbf.geo.source import listed
-from geo_csrbf.io.readers import headers
+from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.assemble import to_points
-from geo_csrbf.io.readers.cells import is_numeric
 from geo_csrbf.io.readers.failures import reading
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.tables.cells import is_numeric
 
 SUFFIXES = (".parquet", ".geoparquet", ".parq", ".pq")
 

@@ -8,9 +8,9 @@ import geopandas as gpd
 import pandas as pd
 
 from geo_csrbf.errors import DataError
-from geo_csrbf.geo.source import listed
-from geo_csrbf.io.readers import headers
+from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
 
 
 def read_vector(path: Path, request: Request) -> Table:

@@ -1,0 +1,127 @@
+"""The commands: their arguments, help and examples."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import click
+
+from geo_csrbf.cli import flags
+from geo_csrbf.cli.flags import Group
+
+_CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+
+
+class Command(click.Command):
+    """Runs the function of its name in ``jobs``, and lists its options under headings."""
+
+    def __init__(
+        self, name: str, arguments: str, text: str, examples: list[str], **sections: Group
+    ) -> None:
+        self.sections = sections
+        parameters: list[click.Parameter] = [click.Argument([a]) for a in arguments.split()]
+        parameters += [option for section in sections.values() for option in section]
+        epilog = "\b\nExamples:\n" + "\n".join(f"  geo-csrbf {name} {line}" for line in examples)
+        super().__init__(name, _CONTEXT, self._run, parameters, text, epilog)
+
+    def _run(self, **values: Any) -> None:
+        given = {name: value for name, value in values.items() if value not in (None, ())}
+        jobs = importlib.import_module("geo_csrbf.cli.jobs")
+        jobs.run(getattr(jobs, str(self.name).replace("-", "_")), given)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, options in self.sections.items():
+            with formatter.section(title):
+                formatter.write_dl([row for o in options if (row := o.get_help_record(ctx))])
+
+
+_INPUT = flags.COLUMNS + flags.READING
+
+_COMMANDS = [
+    Command(
+        "grid",
+        "input output",
+        """Fit a surface and write it as a raster.
+
+        INPUT is a file of points, a folder of Parquet files, a raster with gaps, or a surface
+        kept with --save. OUTPUT ends in .tif, .nc or .zarr.""",
+        [
+            "survey.csv elev.tif --column elev --src-crs EPSG:32633 --resolution 10",
+            "tile.laz terrain.tif --classes ground --derivatives slope --preview terrain.png",
+            "gauges.xlsx rain.nc --column rain --time date --transform sqrt --stderr",
+            "stations.gpkg tmax.tif --column tmax --covariates elev=dem.tif --like dem.tif",
+            "holes.tif filled.tif --keep-observed --cog",
+        ],
+        Input=_INPUT,
+        Grid=flags.GRID + flags.QUANTITIES,
+        Fit=flags.FITTING,
+        Files=flags.RASTER_FILES + flags.FIT_FILES + flags.OVERWRITE,
+        Running=flags.RUNNING,
+    ),
+    Command(
+        "predict",
+        "input places output",
+        """Give the surface's values at other points.
+
+        INPUT is as for grid, and PLACES is a file of points. OUTPUT has the columns of PLACES and
+        the predictions. It ends in .csv, .tsv, .gpkg, .geojson, .fgb or .parquet, or is - for
+        CSV on standard output.""",
+        [
+            "survey.csv wells.csv out.csv --column elev --src-crs EPSG:32633 --stderr",
+            "surface.nc wells.gpkg out.gpkg --interval 0.95",
+        ],
+        Input=_INPUT,
+        Places=flags.PLACES,
+        Prediction=flags.QUANTITIES + flags.INTERVAL,
+        Fit=flags.FITTING,
+        Files=flags.FIT_FILES + flags.OVERWRITE,
+        Running=flags.RUNNING,
+    ),
+    Command(
+        "compare",
+        "input",
+        """Score this spline beside the thin-plate spline.
+
+        Both are fitted to the same folds of INPUT, and scored on the points held out. --method
+        names the thin-plate form, which otherwise depends on the number of points.""",
+        ["survey.csv --column elev --src-crs EPSG:32633 --blocks 500 --figure both.png"],
+        Input=_INPUT,
+        Folds=flags.FOLDS + flags.INTERVAL,
+        Fit=flags.FITTING,
+        Files=flags.FIGURE + flags.OVERWRITE,
+        Running=flags.RUNNING,
+    ),
+    Command(
+        "cross-validate",
+        "input",
+        "Score one set of options on points held out.",
+        ["stations.csv --column tmax --src-crs 4326 --covariates elev --folds 10"],
+        Input=_INPUT,
+        Folds=flags.FOLDS + flags.INTERVAL,
+        Fit=flags.FITTING,
+        Running=flags.RUNNING,
+    ),
+    Command(
+        "info",
+        "input",
+        "Show how a file is read: CRS, extent and columns.",
+        ["survey.xlsx --layer May", "tile.laz --json", "surface.nc"],
+        Input=flags.READING,
+        Running=flags.JSON,
+    ),
+]
+
+
+@click.group(
+    commands=_COMMANDS,
+    context_settings=_CONTEXT,
+    epilog="""\b
+Examples:
+  geo-csrbf info survey.csv
+  geo-csrbf grid survey.csv elev.tif --column elev --src-crs EPSG:32633
+  geo-csrbf grid --help""",
+)
+@click.version_option(package_name="geo-csrbf", prog_name="geo-csrbf")
+def program() -> None:
+    """Turn scattered, noisy points into rasters, with smoothing splines."""

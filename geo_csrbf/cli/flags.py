@@ -1,0 +1,155 @@
+"""The options, in the groups that the commands share and that --help shows.
+
+Each has the library's name and no default of its own: one that is not given is not passed on.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from geo_csrbf.cli import values
+from geo_csrbf.cli.values import Parsed, number_or_text
+
+Group = list[click.Option]
+
+LENGTH = Parsed("LENGTH", number_or_text)
+
+
+def option(flag: str, kind: Any, text: str, **settings: Any) -> click.Option:
+    """``kind`` is a Click type, ``bool`` for a switch, or a placeholder for plain text."""
+    if kind is bool:
+        settings["is_flag"] = True
+    elif isinstance(kind, str):
+        settings["metavar"] = kind
+    else:
+        settings["type"] = kind
+    return click.Option(flag.split(), help=text, default=None, **settings)
+
+
+def names(*groups: Group) -> list[str]:
+    return [str(member.name) for group in groups for member in group]
+
+
+COLUMNS = [
+    option("--column -c", "NAME", "Values to fit; repeat for several. [z]", multiple=True),
+    option("--time", "NAME", "Column of dates: fit a surface for each."),
+    option("--stack", "NAME", "Join the columns into one stack with this name."),
+]
+
+_LAYOUT = [
+    option("--x", "NAME", "Column of x or longitude, if its name is unusual."),
+    option("--y", "NAME", "Column of y or latitude."),
+    option("--layer", "NAME", "GeoPackage layer or Excel sheet."),
+    option("--separator", "CHAR", "Between cells: a character, tab or space. [detected]"),
+    option("--decimal", "MARK", "Decimal mark: point or comma. [detected]"),
+    option("--encoding", "NAME", "Text encoding, such as cp1251. [detected]"),
+    option("--names", "A,B,C", "Names for all the columns, such as id,y,x,z."),
+    option("--skip-rows", int, "Lines to pass over before the table."),
+]
+
+READING = [
+    option("--src-crs", "CRS", "CRS of the input, such as EPSG:32633, or planar for none."),
+    option("--nodata", Parsed("VALUE", number_or_text), "Marks a missing value.", multiple=True),
+    option("--classes", Parsed("N,N", values.words), "Lidar classes to keep; 2 is the ground."),
+    *_LAYOUT,
+]
+
+PLACES = [
+    option("--at-crs", "CRS", "CRS of PLACES. [its own, else that of INPUT]"),
+    *(
+        option(f"--at-{flag.opts[0][2:]}", flag.metavar or flag.type, f"As {flag.opts[0]}.")
+        for flag in _LAYOUT
+    ),
+]
+
+FITTING = [
+    option("--method", "NAME", "csrbf, or the thin-plate tps or tps-grid. [csrbf]"),
+    option("--radius", LENGTH, "Support radius, such as 500 or 2km. [chosen]", multiple=True),
+    option("--levels", int, "Number of scales. [as many as span the data]"),
+    option(
+        "--smoothing",
+        Parsed("RULE", number_or_text),
+        "gcv, pooled-gcv, reml, cp, or a number. [gcv]",
+    ),
+    option("--kernel", "NAME", "Such as wendland-c4 or buhmann. [wendland-c2]"),
+    option("--trend", Parsed("DEGREE", values.trend), "Of the polynomial trend, or none."),
+    option("--overlap", float, "Margin around each tile, in radii."),
+    option(
+        "--anisotropy",
+        Parsed("AZIMUTH,RATIO", values.anisotropy),
+        "Direction and stretch of the long axis; or auto, or none.",
+    ),
+    option("--weights", "NAME", "Column of weights, as inverse variances."),
+    option(
+        "--covariates",
+        Parsed("NAME[=RASTER]", values.covariate),
+        "A linear term: a column, and its raster for grids. Repeat for several.",
+        multiple=True,
+    ),
+    option("--robust", bool, "Downweight and flag blunders."),
+    option("--transform", "NAME", "Fit on the log or sqrt scale."),
+    option("--crs", "CRS", "CRS to fit and grid in. [the input's, or a local one]"),
+    option("--noise", float, "Standard deviation of the noise, for --smoothing cp."),
+    option("--order", int, "Thin-plate: order of the penalised derivative."),
+    option("--df", float, "Thin-plate: degrees of freedom, in place of --smoothing."),
+    option("--merge", LENGTH, "Exact thin-plate: closer points are replicates."),
+]
+
+QUANTITIES = [
+    option("--stderr", bool, "Add the standard error of the surface."),
+    option(
+        "--derivatives",
+        Parsed("NAME,NAME", values.words),
+        "Add gradient, slope, aspect, curvature or hillshade.",
+    ),
+    option("--z-unit", "UNIT", "Unit of the values, for slope and hillshade."),
+]
+
+INTERVAL = [option("--interval", float, "Probability of the prediction interval, such as 0.95.")]
+
+GRID = [
+    option("--resolution -r", Parsed("LENGTH", values.sides), "Cell size: 10, 1km or 10x20."),
+    option("--bounds", Parsed("W,S,E,N", values.bounds), "Outer edges. [around the points]"),
+    option("--like", "RASTER", "Take the cells and CRS of this raster."),
+    option(
+        "--mask",
+        Parsed("MASK", number_or_text),
+        "Keep cells within a distance of the points, their hull, or a file of polygons.",
+    ),
+    option("--keep-observed", bool, "When INPUT is a raster, change only its gaps."),
+    option("--chunks", Parsed("CELLS", values.sides), "Cells a side in each dask chunk."),
+]
+
+FOLDS = [
+    option("--folds", int, "Number of parts held out in turn. [5]"),
+    option("--blocks", Parsed("LENGTH", values.blocks), "Hold out squares of this side, or auto."),
+    option("--groups", "NAME", "Hold out together the rows that share this column's label."),
+    option("--seed", int, "Of the random dealing into folds. [0]"),
+]
+
+RASTER_FILES = [
+    option("--cog", bool, "Write a Cloud Optimized GeoTIFF."),
+    option("--preview", "PNG", "Also draw a hillshaded picture."),
+]
+
+FIT_FILES = [
+    option("--save", "NC", "Also save the surface, to use later as INPUT."),
+    option("--residuals", "FILE", "Also write each point's residual and outlier flag."),
+    option("--diagnostics", "PNG", "Also draw the criterion, residuals and tiles."),
+]
+
+FIGURE = [option("--figure", "PNG", "Draw both surfaces and their difference.")]
+
+OVERWRITE = [option("--overwrite", bool, "Replace files that exist.")]
+
+JSON = [option("--json", bool, "Print the results as JSON on standard output.")]
+
+RUNNING = [
+    *JSON,
+    option("--quiet -q", bool, "Print only warnings and errors on standard error."),
+    option("--progress/--no-progress", bool, "Show progress bars. [in a terminal]"),
+    option("--workers", click.IntRange(1, 1024), "Threads to use. [one a core]", metavar="N"),
+    option("--scheduler", "ADDRESS", "Run on this dask cluster."),
+]

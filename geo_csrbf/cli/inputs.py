@@ -1,0 +1,154 @@
+"""What INPUT and PLACES name: points, a raster, or a saved surface."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pyproj
+import xarray as xr
+
+from geo_csrbf.cli import flags, wording
+from geo_csrbf.cli.session import Session
+from geo_csrbf.errors import DataError, OptionError, warn
+from geo_csrbf.geo import cf
+from geo_csrbf.geo.crs import horizontal
+from geo_csrbf.ingest.source import listed
+from geo_csrbf.io.readers import arrays, netcdf, read_request
+from geo_csrbf.io.readers.failures import existing, reading
+from geo_csrbf.io.readers.request import Request
+from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.tables.cells import is_numeric
+
+_HEADER_BYTES = 2**23  # The mark of a saved surface follows a list of all its dimensions.
+_FOR_ARRAYS = ("src_crs", "x", "y", "nodata")
+
+
+@dataclass(frozen=True)
+class Input:
+    """The arguments of a fit."""
+
+    data: Any
+    column: list[str] | None
+    options: dict[str, Any]
+    crs: pyproj.CRS | None
+
+
+def is_saved_surface(path: str) -> bool:
+    file = existing(path)
+    if not file.is_file():
+        return False
+    with reading(file), file.open("rb") as stream:
+        start = stream.read(_HEADER_BYTES)
+    return start.startswith(b"CDF") and b"geo_csrbf_format" in start
+
+
+def refuse_flags(names: list[str], reason: str) -> None:
+    if names:
+        raise OptionError(f"{names[0]}= has no meaning here: {reason}. Leave it out.")
+
+
+def open_input(session: Session) -> Input:
+    if is_saved_surface(session["input"]):
+        raise DataError(f"{session['input']} is a saved surface. Give the points themselves.")
+    options = {**session.options(flags.FITTING), "stack": session["stack"]}
+    options["progress"] = session.progress
+    columns = list(session["column"] or ())
+    if holds_arrays(session["input"]):
+        return _open_arrays(session, columns, options)
+
+    rasters = options.get("covariates", {})
+    numbers = [name for name, raster in rasters.items() if raster is None]
+    numbers += [session["weights"]] if session["weights"] else []
+    optional = [name for name in (*rasters, session["groups"]) if name and name not in numbers]
+    points = None
+    if not columns:
+        points = read_input(session)
+        columns = [_default_column(points, [*numbers, *optional, session["time"]], session)]
+    # With every column read, only a name or a cell that needs attention calls for a second look.
+    if points is None or numbers or optional or not is_numeric(points[columns[0]]):
+        points = read_input(session, column=[*columns, *numbers], optional=optional)
+    crs = points.crs
+    if session["groups"] and session["groups"] not in points.columns:
+        raise DataError(f"{session['input']} has no column {session['groups']!r} for groups=.")
+    if session["time"]:
+        refuse_flags([n for n in ("stack", "groups") if session[n]], "--time makes the stack")
+        points = arrays.stations_by_time(_in_memory(points), session["time"], columns)
+    return Input(points, columns, options, crs)
+
+
+def holds_arrays(path: str) -> bool:
+    return Path(path).suffix.lower() in arrays.SUFFIXES
+
+
+def read_input(session: Session, **more: Any) -> Any:
+    options = session.options(flags.READING)
+    with wording.renaming({"crs": "--src-crs"}):
+        request = Request.of(
+            crs=options.pop("src_crs", None), time=session["time"], **options, **more
+        )
+        return read_request(session["input"], request)
+
+
+def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) -> gpd.GeoDataFrame:
+    """PLACES, taken to be in ``crs`` unless it says otherwise, with ``numbers`` so spelled."""
+    options = {name[3:]: value for name, value in session.options(flags.PLACES).items()}
+    renamed = {name[3:]: f"--{name.replace('_', '-')}" for name in flags.names(flags.PLACES)}
+    with wording.renaming(renamed):
+        request = Request.of(default_crs=horizontal(crs), **options)
+        if crs is None:
+            request = Request.of(**{**options, "crs": "planar"})
+        places = _in_memory(read_request(session["places"], request))
+    names = list(places.columns)
+    found = [name for name in numbers if headers.matches(name, names)]
+    return places.rename(columns={headers.find(n, names, session["places"]): n for n in found})
+
+
+def _in_memory(points: Any) -> gpd.GeoDataFrame:
+    return (
+        points if isinstance(points, gpd.GeoDataFrame) else points.compute().reset_index(drop=True)
+    )
+
+
+def _default_column(points: Any, taken: list[str], session: Session) -> str:
+    names = [name for name in points.columns if name != "geometry"]
+    spoken_for = {found for name in taken if name for found in headers.matches(name, names)}
+    free = [name for name in names if name not in spoken_for]
+    candidates = headers.matches("z", free) or free
+    if len(candidates) == 1:
+        return candidates[0]
+    if not candidates:
+        raise DataError(f"{session['input']} has places, but no values to fit.")
+    raise OptionError(
+        f"Name the values to fit with column=. {session['input']} has {listed(free)}."
+    )
+
+
+def _open_arrays(session: Session, columns: list[str], options: dict[str, Any]) -> Input:
+    dataset, located, crs = read_arrays(session)
+    names = list(map(str, dataset.variables))
+    is_raster = Path(session["input"]).suffix.lower() in arrays.RASTER_SUFFIXES
+    if is_raster and list(dataset.data_vars) == ["z"] and len(columns) == 1:
+        # A lone band seldom has a name of its own.
+        dataset, names = dataset.rename(z=columns[0]), columns
+    columns = [headers.find(name, names, session["input"], "variable") for name in columns]
+    return Input(dataset, columns or None, {**options, **located}, crs)
+
+
+def read_arrays(session: Session) -> tuple[xr.Dataset, dict[str, Any], pyproj.CRS | None]:
+    """The Dataset, the options that say how to read it, and its CRS."""
+    located = session.options(flags.READING)
+    unused = [name for name in located if name not in _FOR_ARRAYS]
+    refuse_flags(unused + ["time"] * bool(session["time"]), f"{session['input']} is not a table")
+    with wording.renaming({"crs": "--src-crs"}):
+        request = Request.of(crs=located.pop("src_crs", None))
+    dataset = arrays.open_arrays(existing(session["input"]))
+    _, _, crs = cf.locate(dataset, session["x"], session["y"], request.crs)
+    if not (request.crs or request.planar or (crs and netcdf.declares_crs(dataset))):
+        warn(
+            f"{session['input']} names no coordinate reference system, and was taken as "
+            f"{crs.name if crs else 'planar'}. Give one with src_crs=."
+        )
+    return dataset, {**located, "src_crs": request.crs}, crs

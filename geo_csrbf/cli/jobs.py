@@ -1,0 +1,208 @@
+"""The work of each command. Everything that can be checked is checked before the fit."""
+
+from __future__ import annotations
+
+import errno
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import geopandas as gpd
+
+from geo_csrbf import fitting, plots, validation
+from geo_csrbf.cli import description, flags, inputs, wording
+from geo_csrbf.cli.session import Session
+from geo_csrbf.errors import CsrbfError, OptionError
+from geo_csrbf.geo.crs import describe
+from geo_csrbf.io.atomic import check_writable
+from geo_csrbf.io.readers.arrays import open_arrays
+from geo_csrbf.io.readers.failures import existing
+from geo_csrbf.io.writers.formats import check_raster_path, write_raster
+from geo_csrbf.io.writers.point_files import check_points_path, write_points, write_table
+from geo_csrbf.options import FitOptions, GridOptions, PredictOptions, split
+from geo_csrbf.plots import canvas
+from geo_csrbf.surface import Surface, load
+
+
+def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
+    session = Session(given)
+    try:
+        with session.showing_warnings():
+            _check_files(session)
+            job(session)
+    except CsrbfError as error:
+        raise click.ClickException(wording.in_flags(str(error))) from error
+    except MemoryError as error:
+        raise click.ClickException(
+            "Out of memory. Use fewer --workers or smaller --chunks, or give the points as a "
+            "folder of Parquet files, which is never read whole."
+        ) from error
+    except OSError as error:
+        if error.errno == errno.EPIPE:
+            raise  # Click ends quietly when the reader of a pipe has seen enough.
+        raise click.ClickException(str(error)) from error
+
+
+def grid(session: Session) -> None:
+    output, cog = session["output"], bool(session["cog"])
+    check_raster_path(output, cog=cog)
+    options = session.options(flags.GRID, flags.QUANTITIES)
+    saved = inputs.is_saved_surface(session["input"])
+    if saved:
+        options |= _for_saved_surface(session, "crs", "covariates")
+        GridOptions.parse(options)
+    else:
+        split({**session.options(flags.FITTING), **options})
+    with session.computing():
+        if saved:
+            surface = load(session["input"])
+            dataset = surface.grid(**options)
+        else:
+            found = inputs.open_input(session)
+            options |= found.options
+            surface, dataset = fitting.fit_and_grid(found.data, found.column, **options)
+        session.say(_summary(surface))
+        write_raster(dataset, output, cog=cog, progress=session.progress)
+        layout = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
+        step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
+        size = f"{step[1]:.6g} {dataset['x'].attrs.get('units', '')}".removesuffix("_east").strip()
+        session.say(f"Wrote {output}: {layout['width']:,} x {layout['height']:,} cells of {size}.")
+        _write_extras(session, surface)
+    if session["preview"]:
+        # From the file, so that no chunk is computed twice.
+        plots.write_preview(open_arrays(existing(output)), session["preview"])
+    described = {**layout, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
+    session.finish({"output": output, "grid": described, "fits": _fits(surface)})
+
+
+def predict(session: Session) -> None:
+    output = session["output"]
+    if output != "-":
+        check_points_path(output)
+    elif session["json"]:
+        raise OptionError("--json and the output - both need standard output. Name a file.")
+    options = session.options(flags.QUANTITIES, flags.INTERVAL)
+    PredictOptions.parse(options)
+    FitOptions.parse(session.options(flags.FITTING))
+    existing(session["places"])
+    with session.computing():
+        if inputs.is_saved_surface(session["input"]):
+            options |= _for_saved_surface(session, "covariates")
+            surface = load(session["input"])
+            fitted = surface._fitted
+            names = [*fitted.covariates, fitted.settings["weights"]]
+            places = inputs.read_places(session, fitted.source_crs, list(filter(None, names)))
+        else:
+            found = inputs.open_input(session)
+            places = _places_for(session, found)
+            surface = fitting.fit(found.data, found.column, **found.options)
+        session.say(_summary(surface))
+        predicted = surface.predict(places, **{**options, "progress": session.progress})
+        result = _beside(places, predicted)
+        if output == "-":
+            write_table(result, sys.stdout)
+        else:
+            write_points(result, output)
+        session.say(f"Predicted at {len(result):,} places in {describe(result.crs)}.")
+        _write_extras(session, surface)
+    columns = list(predicted.columns.drop("geometry"))
+    session.finish({"output": output, "columns": columns, "fits": _fits(surface)})
+
+
+def compare(session: Session) -> None:
+    _score(session, validation.compare, **session.options(flags.FIGURE))
+
+
+def cross_validate(session: Session) -> None:
+    _score(session, validation.cross_validate)
+
+
+def info(session: Session) -> None:
+    if inputs.is_saved_surface(session["input"]):
+        _for_saved_surface(session)
+        surface = load(session["input"])
+        session.finish({"kind": "surface", "fits": _fits(surface)}, _summary(surface))
+        return
+    if inputs.holds_arrays(session["input"]):
+        dataset, _, crs = inputs.read_arrays(session)
+        found = description.of_arrays(dataset, session["x"], session["y"], crs)
+    else:
+        found = description.of_points(inputs.read_input(session))
+    session.finish(found, description.as_text(found))
+
+
+def _score(session: Session, score: Callable[..., Any], **more: Any) -> None:
+    options = session.options(flags.FOLDS, flags.INTERVAL)
+    with session.computing():
+        found = inputs.open_input(session)
+        scores = score(found.data, found.column, **found.options, **options, **more)
+    session.finish({"scores": scores.to_dict("index")}, description.table(scores))
+
+
+def _check_files(session: Session) -> None:
+    existing(session["input"])
+    session.check_destinations()
+    for picture in filter(None, (session[name] for name in ("preview", "diagnostics", "figure"))):
+        canvas.check_destination(picture)
+    if session["residuals"]:
+        check_points_path(session["residuals"])
+    if session["save"]:
+        if Path(session["save"]).suffix.lower() != ".nc":
+            raise OptionError(f"A surface is saved as NetCDF. End {session['save']} in .nc.")
+        check_writable(session["save"])
+
+
+def _for_saved_surface(session: Session, *allowed: str) -> dict[str, Any]:
+    given = session.options(flags.COLUMNS, flags.READING, flags.FITTING)
+    if "src_crs" in given and session["places"]:
+        raise OptionError("A saved surface knows its CRS. For that of the places, use at_crs=.")
+    unused = [name for name in given if name not in allowed]
+    inputs.refuse_flags(unused, f"{session['input']} is a surface, already fitted")
+    return {**given, "progress": session.progress}
+
+
+def _places_for(session: Session, found: inputs.Input) -> gpd.GeoDataFrame:
+    covariates = found.options.get("covariates", {})
+    names = list(filter(None, [*covariates, session["weights"]]))
+    places = inputs.read_places(session, found.crs, names)
+    for name, raster in covariates.items():
+        if raster is None and name not in places.columns:
+            raise OptionError(
+                f"{session['places']} has no column for the covariate {name!r}. Add one, or give "
+                f"its raster: --covariates {name}=FILE.tif."
+            )
+    return places
+
+
+def _beside(places: gpd.GeoDataFrame, predicted: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    values = predicted.drop(columns="geometry")
+    # GIS formats do not tell names apart by their letter case.
+    taken = {name.lower() for name in values.columns}
+    kept = places.rename(columns=lambda name: f"{name}_input" if name.lower() in taken else name)
+    return kept.set_geometry(kept.geometry.force_2d()).join(values)
+
+
+def _summary(surface: Surface) -> str:
+    title, *lines = repr(surface).removeprefix("<geo_csrbf.Surface> ").splitlines()
+    return "\n".join([f"Fit: {title}", *(f"  {wording.one_line(line)}" for line in lines)])
+
+
+def _fits(surface: Surface) -> dict[str, Any]:
+    """The summary of each fit by its name, also when there is only one."""
+    summary = surface.summary()
+    return {summary["column"]: summary} if isinstance(summary.get("method"), str) else summary
+
+
+def _write_extras(session: Session, surface: Surface) -> None:
+    if session["save"]:
+        surface.save(session["save"])
+    if session["residuals"]:
+        write_points(surface.residuals(), session["residuals"])
+    if session["diagnostics"]:
+        first = next(one for one in surface._fitted.slices() if one.model is not None)
+        variable = first.observed.variable
+        time = None if variable.labels is None else variable.labels[first.position]
+        with canvas.saved_figure(session["diagnostics"]) as figure:
+            plots.plot_diagnostics(surface, variable.name, time=time, figure=figure)

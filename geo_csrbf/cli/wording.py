@@ -1,0 +1,59 @@
+"""The library's messages, with its keyword arguments spelled as flags."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from geo_csrbf.cli.commands import program
+
+_FLAGS = {
+    str(option.name): option.opts[0]
+    for command in program.commands.values()
+    for option in command.params
+    if option.opts[0].startswith("--")
+}
+_VALUE = r"""'[^']*'|"[^"]*"|\{[^{}]*\}|\([^()]*\)|\[[^\[\]]*\]|-?\w+(?:[.+-]\w+)*"""
+_NAME = r"([a-z_]+(?==)|src_crs(?= )|keep_observed\b)=?"
+# Quoted text and paths come first, so that a cell or a file named like an option is left alone.
+_KEYWORD = re.compile(rf"(?<!\w)'[^']*'|(?<![\w/+.=-])(?<!\w\(){_NAME}({_VALUE})?")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+_renamed: dict[str, str] = {}
+
+
+@contextmanager
+def renaming(flags: Mapping[str, str]) -> Iterator[None]:
+    """Within the block, these keywords stand for other flags: a reader's crs= is --src-crs."""
+    _renamed.update(flags)
+    yield
+    # Not on an error, whose message has yet to be worded.
+    forget_renaming()
+
+
+def forget_renaming() -> None:
+    _renamed.clear()
+
+
+def in_flags(message: str) -> str:
+    return one_line(_KEYWORD.sub(_as_flag, message))
+
+
+def one_line(text: str) -> str:
+    """Also safe to print: text from a file cannot send control codes to the terminal."""
+    return _CONTROL.sub("?", " ".join(text.split()))
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    name, value = match.groups()
+    flag = _renamed.get(name) or _FLAGS.get(name)
+    if flag is None:
+        return match[0]
+    if value in (None, "True"):
+        return flag
+    if value[0] in "{([":
+        value = re.sub(r"""[\s'"]""", "", value[1:-1]).replace(":", "=", value[0] == "{")
+    elif re.fullmatch(r"""['"][\w:,+-]{2,}['"]""", value):
+        value = value[1:-1]
+    return f"{flag} {'none' if value == 'None' else value}"

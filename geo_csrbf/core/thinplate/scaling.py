@@ -1,0 +1,81 @@
+"""The coordinates a thin-plate spline is solved in, and its unpenalised polynomials."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geo_csrbf.core.likelihood import stretch_of
+from geo_csrbf.core.points import Array
+
+Axes = tuple[int, ...]
+"""A partial derivative, as the axes it is taken along: () is the value and (0, 1) is ∂²/∂x∂y."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Centred, isotropic coordinates in which the points span one unit."""
+
+    origin: Array
+    """(d,)"""
+    matrix: Array
+    """(d, d); local coordinates are (xy − origin) @ matrix."""
+
+    @classmethod
+    def around(cls, xy: Array, anisotropy: tuple[float, float] | None) -> Frame:
+        # Centre first: UTM northings lose about seven digits when squared.
+        origin = (xy.min(axis=0) + xy.max(axis=0)) / 2
+        matrix = np.eye(xy.shape[1]) if anisotropy is None else stretch_of(*anisotropy)
+        extent = np.ptp((xy - origin) @ matrix, axis=0).max()
+        return cls(origin, matrix / (extent or 1.0))
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.origin)
+
+    @property
+    def length(self) -> float:
+        """One local unit, in the units of the coordinates."""
+        return float(abs(np.linalg.det(self.matrix)) ** (-1 / self.dimensions))
+
+    def local(self, xy: Array) -> Array:
+        # No BLAS: its rounding varies with the row, and a place must always map to the same bits.
+        return np.sum((xy - self.origin)[:, :, None] * self.matrix, axis=1)
+
+    def smoothing_unit(self, order: int) -> float:
+        """The user's λ for a local λ of 1."""
+        return self.length ** (2 * order - self.dimensions)
+
+    def name_derivatives(self, local: dict[Axes, Array]) -> dict[str, Array]:
+        """Turn derivatives along the local axes into ``dx``, ``dxy``, ... by the chain rule."""
+        named: dict[str, Any] = {}
+        for axes in filter(None, local):
+            named["d" + "".join("xyz"[axis] for axis in axes)] = sum(
+                self.matrix[axes, through].prod() * local[tuple(sorted(through))]
+                for through in itertools.product(range(self.dimensions), repeat=len(axes))
+            )
+        return named
+
+
+def partials(dimensions: int, highest: int) -> list[Axes]:
+    """Every partial derivative up to an order; read as products of axes, every monomial."""
+    return [
+        axes
+        for order in range(highest + 1)
+        for axes in itertools.combinations_with_replacement(range(dimensions), order)
+    ]
+
+
+def polynomials(xy: Array, degree: int, axes: Axes = ()) -> Array:
+    """(n, terms): the monomials up to ``degree``, differentiated along ``axes``."""
+    monomials = partials(xy.shape[1], degree)
+    columns = np.ones((len(xy), len(monomials)))
+    for j, monomial in enumerate(monomials):
+        for axis in range(xy.shape[1]):
+            power, times = monomial.count(axis), axes.count(axis)
+            columns[:, j] *= math.perm(power, times) * xy[:, axis] ** max(power - times, 0)
+    return columns

@@ -1,0 +1,1 @@
+"""From GeoDataFrames and xarray objects to clean, projected points."""

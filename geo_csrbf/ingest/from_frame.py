@@ -1,0 +1,158 @@
+"""Points from a GeoDataFrame, or from the partitions of a dask-geopandas frame."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import dask
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.geo.crs import parse_crs, reconcile
+from geo_csrbf.ingest.source import (
+    Selection,
+    Source,
+    Variable,
+    listed,
+    shared,
+    side_by_side,
+    stacked,
+    unknown_name,
+)
+
+_MISSING, _POINT = -1, 0  # shapely's type ids
+
+
+def from_frame(frame: Any, selection: Selection) -> Source:
+    """``frame`` is a pandas or a dask DataFrame with a geometry column."""
+    lazy = not isinstance(frame, pd.DataFrame)
+    head = frame._meta if lazy else frame
+    geometry = geometry_of(head)
+    crs = reconcile(parse_crs(geometry.crs), selection.crs)
+    names = selection.columns or ("z",)
+    variables = [Variable(str(name)) for name in names]
+    if selection.stack is not None:
+        variables = [stacked(selection.stack, names)]
+    if not lazy:
+        return Source(variables, _read(frame, selection), crs, frame.index)
+
+    if not isinstance(selection.weights, Hashable):
+        raise OptionError("weights= must name a column when the points are in a dask frame.")
+    _read(head, selection)  # Finds wrong names and types before any file is opened.
+    wanted = {geometry.name, *selection.columns, *selection.covariates, selection.weights}
+    used = [name for name in head.columns if name in wanted]
+    once = shared(selection)
+    parts = [dask.delayed(_read)(part, once) for part in frame[used].to_delayed()]
+    return Source(variables, parts, crs)
+
+
+def geometry_of(frame: Any) -> gpd.GeoSeries:
+    if isinstance(frame, gpd.GeoSeries):
+        return frame
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.active_geometry_name not in frame.columns:
+        raise DataError(
+            f"This {type(frame).__name__} has no geometry column. Make a GeoDataFrame of points "
+            "first: geopandas.GeoDataFrame(df, geometry=geopandas.points_from_xy(df.x, df.y), "
+            "crs=...)."
+        )
+    return frame.geometry
+
+
+def coordinates_of(geometry: gpd.GeoSeries, *, with_z: bool = False) -> Array:
+    """(n, 2) or (n, 3); NaN for missing and empty geometries."""
+    shapes = np.asarray(geometry.array)
+    kinds = shapely.get_type_id(shapes)
+    if (kinds == _POINT).all():
+        coordinates = shapely.get_coordinates(shapes, include_z=with_z)
+        if len(coordinates) == len(shapes):
+            return coordinates
+    present = (kinds != _MISSING) & ~shapely.is_empty(shapes)
+    (others,) = np.nonzero(present & (kinds != _POINT))
+    if len(others):
+        first = others[0]
+        raise DataError(
+            f"{len(others):,} of {len(shapes):,} geometries are not points; row "
+            f"{geometry.index[first]} is a {shapes[first].geom_type}. Use their vertices, with "
+            "gdf.set_geometry(gdf.extract_unique_points()).explode() or by reading the file with "
+            "geo_csrbf.read_points; or one point each, with gdf.set_geometry(gdf.centroid)."
+        )
+    coordinates = np.full((len(shapes), 3 if with_z else 2), np.nan)
+    coordinates[present] = shapely.get_coordinates(shapes[present], include_z=with_z)
+    return coordinates
+
+
+def column_of(frame: gpd.GeoDataFrame, name: Hashable) -> Array:
+    """A column as floats, possibly a view of the frame's own memory."""
+    if name not in frame.columns:
+        raise unknown_name("column", name, _attributes(frame))
+    column = frame[name]
+    if column.ndim > 1:
+        raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename all but one.")
+    if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
+        numbers = pd.to_numeric(column, errors="coerce")
+        (text,) = np.nonzero((numbers.isna() & column.notna()).to_numpy())
+        if len(text):
+            raise DataError(
+                f"Column {name!r} has {len(text):,} values that are not numbers; row "
+                f"{column.index[text[0]]} holds {column.iloc[text[0]]!r}. Correct them, or drop "
+                'them with pandas.to_numeric(..., errors="coerce").'
+            )
+        column = numbers
+    if not pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds {column.dtype}, not real numbers. Convert it.")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
+    count = len(frame)
+    names = selection.columns or ("z",)
+    from_z = not selection.columns or ("z" in names and "z" not in frame.columns)
+    coordinates = coordinates_of(frame.geometry, with_z=from_z)
+    if from_z and count and not frame.geometry.has_z.any():
+        if selection.columns:
+            raise unknown_name("column", "z", _attributes(frame))
+        raise DataError(
+            "The points have no z coordinate, so column= must name the values to fit. "
+            f"The columns are: {listed(_attributes(frame))}."
+        )
+    values = [
+        coordinates[:, 2] if from_z and name == "z" else column_of(frame, name) for name in names
+    ]
+    covariates = [
+        np.full(count, np.nan)
+        if name not in frame.columns and str(name) in selection.rasters
+        else column_of(frame, name)
+        for name in selection.covariates
+    ]
+    return Points(
+        np.ascontiguousarray(coordinates[:, :2]),
+        side_by_side(values, count),
+        _weights(frame, selection.weights),
+        side_by_side(covariates, count),
+    )
+
+
+def _weights(frame: gpd.GeoDataFrame, weights: Any) -> Array:
+    if weights is None:
+        return np.ones(len(frame))
+    if isinstance(weights, Hashable):
+        return column_of(frame, weights).copy()
+    if isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
+        raise OptionError(
+            "weights= is a Series whose index differs from the points'. Add it to the frame as a "
+            "column and give its name."
+        )
+    if len(weights) != len(frame):
+        raise OptionError(
+            f"weights= has {len(weights):,} values for {len(frame):,} points. Give one a point."
+        )
+    return np.array(weights, dtype=float)
+
+
+def _attributes(frame: gpd.GeoDataFrame) -> list[Hashable]:
+    return [name for name in frame.columns if name != frame.active_geometry_name]

@@ -1,0 +1,186 @@
+"""Points from xarray: a list of points, stations by time, or the cells of a raster."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.geo import cf
+from geo_csrbf.geo.crs import horizontal
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.ingest.source import (
+    Selection,
+    Source,
+    Variable,
+    listed,
+    side_by_side,
+    stacked,
+    unknown_name,
+)
+
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
+_PARTITION_BYTES = 32 * 2**20
+
+
+def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source:
+    dataset = cf.as_dataset(data)
+    x, y, crs = cf.locate(dataset, selection.x, selection.y, selection.crs)
+    sizes = {**y.sizes, **x.sizes}
+    if not sizes:
+        raise DataError(f"{x.name!r} and {y.name!r} give a single place. A surface needs several.")
+    names = selection.columns or _measurements(dataset, sizes, selection, x, y)
+    arrays = [_numeric(dataset, name, sizes) for name in names]
+    variables = [_describe(array, sizes) for array in arrays]
+    if selection.stack is not None:
+        if any(variable.labels is not None for variable in variables):
+            raise OptionError("stack= joins plain variables, but one is already a stack. Omit it.")
+        variables = [stacked(selection.stack, names)]
+
+    weights: Any = xr.Variable((), 1.0)
+    if not isinstance(selection.weights, Hashable):
+        raise OptionError("weights= must name a variable or a coordinate of the xarray object.")
+    if selection.weights is not None:
+        weights = _at_points(dataset, selection.weights, sizes)
+    covariates = [
+        xr.Variable((), np.nan)
+        if name not in dataset.variables and str(name) in selection.rasters
+        else _at_points(dataset, name, sizes)
+        for name in selection.covariates
+    ]
+    parts = [x.variable, y.variable, weights, *covariates, *map(cf.decoded, arrays)]
+    aligned = [_aligned(part, sizes) for part in parts]
+
+    is_raster = len(sizes) > 1
+    lattice = is_raster and x.ndim == y.ndim == 1
+    grid = Grid.from_centres(x.values, y.values, horizontal(crs)) if lattice else None
+    if any(part.chunks is not None for part in parts):
+        partitions = _partitions(aligned, tuple(sizes.values()), len(covariates))
+        return Source(variables, partitions, crs, None, grid, is_raster)
+    rows = _flatten(tuple(sizes.values()), len(covariates), *aligned)
+    index = pd.RangeIndex(len(rows)) if is_raster else dataset.get_index(*sizes)
+    return Source(variables, rows, crs, index, grid, is_raster)
+
+
+def _measurements(
+    dataset: xr.Dataset, sizes: dict[Hashable, int], selection: Selection, *axes: xr.DataArray
+) -> tuple[Hashable, ...]:
+    """The numeric variables that lie on the points and have no other role."""
+    taken = {selection.weights, *selection.covariates, *(axis.name for axis in axes)}
+    taken |= {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    names = tuple(
+        name
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "fiu"
+        and sizes.keys() <= set(array.dims)
+        and name not in taken
+        and not cf.is_position(array)
+    )
+    if not names:
+        raise DataError(
+            f"No numeric variable lies along {listed(sizes)}, where the points are. Name one with "
+            f"column=. The variables are: {listed(dataset.variables)}."
+        )
+    return names
+
+
+def _numeric(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.DataArray:
+    if name not in dataset.variables:
+        raise unknown_name("variable", name, dataset.variables)
+    array = dataset[name]
+    if array.dtype.kind not in "fiub":
+        raise DataError(f"Variable {name!r} holds {array.dtype}, not real numbers. Convert it.")
+    if not sizes.keys() & set(array.dims):
+        raise DataError(
+            f"Variable {name!r} does not lie along {listed(sizes)}, where the points are. "
+            "Choose another variable, or name its coordinates with x= and y=."
+        )
+    return array
+
+
+def _at_points(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.Variable:
+    array = _numeric(dataset, name, sizes)
+    extra = [dim for dim in array.dims if dim not in sizes]
+    if any(array.sizes[dim] > 1 for dim in extra):
+        raise DataError(
+            f"{name!r} varies along {listed(extra)}, but weights and covariates have one value a "
+            "point. Select or average along that, or fit the slices one at a time."
+        )
+    return cf.decoded(array.squeeze(extra))
+
+
+def _describe(array: xr.DataArray, sizes: dict[Hashable, int]) -> Variable:
+    extra = [dim for dim in array.dims if dim not in sizes]
+    # Dimensions of length one are dropped, but for the last if there is nothing else to stack.
+    extra = [dim for dim in extra if array.sizes[dim] != 1] or extra[-1:]
+    if len(extra) > 1:
+        raise DataError(
+            f"Variable {array.name!r} varies along {listed(extra)} as well as in space, and a "
+            "stack has one such dimension. Select along the others with .sel()."
+        )
+    attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if key in array.attrs}
+    labels = array.get_index(extra[0]) if extra else None
+    if isinstance(labels, pd.MultiIndex):
+        labels = labels.to_flat_index().map(str)
+    return Variable(str(array.name), labels if labels is None else labels.rename(extra[0]), attrs)
+
+
+def _aligned(part: xr.Variable, sizes: dict[Hashable, int]) -> Any:
+    """The data with the points' dimensions first (length one if absent), then one of slices."""
+    extra = [dim for dim in part.dims if dim not in sizes]
+    part = part.set_dims([*sizes, *extra])
+    slices = math.prod(part.shape[len(sizes) :])
+    return part.data.reshape(*part.shape[: len(sizes)], slices)
+
+
+def _flatten(shape: tuple[int, ...], covariates: int, *parts: Array) -> Points:
+    count = math.prod(shape)
+    x, y, weights, *rest = (
+        np.broadcast_to(part, (*shape, part.shape[-1])).reshape(count, part.shape[-1])
+        for part in parts
+    )
+    return Points(
+        side_by_side([x, y], count),
+        side_by_side(rest[covariates:], count),
+        weights[:, 0].astype(float),
+        side_by_side(rest[:covariates], count),
+    )
+
+
+def _partitions(parts: list[Any], shape: tuple[int, ...], covariates: int) -> list[Any]:
+    import dask.array as da
+
+    columns = sum(part.shape[-1] for part in parts)
+    native = [
+        part.chunks[:-1]
+        for part in parts
+        if isinstance(part, da.Array) and part.shape[:-1] == shape
+    ]
+    chunks = da.core.normalize_chunks(
+        "auto",
+        shape,
+        limit=max(_PARTITION_BYTES // columns, 8),
+        dtype=float,
+        previous_chunks=native[-1] if native else None,
+    )
+    blocks = []
+    for part in parts:
+        own = [c if n > 1 else (1,) for c, n in zip(chunks, part.shape[:-1], strict=True)]
+        lazy = part if isinstance(part, da.Array) else da.from_array(part, (*own, -1))
+        pieces = lazy.rechunk((*own, -1)).to_delayed()[..., 0]
+        blocks.append(np.broadcast_to(pieces, [len(c) for c in chunks]))
+    return [
+        dask.delayed(_flatten)(
+            tuple(c[i] for c, i in zip(chunks, at, strict=True)),
+            covariates,
+            *(block[at] for block in blocks),
+        )
+        for at in np.ndindex(blocks[0].shape)
+    ]

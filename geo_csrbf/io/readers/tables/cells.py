@@ -1,0 +1,125 @@
+"""Columns of cells to columns of numbers, with the row of any cell that is not one."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geo_csrbf.errors import DataError
+from geo_csrbf.ingest.cleaning import blanked
+from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables.numerals import OTHER_MARK, Notation, angle, is_missing, readings
+
+_SAMPLE = 200
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return getattr(column.dtype, "kind", "O") in "iufb"
+
+
+def is_code(text: str) -> bool:
+    """Whether digits are a label, such as station 028468, that a number would not preserve."""
+    return text.isdigit() and (len(text) > 15 or (len(text) > 1 and text[0] == "0"))
+
+
+def mostly_numbers(column: pd.Series) -> bool:
+    """Whether a column that holds text was meant to hold numbers."""
+    cells = [str(cell).strip() for cell in column.dropna().iloc[:_SAMPLE]]
+    cells = [cell for cell in cells if not is_missing(cell)]
+    if any(map(is_code, cells)):
+        return False
+    return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
+
+
+def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "") -> pd.Series:
+    """A column as numbers. With ``hemispheres`` ("NS" or "EW") it may hold angles as well."""
+    column = table.frame[name]
+    if is_numeric(column):
+        return column
+    codes, cells = pd.factorize(column.astype(object))
+    texts = {place: cell for place, cell in enumerate(cells) if isinstance(cell, str)}
+    found = {place: readings(text) for place, text in texts.items()}
+
+    def refuse(place: int, problem: str) -> DataError:
+        row = column.index[np.argmax(codes == place)]
+        shown = repr(str(cells[place]).strip()[:40])
+        return DataError(f"{table.where(row)}: {shown} in column {name!r} {problem}")
+
+    mark = request.decimal or _own_mark(found) or ("." if hemispheres else None)
+    declared = {text.lower() for text in request.nodata if isinstance(text, str)}
+    values = np.full(len(cells) + 1, np.nan)  # Empty cells have the code -1.
+    for place, cell in enumerate(cells):
+        if place not in texts:
+            values[place] = _stored_number(cell, refuse, place)
+            continue
+        if is_missing(cell) or cell.strip().lower() in declared:
+            continue
+        options = found[place]
+        if hemispheres and (degrees := angle(cell, hemispheres)) is not None:
+            values[place] = degrees
+        elif not options:
+            raise refuse(
+                place,
+                "is not a number. Correct it or, if it marks a missing value, declare it with "
+                f"nodata={cell.strip()[:40]!r}.",
+            )
+        elif len(options) == 2 and options["."] == options[","]:
+            values[place] = options["."]
+        else:
+            mark = mark or _table_mark(table, cell)
+            if mark is None:
+                raise refuse(
+                    place,
+                    f"could be {options['.']:g} or {options[',']:g}. Name the decimal mark: "
+                    "decimal='.' or decimal=','.",
+                )
+            if mark not in options:
+                raise refuse(
+                    place,
+                    f"is written for a decimal {_MARK_NAMES[OTHER_MARK[mark]]}, but the column is "
+                    f"read with a decimal {_MARK_NAMES[mark]}. Write its numbers one way.",
+                )
+            values[place] = options[mark]
+    return pd.Series(values[codes], index=column.index)
+
+
+def _stored_number(cell: Any, refuse: Any, place: int) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        raise refuse(place, "is not a number. Correct it, or name another column.") from None
+
+
+def _own_mark(found: dict[int, dict[str, float]]) -> str | None:
+    """The decimal mark that most of a column's unambiguous cells use."""
+    votes = Counter(next(iter(options)) for options in found.values() if len(options) == 1)
+    if not votes:
+        return None
+    mark, count = votes.most_common(1)[0]
+    # One slip such as 12,5 among 1.234 and 2.345 must not multiply the others by a thousand.
+    grouped = sum(
+        len(options) == 2 and abs(options[mark]) > abs(options[OTHER_MARK[mark]])
+        for options in found.values()
+    )
+    return None if grouped > count else mark
+
+
+def _table_mark(table: Table, cell: str) -> str | None:
+    options = readings(cell)
+    if len(options) == 1:
+        return next(iter(options))
+    # The reading in which the mark is decimal gives the smaller number.
+    return (table.notation or Notation()).decimal_for(min(options, key=lambda m: abs(options[m])))
+
+
+def without_sentinels(column: pd.Series, request: Request) -> pd.Series:
+    """NaN in place of the values declared with nodata=."""
+    sentinels = [value for value in request.nodata if not isinstance(value, str)]
+    if not sentinels:
+        return column
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    return pd.Series(blanked(values, sentinels), index=column.index)

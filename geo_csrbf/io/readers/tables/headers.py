@@ -1,0 +1,106 @@
+"""Finding columns by name, whatever their letter case, punctuation and units."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from geo_csrbf.errors import DataError
+from geo_csrbf.ingest.source import listed
+
+_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_UNITS = r"(?:m|km|ft|usft|feet|met(?:er|re)s?)"
+_DEGREES = r"(?:dd|deg|degrees?|dec|decimal|wgs(?:19)?84|nad83|gps|e|n|w|s|east|north|west|south)*"
+_UTM = r"(?:utm(?:\d\d?[ns]?)?)"
+_OWNER = r"(?:decimal|gps|site|station|point|geo|wgs84|dec)?"
+
+
+def _planar(words: str) -> re.Pattern[str]:
+    extra = f"(?:{_UTM}|coord|coordinate|koordinate|point|pos|grid|map|proj)?"
+    return re.compile(f"{extra}(?:{words}){extra}{_UNITS}?")
+
+
+def _angular(words: str) -> re.Pattern[str]:
+    return re.compile(f"{_OWNER}(?:{words}){_DEGREES}")
+
+
+_AXES = {
+    "easting": (
+        _planar("eastings?|east|rechtswert|ostwert|este"),
+        _planar("northings?|north|hochwert|nordwert|norte"),
+    ),
+    "x": (_planar("x"), _planar("y")),
+    "e": (re.compile(f"{_UTM}?e{_UNITS}?"), re.compile(f"{_UTM}?n{_UNITS}?")),
+    "lon": (
+        _angular("longitude|longitud|longitudine|long|lon|lng|lange|langengrad"),
+        _angular("latitude|latitud|latitudine|lat|breite|breitengrad"),
+    ),
+}
+_GEOMETRY = frozenset({"wkt", "geometry", "geom", "thegeom", "wktgeom", "shape"})
+
+
+def tidy(name: object) -> str:
+    """A name without stray spaces or line breaks."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+
+
+def key(name: str) -> str:
+    """What is left of a name without case, accents, punctuation and bracketed units."""
+    return _letters(_BRACKETS.sub("", name))
+
+
+def unit(name: str) -> str:
+    """The unit in "Easting (km)" or "easting_km", in lower case; empty if there is none."""
+    bracketed = _BRACKETS.search(name)
+    words = re.split(r"[\s_°]+", name.strip())
+    return _letters(bracketed[1] if bracketed else words[-1] if len(words) > 1 else "")
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[str]:
+    """The names that ``wanted`` stands for, under the strictest comparison that finds any."""
+    for form in (str, lambda name: tidy(name).casefold()):
+        if found := [name for name in names if form(name) == form(wanted)]:
+            return found
+    # A unit that the user wrote must be the header's; one left out may be any.
+    letters = _letters(wanted)
+    return [name for name in names if letters and letters in (key(name), _letters(name))]
+
+
+def find(wanted: str, names: Sequence[str], source: str, kind: str = "column") -> str:
+    found = matches(wanted, names)
+    if not found:
+        raise DataError(f"{source} has no {kind} {wanted!r}. It has {listed(names)}.")
+    if len(found) > 1:
+        raise DataError(
+            f"{wanted!r} could be any of {listed(found)} in {source}. Give the name in full."
+        )
+    return found[0]
+
+
+def coordinate_pairs(names: Sequence[str]) -> dict[str, tuple[list[str], list[str]]]:
+    """Candidates for (x, y) in each family of names that has both; "lon" is the geographic one."""
+    keys = [(name, key(name)) for name in names if len(name) < 80]
+    pairs = {}
+    for family, patterns in _AXES.items():
+        xs, ys = ([name for name, k in keys if pattern.fullmatch(k)] for pattern in patterns)
+        if xs and ys:
+            pairs[family] = xs, ys
+    return pairs
+
+
+def axis_of(name: str) -> tuple[bool, int] | None:
+    """(whether it is an angle, 0 for x or 1 for y) for the usual names of coordinates."""
+    for family, patterns in _AXES.items():
+        for axis, pattern in enumerate(patterns):
+            if pattern.fullmatch(key(name)[:80]):
+                return family == "lon", axis
+    return None
+
+
+def geometry_column(names: Sequence[str]) -> str | None:
+    return next((name for name in names if key(name) in _GEOMETRY), None)

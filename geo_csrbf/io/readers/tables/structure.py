@@ -1,0 +1,243 @@
+"""Where the table is among the titles, comments, units and totals that people put around it."""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from geo_csrbf.errors import DataError, warn
+from geo_csrbf.io.readers.request import Request
+from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.tables.numerals import angle, is_missing, readings
+
+HEAD_ROWS = 1000
+"""The table must start within this many rows, after those that skip_rows= passes over."""
+FOOTER_ROWS = 20
+
+Row = Sequence[str]
+
+_WKT = re.compile(r"(?:MULTI)?(?:POINT|LINESTRING|POLYGON)\s*Z?M?\s*\(.*\)", re.IGNORECASE)
+_SEVERAL_FIGURES = re.compile(r"\d\D++\d++\D++\d")
+_COMMENT = re.compile(r"(?:#+|//|%|!|>|```)\s*")
+_TOTALS = re.compile(
+    r"(?:grand|sub)?(?:totals?|totaal|totale|sum|summe|somme|gesamt|mean|average|avg|median"
+    r"|mittelwert|moyenne|count|min|max|minimum|maximum|stdev|std)"
+)
+_UNIT_ROWS = 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]
+    start: int
+    """Index of the first row of data."""
+    headerless: bool
+
+
+@lru_cache(maxsize=2**14)
+def is_number(cell: str) -> bool:
+    return bool(readings(cell)) or angle(cell) is not None
+
+
+def count_numbers(row: Row) -> int:
+    """How many cells are numbers; a geometry counts as its two coordinates."""
+    return sum(2 if _WKT.fullmatch(cell) else len(cell) < 80 and is_number(cell) for cell in row)
+
+
+def is_comment(first_cell: str) -> bool:
+    return bool(_COMMENT.match(first_cell)) and not is_missing(first_cell)
+
+
+def is_data(row: Row) -> bool:
+    return count_numbers(row) >= 2
+
+
+def names_coordinates(row: Row) -> bool:
+    return len(row) > 1 and bool(_coordinate_names(row, Request()))
+
+
+def width(row: Row) -> int:
+    """The number of cells up to the last that holds something."""
+    return next((len(row) - n for n, cell in enumerate(reversed(row)) if cell), 0)
+
+
+def labels_with_hash(rows: Sequence[Row]) -> bool:
+    """Whether "#" begins the labels of the points (#1, #2, ...) rather than comments."""
+    data = [row for row in rows if is_data(row)]
+    return bool(data) and all(row[0].startswith("#") for row in data)
+
+
+def find_layout(rows: Sequence[Row], request: Request, source: str) -> Layout:
+    """Locate the header and the first data row among the first rows, whose cells are stripped."""
+    hashed = labels_with_hash(rows)
+    live = [n for n, row in enumerate(rows) if any(row) and (hashed or not is_comment(row[0]))]
+    data = [n for n in live if is_data(rows[n])]
+    if not data:
+        raise DataError(
+            f"{source} has no row with two numbers for coordinates"
+            + (f" in its first {HEAD_ROWS:,} rows" if len(rows) >= HEAD_ROWS else "")
+            + ". If it does hold points, say how it is laid out with separator= or skip_rows=."
+        )
+    named = _named_header(rows, data, request)
+    if named:
+        at, header = named
+        below = [n for n in live if n > at]
+        start = next((n for n in below[:_UNIT_ROWS] if not _is_words(rows[n])), None)
+        start = below[min(_UNIT_ROWS, len(below) - 1)] if start is None else start
+        header = _with_units(header, [rows[n] for n in below if n < start])
+    else:
+        start, header = _by_shape(rows, live, data)
+    body = [rows[n] for n in data if n >= start]
+    columns = max(map(width, body))
+    if request.names:
+        return Layout(list(request.names), start, headerless=False)
+    if not header:
+        _check_preamble(rows[:start], request, source)
+        return Layout(_positional_names(body, columns), start, headerless=True)
+    # Unnamed columns are kept if the header has cells for them.
+    size = max(width(header), min(columns, len(header)))
+    return Layout(_distinct(header[:size]), start, headerless=False)
+
+
+def count_footer(last_rows: Sequence[Row], source: str) -> int:
+    """How many rows at the end are notes or totals."""
+    count = 0
+    for row in reversed(last_rows):
+        filled = [cell for cell in row if cell]
+        if filled and _TOTALS.fullmatch(headers.key(filled[0])) and count_numbers(row):
+            warn(f"The row {filled[0]!r} below the table in {source} is not a point: left out.")
+        elif count_numbers(row) and not _is_sentence(filled):
+            break
+        elif filled and not is_comment(row[0]) and not _is_words([*filled, " ".join(filled)]):
+            warn(f"{' '.join(filled)[:60]!r} at the end of {source} is not a point: left out.")
+        count += 1
+    return count
+
+
+def _is_words(row: Row) -> bool:
+    return not count_numbers(row) and not any(map(_SEVERAL_FIGURES.search, row))
+
+
+def _with_units(header: Row, unit_rows: list[Row]) -> Row:
+    """Coordinates take the unit written under them, which can change their meaning."""
+    units = dict(enumerate(unit_rows[0])) if unit_rows else {}
+    return [
+        f"{name} ({units[n].strip('()[]')})"
+        if units.get(n) and headers.axis_of(name) and not headers.unit(name)
+        else name
+        for n, name in enumerate(header)
+    ]
+
+
+def _check_preamble(rows: Sequence[Row], request: Request, source: str) -> None:
+    """Above a table without a header, nothing passed over may be a point or give another order."""
+    words = re.findall(r"\w+", " ".join(cell for row in rows for cell in row))
+    named = (headers.axis_of(word) for word in words if word.lower() not in ("e", "n"))
+    axes = [axis for _, axis in filter(None, named)]
+    if axes[:1] == [1] and 0 in axes and not request.x:
+        raise DataError(
+            f"The text above the table in {source} names y before x, but is no header of it. "
+            "Name the columns in order, as in names='y,x,z' or names='x,y,z'."
+        )
+    for row in rows:
+        cells = re.split(r"[\s;|,]+", " ".join(row))
+        if len(cells) > 2 and all(map(is_number, cells)):
+            warn(f"{' '.join(row)[:60]!r} above the table in {source} is not like it: left out.")
+
+
+def _is_sentence(cells: Row) -> bool:
+    return count_numbers(cells) == 1 and len(cells) > 3 and not any(map(is_missing, cells))
+
+
+def _named_header(rows: Sequence[Row], data: list[int], request: Request) -> tuple[int, Row] | None:
+    """The row that names the coordinates and has numbers under those names."""
+    found = None
+    for at, row in enumerate(rows[: data[-1]]):
+        if not any(row) or count_numbers(row) > max(len(row) - 2, 0):
+            continue
+        following = bisect_right(data, at)
+        below = [rows[n] for n in data[following : following + 5]]
+        # "#" may head a column of row numbers.
+        numbered = row[0] == "#" and width(row) == width(below[0]) and bool(below[0][0].isdigit())
+        header = _uncommented(row) if is_comment(row[0]) and not numbered else row
+        # Prose in a comment may mention x and y.
+        if header is not row and width(header) not in map(width, below):
+            continue
+        places = [header.index(name) for name in _coordinate_names(header, request)]
+        if places and any(
+            all(place < len(cells) and count_numbers([cells[place]]) for place in places)
+            for cells in below
+        ):
+            if header is row:
+                return at, header
+            if at < data[0]:
+                found = at, header
+    return found
+
+
+def _uncommented(row: Row) -> Row:
+    """The names in "# x y z", "//X,Y,Z" or "# columns: x, y, z"."""
+    cells = [_COMMENT.sub("", row[0], count=1), *row[1:]]
+    cells = cells if cells[0] else cells[1:]
+    if cells and ":" in cells[0]:
+        label = cells[0].rpartition(":")[2].strip()
+        cells = [label, *cells[1:]] if label else cells[1:]
+    return [cell.rstrip(",;") for cell in cells]
+
+
+def _coordinate_names(header: Row, request: Request) -> list[str]:
+    if request.x and request.y and not request.names:
+        xs, ys = headers.matches(request.x, header), headers.matches(request.y, header)
+        if xs and ys:
+            return [xs[0], ys[0]]
+    for xs, ys in headers.coordinate_pairs(header).values():
+        return [xs[0], ys[0]]
+    geometry = headers.geometry_column(header)
+    return [geometry] if geometry else []
+
+
+def _by_shape(rows: Sequence[Row], live: list[int], data: list[int]) -> tuple[int, Row]:
+    """The first data row, and the header above it if there is one, when no name is familiar."""
+    usual = Counter(count_numbers(rows[n]) for n in data).most_common(1)[0][0]
+
+    def is_title(row: Row) -> bool:
+        numbers = count_numbers(row)
+        return numbers < usual and numbers < sum(not is_missing(cell) for cell in row) - numbers + 1
+
+    start = next((n for n in data if not is_title(rows[n])), data[0])
+    above = [n for n in live if n < start]
+    # A first point with missing values is still a point.
+    while above and _is_incomplete_point(rows[above[-1]]):
+        start = above.pop()
+    needed = max(2, min(width(rows[n]) for n in data if n >= start) - 1)
+    candidates = [
+        rows[n]
+        for n in above[-1 - _UNIT_ROWS :]
+        if sum(map(bool, rows[n])) >= needed
+        and width(rows[n]) >= width(rows[start])
+        and not is_data(rows[n])
+    ]
+    # Names differ from one another; units and group titles repeat.
+    return start, max(candidates, key=lambda row: len(set(row) - {""}), default=())
+
+
+def _is_incomplete_point(row: Row) -> bool:
+    return len(row) > 1 and all(is_number(cell) or is_missing(cell) for cell in row)
+
+
+def _positional_names(body: Sequence[Row], columns: int) -> list[str]:
+    """x, y and z for the first three columns that hold anything."""
+    used = [n for n in range(columns) if any(n < len(row) and row[n] for row in body)]
+    named = dict(zip(used, "xyz", strict=False))
+    return [named.get(n, f"column{n + 1}") for n in range(columns)]
+
+
+def _distinct(header: Row) -> list[str]:
+    names = [headers.tidy(cell) or f"column{n + 1}" for n, cell in enumerate(header)]
+    repeats = Counter(names)
+    # Neither twin keeps the bare name, so that asking for it is an error rather than a guess.
+    return [f"{name} ({n + 1})" if repeats[name] > 1 else name for n, name in enumerate(names)]

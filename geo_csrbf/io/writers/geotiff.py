@@ -1,0 +1,265 @@
+"""Writing a grid as a GeoTIFF."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError, FileError, LimitError, OptionError
+from geo_csrbf.geo import cf
+from geo_csrbf.io.atomic import PathLike, replacing, write_failure
+from geo_csrbf.io.writers.georeference import Layout, plain_attributes
+from geo_csrbf.io.writers.stream import BLOCK, Region, in_whole_blocks, stream
+
+MAX_BANDS = 65_535
+"""The format's own limit."""
+
+# GDAL's default cache is a twentieth of the machine's memory, which it fills before it writes.
+_CACHE_BYTES = 64 << 20
+_COMPRESSION = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
+_STORAGE_ATTRIBUTES = {"_FillValue", "grid_mapping", "coordinates", "scale_factor", "add_offset"}
+
+_Checksums = list[tuple[int, Window, int]]
+
+
+@dataclass(frozen=True)
+class _Band:
+    description: str
+    tags: dict[str, str]
+
+
+def write_geotiff(
+    dataset: xr.Dataset | xr.DataArray,
+    path: PathLike,
+    *,
+    cog: bool = False,
+    progress: bool | None = None,
+    dtype: Any = None,
+    nodata: float = np.nan,
+) -> Path:
+    """Write a tiled, compressed GeoTIFF, with a named band for each variable and time.
+
+    Chunks are computed once, written as they finish, and read back before the file takes the
+    place of ``path``. On a cluster the workers need no access to it.
+
+    Parameters
+    ----------
+    cog
+        Write a Cloud Optimized GeoTIFF, with overviews. It needs room for a second copy.
+    dtype
+        ``"float32"`` or ``"float64"``; by default the smaller that loses nothing.
+    nodata
+        The value stored for missing cells.
+    """
+    layout = Layout.of(dataset)
+    variables = [cf.decoded(layout.dataset[name]) for name in layout.variables]
+    counts = [int(np.prod(variable.shape[:-2])) for variable in variables]
+    if sum(counts) > MAX_BANDS:
+        raise LimitError(
+            f"The grid would take {sum(counts):,} bands, and a GeoTIFF holds {MAX_BANDS:,}. "
+            "Select fewer times, or write NetCDF or Zarr."
+        )
+    stored = _stored_type(variables, dtype)
+    nodata = _stored_nodata(nodata, stored)
+    arrays = [in_whole_blocks(variable.data) for variable in variables]
+    first_bands = np.cumsum([1, *counts])
+    checksums: _Checksums = []
+
+    def write(number: int, region: Region, values: Array) -> None:
+        window = Window.from_slices(*region[-2:])
+        shape = variables[number].shape[:-2]
+        bands = (first_bands[number] + np.arange(counts[number])).reshape(shape)[region[:-2]]
+        for band, plane in zip(
+            np.ravel(bands), values.reshape(-1, *values.shape[-2:]), strict=True
+        ):
+            cells = _stored_cells(plane, stored, nodata)
+            with _gdal_errors(path, tiled):
+                file.write(cells, int(band), window=window)
+            checksums.append((int(band), window, zlib.crc32(cells.data)))
+
+    with replacing(path) as temporary, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+        tiled = temporary.with_name("unfinished-tiles") if cog else temporary
+        with _gdal_errors(path, tiled):
+            file = _create(tiled, layout, stored, nodata)
+        try:
+            stream(arrays, write, progress)
+        finally:
+            with _gdal_errors(path, tiled):
+                file.close()
+        if cog:
+            with _gdal_errors(path, temporary):
+                _copy_to_cog(tiled, temporary)
+        with _gdal_errors(path, temporary):
+            _verify(temporary, checksums)
+        sidecar = _read_sidecar(temporary)
+    _replace_sidecars(path, sidecar)
+    return Path(path)
+
+
+def _stored_type(variables: list[xr.Variable], asked: Any) -> np.dtype:
+    if asked is None:
+        widest = np.result_type(np.float32, *(variable.dtype for variable in variables))
+        return np.dtype(np.float32 if widest == np.float32 else np.float64)
+    with suppress(TypeError):
+        if np.dtype(asked) in (np.float32, np.float64):
+            return np.dtype(asked)
+    raise OptionError(f"dtype={asked!r} is not supported. Use 'float32' or 'float64'.")
+
+
+def _stored_nodata(nodata: Any, stored: np.dtype) -> float:
+    if not isinstance(nodata, Real) or abs(float(nodata)) > float(np.finfo(stored).max):
+        raise OptionError(f"nodata={nodata!r} is not a number that {stored} holds. Try -9999.")
+    return float(stored.type(nodata))
+
+
+def _stored_cells(plane: Array, stored: np.dtype, nodata: float) -> Array:
+    try:
+        with np.errstate(over="raise"):
+            cells = np.ascontiguousarray(plane, dtype=stored)
+    except FloatingPointError:
+        raise DataError(f"Some cells are too large for {stored}. Use dtype='float64'.") from None
+    if np.isnan(nodata):
+        return cells
+    if (cells == nodata).any():
+        raise DataError(
+            f"Some cells equal nodata={nodata:g}, and would read back as missing. Choose a "
+            "value outside the range of the grid, or leave nodata unset."
+        )
+    return np.where(np.isnan(cells), stored.type(nodata), cells)
+
+
+def _create(path: Path, layout: Layout, stored: np.dtype, nodata: float) -> Any:
+    bands = [band for name in layout.variables for band in _bands(layout, name)]
+    height, width = layout.dataset[layout.variables[0]].shape[-2:]
+    with warnings.catch_warnings():
+        # Unit cells with a corner at the origin are meant as they are.
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        file = rasterio.open(
+            path,
+            "w",
+            driver="GTiff",
+            width=width,
+            height=height,
+            count=len(bands),
+            dtype=stored,
+            nodata=nodata,
+            crs=None if layout.crs is None else layout.crs.to_wkt(),
+            transform=layout.transform,
+            tiled=True,
+            blockxsize=BLOCK,
+            blockysize=BLOCK,
+            interleave="band",
+            predictor=3,
+            zlevel=1,  # floats shrink little further at the slower levels
+            **_COMPRESSION,
+        )
+    file.update_tags(**_tags(layout.dataset.attrs))
+    for number, band in enumerate(bands, start=1):
+        file.set_band_description(number, band.description)
+        file.update_tags(number, **band.tags)
+        if "units" in band.tags:
+            file.set_band_unit(number, band.tags["units"])
+    return file
+
+
+def _bands(layout: Layout, name: Any) -> Iterator[_Band]:
+    """One variable's bands: named after it, or after each time if it is a stack."""
+    variable = layout.dataset[name]
+    stacked = variable.dims[:-2]
+    tags = _tags(variable.attrs)
+    for labels in itertools.product(*(_labels(variable[dimension]) for dimension in stacked)):
+        words = labels if labels and len(layout.variables) == 1 else (str(name), *labels)
+        place = _tags({"variable": str(name), **dict(zip(stacked, labels, strict=True))})
+        yield _Band(" ".join(words), tags | place)
+
+
+def _labels(coordinate: xr.DataArray) -> list[str]:
+    index = coordinate.to_index()
+    if not isinstance(index, pd.DatetimeIndex):
+        return [str(value) for value in index]
+    whole_days = (index == index.normalize()).all()
+    return [(time.date() if whole_days else time).isoformat() for time in index]
+
+
+def _tags(attributes: dict[Any, Any]) -> dict[str, str]:
+    tags = {}
+    for key, value in plain_attributes(attributes).items():
+        if key not in _STORAGE_ATTRIBUTES:
+            # GDAL splits a tag at = or :, and rasterio takes two names as its own arguments.
+            key = f"{key}_" if key in ("bidx", "ns") else key.replace("=", "_").replace(":", "_")
+            tags[key] = value if isinstance(value, str) else json.dumps(value)
+    return tags
+
+
+def _copy_to_cog(source: Path, target: Path) -> None:
+    options = {"predictor": "yes", "level": 1, "overview_resampling": "average"}
+    rasterio.shutil.copy(source, target, driver="COG", **options, **_COMPRESSION)
+
+
+def _verify(path: Path, checksums: _Checksums) -> None:
+    """GDAL only logs a write that fails while it flushes, so the cells are read back."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        file = rasterio.open(path, num_threads="all_cpus")
+    # Place by place, because a COG keeps all the bands of a block together.
+    in_order = sorted(checksums, key=lambda entry: (entry[1].row_off, entry[1].col_off, entry[0]))
+    with file:
+        for window, group in itertools.groupby(in_order, key=lambda entry: entry[1]):
+            entries = list(group)
+            at_once = max(_CACHE_BYTES // (8 * window.width * window.height), 1)
+            for start in range(0, len(entries), at_once):
+                bands, _, expected = zip(*entries[start : start + at_once], strict=True)
+                planes = file.read(list(bands), window=window)
+                if tuple(zlib.crc32(plane.data) for plane in planes) != expected:
+                    raise RasterioError("the cells read back differ from those written")
+
+
+def _read_sidecar(path: Path) -> bytes | None:
+    """GDAL puts a CRS that GeoTIFF keys cannot express in a file beside the raster."""
+    sidecar = Path(f"{path}.aux.xml")
+    return sidecar.read_bytes() if sidecar.exists() else None
+
+
+def _replace_sidecars(path: PathLike, sidecar: bytes | None) -> None:
+    """A GIS would lay the earlier raster's statistics, overviews and mask over the new one."""
+    path = os.path.expanduser(path)
+    for suffix in (".aux.xml", ".ovr", ".msk"):
+        try:
+            Path(f"{path}{suffix}").unlink(missing_ok=True)
+        except OSError as error:
+            if os.path.exists(f"{path}{suffix}"):
+                raise FileError(
+                    f"{path} is written, but {path}{suffix} belongs to the earlier raster and "
+                    f"cannot be removed ({error.strerror}). Remove it yourself."
+                ) from error
+    if sidecar is not None:
+        with replacing(f"{path}.aux.xml") as temporary:
+            temporary.write_bytes(sidecar)
+
+
+@contextmanager
+def _gdal_errors(path: PathLike, temporary: Path) -> Iterator[None]:
+    try:
+        yield
+    # rasterio raises SystemError when GDAL fails without a message.
+    except (RasterioError, CPLE_BaseError, SystemError) as error:
+        raise write_failure(path, temporary, error.__cause__ or error) from error

@@ -1,0 +1,91 @@
+"""The result of a fit, as plain state. `Surface` is its public face."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from geo_csrbf.core.model import Model
+from geo_csrbf.errors import OptionError, warn
+from geo_csrbf.geo.crs import horizontal
+from geo_csrbf.geo.rasters import Raster, open_raster
+from geo_csrbf.ingest.observations import Observations, Observed
+from geo_csrbf.ingest.source import Variable, listed, unknown_name
+
+
+@dataclass(frozen=True)
+class Slice:
+    """One fitted function: a plain variable, or one time of a stack."""
+
+    name: str
+    observed: Observed
+    position: int
+    model: Model | None
+
+
+@dataclass(frozen=True)
+class FitResult:
+    observations: Observations
+    models: dict[str, list[Model | None]]
+    """For each variable, a model for each slice; None for a slice with no points."""
+    settings: dict[str, Any]
+    """The options that were in force, as JSON types."""
+    requested_crs: CRS | None
+    """The ``crs`` option."""
+    covariates: tuple[str, ...]
+
+    @property
+    def crs(self) -> CRS | None:
+        return self.observations.crs
+
+    @property
+    def source_crs(self) -> CRS | None:
+        return horizontal(self.observations.source_crs)
+
+    @property
+    def transform(self) -> str | None:
+        return self.settings["transform"]
+
+    def slices(self, column: Hashable | None = None, time: Any = None) -> list[Slice]:
+        """Those of one column or of all, at one time or at all."""
+        variables = self.observations.variables
+        if column is not None and str(column) not in variables:
+            raise unknown_name("fitted column", column, variables)
+        chosen = []
+        for name in variables if column is None else [str(column)]:
+            variable = variables[name].variable
+            names = variable.slice_names()
+            for at in range(variable.size) if time is None else _positions(variable, time):
+                chosen.append(Slice(names[at], variables[name], at, self.models[name][at]))
+        if not chosen:
+            raise OptionError("time= selects a slice of a stack, and this is not one. Omit it.")
+        return chosen
+
+    def rasters_with(self, given: Mapping[Hashable, Any]) -> dict[str, Raster]:
+        """The covariate rasters of the fit, overridden by those ``given`` now."""
+        rasters = dict(self.observations.rasters)
+        for key, source in given.items():
+            name = str(key)
+            if name not in self.covariates:
+                warn(f"covariates[{name!r}] has no effect: the surface was fitted without it.")
+            elif source is not None:
+                rasters[name] = open_raster(source, name).beside(self.source_crs, name)
+        return rasters
+
+
+def _positions(variable: Variable, time: Any) -> list[int]:
+    labels = variable.labels
+    if labels is None:
+        return []
+    try:
+        return np.atleast_1d(np.arange(len(labels))[labels.get_loc(time)]).tolist()
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        raise OptionError(
+            f"{variable.name!r} has no slice at time={time!r}. "
+            f"Its labels are: {listed(labels.astype(str), 10)}."
+        ) from None

@@ -1,0 +1,186 @@
+"""From a planar model's evaluation to the quantities that were asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core.model import Evaluator
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import OptionError, warn
+from geo_csrbf.geo import transforms
+from geo_csrbf.geo.crs import describe, height_unit, unit_name, unit_size
+from geo_csrbf.geo.derivatives import DERIVATIVES, Axes, derive, order_needed
+from geo_csrbf.geo.lengths import metres_in
+from geo_csrbf.geo.projection import scale_error
+from geo_csrbf.ingest.source import Variable
+from geo_csrbf.options import OutputOptions
+from geo_csrbf.surface.fit_result import FitResult
+
+VALUE = ""
+"""The suffix of the surface itself."""
+
+_NOTICEABLE_SCALE_ERROR = 0.05
+_MEANINGS = {
+    "stderr": "standard error",
+    "dx": "rate of change along x",
+    "dy": "rate of change along y",
+}
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where to evaluate. Everything is finite."""
+
+    xy: Array
+    """In the CRS of the result."""
+    planar: Array
+    """In the CRS of the fit."""
+    covariates: Array | None = None
+    weights: Array | None = None
+
+    def take(self, rows: Array) -> Places:
+        parts = self.xy, self.planar, self.covariates, self.weights
+        return Places(*(part if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What to compute for one variable, in a form that can travel to a worker."""
+
+    crs: CRS | None
+    fit_crs: CRS | None
+    transform: str | None
+    stderr: bool
+    interval: float | None
+    derivatives: tuple[str, ...]
+    z_scale: float
+
+    @classmethod
+    def of(
+        cls,
+        fitted: FitResult,
+        variable: Variable,
+        crs: CRS | None,
+        options: OutputOptions,
+        interval: float | None = None,
+    ) -> Evaluation:
+        if "curvature" in options.derivatives and fitted.settings.get("kernel_smoothness", 2) < 2:
+            raise OptionError(
+                f"The kernel {fitted.settings['kernel']} gives a surface with no second derivative "
+                "at the points, so it has no curvature. Fit with the default kernel."
+            )
+        sloping = bool({"slope", "hillshade"} & set(options.derivatives))
+        z_scale = _z_scale(fitted, variable, crs, options.z_unit) if sloping else 1.0
+        crs = crs if fitted.crs is not None else None
+        return cls(
+            crs,
+            fitted.crs,
+            fitted.transform,
+            options.stderr,
+            interval,
+            options.derivatives,
+            z_scale,
+        )
+
+    @property
+    def suffixes(self) -> list[str]:
+        extras = ["stderr"] * self.stderr + ["lower", "upper"] * (self.interval is not None)
+        return [VALUE, *extras, *(s for name in self.derivatives for s in DERIVATIVES[name])]
+
+    def __call__(self, evaluators: Sequence[Evaluator | None], places: Places) -> Array:
+        """(suffixes, slices, places)"""
+        suffixes = self.suffixes
+        result = np.full((len(suffixes), len(evaluators), len(places.xy)), np.nan)
+        if not len(places.xy):
+            return result
+        axes = Axes.at(places.xy, self.crs, self.fit_crs) if self.derivatives else None
+        present = [k for k, evaluator in enumerate(evaluators) if evaluator is not None]
+        if suffixes == [VALUE] and len(present) > 1:
+            from geo_csrbf.tiling.model.local_spline import values_together
+
+            values = values_together([evaluators[k] for k in present], places.planar)
+            if values is not None:
+                result[0, present] = transforms.carry_back(self.transform, {"value": values})[
+                    "value"
+                ]
+                return result
+        for position, evaluator in enumerate(evaluators):
+            if evaluator is not None:
+                found = self._one_slice(evaluator, places, axes)
+                for row, suffix in enumerate(suffixes):
+                    result[row, position] = found[suffix]
+        return result
+
+    def attributes(self, variable: Variable, suffix: str) -> dict[str, str]:
+        if suffix == VALUE:
+            return dict(variable.attrs)
+        own = variable.attrs.get("units")
+        step = "m" if self.crs is not None and self.crs.is_geographic else unit_name(self.crs)
+        rate = own and step and f"{own}/{step}"
+        units = {
+            "stderr": own,
+            "dx": rate,
+            "dy": rate,
+            "curvature": rate and f"{rate}^2",
+            "slope": "degree",
+            "aspect": "degree",
+            "hillshade": "1",
+        }[suffix]
+        attrs = {"long_name": f"{_MEANINGS.get(suffix, suffix)} of {variable.name}"}
+        return {**attrs, "units": units} if units else attrs
+
+    def _one_slice(
+        self, evaluator: Evaluator, places: Places, axes: Axes | None
+    ) -> dict[str, Array]:
+        planar = evaluator.evaluate(
+            places.planar,
+            places.covariates,
+            stderr=self.stderr or self.interval is not None,
+            derivatives=order_needed(self.derivatives),
+        )
+        carried = transforms.carry_back(self.transform, planar)
+        found = {VALUE: carried["value"]}
+        if self.stderr:
+            found["stderr"] = carried["stderr"]
+        if self.interval is not None:
+            noise = planar["noise"]
+            noise = noise if places.weights is None else noise / np.sqrt(places.weights)
+            reach = NormalDist().inv_cdf(0.5 + self.interval / 2) * np.hypot(
+                planar["stderr"], noise
+            )
+            found["lower"] = transforms.back(self.transform, planar["value"] - reach)
+            found["upper"] = transforms.back(self.transform, planar["value"] + reach)
+        if self.derivatives:
+            found |= derive(self.derivatives, carried, axes, self.z_scale)
+        return found
+
+
+def output_name(name: str, suffix: str) -> str:
+    return f"{name}_{suffix}" if suffix else name
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise OptionError(f"Two results would be named {twice!r}. Rename the column of that name.")
+
+
+def _z_scale(fitted: FitResult, variable: Variable, crs: CRS | None, z_unit: float | None) -> float:
+    if crs is None or fitted.crs is None:
+        if z_unit is not None:
+            raise OptionError("z_unit= needs points with a CRS. Declare it with src_crs=.")
+        return 1.0
+    error = scale_error(crs, fitted.crs, fitted.observations.bounds)
+    if error > _NOTICEABLE_SCALE_ERROR:
+        warn(
+            f"Distances in {describe(crs)} are {error:.0%} off those on the ground here, and "
+            "slopes with them. Grid in a local projection, or with crs=4326."
+        )
+    z_unit = z_unit or metres_in(variable.attrs.get("units"))
+    z_unit = z_unit or height_unit(fitted.observations.source_crs or crs)
+    return z_unit / (1.0 if crs.is_geographic else unit_size(crs))

@@ -1,0 +1,1 @@
+"""The points, held by dask in blocks that each cover one region."""

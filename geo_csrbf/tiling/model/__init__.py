@@ -1,0 +1,1 @@
+"""The fitted spline: its values, derivatives and standard errors."""

@@ -1,0 +1,1 @@
+"""What to solve: the trend, the covariance, the stages and their tiles."""

@@ -1,0 +1,77 @@
+"""Each stage's tiles and chunks, from one pass over the points; and the limits on a tile."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.sites import new_places
+from geo_csrbf.errors import LimitError
+from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+from geo_csrbf.tiling.plan.frame import Frame
+from geo_csrbf.tiling.plan.stages import Stage
+from geo_csrbf.tiling.plan.tile_tree import EVERYWHERE, Bins, Histogram, add_histograms, lay_out
+from geo_csrbf.tiling.solve.chunk_sites import CROWD_SPLIT, Cutter
+
+ONE_TILE = 1_500
+"""Up to this many points are solved whole."""
+_CROWDED = {True: (5.0, 5_000), False: (4.0, 1_500)}
+"""A square of so many radii is crowded past so many sites; for one level and for several."""
+_MOST_BAND = 4e8
+"""Numbers in one tile's band. It is held twice, so this is 6.4 GB."""
+
+Layout = tuple[Cutter, list[Array]]
+"""How a stage cuts its sites, and the boxes of each chunk's tiles."""
+
+
+def allot(cloud: PointBlocks, frame: Frame, stages: Sequence[Stage]) -> tuple[list[Layout], int]:
+    """Also how many sites are in crowds, to be merged."""
+    bounds = frame.box(np.array(cloud.bounds))
+    radii, most = _CROWDED[len(stages[-1].covariance.radii) == 1]
+    longest = (bounds[2:] - bounds[:2]).max()
+    squares = Bins.over(bounds, min(radii * stages[-1].radius, longest))
+    none = np.empty(0, dtype=np.int64)
+    if cloud.count <= ONE_TILE:
+        return [(Cutter(stage, squares, none), [EVERYWHERE[None]]) for stage in stages], 0
+
+    all_bins = [Bins.over(bounds, stage.least_side) for stage in stages]
+    each = partial(_histograms, frame, [squares, *all_bins])
+    (keys, counts), *histograms = cloud.reduce(each, _add_each)
+    crowded = counts > most
+    merged, left = int(counts[crowded].sum()), np.where(crowded, CROWD_SPLIT**2, counts)
+    layouts = []
+    for stage, bins, (filled, sites) in zip(stages, all_bins, histograms, strict=True):
+        if stage.cell:
+            sites = np.minimum(sites, np.prod(bins.size / stage.cell))
+        elif merged:
+            sites = np.minimum(
+                sites, min(left.sum(), left.max() * np.prod(bins.size / squares.size))
+            )
+        _check_size(stage, bins, sites, longest)
+        cutter = Cutter(stage, squares, none if stage.cell else keys[crowded])
+        layouts.append((cutter, lay_out(bins, filled, sites, stage.margin)))
+    return layouts, merged
+
+
+def _check_size(stage: Stage, bins: Bins, sites: Array, longest: float) -> None:
+    widened = bins.size + 2 * stage.margin
+    largest = min(sites.max() * np.prod(widened / bins.size), sites.sum())
+    numbers = largest**2 * min(stage.radius / min(widened.max(), longest), 1.0)
+    if numbers > _MOST_BAND:
+        raise LimitError(
+            f"overlap={stage.overlap:g} would put about {largest:,.0f} points in one tile, which "
+            f"needs {numbers * 16 / 1e9:,.0f} GB; the limit is {_MOST_BAND * 16 / 1e9:g} GB. Give "
+            "a smaller overlap or radius: an overlap of 4 is all but one global solve."
+        )
+
+
+def _histograms(frame: Frame, all_bins: Sequence[Bins], block: Points) -> list[Histogram]:
+    places = frame.forward(block.xy[new_places(block.xy)])
+    return [bins.histogram(places) for bins in all_bins]
+
+
+def _add_each(parts: Sequence[list[Histogram]]) -> list[Histogram]:
+    return [add_histograms(group) for group in zip(*parts, strict=True)]

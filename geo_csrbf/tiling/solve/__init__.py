@@ -1,0 +1,1 @@
+"""Solving the stages from coarse to fine, and assembling the result."""

@@ -1,0 +1,92 @@
+"""What one chunk takes from each block of points, and how those cuts become its sites."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.rim_weights import screening_weights
+from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order, within
+from geo_csrbf.tiling.plan.stages import Stage
+from geo_csrbf.tiling.plan.tile_tree import Bins
+
+CROWD_SPLIT = 48
+"""Points in a crowded bin are merged on a lattice this many times finer."""
+
+Factors = tuple[Array, Array]
+"""Keys of cells, and what to multiply their points' averaging weights by."""
+
+
+@dataclass(frozen=True)
+class Cutter:
+    stage: Stage
+    bins: Bins
+    crowded: Array
+    """Keys of the bins whose points are too many to solve one by one."""
+
+    @property
+    def reach(self) -> float:
+        """How far around its tiles a chunk needs points: its margin, in whole cells."""
+        crowd_cell = self.bins.size.max() / CROWD_SPLIT
+        return self.stage.margin + (crowd_cell if len(self.crowded) else self.stage.cell)
+
+    def cut(self, box: Array, sites: Sites, averaging: Array | None, *columns: Array) -> Sites:
+        """Sites whose values are ``columns``, merged as far as one block allows."""
+        rows = np.flatnonzero(within(sites.xy, box, self.reach))
+        values = [column.take(rows, axis=0) for column in columns]
+        if not self.stage.cell:
+            return self._merge(replace(sites.take(rows), values=np.hstack(values)))
+        weight = sites.weight[rows]
+        share = weight if averaging is None else averaging[rows].astype(float)
+        # The means of these two columns say how much noise, and how many points, a mean is worth.
+        table = np.column_stack([*values, share / weight, share])
+        return self._merge(Sites.of(sites.xy.take(rows, axis=0), table, share))
+
+    def join(self, cuts: Sequence[Sites]) -> Sites:
+        """The chunk's sites, sorted by place. A cell has the weight and count it is worth."""
+        sites = self._whole_cells(cuts)
+        return _worth(sites) if self.stage.cell else sites
+
+    def weigh(self, box: Array, smoothing: float, cuts: Sequence[Sites]) -> Factors:
+        """The factors that give this chunk's cells their screening weights."""
+        cells = self._whole_cells(cuts)
+        if not len(cells):
+            return np.empty(0, np.int64), np.empty(0)
+        noise = self.stage.cell_noise(_worth(cells), smoothing)
+        factors = screening_weights(cells.xy, noise, self.stage.banded, box) / cells.weight
+        own = within(cells.xy, box)
+        return cell_keys(cells.xy[own], self.stage.cell), factors[own]
+
+    def reweigh(self, factors: Sequence[Factors], sites: Sites, averaging: Array | None) -> Array:
+        """A block's averaging weights for the next coarser stage."""
+        keys, values = (np.concatenate(arrays) for arrays in zip(*factors, strict=True))
+        found = number_keys(np.append(keys, cell_keys(sites.xy, self.stage.cell)))[0][len(keys) :]
+        share = sites.weight if averaging is None else averaging
+        return (share * values.take(found, mode="clip")).astype(np.float32)
+
+    def _whole_cells(self, cuts: Sequence[Sites]) -> Sites:
+        sites = self._merge(Sites.concatenate(cuts)) if len(cuts) > 1 else cuts[0]
+        return sites.take(place_order(sites.xy))
+
+    def _merge(self, sites: Sites) -> Sites:
+        if self.stage.cell:
+            return sites.by_cell(self.stage.cell)
+        if not len(self.crowded):
+            return sites
+        alone = ~np.isin(self.bins.keys(sites.xy), self.crowded)
+        keys = np.where(alone, -1 - np.arange(len(sites)), self.bins.keys(sites.xy, CROWD_SPLIT))
+        return sites.by_key(keys)
+
+
+def _worth(cells: Sites) -> Sites:
+    per_weight, share = cells.values[:, -2:].T
+    return replace(
+        cells,
+        values=cells.values[:, :-2],
+        weight=cells.weight / per_weight,
+        count=cells.weight / share,
+        spread=cells.spread / per_weight,
+    )

@@ -17,7 +17,7 @@ demo: $(VENV)/.has-plot
 
 # One BLAS thread for each of the two test processes.
 test: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -rfEs $(ARGS)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

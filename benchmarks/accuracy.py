@@ -22,7 +22,7 @@ import geo_csrbf  # noqa: F401 (registers .csrbf)
 from benchmarks.cases import CASES, Case, MissingData
 from benchmarks.peers import PEERS, installed
 from benchmarks.report import machine, print_header, print_row
-from geo_csrbf.scores import Forecast
+from geo_csrbf.validation.scores import Forecast
 
 REFERENCE_RMSE = {
     "swiss_rainfall": 57.6,

@@ -23,8 +23,10 @@ from geo_csrbf.errors import (
 
 if TYPE_CHECKING:
     from geo_csrbf.core.kernels import Buhmann, GaussianProduct, Wendland
+    from geo_csrbf.fitting import fit, smooth
     from geo_csrbf.io.readers import read_points
     from geo_csrbf.surface import Surface, load
+    from geo_csrbf.validation import compare, cross_validate
 
 __version__ = "0.1.0"
 
@@ -41,25 +43,29 @@ __all__ = [
     "OptionError",
     "Surface",
     "Wendland",
+    "compare",
+    "cross_validate",
+    "fit",
     "load",
     "read_points",
+    "smooth",
 ]
 
 # These are imported on first use, so that workers and the command line start quickly.
 _HOMES = {
-    "Buhmann": "core.kernels",
-    "GaussianProduct": "core.kernels",
-    "Wendland": "core.kernels",
-    "read_points": "io.readers",
-    "Surface": "surface",
-    "load": "surface",
+    "core.kernels": ("Buhmann", "GaussianProduct", "Wendland"),
+    "fitting": ("fit", "smooth"),
+    "io.readers": ("read_points",),
+    "surface": ("Surface", "load"),
+    "validation": ("compare", "cross_validate"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -3,102 +3,94 @@
 from __future__ import annotations
 
 import os
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from types import MethodType, ModuleType
+from typing import Any, Never
 
 import wrapt
 
-if TYPE_CHECKING:
-    from pathlib import Path
-
-    import pandas as pd
-    import xarray as xr
-
-    from geo_csrbf.surface import Surface
+import geo_csrbf
 
 _NAME = "csrbf"
 
 
+class _Forwarded:
+    """The package's function of this name, with the accessor's object as its ``data``.
+
+    So it keeps its signature and its docstring, and is imported only when it is looked up.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, accessor: PointsAccessor | None, owner: type | None = None) -> Any:
+        function = getattr(geo_csrbf, self._name)
+        return function if accessor is None else MethodType(function, accessor._data)
+
+
 class PointsAccessor:
-    """Smooth surfaces from the points of this object. docs/options.md explains every option."""
+    """Smooth surfaces from the points of this object."""
 
     def __init__(self, data: Any) -> None:
         self._data = data
 
-    def fit(self, column: Any = None, **options: Any) -> Surface:
-        """Fit a surface to one column or several, ready to grid, predict or save.
-
-        Parameters
-        ----------
-        column : name or list
-            By default the z of 3-D points, or every numeric variable of an xarray object.
-        radius : length
-            Support radius of the finest level, such as ``500`` or ``"2 km"``. Chosen if unset.
-        levels : int
-            Number of scales. By default as many as span the data.
-        smoothing : "gcv", "pooled-gcv", "reml", "cp" or float
-        method : "csrbf", "tps" or "tps-grid"
-        crs
-            CRS to fit and grid in. By default the input's, or a local one for lon/lat.
-        weights : name or array
-            Inverse variances, up to a factor.
-        covariates : list or dict
-            Columns that enter linearly; as a dict, with the raster that supplies each elsewhere.
-        transform : "log" or "sqrt"
-        robust : bool
-            Downweight and flag blunders.
-        nodata : float or list
-            Values that mean "missing".
-        stack : str
-            Treat the columns as the times of one variable of this name.
-        kernel, trend, overlap, anisotropy, noise, order, df, merge, src_crs, x, y, progress
-            See docs/options.md.
-        """
-        from geo_csrbf.fitting import fit
-
-        return fit(self._data, column, **options)
-
-    def smooth(self, column: Any = None, **options: Any) -> xr.Dataset:
-        """Fit, then grid. Takes the options of `fit` and of `Surface.grid`; the result is lazy."""
-        from geo_csrbf.fitting import smooth
-
-        return smooth(self._data, column, **options)
-
-    grid = smooth
-
-    def cross_validate(self, column: Any = None, **options: Any) -> Any:
-        """Held-out error, by random folds or spatial blocks. See `validation.cross_validate`."""
-        from geo_csrbf.validation import cross_validate
-
-        return cross_validate(self._data, column, **options)
-
-    def compare(self, column: Any = None, **options: Any) -> pd.DataFrame:
-        """This spline beside the thin-plate one, on the same folds. See `validation.compare`."""
-        from geo_csrbf.validation import compare
-
-        return compare(self._data, column, **options)
+    fit = _Forwarded("fit")
+    smooth = grid = _Forwarded("smooth")
+    cross_validate = _Forwarded("cross_validate")
+    compare = _Forwarded("compare")
 
 
 class XarrayAccessor(PointsAccessor):
     """Grid points, stations by time or a raster with gaps; or write a grid as a GeoTIFF."""
 
-    def to_geotiff(self, path: str | os.PathLike[str], **options: Any) -> Path:
-        """Write a tiled, compressed GeoTIFF, chunk by chunk, and replace ``path`` atomically.
+    def to_geotiff(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cog: bool = False,
+        dtype: Any = None,
+        nodata: float | None = None,
+        progress: bool | None = None,
+        **misspelt: Never,
+    ) -> Path:
+        """Write a tiled, compressed GeoTIFF, with a named band for each variable and time.
 
         Parameters
         ----------
+        path : str or path
+            The file to write. An earlier one is replaced only when the new one is whole.
         cog : bool
-            Write a Cloud Optimized GeoTIFF, with overviews.
+            Write a Cloud Optimized GeoTIFF, with overviews. It needs room for a second copy.
         dtype : "float32" or "float64"
+            By default the smaller that loses nothing.
         nodata : float
             The value stored for missing cells; NaN by default.
         progress : bool
-            By default a bar shows only in a terminal or notebook.
+            Show a progress bar. By default as the grid was made, else in a terminal or notebook.
+        **misspelt
+            Any other keyword raises an `OptionError` that suggests the nearest.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> import tempfile, xarray, geo_csrbf
+        >>> grid = xarray.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [15, 5], "x": [5, 15]})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     grid.csrbf.to_geotiff(f"{folder}/elev.tif", nodata=-9999).name
+        'elev.tif'
         """
         from geo_csrbf.io.writers.geotiff import write_geotiff
+        from geo_csrbf.options import reject_unknown
 
-        options.setdefault("progress", self._data.encoding.get("progress"))
-        return write_geotiff(self._data, path, **options)
+        reject_unknown(misspelt, ["cog", "dtype", "nodata", "progress"])
+        progress = self._data.encoding.get("progress") if progress is None else progress
+        return write_geotiff(
+            self._data, path, cog=cog, dtype=dtype, nodata=nodata, progress=progress
+        )
 
 
 def register() -> None:

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, Unpack
 
 import xarray as xr
 
-from geo_csrbf import option_checks as checks
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
 from geo_csrbf.geo.crs import is_geographic, unit_name
 from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.ingest.observations import Observed, observe
 from geo_csrbf.ingest.source import Selection, listed
-from geo_csrbf.options import FitOptions, split
+from geo_csrbf.options import FitOptions, checks, split
+from geo_csrbf.options.keywords import Columns, FitKeywords, SmoothKeywords, spelt_out
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface
 from geo_csrbf.surface.fit_result import FitResult
@@ -24,15 +24,41 @@ from geo_csrbf.surface.gridding import GridPlan
 _MOST_GATHERED = 10**6  # Replicates can bring this many within the dense solver's own limit.
 
 
-def fit(data: Any, column: Any = None, **options: Any) -> Surface:
-    """Fit a GeoDataFrame, a dask-geopandas frame or an xarray object."""
+@spelt_out(FitKeywords)
+def fit(data: Any, column: Columns = None, **options: Unpack[FitKeywords]) -> Surface:
+    """Fit a surface to one column or several. Also ``data.csrbf.fit(column)``.
+
+    Returns
+    -------
+    Surface
+        Ready to grid, predict or save.
+
+    Examples
+    --------
+    {points}
+    >>> geo_csrbf.fit(points, "elev").summary()["n"]
+    80
+    """
     parsed = FitOptions.parse(options)
     with progress_bar("Fitting", parsed.progress):
         return Surface(solve_models(prepare(data, column, parsed), parsed))
 
 
-def smooth(data: Any, column: Any = None, **options: Any) -> xr.Dataset:
-    """`fit`, then `Surface.grid`."""
+@spelt_out(SmoothKeywords)
+def smooth(data: Any, column: Columns = None, **options: Unpack[SmoothKeywords]) -> xr.Dataset:
+    """`fit`, then `Surface.grid`. Also ``data.csrbf.smooth(column)``, or ``.grid(column)``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy and north-up, with a variable (y, x) for each column, or (time, y, x) for a stack.
+
+    Examples
+    --------
+    {points}
+    >>> list(points.csrbf.smooth("elev", resolution=10, stderr=True))
+    ['elev', 'elev_stderr']
+    """
     return fit_and_grid(data, column, **options)[1]
 
 
@@ -41,6 +67,7 @@ def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface
     fitting, gridding = split(options)
     with progress_bar("Fitting", fitting.progress):
         prepared = prepare(data, column, fitting)
+        prepared.check_griddable()
         plan = GridPlan(prepared, gridding)
         fitted = solve_models(prepared, fitting)
     return Surface(fitted), plan.dataset(fitted)

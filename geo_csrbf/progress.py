@@ -15,7 +15,7 @@ from dask.callbacks import Callback
 
 _QUIET_SECONDS = 0.5
 """Work shorter than this shows no bar unless one was asked for."""
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.25  # Often enough to look live, without loading the scheduler.
 
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 

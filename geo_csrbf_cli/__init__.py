@@ -1,9 +1,3 @@
-"""The geo-csrbf command.
+"""Another name for `geo_csrbf.cli`, for the scripts that use it."""
 
-It is a package of its own because importing ``geo_csrbf`` imports pandas and xarray, to register
-the accessors. Here only ``jobs`` and the modules below it do, once the arguments have been parsed.
-"""
-
-from geo_csrbf.cli.console import main
-
-__all__ = ["main"]
+from geo_csrbf.cli import main as main

@@ -1,1 +1,48 @@
-"""The geo-csrbf command."""
+"""The geo-csrbf command: one line and an exit status for whatever a user can put right.
+
+So that ``--help`` answers at once, only ``jobs`` and the modules below it import the library, and
+they are imported after the arguments have been parsed.
+"""
+
+from __future__ import annotations
+
+import io
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from geo_csrbf.cli import wording
+from geo_csrbf.cli.commands import program
+
+FAILED, MISUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143
+
+
+def main() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Unwinding, unlike the default, removes the unfinished files.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    sys.exit(execute(sys.argv[1:]))
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit status."""
+    wording.forget_renaming()
+    try:
+        return program.main(list(arguments) or ["--help"], "geo-csrbf", standalone_mode=False) or 0
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "geo-csrbf"
+        return _fail(f"{error.format_message()} See {command} --help.", MISUSED)
+    except click.ClickException as error:
+        return _fail(error.format_message(), FAILED)
+    except click.Abort:
+        return _fail("Interrupted. No unfinished file was kept.", INTERRUPTED)
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(f"Error: {wording.one_line(message)}", err=True)
+    return status

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import Any
 
 import click
@@ -26,8 +25,9 @@ class Command(click.Command):
         super().__init__(name, _CONTEXT, self._run, parameters, text, epilog)
 
     def _run(self, **values: Any) -> None:
+        from geo_csrbf.cli import jobs
+
         given = {name: value for name, value in values.items() if value not in (None, ())}
-        jobs = importlib.import_module("geo_csrbf.cli.jobs")
         jobs.run(getattr(jobs, str(self.name).replace("-", "_")), given)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

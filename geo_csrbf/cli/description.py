@@ -32,7 +32,7 @@ def of_points(points: Any) -> dict[str, Any]:
     (found,) = dask.compute(wanted)
     if "classes" in found:
         found["classes"] = found["classes"].sort_index().to_dict()
-    return {"kind": "points", "crs": _crs(points.crs), **found}
+    return {"kind": "points", "crs": points.crs and describe(points.crs), **found}
 
 
 def of_arrays(dataset: xr.Dataset, x: Any, y: Any, crs: pyproj.CRS | None) -> dict[str, Any]:
@@ -49,14 +49,8 @@ def of_arrays(dataset: xr.Dataset, x: Any, y: Any, crs: pyproj.CRS | None) -> di
     }
     bounds = [float(edge) for edge in (xs.min(), ys.min(), xs.max(), ys.max())]
     (columns,) = dask.compute(columns)
-    sizes = dict(dataset.sizes)
-    return {
-        "kind": "arrays",
-        "crs": _crs(crs),
-        "sizes": sizes,
-        "bounds": bounds,
-        "columns": columns,
-    }
+    found = {"sizes": dict(dataset.sizes), "bounds": bounds, "columns": columns}
+    return {"kind": "arrays", "crs": crs and describe(crs), **found}
 
 
 def as_text(found: dict[str, Any]) -> str:
@@ -86,7 +80,3 @@ def table(frame: pd.DataFrame) -> str:
 
 def _spread(values: Any) -> dict[str, Any]:
     return {"min": values.min(), "mean": values.mean(), "max": values.max()}
-
-
-def _crs(crs: pyproj.CRS | None) -> str | None:
-    return None if crs is None else describe(crs)

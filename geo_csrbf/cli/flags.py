@@ -15,6 +15,8 @@ from geo_csrbf.cli.values import Parsed, number_or_text
 Group = list[click.Option]
 
 LENGTH = Parsed("LENGTH", number_or_text)
+SPELLINGS: dict[str, str] = {}
+"""The flag for each keyword of the library, filled in by `option`."""
 
 
 def option(flag: str, kind: Any, text: str, **settings: Any) -> click.Option:
@@ -25,7 +27,9 @@ def option(flag: str, kind: Any, text: str, **settings: Any) -> click.Option:
         settings["metavar"] = kind
     else:
         settings["type"] = kind
-    return click.Option(flag.split(), help=text, default=None, **settings)
+    made = click.Option(flag.split(), help=text, default=None, **settings)
+    SPELLINGS[str(made.name)] = made.opts[0]
+    return made
 
 
 def names(*groups: Group) -> list[str]:
@@ -38,7 +42,7 @@ COLUMNS = [
     option("--stack", "NAME", "Join the columns into one stack with this name."),
 ]
 
-_LAYOUT = [
+_TABLE = [
     option("--x", "NAME", "Column of x or longitude, if its name is unusual."),
     option("--y", "NAME", "Column of y or latitude."),
     option("--layer", "NAME", "GeoPackage layer or Excel sheet."),
@@ -53,14 +57,14 @@ READING = [
     option("--src-crs", "CRS", "CRS of the input, such as EPSG:32633, or planar for none."),
     option("--nodata", Parsed("VALUE", number_or_text), "Marks a missing value.", multiple=True),
     option("--classes", Parsed("N,N", values.words), "Lidar classes to keep; 2 is the ground."),
-    *_LAYOUT,
+    *_TABLE,
 ]
 
 PLACES = [
     option("--at-crs", "CRS", "CRS of PLACES. [its own, else that of INPUT]"),
     *(
         option(f"--at-{flag.opts[0][2:]}", flag.metavar or flag.type, f"As {flag.opts[0]}.")
-        for flag in _LAYOUT
+        for flag in _TABLE
     ),
 ]
 

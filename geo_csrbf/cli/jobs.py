@@ -23,7 +23,7 @@ from geo_csrbf.io.writers.formats import check_raster_path, write_raster
 from geo_csrbf.io.writers.point_files import check_points_path, write_points, write_table
 from geo_csrbf.options import FitOptions, GridOptions, PredictOptions, split
 from geo_csrbf.plots import canvas
-from geo_csrbf.surface import Surface, load
+from geo_csrbf.surface import Surface, file_schema, load
 
 
 def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
@@ -65,15 +65,15 @@ def grid(session: Session) -> None:
             surface, dataset = fitting.fit_and_grid(found.data, found.column, **options)
         session.say(_summary(surface))
         write_raster(dataset, output, cog=cog, progress=session.progress)
-        layout = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
+        shape = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
         step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
         size = f"{step[1]:.6g} {dataset['x'].attrs.get('units', '')}".removesuffix("_east").strip()
-        session.say(f"Wrote {output}: {layout['width']:,} x {layout['height']:,} cells of {size}.")
+        session.say(f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.")
         _write_extras(session, surface)
     if session["preview"]:
         # From the file, so that no chunk is computed twice.
         plots.write_preview(open_arrays(existing(output)), session["preview"])
-    described = {**layout, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
+    described = {**shape, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
     session.finish({"output": output, "grid": described, "fits": _fits(surface)})
 
 
@@ -90,8 +90,8 @@ def predict(session: Session) -> None:
     with session.computing():
         if inputs.is_saved_surface(session["input"]):
             options |= _for_saved_surface(session, "covariates")
-            surface = load(session["input"])
-            fitted = surface._fitted
+            fitted = file_schema.load(session["input"])
+            surface = Surface(fitted)
             names = [*fitted.covariates, fitted.settings["weights"]]
             places = inputs.read_places(session, fitted.source_crs, list(filter(None, names)))
         else:
@@ -201,8 +201,8 @@ def _write_extras(session: Session, surface: Surface) -> None:
     if session["residuals"]:
         write_points(surface.residuals(), session["residuals"])
     if session["diagnostics"]:
-        first = next(one for one in surface._fitted.slices() if one.model is not None)
+        first = next(one for one in surface.slices() if one.model is not None)
         variable = first.observed.variable
         time = None if variable.labels is None else variable.labels[first.position]
         with canvas.saved_figure(session["diagnostics"]) as figure:
-            plots.plot_diagnostics(surface, variable.name, time=time, figure=figure)
+            surface.plot_diagnostics(variable.name, time=time, figure=figure)

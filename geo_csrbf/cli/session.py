@@ -18,10 +18,10 @@ from tqdm import tqdm
 from geo_csrbf.cli import flags, wording
 from geo_csrbf.cli.flags import Group
 from geo_csrbf.cli.values import NONE
-from geo_csrbf.errors import CsrbfWarning, OptionError
+from geo_csrbf.errors import CsrbfWarning, OptionError, warn
 from geo_csrbf.extras import require
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # A scheduler that is up answers well within this.
 _READ = ("input", "places", "like", "mask")
 _WRITTEN = ("output", "preview", "save", "residuals", "diagnostics", "figure")
 
@@ -37,9 +37,7 @@ class Session:
     def options(self, *groups: Group) -> dict[str, Any]:
         """Those given among ``groups``, as the library's keyword arguments."""
         found = {name: self[name] for name in flags.names(*groups) if name in self.given}
-        for name in ("trend", "anisotropy"):
-            if found.get(name) == NONE:
-                found[name] = None
+        found |= {name: None for name in ("trend", "anisotropy") if found.get(name) == NONE}
         if "covariates" in found:
             found["covariates"] = dict(found["covariates"])
         return found
@@ -112,7 +110,7 @@ class Session:
             ) from error
         with client:
             if not client.nthreads():
-                warnings.warn(f"{address} has no workers yet: waiting.", CsrbfWarning, stacklevel=1)
+                warn(f"{address} has no workers yet: waiting.")
             try:
                 yield
             except distributed.KilledWorker as error:

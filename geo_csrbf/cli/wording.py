@@ -6,14 +6,8 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from geo_csrbf.cli.commands import program
+from geo_csrbf.cli.flags import SPELLINGS
 
-_FLAGS = {
-    str(option.name): option.opts[0]
-    for command in program.commands.values()
-    for option in command.params
-    if option.opts[0].startswith("--")
-}
 _VALUE = r"""'[^']*'|"[^"]*"|\{[^{}]*\}|\([^()]*\)|\[[^\[\]]*\]|-?\w+(?:[.+-]\w+)*"""
 _NAME = r"([a-z_]+(?==)|src_crs(?= )|keep_observed\b)=?"
 # Quoted text and paths come first, so that a cell or a file named like an option is left alone.
@@ -47,7 +41,7 @@ def one_line(text: str) -> str:
 
 def _as_flag(match: re.Match[str]) -> str:
     name, value = match.groups()
-    flag = _renamed.get(name) or _FLAGS.get(name)
+    flag = _renamed.get(name) or SPELLINGS.get(name)
     if flag is None:
         return match[0]
     if value in (None, "True"):

@@ -15,6 +15,10 @@ from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.geo.crs import full_turn, is_geographic, wrap
 
 _ROUNDING = 1e-6  # of a cell
+_UNEVEN = 0.01
+"""In cells: a centre may be this far out of place, which no map shows."""
+_MOST_UNEVEN = 0.25
+"""In cells: the most that is put down to rounding. At a half, a missing row would pass."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Grid:
     @classmethod
     def from_centres(cls, x: Array, y: Array, crs: CRS | None) -> Grid | None:
         """The grid with these cell centres, in either order; None if they are not evenly spaced."""
-        dx, dy = _even_step(x), _even_step(y)
+        dx, dy = even_step(x), even_step(y)
         if dx is None or dy is None:
             return None
         x, y = np.sort(x), np.sort(y)[::-1]
@@ -111,11 +115,12 @@ class Grid:
         }
 
 
-def _even_step(centres: Array) -> float | None:
+def even_step(centres: Array) -> float | None:
+    """The distance between cell centres, in either order; None if they are not evenly spaced."""
     if len(centres) < 2 or not np.isfinite(centres).all():
         return None
     even, step = np.linspace(float(centres[0]), float(centres[-1]), len(centres), retstep=True)
     # Coordinates are often stored in single precision, or written with few decimals.
     rounding = 2 * float(np.spacing(np.abs(centres).max())) if centres.dtype.kind == "f" else 0
-    tolerance = max(0.01 * abs(step), min(rounding, 0.25 * abs(step)))
+    tolerance = np.clip(rounding, _UNEVEN * abs(step), _MOST_UNEVEN * abs(step))
     return abs(float(step)) if step and np.abs(centres - even).max() <= tolerance else None

@@ -34,7 +34,7 @@ _DEGREES = {
     "arcsec": 1 / 3600,
 }
 _LENGTH = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*", re.IGNORECASE)
-_METRES_PER_DEGREE = 111_195.0
+_METRES_PER_DEGREE = 111_195.0  # On a sphere of the Earth's mean radius.
 
 
 def is_number(value: Any) -> bool:

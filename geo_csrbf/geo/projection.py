@@ -23,7 +23,7 @@ from geo_csrbf.geo.crs import describe, full_turn, reproject, same_crs, unit_siz
 MAX_DISTORTION = 0.2
 """The most by which the scale of a projection chosen here may vary across the points."""
 
-_CELL = 0.5
+_CELL = 0.5  # degrees; far finer than a UTM zone, yet the globe fits a small table
 _ROWS, _COLUMNS = 360, 720
 _UTM_HALF_WIDTH = 4.5  # degrees from the central meridian; the scale error stays under 0.3%
 _FALSE_ORIGIN = 6e6  # keeps coordinates positive, and so unlike degrees

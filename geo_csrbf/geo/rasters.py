@@ -19,7 +19,7 @@ from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
 from geo_csrbf.geo.grid import Grid
 
 RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
-_BLOCK = 1024
+_BLOCK = 1024  # Cells a side read at once when sampling: 8 MiB as doubles.
 _CELLS_READ_AT_ONCE = 10**6  # A file this small travels to the workers, who need not see the disk.
 
 
@@ -101,7 +101,7 @@ def open_raster(source: Any, name: str) -> Raster:
         band = file.descriptions.index(name) + 1 if file.count > 1 else 1
         grid = _file_grid(file, option)
         path = os.path.abspath(source) if os.path.exists(source) else os.fspath(source)
-        raster = Raster(grid, _Band(path, band, option))
+        raster = Raster(grid, _FileBand(path, band, option))
     small = grid.width * grid.height <= _CELLS_READ_AT_ONCE
     return Raster(grid, raster.read()) if small else raster
 
@@ -121,7 +121,7 @@ def placed(grid: Grid, crs: CRS | None, option: str) -> Grid:
 
 
 @dataclass(frozen=True)
-class _Band:
+class _FileBand:
     """A band of a file, read north-up by windows."""
 
     path: str

@@ -18,7 +18,8 @@ from geo_csrbf.errors import DataError, warn
 from geo_csrbf.geo.projection import check_degrees, occupied_cells
 from geo_csrbf.ingest.source import Selection, Source, Variable
 
-_USUAL_MARKERS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767, 99999)
+USUAL_MARKERS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767, 99999)
+"""Numbers that often stand for a missing value or place. They are warned of, never dropped."""
 _HUGE = 1e19  # Markers such as 1e20, 9.97e36 and 3.4e38 are spelled in too many ways to list.
 
 
@@ -34,7 +35,7 @@ class Spread:
     def of(cls, values: Array) -> Spread:
         low, high = _range(values)
         suspect = np.abs(values) >= _HUGE if max(-low, high) >= _HUGE else np.False_
-        for marker in _spellings(_USUAL_MARKERS):
+        for marker in _spellings(USUAL_MARKERS):
             if low <= marker <= high:
                 suspect = suspect | (values == marker)
         if not suspect.any():

@@ -27,7 +27,7 @@ from geo_csrbf.ingest.source import (
 )
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
-_PARTITION_BYTES = 32 * 2**20
+_PARTITION_BYTES = 32 * 2**20  # A quarter of dask's usual chunk, since cleaning copies it.
 
 
 def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source:

@@ -32,7 +32,7 @@ FORMAT_VERSION = 1
 _MARKER = "geo_csrbf_format"
 _NATIVE_TYPES = ("<f8", "<f4", "<i4", "<i2")
 _NUMERIC_KINDS = "fiub"
-_PIECE_BYTES = 1 << 30
+_PIECE_BYTES = 1 << 30  # Well within the format's limit on one variable.
 
 
 def write_model(path: PathLike, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -64,20 +64,14 @@ def read_model(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
     """The attributes and arrays that `write_model` saved, exactly."""
     try:
         with open(os.path.expanduser(path), "rb") as handle:
-            _check_header(path, handle.read(1 << 12))
+            if (signature := handle.read(3)) != b"CDF":
+                raise _foreign(path) if signature else _damaged(path, "it is empty")
             handle.seek(0)
             return _read(path, handle)
     except FileError:
         raise
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-
-
-def _check_header(path: PathLike, head: bytes) -> None:
-    if not head:
-        raise _damaged(path, "it is empty")
-    if not head.startswith(b"CDF"):
-        raise _foreign(path)
 
 
 def _read(path: PathLike, handle: BinaryIO) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -15,10 +15,10 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.geo.crs import is_geographic, unit_name
-from geo_csrbf.io.atomic import PathLike, check_writable, replacing
+from geo_csrbf.io.atomic import check_writable, replacing
 
 _FORMATS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
-_DPI = 130
+_DPI = 130  # Makes a preview about 1,000 pixels wide.
 
 
 def new_figure() -> Any:
@@ -40,9 +40,15 @@ def check_destination(destination: Any) -> None:
 
 
 @contextmanager
-def saved_figure(path: PathLike) -> Iterator[Any]:
-    """A figure that needs no screen, saved atomically at the end of the block."""
+def saved_figure(path: Any) -> Iterator[Any]:
+    """A figure that needs no screen, saved atomically at the end of the block.
+
+    A Figure in place of the path is drawn on as it is.
+    """
     check_destination(path)
+    if not isinstance(path, str | os.PathLike):
+        yield path
+        return
     figure = require("matplotlib.figure", "plot").Figure(layout="compressed")
     yield figure
     with replacing(path) as temporary:

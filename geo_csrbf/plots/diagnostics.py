@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -12,17 +12,14 @@ from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Points
 from geo_csrbf.extras import require
 from geo_csrbf.plots import canvas
-from geo_csrbf.plots.maps import chosen_slice
+from geo_csrbf.plots.subject import Drawable
 
-if TYPE_CHECKING:
-    from geo_csrbf.surface import Surface
-
-_MOST_POINTS = 50_000
+_MOST_POINTS = 50_000  # More overlap in a panel of this size.
 _CRITERIA = {"reml": "REML", "cp": "Mallows' Cp"}
 
 
 def plot_diagnostics(
-    surface: Surface, column: Hashable | None = None, *, time: Any = None, figure: Any = None
+    surface: Drawable, column: Hashable | None = None, *, time: Any = None, figure: Any = None
 ) -> Any:
     """Draw the criterion against λ, a map of leave-one-out residuals, and each tile's λ.
 
@@ -30,15 +27,15 @@ def plot_diagnostics(
     misses something there. Returns the matplotlib Figure.
     """
     require("matplotlib", "plot")
-    one, model = chosen_slice(surface, column, time), surface.model(column, time=time)
+    one = surface.plot_subject(column, time=time)
     figure = figure or canvas.new_figure()
     figure.set_size_inches(14, 4.4)
     figure.set_layout_engine("constrained")
     curve, residuals, tiles = figure.subplots(1, 3)
-    criterion = _CRITERIA.get(surface._fitted.settings["smoothing"], "GCV")
-    _draw_criterion(curve, model, criterion)
-    _draw_residuals(residuals, model, one.observed.gather().variable(one.position), surface.crs)
-    _draw_tiles(tiles, model, surface.crs)
+    criterion = _CRITERIA.get(one.settings["smoothing"], "GCV")
+    _draw_criterion(curve, one.model, criterion)
+    _draw_residuals(residuals, one.model, one.observed.gather().variable(one.position), one.crs)
+    _draw_tiles(tiles, one.model, one.crs)
     tiles.set(xlim=residuals.get_xlim(), ylim=residuals.get_ylim())
     figure.suptitle(canvas.literal(one.name))
     return figure

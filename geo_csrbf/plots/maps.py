@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,21 +17,18 @@ from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, wrap
 from geo_csrbf.io.atomic import PathLike
-from geo_csrbf.io.writers.georeference import Layout
+from geo_csrbf.io.writers.georeference import NorthUpGrid
 from geo_csrbf.plots import canvas
+from geo_csrbf.plots.subject import Drawable, Subject
 
-if TYPE_CHECKING:
-    from geo_csrbf.surface import Surface
-    from geo_csrbf.surface.fit_result import Slice
-
-_CELLS_A_SIDE = 700
-_MOST_CELLS_A_SIDE = 1500
-_UNCLUTTERED_POINTS = 10_000
-_MOST_POINTS = 200_000
+_CELLS_A_SIDE = 700  # About the pixels across a figure of the default size.
+_MOST_CELLS_A_SIDE = 1500  # About the pixels across a screen.
+_UNCLUTTERED_POINTS = 10_000  # More markers hide the surface.
+_MOST_POINTS = 200_000  # More take seconds to draw, and overlap.
 
 
 def plot_surface(
-    surface: Surface,
+    surface: Drawable,
     column: Hashable | None = None,
     *,
     time: Any = None,
@@ -57,18 +54,18 @@ def plot_surface(
         Any option of `Surface.grid`, such as ``bounds`` or ``mask``.
     """
     require("matplotlib", "plot")
-    one = chosen_slice(surface, column, time)
-    picture = _Picture.of(_cells(surface, one, options))
+    one = surface.plot_subject(column, time=time)
+    picture = _Picture.of(_cells(one, options))
     ax = ax or canvas.new_figure().add_subplot()
-    low, high = _colour_range(picture.values, surface, one)
+    low, high = _colour_range(picture.values, one)
     scale = {"vmin": low if vmin is None else vmin, "vmax": high if vmax is None else vmax}
     _add_key(ax, picture.draw(ax, hillshade=hillshade, cmap=cmap, **scale), one)
     if points or (points is None and one.observed.count <= _UNCLUTTERED_POINTS):
-        picture.mark(ax, _places(one), surface.crs)
+        picture.mark(ax, _places(one), one.crs)
     return ax
 
 
-def plot_comparison(surfaces: Mapping[str, Surface], *, figure: Any = None, **options: Any) -> Any:
+def plot_comparison(surfaces: Mapping[str, Drawable], *, figure: Any = None, **options: Any) -> Any:
     """Draw two named surfaces on one grid and colour scale, and their difference.
 
     ``options`` are those of `Surface.grid`, with ``mask="hull"`` by default: outside the points,
@@ -77,17 +74,17 @@ def plot_comparison(surfaces: Mapping[str, Surface], *, figure: Any = None, **op
     if len(surfaces) != 2:
         raise OptionError('Give two surfaces with their names: {"csrbf": one, "tps": other}.')
     (first_name, first), (second_name, second) = surfaces.items()
-    one, options = chosen_slice(first, None, None), {"mask": "hull", **options}
-    cells = _cells(first, one, options)
+    one, options = first.plot_subject(), {"mask": "hull", **options}
+    cells = _cells(one, options)
     shared = {name: options[name] for name in options.keys() & {"mask", "covariates", "progress"}}
-    other = _cells(second, chosen_slice(second, None, None), {**shared, "like": cells})
+    other = _cells(second.plot_subject(), {**shared, "like": cells})
     pictures = [_Picture.of(cells), _Picture.of(other)]
-    difference = _Picture(pictures[0].values - pictures[1].values, pictures[0].layout)
+    difference = _Picture(pictures[0].values - pictures[1].values, pictures[0].north_up)
 
     figure = figure or canvas.new_figure()
     figure.set_size_inches(13, 4.6)
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
-    low, high = _colour_range(np.array([picture.values for picture in pictures]), first, one)
+    low, high = _colour_range(np.array([picture.values for picture in pictures]), one)
     relief = pictures[0].relief(low, high)
     for ax, picture, name in zip(axes, pictures, surfaces, strict=False):
         image = picture.draw(ax, relief=relief, vmin=low, vmax=high)
@@ -97,7 +94,7 @@ def plot_comparison(surfaces: Mapping[str, Surface], *, figure: Any = None, **op
     figure.colorbar(difference.draw(axes[2], hillshade=False, **colours), extend="both")
     axes[2].set_title(canvas.literal(f"{first_name} − {second_name}"))
     if one.observed.count <= _UNCLUTTERED_POINTS:
-        difference.mark(axes[2], _places(one), first.crs)
+        difference.mark(axes[2], _places(one), one.crs)
     for ax in axes[1:]:
         ax.set_ylabel("")
     return figure
@@ -106,8 +103,8 @@ def plot_comparison(surfaces: Mapping[str, Surface], *, figure: Any = None, **op
 def write_preview(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     """Save a hillshaded picture of a grid's first variable, at its first time."""
     with canvas.saved_figure(path) as figure:
-        layout = Layout.of(dataset)
-        variable = layout.dataset[layout.variables[0]]
+        north_up = NorthUpGrid.of(dataset)
+        variable = north_up.dataset[north_up.variables[0]]
         stacked = variable.dims[:-2]
         figure.set_size_inches(8, 7)
         ax = figure.add_subplot()
@@ -117,26 +114,21 @@ def write_preview(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
         ax.set_title(canvas.literal(", ".join(times)))
 
 
-def chosen_slice(surface: Surface, column: Hashable | None, time: Any) -> Slice:
-    surface.model(column, time=time)  # Raises, with the choices, unless these name one fit.
-    return surface._fitted.slices(column, time)[0]
-
-
 class _Picture:
     """North-up cells in memory, no more of them than a screen shows."""
 
-    def __init__(self, values: Array, layout: Layout) -> None:
-        self.values, self.layout = values, layout
-        rows, columns = layout.dataset[layout.variables[0]].shape
-        step = layout.transform
+    def __init__(self, values: Array, north_up: NorthUpGrid) -> None:
+        self.values, self.north_up = values, north_up
+        rows, columns = north_up.dataset[north_up.variables[0]].shape
+        step = north_up.transform
         self.extent = step.c, step.c + columns * step.a, step.f + rows * step.e, step.f
 
     @classmethod
     def of(cls, cells: xr.DataArray) -> _Picture:
-        layout = Layout.of(cells)
-        cells = layout.dataset[layout.variables[0]]
+        north_up = NorthUpGrid.of(cells)
+        cells = north_up.dataset[north_up.variables[0]]
         stride = math.ceil(max(cells.shape) / _MOST_CELLS_A_SIDE)
-        return cls(cells[::stride, ::stride].to_numpy().astype(float), layout)
+        return cls(cells[::stride, ::stride].to_numpy().astype(float), north_up)
 
     def relief(self, low: float, high: float) -> float:
         """The rise from cell to cell to draw as a slope of one, judged on cells in this range."""
@@ -158,11 +150,11 @@ class _Picture:
             veil = np.zeros((*light.shape, 4))
             veil[..., 3] = np.clip(0.65 * (1 - light), 0, 0.8) * np.isfinite(self.values)
             ax.imshow(veil, extent=self.extent)
-        canvas.as_map(ax, self.layout.crs)
+        canvas.as_map(ax, self.north_up.crs)
         return image
 
     def mark(self, ax: Any, xy: Array, crs: CRS | None) -> None:
-        own = self.layout.crs
+        own = self.north_up.crs
         x, y = reproject(xy, crs, own).T
         if own is not None and is_geographic(own):
             x = wrap(x, (self.extent[0] + self.extent[1]) / 2, full_turn(own))
@@ -178,32 +170,32 @@ class _Picture:
         return east, south
 
 
-def _cells(surface: Surface, one: Slice, options: dict[str, Any]) -> xr.DataArray:
+def _cells(one: Subject, options: dict[str, Any]) -> xr.DataArray:
     """The slice on a lazy grid: one that suits a figure, unless the options say which."""
-    grid = surface.grid(**options)
+    grid = one.grid(**options)
     if not options.keys() & {"resolution", "like", "keep_observed"}:
-        step = Layout.of(grid).transform
+        step = NorthUpGrid.of(grid).transform
         side = max(grid.sizes["x"] * step.a, grid.sizes["y"] * -step.e)
-        grid = surface.grid(resolution=side / _CELLS_A_SIDE, **options)
+        grid = one.grid(resolution=side / _CELLS_A_SIDE, **options)
     cells = grid[one.observed.variable.name]
     return cells if cells.ndim == 2 else cells[one.position]
 
 
-def _colour_range(values: Array, surface: Surface, one: Slice) -> tuple[float, float]:
+def _colour_range(values: Array, one: Subject) -> tuple[float, float]:
     """The range of ``values``, to at most a quarter beyond that of the points at either end."""
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if values.size else (0.0, 1.0)
     if one.observed.in_memory:
         scaled = one.observed.gather().values[:, one.position]
         ends = np.array([np.nanmin(scaled), np.nanmax(scaled)])
-        ends = transforms.back(surface._fitted.transform, ends)
+        ends = transforms.back(one.settings["transform"], ends)
         ends = np.clip(ends + np.ptp(ends) * np.array([-0.25, 0.25]), low, high)
         if ends[0] < ends[1]:
             low, high = ends
     return float(low), float(high)
 
 
-def _add_key(ax: Any, image: Any, one: Slice) -> None:
+def _add_key(ax: Any, image: Any, one: Subject) -> None:
     (low, high), values = image.get_clim(), image.get_array().compressed()
     below, above = bool((values < low).any()), bool((values > high).any())
     extend = ("neither", "min", "max", "both")[below + 2 * above]
@@ -211,7 +203,7 @@ def _add_key(ax: Any, image: Any, one: Slice) -> None:
     ax.figure.colorbar(image, ax=ax, label=label, extend=extend)
 
 
-def _places(one: Slice) -> Array:
+def _places(one: Subject) -> Array:
     observed = one.observed
     stride = math.ceil(observed.count / _MOST_POINTS)
     if observed.in_memory:

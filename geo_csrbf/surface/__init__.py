@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Unpack
 
 import geopandas as gpd
 import pandas as pd
 import xarray as xr
 from pyproj import CRS
 
+from geo_csrbf import plots
 from geo_csrbf.core.model import Model
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, PredictOptions
+from geo_csrbf.options.keywords import GridKeywords, PredictKeywords, spelt_out
+from geo_csrbf.plots.subject import Subject
 from geo_csrbf.progress import progress_bar
-from geo_csrbf.surface import file_schema as saving
-from geo_csrbf.surface import prediction, residuals, summaries
-from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface import file_schema, html_table, prediction, residuals, summaries
+from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
 
 
@@ -53,54 +55,61 @@ class Surface:
         }
         return next(iter(noise.values())) if len(noise) == 1 else pd.Series(noise, name="noise_std")
 
-    def grid(self, **options: Any) -> xr.Dataset:
-        """The surface at cell centres, as a lazy Dataset with a variable for each column.
+    @spelt_out(GridKeywords)
+    def grid(self, **options: Unpack[GridKeywords]) -> xr.Dataset:
+        """The surface at cell centres.
 
         Parameters
         ----------
-        resolution : length or (length, length)
-            Size of a cell. By default about half the spacing of the points.
-        bounds : (xmin, ymin, xmax, ymax)
-            Outer edges of the grid. By default it covers the points.
-        like : path or xarray object
-            Take the cells and the CRS of this raster.
         crs
             CRS of the grid, if not that of the fit. Cell centres are transformed, not resampled.
-        mask : length, "hull" or polygons
-            Leave NaN farther than this from every point, outside their hull, or outside polygons.
-        stderr : bool
-            Add ``<column>_stderr``, the standard error of the surface.
-        derivatives : str or list
-            Any of "gradient", "slope", "aspect", "curvature" and "hillshade".
-        z_unit : str
-            Unit of the values, for slope and hillshade, if it is not that of the points' CRS.
-        covariates : dict
-            A raster for each covariate, as a path or an xarray object.
-        keep_observed : bool
-            When filling a raster, change only its gaps.
-        chunks : int or (int, int)
-            Cells a side in each dask chunk.
-        progress : bool
-            Show a progress bar when the grid is written. By default only in a terminal or notebook.
+        covariates
+            A raster for each covariate, as a path or an xarray object. By default the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy and north-up, with a variable (y, x) for each column, or (time, y, x) for a stack.
+
+        Examples
+        --------
+        {points}
+        >>> surface = points.csrbf.fit("elev")
+        >>> surface.grid(resolution=10, bounds=(0, 0, 100, 50))["elev"].shape
+        (5, 10)
         """
+        self._fitted.check_griddable()
         parsed = GridOptions.parse(options)
         with progress_bar("Laying out the grid", parsed.progress):
             return GridPlan(self._fitted, parsed).dataset(self._fitted)
 
-    def predict(self, points: gpd.GeoDataFrame | gpd.GeoSeries, **options: Any) -> gpd.GeoDataFrame:
-        """The surface at ``points``, in any CRS, on their index and with their geometry.
+    @spelt_out(PredictKeywords)
+    def predict(
+        self, points: gpd.GeoDataFrame | gpd.GeoSeries, **options: Unpack[PredictKeywords]
+    ) -> gpd.GeoDataFrame:
+        """The surface at other points.
 
         Parameters
         ----------
-        stderr : bool
-            Add ``<column>_stderr``, the standard error of the surface.
-        interval : float
+        points
+            The places, in any CRS.
+        interval
             Add ``<column>_lower`` and ``<column>_upper``, which hold a new observation with this
             probability.
-        covariates : dict
-            Rasters for covariates that are not columns of ``points``.
-        derivatives, z_unit, progress
-            As for `grid`.
+        covariates
+            Rasters for covariates that are not columns of ``points``. By default the fit's.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            On the index of ``points``, and with their geometry.
+
+        Examples
+        --------
+        {points}
+        >>> surface = points.csrbf.fit("elev")
+        >>> list(surface.predict(points[:3], interval=0.95).columns)
+        ['elev', 'elev_lower', 'elev_upper', 'geometry']
         """
         return prediction.predict(self._fitted, points, PredictOptions.parse(options))
 
@@ -132,29 +141,28 @@ class Surface:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its points to one NetCDF file, atomically. `load` reads it."""
-        saving.save(self._fitted, path)
+        file_schema.save(self._fitted, path)
 
-    def plot(self, *arguments: Any, **options: Any) -> Any:
-        """Draw a hillshaded map with the points. See `geo_csrbf.plots.plot_surface`."""
-        from geo_csrbf import plots
+    def slices(self, column: Hashable | None = None, *, time: Any = None) -> list[Slice]:
+        """Each fit with its name and its points. One with too few points has no model."""
+        return self._fitted.slices(column, time)
 
-        return plots.plot_surface(self, *arguments, **options)
+    def plot_subject(self, column: Hashable | None = None, *, time: Any = None) -> Subject:
+        """One fit, as `geo_csrbf.plots` takes it."""
+        model, (one,) = self.model(column, time=time), self.slices(column, time=time)
+        settings = self._fitted.settings
+        return Subject(one.name, one.observed, one.position, model, self.crs, settings, self.grid)
 
-    def plot_diagnostics(self, *arguments: Any, **options: Any) -> Any:
-        """Draw the criterion, residuals and tiles. See `geo_csrbf.plots.plot_diagnostics`."""
-        from geo_csrbf import plots
-
-        return plots.plot_diagnostics(self, *arguments, **options)
+    plot = plots.plot_surface
+    plot_diagnostics = plots.plot_diagnostics
 
     def __repr__(self) -> str:
         return summaries.as_text(self._fitted)
 
     def _repr_html_(self) -> str:
-        from geo_csrbf.html import surface_html
-
-        return surface_html(self)
+        return html_table.as_html(self._fitted)
 
 
 def load(path: str | os.PathLike[str]) -> Surface:
     """Read a surface written by `Surface.save`. The file holds data only, never code."""
-    return Surface(saving.load(path))
+    return Surface(file_schema.load(path))

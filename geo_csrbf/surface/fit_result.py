@@ -66,6 +66,14 @@ class FitResult:
             raise OptionError("time= selects a slice of a stack, and this is not one. Omit it.")
         return chosen
 
+    def check_griddable(self) -> None:
+        for name, observed in self.observations.variables.items():
+            if observed.variable.labels is not None and observed.variable.labels.name == name:
+                raise OptionError(
+                    f"stack={name!r} gives the variable the name of its own dimension, which a "
+                    'grid cannot hold. Name what the columns measure, as in stack="rain".'
+                )
+
     def rasters_with(self, given: Mapping[Hashable, Any]) -> dict[str, Raster]:
         """The covariate rasters of the fit, overridden by those ``given`` now."""
         rasters = dict(self.observations.rasters)

@@ -13,7 +13,7 @@ from geo_csrbf.surface.fit_result import FitResult, Slice
 
 _SHARED_BY_A_STACK = ("radius", "levels", "anisotropy")
 _OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std")
-_MOST_LINES = 12
+MOST_LISTED = 12  # Fits that a repr shows: half a screen.
 
 
 def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
@@ -36,10 +36,10 @@ def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
 def as_text(fitted: FitResult) -> str:
     lines = [f"<geo_csrbf.Surface> {fitted.settings['method']}, CRS {describe(fitted.crs)}"]
     names = list(fitted.models)
-    for name in names[:_MOST_LINES]:
+    for name in names[:MOST_LISTED]:
         lines.append(f"  {name}: {_line(fitted, name)}")
-    if len(names) > _MOST_LINES:
-        lines.append(f"  and {len(names) - _MOST_LINES} more")
+    if len(names) > MOST_LISTED:
+        lines.append(f"  and {len(names) - MOST_LISTED} more")
     return "\n".join(lines)
 
 
@@ -85,13 +85,13 @@ def _line(fitted: FitResult, name: str) -> str:
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")
     if first.get("radius") is not None:
-        parts.append(f"radius {_figure(first['radius'])} {unit_name(fitted.crs)}".strip())
+        parts.append(f"radius {figure_text(first['radius'])} {unit_name(fitted.crs)}".strip())
     if first.get("levels") is not None:
         parts.append(f"{first['levels']} level" + "s" * (first["levels"] != 1))
     for key, label in (("smoothing", "smoothing"), ("df", "df"), ("noise_std", "noise")):
         median = _median(summaries, key)
         if median is not None:
-            parts.append(f"{'' if labels is None else 'median '}{label} {_figure(median)}")
+            parts.append(f"{'' if labels is None else 'median '}{label} {figure_text(median)}")
     if fitted.transform:
         parts[-1] += f" on the {fitted.transform} scale"
     if fitted.covariates:
@@ -99,8 +99,12 @@ def _line(fitted: FitResult, name: str) -> str:
     return ", ".join(parts)
 
 
-def _figure(number: float) -> str:
-    return f"{number:,.0f}" if 100 <= number < 1e9 else f"{number:.3g}"
+def figure_text(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, int | float):
+        return f"{value:,.0f}" if isinstance(value, int) or 100 <= value < 1e9 else f"{value:.3g}"
+    return str(value)
 
 
 def _median(summaries: list[dict[str, Any]], key: str) -> float | None:

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geo_csrbf.cli.console import execute
+from geo_csrbf.cli import execute
 
 
 @pytest.fixture

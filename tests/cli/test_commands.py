@@ -196,10 +196,16 @@ def test_a_folder_of_parquet_files_on_a_cluster(run, survey, tmp_path):
 
 def test_help_imports_nothing_heavy():
     script = (
-        "import sys; from geo_csrbf.cli.console import execute;"
+        "import sys; from geo_csrbf.cli import execute;"
         "assert execute(['--help']) == execute(['grid', '--help']) == 0;"
-        "assert not {'geo_csrbf', 'numpy', 'pandas'} & set(sys.modules)"
+        "assert not {'geo_csrbf.cli.jobs', 'numpy', 'pandas'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Examples:") == 2
+
+
+@pytest.mark.parametrize("package", ["geo_csrbf", "geo_csrbf_cli"])
+def test_the_command_runs_as_a_module(package):
+    done = subprocess.run([sys.executable, "-m", package, "--help"], capture_output=True, text=True)
+    assert done.returncode == 0 and "Usage: geo-csrbf" in done.stdout

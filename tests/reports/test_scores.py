@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from geo_csrbf.scores import Forecast
+from geo_csrbf.validation.scores import Forecast
 
 MEAN, STD = np.array([0.0, 1.0, -2.0, 0.5]), np.array([1.0, 0.3, 0.01, 0.6])
 OBSERVED = np.array([0.1, 3.0, 9.0, 0.5])

@@ -192,8 +192,8 @@ def test_baja_in_longitudes_from_0_to_360(data_dir, points):
     tracks = points(table.longitude, table.latitude, 4326, depth=table.bathymetry_m)
     grid = tracks.csrbf.smooth("depth").load()
     assert 1e5 < grid.depth.size < 1e7 and grid.depth.notnull().all()
-    # Tracks disagree where they cross; 253 m is GMT's error on held-out blocks of them.
-    assert _error_at_points(grid.depth, tracks, "depth") < 253
+    # Tracks disagree where they cross, which leaves 100 m. A grid one cell out of place gives 147.
+    assert _error_at_points(grid.depth, tracks, "depth") < 115
 
 
 def test_argo_is_too_wide_for_one_projection(data_dir, points):

@@ -94,22 +94,8 @@ def read_points(
     skip_rows
         Lines to pass over before looking for the table.
     """
-    request = Request.of(
-        column=column,
-        crs=crs,
-        x=x,
-        y=y,
-        time=time,
-        nodata=nodata,
-        layer=layer,
-        classes=classes,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-        names=names,
-        skip_rows=skip_rows,
-    )
-    return read_request(path, request)
+    options = dict(locals())  # The parameters, since nothing else is defined yet.
+    return read_request(options.pop("path"), Request.of(**options))
 
 
 def read_request(path: str | os.PathLike[str], request: Request) -> Any:

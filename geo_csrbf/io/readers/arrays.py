@@ -27,8 +27,8 @@ SUFFIXES = (*RASTER_SUFFIXES, *netcdf.SUFFIXES, ".zarr")
 MAX_STACK_VALUES = 10**8
 """Places times dates in a table made into a stack: 800 MB for each column."""
 
-_MOST_IN_MEMORY = 25_000_000
-_CHUNK = 2048
+_MOST_IN_MEMORY = 25_000_000  # Values: 200 MB as doubles.
+_CHUNK = 2048  # Cells a side: 32 MiB as doubles.
 
 
 def open_arrays(path: Path) -> xr.Dataset:

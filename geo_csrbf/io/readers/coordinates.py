@@ -11,6 +11,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import same_crs
 from geo_csrbf.geo.lengths import metres_in
+from geo_csrbf.ingest.cleaning import USUAL_MARKERS
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers
@@ -20,7 +21,6 @@ _BACKWARDS = (
     ("w", "west", "degw", "degreeswest", "degreesw"),
     ("s", "south", "degs", "degreessouth", "degreess"),
 )
-_USUAL_SENTINELS = (0.0, -999.0, -9999.0, -99999.0, -999999.0)
 
 
 def with_default_crs(table: Table, request: Request) -> Table:
@@ -168,7 +168,7 @@ def _stands_apart(values: Array, sentinel: float) -> bool:
 
 
 def _check_sentinels(table: Table, names: tuple[str, str], xy: Array) -> None:
-    for sentinel in _USUAL_SENTINELS:
+    for sentinel in (0, *USUAL_MARKERS):
         marked = (xy[:, 0] == sentinel) & (xy[:, 1] == sentinel)
         # A handful of points says little about what is far.
         if marked.any() and (~marked).sum() > 5 and any(_stands_apart(v, sentinel) for v in xy.T):

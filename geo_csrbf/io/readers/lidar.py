@@ -16,7 +16,7 @@ from geo_csrbf.io.readers.tables import headers
 
 _USUAL = ("z", "intensity", "classification", "return_number")
 _NOISE = [7, 18]
-_CHUNK_POINTS = 1_000_000
+_CHUNK_POINTS = 1_000_000  # Some tens of megabytes of records at a time.
 
 
 def read_lidar(path: Path, request: Request) -> Table:

@@ -29,7 +29,7 @@ _PARTITION_ROWS = 500_000
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _RowGroups:
     """Consecutive row groups of one file."""
 
     path: Path
@@ -40,7 +40,7 @@ class _Piece:
 def read_parquet(path: Path, request: Request) -> Table:
     with require("pyarrow.parquet", "parquet").ParquetFile(path) as file:
         groups = tuple(range(file.num_row_groups))
-    return _read_piece(_Piece(path, groups, 1), request)
+    return _read_piece(_RowGroups(path, groups, 1), request)
 
 
 def read_parquet_folder(folder: Path, request: Request) -> Any:
@@ -75,7 +75,7 @@ def read_parquet_folder(folder: Path, request: Request) -> Any:
 
 
 def _read_partition(
-    piece: _Piece, *, request: Request, meta: gpd.GeoDataFrame, stamps: int
+    piece: _RowGroups, *, request: Request, meta: gpd.GeoDataFrame, stamps: int
 ) -> gpd.GeoDataFrame:
     with reading(piece.path):
         points = to_points(_read_piece(piece, request), request, partial=True, crs=meta.crs)
@@ -85,7 +85,7 @@ def _read_partition(
     )
 
 
-def _split(files: list[Path], request: Request) -> list[_Piece]:
+def _split(files: list[Path], request: Request) -> list[_RowGroups]:
     parquet = require("pyarrow.parquet", "parquet")
     pieces, first = [], None
     for path in files:
@@ -110,7 +110,7 @@ def _split(files: list[Path], request: Request) -> list[_Piece]:
             rows = sum(sizes[start:end])
             full = encoding in (None, "WKB") and sum(sizes[start : end + 1]) > _PARTITION_ROWS
             if rows and (full or end == len(sizes)):
-                pieces.append(_Piece(path, tuple(range(start, end)), done + 1))
+                pieces.append(_RowGroups(path, tuple(range(start, end)), done + 1))
                 start, done = end, done + rows
     return pieces
 
@@ -141,7 +141,7 @@ def _columns(schema: Any, request: Request) -> list[str]:
     return [name for name in names if name in needed]
 
 
-def _read_piece(piece: _Piece, request: Request) -> Table:
+def _read_piece(piece: _RowGroups, request: Request) -> Table:
     with require("pyarrow.parquet", "parquet").ParquetFile(piece.path) as file:
         geometry, encoding, crs = _geometry(file.schema_arrow)
         columns = _columns(file.schema_arrow, request)

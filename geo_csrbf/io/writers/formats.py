@@ -18,9 +18,9 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.io.atomic import PathLike, check_writable, replacing, write_failure
-from geo_csrbf.io.writers.georeference import Layout, plain_attributes
+from geo_csrbf.io.writers.georeference import NorthUpGrid, plain_attributes
 from geo_csrbf.io.writers.geotiff import write_geotiff
-from geo_csrbf.io.writers.stream import BLOCK, Region, in_whole_blocks, stream
+from geo_csrbf.io.writers.stream import BLOCK, ChunkSlices, in_whole_blocks, stream
 
 _FORMATS = {".tif": "geotiff", ".tiff": "geotiff", ".nc": "netcdf", ".zarr": "zarr"}
 _ZARR_MARKERS = (".zgroup", "zarr.json")
@@ -61,15 +61,15 @@ def write_raster(
     kind = check_raster_path(path, cog=cog)
     if kind == "geotiff":
         return write_geotiff(dataset, path, cog=cog, progress=progress)
-    layout = Layout.of(dataset)
-    for name in layout.variables:
+    north_up = NorthUpGrid.of(dataset)
+    for name in north_up.variables:
         if not isinstance(name, str) or "/" in name or not (name[:1].isalnum() or name[:1] == "_"):
             raise DataError(
                 f"{name!r} cannot name a variable in {path}: it must be text that starts with a "
                 "letter or a digit and has no slash. Rename the column, or write a GeoTIFF."
             )
-    grid = _portable(layout)
-    names = [str(name) for name in layout.variables]
+    grid = _portable(north_up)
+    names = [str(name) for name in north_up.variables]
     with replacing(path, folder=kind == "zarr") as temporary:
         if kind == "zarr":
             _write_zarr(grid, names, temporary, progress)
@@ -78,24 +78,24 @@ def write_raster(
     return Path(path)
 
 
-def _portable(layout: Layout) -> xr.Dataset:
+def _portable(north_up: NorthUpGrid) -> xr.Dataset:
     """A copy with a fresh transform, plain attributes, and no encoding from an earlier file."""
-    grid = layout.dataset.copy()
+    grid = north_up.dataset.copy()
     grid.attrs = plain_attributes(grid.attrs)
-    for name in layout.variables:
+    for name in north_up.variables:
         variable = grid[name].variable
         values = in_whole_blocks(variable.data)
         attributes = plain_attributes(variable.attrs)
-        if layout.grid_mapping is not None:
-            attributes["grid_mapping"] = layout.grid_mapping
+        if north_up.grid_mapping is not None:
+            attributes["grid_mapping"] = north_up.grid_mapping
         grid[name] = (variable.dims, values.astype("i1") if values.dtype == bool else values)
         grid[name].attrs = attributes
-    if layout.grid_mapping is not None:
-        grid = grid.set_coords(layout.grid_mapping)
-        transform = " ".join(map(repr, layout.transform.to_gdal()))
-        grid[layout.grid_mapping].attrs["GeoTransform"] = transform
+    if north_up.grid_mapping is not None:
+        grid = grid.set_coords(north_up.grid_mapping)
+        transform = " ".join(map(repr, north_up.transform.to_gdal()))
+        grid[north_up.grid_mapping].attrs["GeoTransform"] = transform
     for name, other in grid.variables.items():
-        if name not in layout.variables:
+        if name not in north_up.variables:
             other.load()
             # CF allows no missing values in a coordinate.
             other.encoding = {"_FillValue": None} if name in grid.dims else {}
@@ -114,7 +114,7 @@ def _write_zarr(grid: xr.Dataset, names: list[str], store: Path, progress: bool 
     skeleton = grid.assign({name: grid[name].copy(data=blank[name]) for name in names})
     encoding = {name: {"chunks": _block_shape(grid[name])} for name in names}
 
-    def write(number: int, region: Region, values: Array) -> None:
+    def write(number: int, region: ChunkSlices, values: Array) -> None:
         targets[number][region] = values
 
     try:
@@ -154,7 +154,7 @@ def _write_netcdf(
         except (RuntimeError, OSError) as error:
             raise write_failure(path, temporary, error) from error
 
-    def write(number: int, region: Region, values: Array) -> None:
+    def write(number: int, region: ChunkSlices, values: Array) -> None:
         with library_errors(), NETCDF4_PYTHON_LOCK:
             targets[number][region] = values
 

@@ -13,16 +13,13 @@ import pyproj
 import xarray as xr
 from rasterio.transform import Affine
 
-from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError
 from geo_csrbf.geo import cf
-
-_UNEVEN = 0.01
-"""Largest departure of a coordinate from its cell's centre, in cells."""
+from geo_csrbf.geo.grid import even_step
 
 
 @dataclass(frozen=True)
-class Layout:
+class NorthUpGrid:
     """A grid turned north-up, with every gridded variable in the order (..., y, x)."""
 
     dataset: xr.Dataset
@@ -33,7 +30,7 @@ class Layout:
     """Name of the coordinate that holds the CRS."""
 
     @classmethod
-    def of(cls, grid: xr.Dataset | xr.DataArray) -> Layout:
+    def of(cls, grid: xr.Dataset | xr.DataArray) -> NorthUpGrid:
         grid = cf.as_dataset(grid)
         x, y = _dimensions(grid)
         variables = tuple(name for name, v in grid.data_vars.items() if {y, x} <= set(v.dims))
@@ -119,14 +116,12 @@ def _step(coordinate: xr.DataArray) -> float:
     """Size of the cells along one axis; 0 if there is only one."""
     if coordinate.size == 1:
         return 0.0
-    centres: Array = coordinate.values.astype(float)
-    even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
-    rounding = float(np.spacing(np.abs(coordinate.values).max()))
-    if not step or not np.abs(centres - even).max() <= _UNEVEN * abs(step) + rounding:
-        steps = np.abs(np.diff(centres))
+    step = even_step(coordinate.values)
+    if step is None:
+        steps = np.abs(np.diff(coordinate.values.astype(float)))
         raise DataError(
             f"The {coordinate.name} coordinates are not evenly spaced in one direction (steps "
             f"from {steps.min():g} to {steps.max():g}), so no raster can hold them. Select "
             "cells with slices, or grid again with the bounds and resolution you need."
         )
-    return abs(float(step))
+    return step

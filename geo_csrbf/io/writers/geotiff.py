@@ -9,7 +9,6 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,8 +26,8 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, LimitError, OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.io.atomic import PathLike, replacing, write_failure
-from geo_csrbf.io.writers.georeference import Layout, plain_attributes
-from geo_csrbf.io.writers.stream import BLOCK, Region, in_whole_blocks, stream
+from geo_csrbf.io.writers.georeference import NorthUpGrid, plain_attributes
+from geo_csrbf.io.writers.stream import BLOCK, ChunkSlices, in_whole_blocks, stream
 
 MAX_BANDS = 65_535
 """The format's own limit."""
@@ -41,12 +40,6 @@ _STORAGE_ATTRIBUTES = {"_FillValue", "grid_mapping", "coordinates", "scale_facto
 _Checksums = list[tuple[int, Window, int]]
 
 
-@dataclass(frozen=True)
-class _Band:
-    description: str
-    tags: dict[str, str]
-
-
 def write_geotiff(
     dataset: xr.Dataset | xr.DataArray,
     path: PathLike,
@@ -54,24 +47,16 @@ def write_geotiff(
     cog: bool = False,
     progress: bool | None = None,
     dtype: Any = None,
-    nodata: float = np.nan,
+    nodata: float | None = None,
 ) -> Path:
     """Write a tiled, compressed GeoTIFF, with a named band for each variable and time.
 
     Chunks are computed once, written as they finish, and read back before the file takes the
     place of ``path``. On a cluster the workers need no access to it.
-
-    Parameters
-    ----------
-    cog
-        Write a Cloud Optimized GeoTIFF, with overviews. It needs room for a second copy.
-    dtype
-        ``"float32"`` or ``"float64"``; by default the smaller that loses nothing.
-    nodata
-        The value stored for missing cells.
+    The options are those of ``.csrbf.to_geotiff``.
     """
-    layout = Layout.of(dataset)
-    variables = [cf.decoded(layout.dataset[name]) for name in layout.variables]
+    north_up = NorthUpGrid.of(dataset)
+    variables = [cf.decoded(north_up.dataset[name]) for name in north_up.variables]
     counts = [int(np.prod(variable.shape[:-2])) for variable in variables]
     if sum(counts) > MAX_BANDS:
         raise LimitError(
@@ -79,12 +64,12 @@ def write_geotiff(
             "Select fewer times, or write NetCDF or Zarr."
         )
     stored = _stored_type(variables, dtype)
-    nodata = _stored_nodata(nodata, stored)
+    nodata = _stored_nodata(np.nan if nodata is None else nodata, stored)
     arrays = [in_whole_blocks(variable.data) for variable in variables]
     first_bands = np.cumsum([1, *counts])
     checksums: _Checksums = []
 
-    def write(number: int, region: Region, values: Array) -> None:
+    def write(number: int, region: ChunkSlices, values: Array) -> None:
         window = Window.from_slices(*region[-2:])
         shape = variables[number].shape[:-2]
         bands = (first_bands[number] + np.arange(counts[number])).reshape(shape)[region[:-2]]
@@ -99,7 +84,7 @@ def write_geotiff(
     with replacing(path) as temporary, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         tiled = temporary.with_name("unfinished-tiles") if cog else temporary
         with _gdal_errors(path, tiled):
-            file = _create(tiled, layout, stored, nodata)
+            file = _create(tiled, north_up, stored, nodata)
         try:
             stream(arrays, write, progress)
         finally:
@@ -110,7 +95,9 @@ def write_geotiff(
                 _copy_to_cog(tiled, temporary)
         with _gdal_errors(path, temporary):
             _verify(temporary, checksums)
-        sidecar = _read_sidecar(temporary)
+        # GDAL puts a CRS that GeoTIFF keys cannot express in a file beside the raster.
+        beside = Path(f"{temporary}.aux.xml")
+        sidecar = beside.read_bytes() if beside.exists() else None
     _replace_sidecars(path, sidecar)
     return Path(path)
 
@@ -147,49 +134,52 @@ def _stored_cells(plane: Array, stored: np.dtype, nodata: float) -> Array:
     return np.where(np.isnan(cells), stored.type(nodata), cells)
 
 
-def _create(path: Path, layout: Layout, stored: np.dtype, nodata: float) -> Any:
-    bands = [band for name in layout.variables for band in _bands(layout, name)]
-    height, width = layout.dataset[layout.variables[0]].shape[-2:]
-    with warnings.catch_warnings():
-        # Unit cells with a corner at the origin are meant as they are.
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        file = rasterio.open(
-            path,
-            "w",
-            driver="GTiff",
-            width=width,
-            height=height,
-            count=len(bands),
-            dtype=stored,
-            nodata=nodata,
-            crs=None if layout.crs is None else layout.crs.to_wkt(),
-            transform=layout.transform,
-            tiled=True,
-            blockxsize=BLOCK,
-            blockysize=BLOCK,
-            interleave="band",
-            predictor=3,
-            zlevel=1,  # floats shrink little further at the slower levels
-            **_COMPRESSION,
-        )
-    file.update_tags(**_tags(layout.dataset.attrs))
-    for number, band in enumerate(bands, start=1):
-        file.set_band_description(number, band.description)
-        file.update_tags(number, **band.tags)
-        if "units" in band.tags:
-            file.set_band_unit(number, band.tags["units"])
+def _open(path: Path, mode: str, **options: Any) -> Any:
+    # Unit cells with a corner at the origin are meant as they are.
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        return rasterio.open(path, mode, **options)
+
+
+def _create(path: Path, north_up: NorthUpGrid, stored: np.dtype, nodata: float) -> Any:
+    bands = [band for name in north_up.variables for band in _bands(north_up, name)]
+    height, width = north_up.dataset[north_up.variables[0]].shape[-2:]
+    file = _open(
+        path,
+        "w",
+        driver="GTiff",
+        width=width,
+        height=height,
+        count=len(bands),
+        dtype=stored,
+        nodata=nodata,
+        crs=None if north_up.crs is None else north_up.crs.to_wkt(),
+        transform=north_up.transform,
+        tiled=True,
+        blockxsize=BLOCK,
+        blockysize=BLOCK,
+        interleave="band",
+        predictor=3,
+        zlevel=1,  # floats shrink little further at the slower levels
+        **_COMPRESSION,
+    )
+    file.update_tags(**_tags(north_up.dataset.attrs))
+    for number, (description, tags) in enumerate(bands, start=1):
+        file.set_band_description(number, description)
+        file.update_tags(number, **tags)
+        if "units" in tags:
+            file.set_band_unit(number, tags["units"])
     return file
 
 
-def _bands(layout: Layout, name: Any) -> Iterator[_Band]:
-    """One variable's bands: named after it, or after each time if it is a stack."""
-    variable = layout.dataset[name]
+def _bands(north_up: NorthUpGrid, name: Any) -> Iterator[tuple[str, dict[str, str]]]:
+    """The name and tags of each band of a variable. Those of a stack are named by time."""
+    variable = north_up.dataset[name]
     stacked = variable.dims[:-2]
     tags = _tags(variable.attrs)
     for labels in itertools.product(*(_labels(variable[dimension]) for dimension in stacked)):
-        words = labels if labels and len(layout.variables) == 1 else (str(name), *labels)
+        words = labels if labels and len(north_up.variables) == 1 else (str(name), *labels)
         place = _tags({"variable": str(name), **dict(zip(stacked, labels, strict=True))})
-        yield _Band(" ".join(words), tags | place)
+        yield " ".join(words), tags | place
 
 
 def _labels(coordinate: xr.DataArray) -> list[str]:
@@ -217,12 +207,9 @@ def _copy_to_cog(source: Path, target: Path) -> None:
 
 def _verify(path: Path, checksums: _Checksums) -> None:
     """GDAL only logs a write that fails while it flushes, so the cells are read back."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        file = rasterio.open(path, num_threads="all_cpus")
     # Place by place, because a COG keeps all the bands of a block together.
     in_order = sorted(checksums, key=lambda entry: (entry[1].row_off, entry[1].col_off, entry[0]))
-    with file:
+    with _open(path, "r", num_threads="all_cpus") as file:
         for window, group in itertools.groupby(in_order, key=lambda entry: entry[1]):
             entries = list(group)
             at_once = max(_CACHE_BYTES // (8 * window.width * window.height), 1)
@@ -231,12 +218,6 @@ def _verify(path: Path, checksums: _Checksums) -> None:
                 planes = file.read(list(bands), window=window)
                 if tuple(zlib.crc32(plane.data) for plane in planes) != expected:
                     raise RasterioError("the cells read back differ from those written")
-
-
-def _read_sidecar(path: Path) -> bytes | None:
-    """GDAL puts a CRS that GeoTIFF keys cannot express in a file beside the raster."""
-    sidecar = Path(f"{path}.aux.xml")
-    return sidecar.read_bytes() if sidecar.exists() else None
 
 
 def _replace_sidecars(path: PathLike, sidecar: bytes | None) -> None:

@@ -21,15 +21,15 @@ from dask.highlevelgraph import HighLevelGraph
 from geo_csrbf.core.points import Array
 from geo_csrbf.progress import active_client, progress_bar
 
-Region = tuple[slice, ...]
-Writer = Callable[[int, Region, Array], None]
+ChunkSlices = tuple[slice, ...]
+Writer = Callable[[int, ChunkSlices, Array], None]
 """Takes the position of an array in the list, a region of it, and the values there."""
 
 BLOCK = 256
 """Side of the squares that a file compresses one by one."""
 
-_MAX_BLOCKS_A_SIDE = 16
-_BATCH_BYTES = 256 << 20
+_MAX_BLOCKS_A_SIDE = 16  # Keeps a chunk of doubles within 128 MiB.
+_BATCH_BYTES = 256 << 20  # Computed cells held in this process before they are written.
 
 
 def in_whole_blocks(values: Any) -> da.Array:
@@ -62,7 +62,7 @@ def stream(arrays: Sequence[da.Array], write: Writer, progress: bool | None = No
             _in_batches(arrays, write)
 
 
-def _chunks(arrays: Sequence[da.Array]) -> Iterator[tuple[int, tuple[int, ...], Region]]:
+def _chunks(arrays: Sequence[da.Array]) -> Iterator[tuple[int, tuple[int, ...], ChunkSlices]]:
     for number, array in enumerate(arrays):
         indices = itertools.product(*map(range, array.numblocks))
         for index, region in zip(indices, da.core.slices_from_chunks(array.chunks), strict=True):
@@ -73,7 +73,7 @@ def _inside_tasks(arrays: Sequence[da.Array], write: Writer) -> None:
     """Each chunk is written by a task of its own, while the other threads go on computing."""
     lock, ended = threading.Lock(), threading.Event()
 
-    def task(number: int, region: Region, values: Array) -> Array:
+    def task(number: int, region: ChunkSlices, values: Array) -> Array:
         with lock:
             if not ended.is_set():
                 write(number, region, values)
@@ -121,7 +121,7 @@ def _in_batches(arrays: Sequence[da.Array], write: Writer) -> None:
     """For any other scheduler, whose tasks may run in processes that cannot share the file."""
     blocks = [array.to_delayed(optimize_graph=False) for array in arrays]
 
-    def place(chunk: tuple[int, tuple[int, ...], Region]) -> tuple[int, ...]:
+    def place(chunk: tuple[int, tuple[int, ...], ChunkSlices]) -> tuple[int, ...]:
         return tuple(side.start for side in chunk[2][-2:])
 
     def flush() -> None:
@@ -130,7 +130,7 @@ def _in_batches(arrays: Sequence[da.Array], write: Writer) -> None:
             write(number, region, values)
         batch.clear()
 
-    batch: list[tuple[int, tuple[int, ...], Region]] = []
+    batch: list[tuple[int, tuple[int, ...], ChunkSlices]] = []
     size = 0
     # Variables at one place come from one task, so they stay in one batch.
     for _, together in itertools.groupby(sorted(_chunks(arrays), key=place), key=place):

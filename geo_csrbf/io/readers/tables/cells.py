@@ -13,7 +13,7 @@ from geo_csrbf.ingest.cleaning import blanked
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables.numerals import OTHER_MARK, Notation, angle, is_missing, readings
 
-_SAMPLE = 200
+_SAMPLE = 200  # Cells that tell numbers from text, without parsing the column.
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 

@@ -16,15 +16,15 @@ import pyproj
 
 from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
-from geo_csrbf.io.readers.tables import structure as layout
+from geo_csrbf.io.readers.tables import structure
 from geo_csrbf.io.readers.tables.cells import is_code, is_numeric, mostly_numbers
 from geo_csrbf.io.readers.tables.decoding import read_text
 from geo_csrbf.io.readers.tables.numerals import MISSING, Notation, readings
-from geo_csrbf.io.readers.tables.structure import FOOTER_ROWS, HEAD_ROWS, Layout, Row
+from geo_csrbf.io.readers.tables.structure import FOOTER_ROWS, HEAD_ROWS, Row, TableStructure
 
-_HEAD_BYTES = 2**21
-_SAMPLE_ROWS = 100
-_WRAPPED_LINES = 50
+_HEAD_BYTES = 2**21  # Read to find the structure: two of the longest lines allowed.
+_SAMPLE_ROWS = 100  # Enough to tell the separator and the notation, at no cost in time.
+_WRAPPED_LINES = 50  # A quote still open after this many lines is a stray one.
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"])"?\1*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)', re.ASCII)
@@ -51,13 +51,13 @@ def read_delimited(path: Path, request: Request) -> Table:
             text = b"\n".join(line.rstrip(mark.encode()) for line in text.split(b"\n"))
             lines = _head(text)
     rows = [split(line, separator) for line in lines]
-    found = layout.find_layout(rows, request, source)
+    found = structure.find_structure(rows, request, source)
     first_line = request.skip_rows + found.start + 1
     body = _without_footer(text[_offset(text, found.start) :], separator, source)
-    if not layout.labels_with_hash(rows):
+    if not structure.labels_with_hash(rows):
         body = _without_comments(body, separator, first_line, source)
 
-    sample = [row for row in rows[found.start :] if row and not layout.is_comment(row[0])]
+    sample = [row for row in rows[found.start :] if row and not structure.is_comment(row[0])]
     sample = (sample or rows[found.start :])[:_SAMPLE_ROWS]
     notation = Notation(separator=separator).learn(
         (cell, readings(cell)) for row in sample for cell in row
@@ -119,12 +119,14 @@ def _find_separator(lines: list[str], request: Request) -> str:
 
     def merit(separator: str) -> tuple[int, bool, float]:
         rows = [split(line, separator) for line in sample]
-        data = [row for row in rows if layout.is_data(row)]
+        data = [row for row in rows if structure.is_data(row)]
         if not data:
             return 0, False, 0.0
         agreeing = Counter(map(len, data)).most_common(1)[0][1]
-        named = any(layout.names_coordinates(row) for row in rows[:5] if not layout.is_data(row))
-        numbers = sum(map(layout.count_numbers, data)) / sum(map(len, data))
+        named = any(
+            structure.names_coordinates(row) for row in rows[:5] if not structure.is_data(row)
+        )
+        numbers = sum(map(structure.count_numbers, data)) / sum(map(len, data))
         # Commas and spaces also occur within numbers and names; the others hardly do.
         return agreeing + named, separator in "\t;|", numbers
 
@@ -140,7 +142,7 @@ def _without_footer(body: bytes, separator: str, source: str) -> bytes:
     # A line with a lone quotation mark is part of a cell that spans lines.
     while any(line.count('"') % 2 for line in last):
         last.pop(0)
-    count = layout.count_footer([split(line, separator) for line in last], source)
+    count = structure.count_footer([split(line, separator) for line in last], source)
     if not count:
         return body
     return b"\n".join(parts[: len(parts) - count])
@@ -155,9 +157,9 @@ def _without_comments(body: bytes, separator: str, first_line: int, source: str)
     def blank(match: re.Match[bytes]) -> bytes:
         line = match[0].decode().strip()
         row = split(line, separator)
-        if line.count('"') % 2 or not layout.is_comment(row[0]):
+        if line.count('"') % 2 or not structure.is_comment(row[0]):
             return match[0]
-        if separator != WHITESPACE and layout.is_data(row):
+        if separator != WHITESPACE and structure.is_data(row):
             doubtful.append(match.end())
         return b"\n"
 
@@ -173,7 +175,7 @@ def _without_comments(body: bytes, separator: str, first_line: int, source: str)
 
 def _parse(
     body: bytes,
-    found: Layout,
+    found: TableStructure,
     sample: list[Row],
     notation: Notation,
     request: Request,
@@ -259,7 +261,7 @@ def _line_numbers(
         for row, cell in enumerate(column):
             if isinstance(cell, str) and "\n" in cell:
                 breaks[row] += cell.count("\n")
-                if any(layout.is_data(split(part, separator)) for part in cell.split("\n")):
+                if any(structure.is_data(split(part, separator)) for part in cell.split("\n")):
                     swallowed.append(row)
     numbered = pd.Index(lines + np.cumsum(breaks) - breaks)
     if swallowed:

@@ -13,10 +13,9 @@ from geo_csrbf.errors import DataError
 from geo_csrbf.extras import require
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.request import Request, Table
-from geo_csrbf.io.readers.tables import headers
-from geo_csrbf.io.readers.tables import structure as layout
+from geo_csrbf.io.readers.tables import headers, structure
 from geo_csrbf.io.readers.tables.numerals import Notation, readings
-from geo_csrbf.io.readers.tables.structure import FOOTER_ROWS, HEAD_ROWS, Layout, Row
+from geo_csrbf.io.readers.tables.structure import FOOTER_ROWS, HEAD_ROWS, Row, TableStructure
 
 
 def read_excel(path: Path, request: Request) -> Table:
@@ -30,7 +29,7 @@ def read_excel(path: Path, request: Request) -> Table:
     source = f"{path.name} (sheet {sheet.title!r})"
     while not any(_as_text(rows[-1])):
         rows.pop()
-    footer = layout.count_footer([_as_text(row) for row in rows[1:][-FOOTER_ROWS:]], source)
+    footer = structure.count_footer([_as_text(row) for row in rows[1:][-FOOTER_ROWS:]], source)
     size = len(found.names)
     first = request.skip_rows + found.start + 1
     kept = {
@@ -61,25 +60,25 @@ def _value(cell: Any) -> Any:
 def _is_comment(row: tuple[Any, ...]) -> bool:
     if not row or not isinstance(row[0], str):
         return False
-    return layout.is_comment(row[0]) and not layout.is_data(_as_text(row))
+    return structure.is_comment(row[0]) and not structure.is_data(_as_text(row))
 
 
-def _find_layout(sheet: Any, request: Request, source: str) -> Layout:
+def _find_structure(sheet: Any, request: Request, source: str) -> TableStructure:
     head = [_as_text(row) for row in islice(_rows(sheet, request), HEAD_ROWS)]
-    return layout.find_layout(head, request, f"{source} (sheet {sheet.title!r})")
+    return structure.find_structure(head, request, f"{source} (sheet {sheet.title!r})")
 
 
-def _choose_sheet(book: Any, request: Request, source: str) -> tuple[Any, Layout]:
+def _choose_sheet(book: Any, request: Request, source: str) -> tuple[Any, TableStructure]:
     """The sheet asked for, or else the only one that holds points."""
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if request.layer is not None:
         sheet = sheets[headers.find(request.layer, list(sheets), source, "sheet")]
-        return sheet, _find_layout(sheet, request, source)
+        return sheet, _find_structure(sheet, request, source)
     tables = {}
     for title, sheet in sheets.items():
         if sheet.sheet_state == "visible":
             try:
-                tables[title] = _find_layout(sheet, request, source)
+                tables[title] = _find_structure(sheet, request, source)
             except DataError:
                 continue
     if not tables:

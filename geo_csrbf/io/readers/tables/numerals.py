@@ -31,7 +31,7 @@ _ANGLE = re.compile(
     )?\s*(?P<after>[NSEW])?""",
     re.VERBOSE | re.ASCII,
 )
-_LONGEST = 80
+_LONGEST = 80  # Characters. No number is longer, and the patterns are slow on long text.
 
 
 def _pattern(mark: str) -> re.Pattern[str]:

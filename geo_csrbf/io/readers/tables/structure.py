@@ -16,7 +16,7 @@ from geo_csrbf.io.readers.tables.numerals import angle, is_missing, readings
 
 HEAD_ROWS = 1000
 """The table must start within this many rows, after those that skip_rows= passes over."""
-FOOTER_ROWS = 20
+FOOTER_ROWS = 20  # Notes and totals under a table are looked for this far from its end.
 
 Row = Sequence[str]
 
@@ -27,11 +27,11 @@ _TOTALS = re.compile(
     r"(?:grand|sub)?(?:totals?|totaal|totale|sum|summe|somme|gesamt|mean|average|avg|median"
     r"|mittelwert|moyenne|count|min|max|minimum|maximum|stdev|std)"
 )
-_UNIT_ROWS = 2
+_UNIT_ROWS = 2  # Data loggers put up to two rows of units under the names.
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableStructure:
     names: list[str]
     start: int
     """Index of the first row of data."""
@@ -71,7 +71,7 @@ def labels_with_hash(rows: Sequence[Row]) -> bool:
     return bool(data) and all(row[0].startswith("#") for row in data)
 
 
-def find_layout(rows: Sequence[Row], request: Request, source: str) -> Layout:
+def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableStructure:
     """Locate the header and the first data row among the first rows, whose cells are stripped."""
     hashed = labels_with_hash(rows)
     live = [n for n, row in enumerate(rows) if any(row) and (hashed or not is_comment(row[0]))]
@@ -94,13 +94,13 @@ def find_layout(rows: Sequence[Row], request: Request, source: str) -> Layout:
     body = [rows[n] for n in data if n >= start]
     columns = max(map(width, body))
     if request.names:
-        return Layout(list(request.names), start, headerless=False)
+        return TableStructure(list(request.names), start, headerless=False)
     if not header:
         _check_preamble(rows[:start], request, source)
-        return Layout(_positional_names(body, columns), start, headerless=True)
+        return TableStructure(_positional_names(body, columns), start, headerless=True)
     # Unnamed columns are kept if the header has cells for them.
     size = max(width(header), min(columns, len(header)))
-    return Layout(_distinct(header[:size]), start, headerless=False)
+    return TableStructure(_distinct(header[:size]), start, headerless=False)
 
 
 def count_footer(last_rows: Sequence[Row], source: str) -> int:

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from pyproj import CRS
 
-from geo_csrbf import option_checks as checks
 from geo_csrbf.core.kernels import Kernel, resolve_kernel
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Bounds
@@ -18,15 +17,11 @@ from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.geo.crs import horizontal, parse_crs
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.geo.transforms import TRANSFORMS
+from geo_csrbf.options import checks
 
-METHODS = ("csrbf", "tps", "tps-grid")
+THIN_PLATES = ("tps", "tps-grid")
+METHODS = ("csrbf", *THIN_PLATES)
 
-_USED_BY = {
-    **dict.fromkeys(["radius", "levels", "kernel", "trend", "overlap"], ("csrbf",)),
-    "order": ("tps", "tps-grid"),
-    "df": ("tps", "tps-grid"),
-    "merge": ("tps",),
-}
 _ELSEWHERE = {
     "spacing": "resolution",
     "cell_size": "resolution",
@@ -42,8 +37,9 @@ _ELSEWHERE = {
 """What other tools call our options."""
 
 
-def _option(check: checks.Check, default: Any = None, *, none_is_a_value: bool = False) -> Any:
-    metadata = {"check": check, "none_is_a_value": none_is_a_value}
+def _option(check: checks.Check, default: Any = None, **metadata: Any) -> Any:
+    """``methods=`` lists those that use the option; ``none_is_a_value=True`` lets None be set."""
+    metadata["check"] = check
     if default is MISSING:
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
@@ -64,13 +60,13 @@ class _Options:
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         """``None`` asks for the default, but for ``trend`` and ``anisotropy``."""
-        _reject_unknown(given, cls.names())
+        reject_unknown(given, cls.names())
         options = cls(
             **{
                 entry.name: None if value is None else entry.metadata["check"](entry.name, value)
                 for entry in fields(cls)
                 if (value := given.get(entry.name, MISSING)) is not MISSING
-                and (value is not None or entry.metadata["none_is_a_value"])
+                and (value is not None or entry.metadata.get("none_is_a_value"))
             }
         )
         options._check_together()
@@ -81,24 +77,28 @@ class _Options:
         return value is not None if default is None else value != default
 
     def _check_together(self) -> None:
-        raise NotImplementedError
+        """Raise or warn of options that are each valid, but at odds."""
 
 
 @dataclass(frozen=True, eq=False)
 class FitOptions(_Options):
     method: str = _option(checks.one_of(*METHODS), "csrbf")
-    radius: tuple[Length, ...] = _option(checks.radii, ())
-    levels: int | None = _option(checks.whole(1, 20))
+    radius: tuple[Length, ...] = _option(checks.radii, (), methods=["csrbf"])
+    levels: int | None = _option(checks.whole(1, 20), methods=["csrbf"])
     smoothing: Any = _option(checks.smoothing, Settings.smoothing)
-    kernel: Kernel = _option(lambda _, value: resolve_kernel(value), Settings.kernel)
-    trend: int | None = _option(checks.whole(0, 3), Settings.trend, none_is_a_value=True)
-    overlap: float | None = _option(checks.positive)
+    kernel: Kernel = _option(
+        lambda _, name: resolve_kernel(name), Settings.kernel, methods=["csrbf"]
+    )
+    trend: int | None = _option(
+        checks.whole(0, 3), Settings.trend, methods=["csrbf"], none_is_a_value=True
+    )
+    overlap: float | None = _option(checks.positive, methods=["csrbf"])
     anisotropy: Any = _option(checks.anisotropy, Settings.anisotropy, none_is_a_value=True)
     robust: bool = _option(checks.flag, False)
     noise: float | None = _option(checks.positive)
-    order: int = _option(checks.whole(2, 5), Settings.order)
-    df: float | None = _option(checks.positive)
-    merge: Length | None = _option(checks.distance)
+    order: int = _option(checks.whole(2, 5), Settings.order, methods=THIN_PLATES)
+    df: float | None = _option(checks.positive, methods=THIN_PLATES)
+    merge: Length | None = _option(checks.distance, methods=["tps"])
     crs: CRS | None = _option(_crs)
     src_crs: CRS | None = _option(lambda option, value: parse_crs(value, option))
     x: Hashable | None = _option(checks.name)
@@ -121,7 +121,7 @@ class FitOptions(_Options):
 
     def _check_together(self) -> None:
         for name, methods in _USED_BY.items():
-            if self.is_set(name) and not self.uses(name):
+            if not self.uses(name) and self.is_set(name):
                 needed = " or ".join(f'"{method}"' for method in methods)
                 warn(f'{name}= has no effect with method="{self.method}"; it is for {needed}.')
         if self.noise is not None and self.smoothing != "cp" and self.method == "csrbf":
@@ -133,6 +133,9 @@ class FitOptions(_Options):
                 f"radius= lists {len(self.radius)} lengths to choose from, which needs levels=1. "
                 "Add that, or give one radius."
             )
+
+
+_USED_BY = {entry.name: entry.metadata.get("methods", METHODS) for entry in fields(FitOptions)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,13 +180,13 @@ class GridOptions(OutputOptions):
 def split(given: Mapping[str, Any]) -> tuple[FitOptions, GridOptions]:
     """The options of a call that fits and then grids. The fit takes ``crs`` and ``covariates``."""
     fitting, gridding = FitOptions.names(), GridOptions.names()
-    _reject_unknown(given, list(dict.fromkeys(fitting + gridding)))
+    reject_unknown(given, list(dict.fromkeys(fitting + gridding)))
     fit = FitOptions.parse({name: given[name] for name in given if name in fitting})
     rest = {name: given[name] for name in given if name not in fitting}
     return fit, GridOptions.parse({**rest, "progress": fit.progress})
 
 
-def _reject_unknown(given: Mapping[str, Any], known: list[str]) -> None:
+def reject_unknown(given: Mapping[str, Any], known: list[str]) -> None:
     homes: dict[str, type[_Options]] = {
         "fit()": FitOptions,
         "grid()": GridOptions,

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from geo_csrbf import option_checks as checks
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.ingest.source import unknown_name
+from geo_csrbf.options import checks
 
-_BLOCKS_PER_FOLD = 10
+_BLOCKS_PER_FOLD = 10  # Enough that every fold samples the whole area.
 
 
 @dataclass(frozen=True)

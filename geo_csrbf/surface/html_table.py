@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from geo_csrbf.geo.crs import describe
-from geo_csrbf.surface.summaries import summarise
+from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.summaries import MOST_LISTED, figure_text, summarise
 
-if TYPE_CHECKING:
-    from geo_csrbf.surface import Surface
-
-_MOST_FITS = 12
 _HEADINGS = {
     "n": "points",
     "rows_dropped": "rows dropped",
@@ -29,11 +25,10 @@ _HEADINGS = {
 }
 
 
-def surface_html(surface: Surface) -> str:
+def as_html(fitted: FitResult) -> str:
     """A row of figures for each fit. Every piece of text is escaped."""
-    fitted = surface._fitted
     slices = fitted.slices()
-    shown = slices[:_MOST_FITS]
+    shown = slices[:MOST_LISTED]
     rows = [_cells(summarise(fitted, one)) for one in shown]
     keys = [key for key in _HEADINGS if any(row[key] for row in rows)]
     caption = f"geo_csrbf.Surface: {fitted.settings['method']}, CRS {describe(fitted.crs)}"
@@ -52,7 +47,7 @@ def surface_html(surface: Surface) -> str:
 
 
 def _cells(summary: dict[str, Any]) -> dict[str, str]:
-    cells = {key: _figure(summary.get(key)) for key in _HEADINGS}
+    cells = {key: figure_text(summary.get(key)) for key in _HEADINGS}
     if cells["radius"] and summary["units"]:
         cells["radius"] += f" {summary['units']}"
     if summary.get("smoothing_at_bound"):
@@ -61,18 +56,10 @@ def _cells(summary: dict[str, Any]) -> dict[str, str]:
         azimuth, ratio = summary["anisotropy"]
         cells["anisotropy"] = f"{ratio:.1f} : 1 along {azimuth:.0f}°"
     cells["coefficients"] = ", ".join(
-        f"{name}: {_figure(value)} ± {_figure(summary['coefficient_stderr'][name])}"
+        f"{name}: {figure_text(value)} ± {figure_text(summary['coefficient_stderr'][name])}"
         for name, value in summary["coefficients"].items()
     )
     return cells
-
-
-def _figure(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, int | float):
-        return f"{value:,.0f}" if isinstance(value, int) or 100 <= value < 1e9 else f"{value:.3g}"
-    return str(value)
 
 
 def _tag(name: str, text: str) -> str:

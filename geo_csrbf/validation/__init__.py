@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
-import os
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geo_csrbf import option_checks as checks
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.fitting import prepare, solve_models
-from geo_csrbf.folds import Folds
 from geo_csrbf.geo import transforms
 from geo_csrbf.ingest.observations import Observed
-from geo_csrbf.options import FitOptions, GridOptions
+from geo_csrbf.options import THIN_PLATES, FitOptions, GridOptions, checks
+from geo_csrbf.options.keywords import Columns, FitKeywords, SplineKeywords, spelt_out
 from geo_csrbf.plots import plot_comparison
 from geo_csrbf.plots.canvas import check_destination, saved_figure
 from geo_csrbf.progress import progress_bar
-from geo_csrbf.scores import Forecast
 from geo_csrbf.surface import Surface
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
-
-__all__ = ["compare", "cross_validate"]
+from geo_csrbf.validation.folds import Folds
+from geo_csrbf.validation.scores import Forecast
 
 _MOST_DENSE = 3000
 """Points up to which `compare` takes the exact thin-plate spline: its cost grows as n³."""
@@ -48,17 +45,18 @@ class _HeldOut:
         return {"n": len(self.rows), **self.forecast.scores(self.observed, interval)}
 
 
+@spelt_out(FitKeywords)
 def cross_validate(
     data: Any,
-    column: Any = None,
+    column: Columns = None,
     *,
     folds: int = 5,
     blocks: float | str | bool | None = None,
-    groups: Any = None,
+    groups: Hashable | None = None,
     seed: int = 0,
     interval: float = 0.95,
     per_point: bool = False,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> pd.DataFrame:
     """Fit without each fold in turn, and score the predictions at the points left out.
 
@@ -66,28 +64,23 @@ def cross_validate(
 
     Parameters
     ----------
-    folds
-        How many parts to deal the points into. Points at the same place stay together.
-    blocks
-        Hold out whole squares of this side, such as ``"5 km"``; ``True`` chooses a side. This
-        measures the error in gaps, where random folds measure it next to the data.
-    groups
-        Hold out together the rows with the same label in this column, such as a flight line.
-    seed
-        Of the random dealing.
-    interval
-        Probability of the prediction interval whose coverage is counted.
     per_point
         Return each point's prediction in place of the scores.
-    **options
-        Any option of ``fit``.
 
     Returns
     -------
-    A row for each column, or each time of a stack: ``n``, ``rmse``, ``mae``, ``bias``
-    (predicted less observed), ``crps`` and ``coverage``, in the data's units. With
-    ``per_point``, a GeoDataFrame on the input's index: ``fold``, ``observed``, ``predicted``,
-    ``residual`` (observed less predicted), ``lower`` and ``upper``.
+    pandas.DataFrame
+        A row for each column, or each time of a stack: ``n``, ``rmse``, ``mae``, ``bias``
+        (predicted less observed), ``crps`` and ``coverage``, in the data's units. With
+        ``per_point``, a GeoDataFrame on the input's index: ``fold``, ``observed``, ``predicted``,
+        ``residual`` (observed less predicted), ``lower`` and ``upper``.
+
+    Examples
+    --------
+    {points}
+    >>> scores = points.csrbf.cross_validate("elev", folds=3)
+    >>> bool(scores.loc["elev", "rmse"] < 0.2)
+    True
     """
     dealer = Folds.parse(data, folds, blocks, groups, seed)
     interval = checks.probability("interval", interval)
@@ -102,20 +95,24 @@ def cross_validate(
     return pd.DataFrame([result.scores(interval) for result in results], index=names)
 
 
+@spelt_out(SplineKeywords)
 def compare(
     data: Any,
-    column: Any = None,
+    column: Columns = None,
     *,
     method: str | None = None,
     figure: Any = None,
     folds: int = 5,
     blocks: float | str | bool | None = None,
-    groups: Any = None,
+    groups: Hashable | None = None,
     seed: int = 0,
     interval: float = 0.95,
-    **options: Any,
+    **options: Unpack[SplineKeywords],
 ) -> pd.DataFrame:
     """This spline beside the thin-plate smoothing spline, on the same folds of one column.
+
+    Each method takes those options that it has, so only this spline is made robust. A number for
+    ``smoothing`` has no common meaning, and the thin-plate spline then uses GCV.
 
     Parameters
     ----------
@@ -123,21 +120,23 @@ def compare(
         The thin-plate form: by default ``"tps"`` up to 3,000 points and ``"tps-grid"`` beyond.
     figure
         A path, or a matplotlib Figure, in which to draw both surfaces and their difference.
-    folds, blocks, groups, seed, interval
-        As for `cross_validate`.
-    **options
-        Any option of ``fit``; each method takes those that it has. A number for ``smoothing``
-        has no common meaning, so the thin-plate spline then uses GCV.
 
     Returns
     -------
-    A row for each method, with the scores of `cross_validate` and, from a fit to all the points,
-    ``df``, ``noise_std`` and ``seconds``.
+    pandas.DataFrame
+        A row for each method, with the scores of `cross_validate` and, from a fit to all the
+        points, ``df``, ``noise_std`` and ``seconds``.
+
+    Examples
+    --------
+    {points}
+    >>> list(points.csrbf.compare("elev", folds=3).index)
+    ['csrbf', 'tps']
     """
     dealer = Folds.parse(data, folds, blocks, groups, seed)
     interval = checks.probability("interval", interval)
     if method is not None:
-        method = checks.one_of("tps", "tps-grid")("method", method)
+        method = checks.one_of(*THIN_PLATES)("method", method)
     if figure is not None:
         check_destination(figure)
     ours = _options_for("csrbf", options)
@@ -165,24 +164,19 @@ def compare(
                 "seconds": time.perf_counter() - start,
             }
         if figure is not None:
-            _draw(figure, {name: surfaces[name] for name in ("csrbf", method)})
+            with saved_figure(figure) as blank:
+                plot_comparison({name: surfaces[name] for name in ("csrbf", method)}, figure=blank)
     return pd.DataFrame([rows["csrbf"], rows[method]], pd.Index(["csrbf", method], name="method"))
 
 
-def _options_for(method: str, options: dict[str, Any]) -> FitOptions:
+def _options_for(method: str, options: Mapping[str, Any]) -> FitOptions:
     uses = FitOptions(method=method).uses
     own = {name: value for name, value in options.items() if uses(name)}
-    if method != "csrbf" and (own.get("df") or not isinstance(own.get("smoothing"), str)):
-        own.pop("smoothing", None)
+    if method in THIN_PLATES:
+        own.pop("robust", None)
+        if own.get("df") or not isinstance(own.get("smoothing"), str):
+            own.pop("smoothing", None)
     return FitOptions.parse({**own, "method": method})
-
-
-def _draw(figure: Any, surfaces: dict[str, Surface]) -> None:
-    if isinstance(figure, str | os.PathLike):
-        with saved_figure(figure) as blank:
-            plot_comparison(surfaces, figure=blank)
-    else:
-        plot_comparison(surfaces, figure=figure)
 
 
 def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterator[_HeldOut]:

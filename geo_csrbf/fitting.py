@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import xarray as xr
 
+from geo_csrbf import tiling
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
 from geo_csrbf.geo.crs import is_geographic, unit_name
@@ -127,9 +128,9 @@ def _models(observed: Observed, method: str, settings: Settings) -> list[Model |
     variable = observed.variable
     models: list[Model | None]
     if method == "csrbf":
-        from geo_csrbf.tiling.fit import fit_splines
-
-        models = list(fit_splines(observed.cloud, settings, stack=variable.labels is not None))
+        models = list(
+            tiling.fit_splines(observed.blocks, settings, stack=variable.labels is not None)
+        )
     else:
         models = _thin_plates(observed, method, settings)
     empty = [

@@ -1,21 +1,20 @@
-"""The few ways in which this layer uses dask."""
-
-from __future__ import annotations
+"""The one way in which this package builds dask graphs."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geo_csrbf.core.blas import single_threaded
-from geo_csrbf.core.model import Recipe
+from geo_csrbf.core.model import Deferred
 from geo_csrbf.progress import active_client
 
 _FAN_IN = 8
+"""Parts that one task of a reduction combines, and so holds in memory at once."""
 
 
 class _Call:
@@ -31,31 +30,36 @@ class _Call:
             return self.function(*self.constants, *arguments)
 
 
-def task(function: Callable[..., Any], *constants: Any) -> Callable[..., Delayed]:
-    """``task(f, a)(b)`` is a delayed ``f(a, b)`` that runs with BLAS at one thread."""
-    return dask.delayed(_Call(function, constants), pure=False)
-
-
 class Graph:
-    """Tasks in one flat layer. Nested ``dask.delayed`` calls cost the square of their number."""
+    """Tasks in one flat layer. Nested ``dask.delayed`` calls cost the square of their number.
 
-    def __init__(self) -> None:
-        self._token = uuid.uuid4().hex
-        self._tasks: dict[Any, Task] = {}
+    Graphs that are built alike with the same ``token`` have the same keys, so dask computes them
+    once. Without one the keys are unique.
+    """
+
+    def __init__(self, token: str | None = None) -> None:
+        self._token = token or uuid.uuid4().hex
+        self._tasks: dict[Any, Any] = {}
         self._inputs: dict[Any, Any] = {}
+        self._shared: dict[int, TaskRef] = {}
 
     def task(self, function: Callable[..., Any], *constants: Any) -> Callable[..., TaskRef]:
-        """Like `task`; arguments are references, delayed values, recipes, lists or constants."""
+        """``task(f, a)(b)`` stands for ``f(a, b)``, run with BLAS at one thread.
+
+        ``b`` may be a reference, a ``Delayed``, a `Deferred`, a list of those, or a constant.
+        """
         call = _Call(function, constants)
+        return lambda *given: self._add(call.__name__, Task, call, *map(self._argument, given))
 
-        def add(*arguments: Any) -> TaskRef:
-            key = (f"{call.__name__}-{self._token}", len(self._tasks))
-            self._tasks[key] = Task(key, call, *map(self._argument, arguments))
-            return TaskRef(key)
+    def shared(self, value: Any) -> Any:
+        """As an argument, ``value`` is in the graph once, however many tasks take it."""
+        if value is None or isinstance(value, Delayed | Deferred):
+            return value
+        if id(value) not in self._shared:
+            self._shared[id(value)] = self._add(type(value).__name__.lower(), DataNode, value)
+        return self._shared[id(value)]
 
-        return add
-
-    def reduce(self, combine: Callable[[Sequence[Any]], Any], parts: Sequence[TaskRef]) -> TaskRef:
+    def reduce(self, combine: Callable[[Sequence[Any]], Any], parts: Sequence[Any]) -> TaskRef:
         """``combine`` must accept its own results."""
         while True:
             starts = range(0, len(parts), _FAN_IN)
@@ -65,18 +69,44 @@ class Graph:
 
     def delayed(self, *references: TaskRef) -> list[Delayed]:
         """To compute or `hold` together. Every task must be needed by one of them."""
-        layers = HighLevelGraph.from_collections(
+        layers = self._layers()
+        return [Delayed(reference.key, layers, layer=self._token) for reference in references]
+
+    def compute(self, *references: TaskRef) -> tuple[Any, ...]:
+        return dask.compute(*self.delayed(*references))
+
+    def array(self, label: str, calls: Mapping[tuple[int, ...], tuple], chunks: Any) -> Any:
+        """A dask array whose chunk at each index is the result of (function, *arguments)."""
+        from dask.array import Array
+
+        name, below = f"{label}-{self._token}", self._layers()
+        layer: Any = {(name, *at): Task((name, *at), *call) for at, call in calls.items()}
+        needs = {**below.dependencies, name: {self._token}}
+        return Array(HighLevelGraph({**below.layers, name: layer}, needs), name, chunks, float)
+
+    def _layers(self) -> HighLevelGraph:
+        return HighLevelGraph.from_collections(
             self._token, self._tasks, list(self._inputs.values())
         )
-        return [Delayed(reference.key, layers, layer=self._token) for reference in references]
+
+    def _add(self, label: str, kind: type, *content: Any) -> TaskRef:
+        key = (f"{label}-{self._token}", len(self._tasks))
+        self._tasks[key] = kind(key, *content)
+        return TaskRef(key)
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, Delayed):
             self._inputs[value.key] = value
             return TaskRef(value.key)
-        if isinstance(value, Recipe):
+        if isinstance(value, Deferred):
             return Task(None, value.build, *map(self._argument, value.parts))
         return List(*map(self._argument, value)) if isinstance(value, list) else value
+
+
+def delay(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """One task, in a graph of its own."""
+    graph = Graph()
+    return graph.delayed(graph.task(function)(*arguments))[0]
 
 
 def hold(parts: Sequence[Delayed], one_by_one: bool = False) -> list[Delayed]:

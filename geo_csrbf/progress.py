@@ -1,7 +1,5 @@
 """A progress bar for dask work, on the local schedulers and on a cluster."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Iterator

@@ -4,18 +4,19 @@ A band has shape (n, width + 1) and holds A[j + k, j] at [j, k], which is LAPACK
 storage seen from C. Inner loops index slices from zero, which lets them vectorise.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dtrtri
 
-from geo_csrbf.core.covariance import Covariance, add_covariance
+from geo_csrbf.core.covariance import Covariance, Terms, add_covariance
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.lapack import LETTERS, dgemm, dpbtrf, dpotri, dsymm, dtrsm
 from geo_csrbf.core.points import Array
 
 _BLOCK = 32
+"""Columns of the inverse found at a time: enough for BLAS to run at speed, and still in cache."""
+_LONG_AXIS, _EVEN_BAND = 0.9, 1.6
+"""x serves as the axis if it spans this much of y, and its band is within this of an even one's."""
 
 
 def reaches(xy: Array, axis: int, radius: float) -> Array:
@@ -50,29 +51,21 @@ def suits_x(xy: Array, radius: float, out: Array) -> bool:
             return False
         low, high = min(low, xy[i, 1]), max(high, xy[i, 1])
     length = xy[-1, 0] - xy[0, 0]
-    if length < 0.9 * (high - low):
+    if length < _LONG_AXIS * (high - low):
         return False
-    return _reaches(xy, np.int64(0), radius, out) * length < 1.6 * len(xy) * radius
+    return _reaches(xy, np.int64(0), radius, out) * length < _EVEN_BAND * len(xy) * radius
 
 
 def assemble(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
     """The band of diag(scale) K diag(scale), for sorted points and their `reaches`."""
     band = np.zeros((len(xy), reach.max() + 1))
-    _fill(xy.T.copy(), scale, reach, *covariance.terms, np.empty(band.shape[1]), band)
+    _fill(xy.T.copy(), scale, reach, covariance.terms, np.empty(band.shape[1]), band)
     return band
 
 
 @compiled
 def _fill(
-    places: Array,
-    scale: Array,
-    reach: Array,
-    radii: Array,
-    weights: Array,
-    table: Array,
-    plain: bool,
-    distance: Array,
-    band: Array,
+    places: Array, scale: Array, reach: Array, terms: Terms, distance: Array, band: Array
 ) -> None:
     for j in range(len(band)):
         count = reach[j] + 1
@@ -80,7 +73,7 @@ def _fill(
         x0, y0, s0 = x[0], y[0], s[0]
         for k in range(count):
             distance[k] = np.sqrt((x[k] - x0) ** 2 + (y[k] - y0) ** 2)
-        add_covariance(distance, count, radii, weights, table, plain, column)
+        add_covariance(distance, count, *terms, column)
         for k in range(count):
             column[k] *= s0 * s[k]
 
@@ -189,7 +182,7 @@ def _invert(
     one = np.int64(numbers.ctypes.data)
     minus, zero = one + 8, one + 16
     low = left = np.int64(letters.ctypes.data)
-    right, plain, turned = low + 1, low + 2, low + 3
+    right, is_wendland, turned = low + 1, low + 2, low + 3
     sizes[2], sizes[3] = panel.shape[1], out.shape[1] - 1
     for stop in range(n, 0, -_BLOCK):
         start = max(stop - _BLOCK, 0)
@@ -203,11 +196,23 @@ def _invert(
         z21 = z11 + 8 * (stop - start)
         z22 = z11 + 8 * (stop - start) * out.shape[1]
         # M = L₂₁ L₁₁⁻¹;  Z₂₁ = −Z₂₂ M;  Z₁₁ = (L₁₁ L₁₁ᵀ)⁻¹ − Mᵀ Z₂₁
-        dtrsm(right, low, plain, plain, near, size, one, l11, ld_panel, l21, ld_panel)
+        dtrsm(right, low, is_wendland, is_wendland, near, size, one, l11, ld_panel, l21, ld_panel)
         dsymm(left, low, near, size, minus, z22, ld_out, l21, ld_panel, zero, z21, ld_out)
         dpotri(low, size, l11, ld_panel, info)
         dgemm(
-            turned, plain, size, size, near, minus, l21, ld_panel, z21, ld_out, one, l11, ld_panel
+            turned,
+            is_wendland,
+            size,
+            size,
+            near,
+            minus,
+            l21,
+            ld_panel,
+            z21,
+            ld_out,
+            one,
+            l11,
+            ld_panel,
         )
         for j in range(stop - start):
             for k in range(stop - start - j):

@@ -1,7 +1,5 @@
 """Hold BLAS at one thread while our own threads do the parallel work."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

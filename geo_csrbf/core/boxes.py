@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from geo_csrbf.core.points import Array, Bounds
 
+Box = Bounds | Array
 EMPTY: Bounds = (math.inf, math.inf, -math.inf, -math.inf)
+EVERYWHERE = -np.array(EMPTY)
 
 
 def bounds_of(xy: Array) -> Bounds:
@@ -18,22 +22,30 @@ def bounds_of(xy: Array) -> Bounds:
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
-def union(boxes: Iterable[Bounds]) -> Bounds:
-    xmin, ymin, xmax, ymax = zip(EMPTY, *boxes, strict=True)
-    return min(xmin), min(ymin), max(xmax), max(ymax)
+def union(boxes: Iterable[Box]) -> Bounds:
+    xmin, ymin, xmax, ymax = np.array([EMPTY, *boxes]).T
+    return float(xmin.min()), float(ymin.min()), float(xmax.max()), float(ymax.max())
 
 
-def padded(box: Bounds, margin: float) -> Bounds:
+def padded(box: Box, margin: float) -> Bounds:
     return box[0] - margin, box[1] - margin, box[2] + margin, box[3] + margin
 
 
-def overlap(first: Bounds, second: Bounds) -> bool:
-    return all(first[i] <= second[i + 2] and second[i] <= first[i + 2] for i in (0, 1))
+def touching(boxes: Array, box: Box, margin: float = 0.0) -> Array:
+    """The rows of ``boxes`` (n, 4) that come within ``margin`` of ``box``."""
+    wide = padded(box, margin)
+    return np.flatnonzero(((boxes[:, :2] <= wide[2:]) & (boxes[:, 2:] >= wide[:2])).all(axis=1))
 
 
-def inside(xy: Array, box: Bounds) -> Array:
-    x, y = xy.T
-    return (x >= box[0]) & (x <= box[2]) & (y >= box[1]) & (y <= box[3])
+def inside(xy: Array, box: Box, margin: float = 0.0) -> Array:
+    """Which points lie in the box, widened by ``margin``, or on its edge."""
+    (x, y), (xmin, ymin, xmax, ymax) = xy.T, padded(box, margin)
+    return (x >= xmin) & (x <= xmax) & (y >= ymin) & (y <= ymax)
+
+
+def corners(boxes: Array) -> Array:
+    """(..., 4) boxes as (..., 4, 2) corners, anticlockwise."""
+    return boxes[..., [[0, 1], [2, 1], [2, 3], [0, 3]]]
 
 
 def format_bounds(box: Bounds) -> str:

@@ -5,8 +5,6 @@ predicts a point from its neighbours finds no noise. The surface then flattens a
 line, into terraces. Holding out whole contours measures what matters: the error between them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,10 +15,12 @@ from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 
-_TIED = 0.9
+_TIED, _NEIGHBOURS = 0.9, 30
+"""On contours, this share of points equal their nearest neighbour, but few equal all of so many."""
 _WIDER_GAP = 8.0
 """A contour held out leaves a gap of twice the real width, and the best λ goes as its cube."""
 _FACTORS = 10 ** np.arange(0, 4.1, 0.25)
+"""The multiples of λ that are tried."""
 
 
 def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:
@@ -30,8 +30,8 @@ def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:
     """
     near, far = [], []
     for sites, labels in windows:
-        if len(sites) > 30:
-            tied = labels[KDTree(sites.xy).query(sites.xy, 30)[1]] == labels[:, None]
+        if len(sites) > _NEIGHBOURS:
+            tied = labels[KDTree(sites.xy).query(sites.xy, _NEIGHBOURS)[1]] == labels[:, None]
             near.append(tied[:, 1])
             far.append(tied.all(axis=1))
     return bool(near) and np.concatenate(near).mean() > _TIED and np.concatenate(far).mean() < 0.5

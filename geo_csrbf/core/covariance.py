@@ -12,8 +12,8 @@ from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.kernels import Kernel, Wendland
 from geo_csrbf.core.points import Array
 
-_PIECES = 512
-_TERMS = 6
+_PIECES, _TERMS = 512, 6
+"""So many quintics match every named kernel to 1e-10, in a table that stays in cache."""
 
 Terms = tuple[Array, Array, Array, bool]
 """Radii, weights, the kernel's table, and whether it is Wendland C², which needs no table."""
@@ -86,12 +86,18 @@ def wendland(r: float) -> float:
 
 @compiled
 def add_covariance(
-    distance: Array, n: int, radii: Array, weights: Array, table: Array, plain: bool, out: Array
+    distance: Array,
+    n: int,
+    radii: Array,
+    weights: Array,
+    table: Array,
+    is_wendland: bool,
+    out: Array,
 ) -> None:
     """Add the covariance at the first ``n`` distances to ``out``."""
     for j in range(len(radii)):
         scale, weight = 1.0 / radii[j], weights[j]
-        if plain:
+        if is_wendland:
             for i in range(n):
                 out[i] += weight * wendland(distance[i] * scale)
         else:

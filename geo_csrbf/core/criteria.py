@@ -9,7 +9,7 @@ import numpy as np
 from geo_csrbf.core.points import Array
 
 
-class Figures(NamedTuple):
+class FitStatistics(NamedTuple):
     """A fit at one or many λ. A is the influence matrix, and residuals are weighted."""
 
     n: Array
@@ -25,11 +25,11 @@ class Figures(NamedTuple):
     """Minus the log of the product of the non-zero eigenvalues of I − A."""
 
 
-def gcv(figures: Figures) -> Array:
+def gcv(figures: FitStatistics) -> Array:
     return figures.n * figures.rss / figures.trace**2
 
 
-def score(criterion: str, figures: Figures, noise_variance: float = 1.0) -> Array:
+def score(criterion: str, figures: FitStatistics, noise_variance: float = 1.0) -> Array:
     """The criterion on the scale of −2 log likelihood: differences of a few units are chance."""
     tiny = np.finfo(float).tiny
     if criterion == "reml":

@@ -11,12 +11,16 @@ from itertools import product
 
 import numpy as np
 
-from geo_csrbf.core.covariance import Covariance, add_covariance, look_up, wendland
+from geo_csrbf.core.boxes import touching
+from geo_csrbf.core.covariance import Covariance, Terms, add_covariance, look_up, wendland
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array, Sized
 
 _LANES = 32
+"""Places in a group: several vector registers' worth, yet compact enough to share centres."""
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
+_Tile = tuple[Array, Array, int, Array, float]
+"""Centres (x, y, coefficient), the groups of `_pair_up` and their number, the box and the blend."""
 
 
 class Targets:
@@ -79,18 +83,19 @@ class Expansion(Sized):
         self, mix: Array, covariance: Covariance, blend: float, targets: Targets, out: Array
     ) -> None:
         """Add a mix of the columns to ``out``: (1, 3 or 6, groups, lanes), as in `DERIVATIVES`."""
-        low, high = targets.box[:2], targets.box[2:]
-        near = (self.boxes[:, :2] - blend <= high) & (self.boxes[:, 2:] + blend >= low)
-        terms, loop = covariance.terms, _add_values if len(out) == 1 else _add_derivatives
+        loop = _add_values if len(out) == 1 else _add_derivatives
         longest = np.diff(self.starts).max(initial=0)
         groups, centres = np.empty((3, len(targets.x)), np.int64), np.empty((3, longest))
         scratch = np.empty((8, _LANES)), np.empty(longest + 1, np.int64)
-        for t in np.flatnonzero(near.all(axis=1)):
-            tile = self.starts[t], self.starts[t + 1], self.axes[t], self.boxes[t], blend
-            source = self.xy, self.rows, self.coefficients, mix, covariance.radius
-            count = _pair_up(*source, *tile, targets.edges, centres, groups)
-            where = groups, count, targets.edges, targets.x, targets.y, self.boxes[t], blend
-            loop(*centres, *terms, *where, *scratch, out)
+        places = targets.edges, targets.x, targets.y
+        for t in touching(self.boxes, targets.box, blend):
+            run, box = slice(self.starts[t], self.starts[t + 1]), self.boxes[t]
+            _copy_centres(self.xy, self.rows[run], self.coefficients, run.start, mix, centres)
+            along = centres[self.axes[t], : run.stop - run.start]
+            touched = _pair_up(
+                along, self.axes[t], covariance.radius, box, blend, places[0], groups
+            )
+            loop((centres, groups, touched, box, blend), covariance.terms, places, scratch, out)
 
 
 @compiled
@@ -105,34 +110,26 @@ def bisect(keys: Array, low: int, high: int, key: float) -> int:
 
 
 @compiled
-def _pair_up(
-    xy: Array,
-    rows: Array,
-    coefficients: Array,
-    mix: Array,
-    reach: float,
-    start: int,
-    stop: int,
-    axis: int,
-    box: Array,
-    blend: float,
-    edges: Array,
-    centres: Array,
-    groups: Array,
-) -> int:
-    """Copy out one tile's centres, and list the groups it touches, each with its run of them."""
-    for i in range(stop - start):
-        row, total = rows[start + i], 0.0
+def _copy_centres(xy: Array, rows: Array, c: Array, start: int, mix: Array, out: Array) -> None:
+    for i, row in enumerate(rows):
+        total = 0.0
         for column in range(len(mix)):
-            total += mix[column] * coefficients[column, start + i]
-        centres[0, i], centres[1, i], centres[2, i] = xy[row, 0], xy[row, 1], total
-    count, along, zero = 0, centres[axis], np.int64(0)
+            total += mix[column] * c[column, start + i]
+        out[0, i], out[1, i], out[2, i] = xy[row, 0], xy[row, 1], total
+
+
+@compiled
+def _pair_up(
+    along: Array, axis: int, reach: float, box: Array, blend: float, edges: Array, groups: Array
+) -> int:
+    """List the groups that a tile touches, each with its run of the centres sorted ``along``."""
+    count, zero = 0, np.int64(0)
     xmin, ymin, xmax, ymax = box[0] - blend, box[1] - blend, box[2] + blend, box[3] + blend
     for g in range(edges.shape[1]):
         if edges[2, g] > xmin and edges[0, g] < xmax and edges[3, g] > ymin and edges[1, g] < ymax:
             groups[0, count] = g
-            groups[1, count] = bisect(along, zero, stop - start, edges[axis, g] - reach)
-            groups[2, count] = bisect(along, zero, stop - start, edges[axis + 2, g] + reach)
+            groups[1, count] = bisect(along, zero, len(along), edges[axis, g] - reach)
+            groups[2, count] = bisect(along, zero, len(along), edges[axis + 2, g] + reach)
             count += 1
     return count
 
@@ -190,25 +187,9 @@ def _in_reach(
 
 
 @compiled
-def _add_values(
-    cx: Array,
-    cy: Array,
-    c: Array,
-    radii: Array,
-    weights: Array,
-    table: Array,
-    plain: bool,
-    groups: Array,
-    touched: int,
-    edges: Array,
-    tx: Array,
-    ty: Array,
-    box: Array,
-    blend: float,
-    scratch: Array,
-    rows: Array,
-    out: Array,
-) -> None:
+def _add_values(tile: _Tile, terms: Terms, places: tuple, work: tuple, out: Array) -> None:
+    (centres, groups, touched, box, blend), (radii, weights, table, is_wendland) = tile, terms
+    (edges, tx, ty), (scratch, rows), cx, cy, c = places, work, centres[0], centres[1], centres[2]
     total, distance, covariance = scratch[0], scratch[1], scratch[2]
     lanes = len(total)
     for k in range(touched):
@@ -218,7 +199,7 @@ def _add_values(
             total[t] = 0.0
         for i in range(count):
             x0, y0, c0 = cx[rows[i]], cy[rows[i]], c[rows[i]]
-            if plain and len(radii) == 1:
+            if is_wendland and len(radii) == 1:
                 scale, weight = 1.0 / radii[0], c0 * weights[0]
                 for t in range(lanes):
                     total[t] += weight * wendland(
@@ -227,7 +208,7 @@ def _add_values(
                 continue
             for t in range(lanes):
                 distance[t], covariance[t] = np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2), 0.0
-            add_covariance(distance, lanes, radii, weights, table, plain, covariance)
+            add_covariance(distance, lanes, radii, weights, table, is_wendland, covariance)
             for t in range(lanes):
                 total[t] += c0 * covariance[t]
         result = out[0, groups[0, k]]
@@ -237,25 +218,9 @@ def _add_values(
 
 
 @compiled
-def _add_derivatives(
-    cx: Array,
-    cy: Array,
-    c: Array,
-    radii: Array,
-    weights: Array,
-    table: Array,
-    plain: bool,
-    groups: Array,
-    touched: int,
-    edges: Array,
-    tx: Array,
-    ty: Array,
-    box: Array,
-    blend: float,
-    scratch: Array,
-    rows: Array,
-    out: Array,
-) -> None:
+def _add_derivatives(tile: _Tile, terms: Terms, places: tuple, work: tuple, out: Array) -> None:
+    (centres, groups, touched, box, blend), (radii, weights, table, is_wendland) = tile, terms
+    (edges, tx, ty), (scratch, rows), cx, cy, c = places, work, centres[0], centres[1], centres[2]
     # With p = ψ′/r and q = ψ″ − p, the gradient is p·d and the Hessian p·I + q·ddᵀ/r².
     f, fx, fy = scratch[0], scratch[1], scratch[2]
     fxx, fxy, fyy = scratch[3], scratch[4], scratch[5]
@@ -270,7 +235,7 @@ def _add_derivatives(
             x0, y0 = cx[rows[i]], cy[rows[i]]
             for j in range(len(radii)):
                 scale, weight = 1.0 / radii[j], c[rows[i]] * weights[j]
-                if plain:
+                if is_wendland:
                     for t in range(lanes):
                         r = scale * np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2)
                         rest = 1.0 - r if r < 1.0 else 0.0

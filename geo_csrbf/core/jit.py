@@ -1,7 +1,5 @@
 """How the numerical loops are compiled: without the GIL, cached on disk, and announced once."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from typing import Any

@@ -3,8 +3,6 @@
 One factorisation at one λ then gives quadratic forms in (K + λI)⁻¹ for all λ near it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from geo_csrbf.core.band import substitute
@@ -12,6 +10,7 @@ from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 
 _STEPS = 6
+"""Enough for the criterion to within a percent, over a factor of 30 in λ either way."""
 
 
 def gauss_rules(
@@ -26,7 +25,7 @@ def gauss_rules(
     vectors[0] = starts
     jacobi, lengths = np.zeros((len(starts), _STEPS, _STEPS)), np.zeros(len(starts))
     overlaps = np.zeros(_STEPS)
-    _steps(lower, np.ascontiguousarray(removed), left, vectors, jacobi, lengths, overlaps)
+    _steps(lower, np.ascontiguousarray(removed), left, vectors, (jacobi, lengths, overlaps))
     nodes, rotation = np.linalg.eigh(jacobi)
     first = rotation[:, 0] * lengths[:, None]
     return nodes, first**2, (overlaps @ rotation[-1]) * first[-1]
@@ -41,15 +40,8 @@ def dot(a: Array, b: Array) -> float:
 
 
 @compiled
-def _steps(
-    lower: Array,
-    removed: Array,
-    left: Array,
-    vectors: Array,
-    jacobi: Array,
-    lengths: Array,
-    overlaps: Array,
-) -> None:
+def _steps(lower: Array, removed: Array, left: Array, vectors: Array, out: tuple) -> None:
+    jacobi, lengths, overlaps = out
     images, currents, previous = vectors[0], vectors[1], vectors[2]
     for step in range(_STEPS):
         for s in range(len(images)):

@@ -4,8 +4,6 @@ SciPy's Python wrappers hold the GIL, and numba cannot cache code that holds a f
 So Python calls go through ctypes, and compiled code links to the routines by name.
 """
 
-from __future__ import annotations
-
 import ctypes
 from typing import Any
 

@@ -41,22 +41,17 @@ class Lattice(Sized):
 
     @classmethod
     def of(
-        cls,
-        bounds: Array,
-        step: float,
-        covariance: Covariance,
-        blend: float,
-        parts: Sequence[Expansion],
+        cls, bounds: Array, step: float, kept: Covariance, blend: float, parts: Sequence[Expansion]
     ) -> Lattice:
         """For expansions whose centres lie within ``bounds``."""
-        shape = cls.shape(bounds, covariance.radius, step)
-        first = bounds[:2] - covariance.radius - _RIM * step
+        shape = cls.shape(bounds, kept.radius, step)
+        first = bounds[:2] - kept.radius - _RIM * step
         nodes = Targets(first + step * np.indices(shape).reshape(2, -1).T.copy())
         columns = len(parts[0].coefficients)
         values = nodes.zeros(columns)
         for part in parts:
             for k, mix in enumerate(np.eye(columns)):
-                part.add(mix, covariance, blend, nodes, values[k : k + 1])
+                part.add(mix, kept, blend, nodes, values[k : k + 1])
         filtered = np.array([spline_filter(row.reshape(shape)) for row in nodes.unpack(values)])
         coefficients = np.zeros_like(filtered)
         coefficients[:, 3:-3, 3:-3] = filtered[:, 3:-3, 3:-3]
@@ -71,20 +66,12 @@ class Lattice(Sized):
             for row, (i, j) in zip(out, _ORDERS, strict=False):
                 factor = mix[column] / self.placement[2] ** (i + j)
                 spline = self.coefficients[column], self.placement, _BASIS[i], _BASIS[j]
-                _add_spline(*spline, factor, x, y, row.ravel())
+                _add_spline(spline, factor, x, y, row.ravel())
 
 
 @compiled
-def _add_spline(
-    nodes: Array,
-    placement: Array,
-    bx: Array,
-    by: Array,
-    factor: float,
-    x: Array,
-    y: Array,
-    out: Array,
-) -> None:
+def _add_spline(spline: tuple, factor: float, x: Array, y: Array, out: Array) -> None:
+    nodes, placement, bx, by = spline
     scale = 1.0 / placement[2]
     for k in range(len(x)):
         u, v = (x[k] - placement[0]) * scale, (y[k] - placement[1]) * scale

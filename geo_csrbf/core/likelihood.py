@@ -28,6 +28,12 @@ _LEAST_RATIO = 1.2
 """Below this an anisotropy gains nothing, and may be no more than the luck of the windows."""
 _SLOPE = 2.0
 """The prior step in log weight from level to level; a thin-plate spline's is log 9."""
+_MOST_RATIO = 8.0
+"""Of the axes. Beyond it the stretched survey is so thin that tiles and cells serve it badly."""
+KERNEL_SHARPNESS = 14
+"""The Gaussian that best matches Wendland C² has a variance of radius² over this."""
+_MOST_STEPS, _CONVERGED = 25, 0.2
+"""Newton's method stops when twice the promised gain in log likelihood is far within chance."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Scales:
+class VarianceComponents:
     covariance: Covariance
     noise_variance: float
     stretch: Array
@@ -53,8 +59,8 @@ class Scales:
 
 def averaged(sites: Sites, radius: float) -> Array:
     """The share of a component's variance that is left in each site's mean."""
-    # A Gaussian of variance radius²/14 stands in for the kernel, and another for the points.
-    together = 1 / (1 + 14 * sites.spread / sites.weight / radius**2)
+    # One Gaussian stands in for the kernel, and another for the points.
+    together = 1 / (1 + KERNEL_SHARPNESS * sites.spread / sites.weight / radius**2)
     return together + (1 - together) / sites.count
 
 
@@ -75,11 +81,13 @@ def _stretch(logs: Array) -> Array:
     return expm(np.array([[logs[0], logs[1]], [logs[1], -logs[0]]]))
 
 
-def fit_scales(
+def fit_components(
     windows: Sequence[Window], kernel: Kernel, radii: tuple[float, ...], stretch: Array | None
-) -> Scales:
+) -> VarianceComponents:
     """With ``stretch`` None, the anisotropy is estimated, and kept if it is clear."""
-    terms = [term for term in (_Term(window, kernel, radii) for window in windows) if term.free > 0]
+    terms = [
+        term for term in (_WindowTerm(window, kernel, radii) for window in windows) if term.free > 0
+    ]
     logs = np.append(1.5 * np.arange(len(radii)), -1.0)
     logs[-1] += np.log(np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows])))
     fixed = np.eye(2) if stretch is None else stretch
@@ -92,21 +100,20 @@ def fit_scales(
             logs, fixed = _try_anisotropy(terms, logs, objective)
         unevenness = _unevenness(terms, logs, fixed)
     covariance = Covariance(kernel, radii, tuple(np.exp(logs[:-1]).tolist()))
-    return Scales(covariance, float(np.exp(logs[-1])), fixed, *unevenness)
+    return VarianceComponents(covariance, float(np.exp(logs[-1])), fixed, *unevenness)
 
 
-def _unevenness(terms: list[_Term], logs: Array, stretch: Array) -> tuple[float, float]:
+def _unevenness(terms: list[_WindowTerm], logs: Array, stretch: Array) -> tuple[float, float]:
     if len(terms) < 3:
         return 0.0, 1.0
     ratios = [term.evaluate(logs, stretch)[1] / term.free for term in terms]
     chance = np.mean([2 / term.free for term in terms]) * (1 + np.sqrt(2 / (len(terms) - 1)))
     logs = np.log(np.maximum(ratios, 1e-4))
-    return float(np.sqrt(max(logs.var(ddof=1) - chance, 0.0))), float(
-        np.exp(logs.mean() + chance / 2)
-    )
+    unevenness = np.sqrt(max(logs.var(ddof=1) - chance, 0.0))
+    return float(unevenness), float(np.exp(logs.mean() + chance / 2))
 
 
-def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[Array, Array]:
+def _try_anisotropy(terms: list[_WindowTerm], logs: Array, objective: float) -> tuple[Array, Array]:
     turned, stretch, better = _maximise(terms, logs, np.eye(2), turn=True)
     if 2 * (objective - better) < _ANISOTROPY_EVIDENCE or np.linalg.cond(stretch) < _LEAST_RATIO:
         return logs, np.eye(2)
@@ -114,19 +121,21 @@ def _try_anisotropy(terms: list[_Term], logs: Array, objective: float) -> tuple[
 
 
 def _maximise(
-    terms: list[_Term], logs: Array, stretch: Array, turn: bool
+    terms: list[_WindowTerm], logs: Array, stretch: Array, turn: bool
 ) -> tuple[Array, Array, float]:
     objective, gradient, information = _newton_terms(terms, logs, stretch, turn)
     reach = 2.0
-    for _ in range(25):
+    for _ in range(_MOST_STEPS):
         step = _bounded_step(gradient, information, reach)
-        if -gradient @ step < 0.2:
+        if -gradient @ step < _CONVERGED:
             break
         new_logs, new_stretch = logs + step[: len(logs)], stretch
         if turn:
             turned = _stretch(step[-2:] / 4) @ stretch
             squares, vectors = np.linalg.eigh(turned.T @ turned)
-            new_stretch = (vectors * np.sqrt(np.clip(squares, 1 / 8, 8))) @ vectors.T
+            new_stretch = (
+                vectors * np.sqrt(np.clip(squares, 1 / _MOST_RATIO, _MOST_RATIO))
+            ) @ vectors.T
         trial = _newton_terms(terms, new_logs, new_stretch, turn)
         if trial[0] < objective:
             logs, stretch, (objective, gradient, information) = new_logs, new_stretch, trial
@@ -147,7 +156,7 @@ def _bounded_step(gradient: Array, information: Array, reach: float) -> Array:
 
 
 def _newton_terms(
-    terms: list[_Term], logs: Array, stretch: Array, turn: bool
+    terms: list[_WindowTerm], logs: Array, stretch: Array, turn: bool
 ) -> tuple[float, Array, Array]:
     """Minus the penalised log likelihood, its gradient and the information.
 
@@ -168,7 +177,7 @@ def _newton_terms(
     return objective, gradient, information
 
 
-class _Term:
+class _WindowTerm:
     """One window's part of the likelihood."""
 
     def __init__(self, window: Window, kernel: Kernel, radii: tuple[float, ...]) -> None:
@@ -200,10 +209,8 @@ class _Term:
             wider = np.zeros((count, n * n))
             self._components(distance * 1.001, weights, wider)
             slope = (wider - parts[:count]).sum(axis=0) * 250 / (square.ravel() + 1e-300)
-            parts[-2], parts[-1] = (
-                slope * (dx * dx - dy * dy).ravel(),
-                slope * (2 * dx * dy).ravel(),
-            )
+            parts[-2] = slope * (dx * dx - dy * dy).ravel()
+            parts[-1] = slope * (2 * dx * dy).ravel()
         matrix.flat[:: n + 1] += NOISE_FLOOR * weights[:-1].sum()
 
         lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
@@ -224,9 +231,7 @@ class _Term:
         return log_det, alpha @ self.data, traces, images @ alpha, images @ inverse @ images.T
 
     def _components(self, distance: Array, weights: Array, out: Array) -> None:
-        for j, (radius, _, table, plain) in enumerate(self.components):
-            add_covariance(
-                distance, len(distance), radius, weights[j : j + 1], table, plain, out[j]
-            )
+        for j, (radius, _, *kernel) in enumerate(self.components):
+            add_covariance(distance, len(distance), radius, weights[j : j + 1], *kernel, out[j])
         for row, amplitude in zip(out, self.amplitudes, strict=False):
             row *= np.outer(amplitude, amplitude).ravel()

@@ -9,25 +9,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.covariance import Covariance, look_up, wendland
+from geo_csrbf.core.covariance import Terms, look_up, wendland
 from geo_csrbf.core.expansion import bisect, ramp
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.lanczos import dot
 from geo_csrbf.core.lapack import LETTERS, dpotrf, dtrsm
-from geo_csrbf.core.likelihood import NOISE_FLOOR
+from geo_csrbf.core.likelihood import KERNEL_SHARPNESS, NOISE_FLOOR
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import cell_keys, run_starts
 
 X, Y, PRECISION, COUNT, SPREAD, VALUE = range(6)
 """Columns of a table of sites. Precision is weight over λ; spread is a mean squared distance."""
 
-_SECTORS = 12
-_RINGS = 4
-_MOST_INNER = 1900
-_BATCH = 128
+_SECTORS, _RINGS, _RING_EDGES = 12, 4, (1.0001, 2.5, 14.0)
+"""Far sites are pooled in sectors of 30°: the nearest alone, then by squared distance over its."""
+_SCREENED = 200
+"""A layer is left out if every sector has a site this many times nearer, in squared distance."""
+_MOST_INNER, _BATCH = 1900, 128
+"""Unpooled sites in a patch, and places solved at a time. They bound its memory at 32 MB."""
+_NARROW, _CURVATURE = 0.125, 12
+"""A mean spread over more radii than the first averages a component away. One spread over s
+radii, fewer than that, misses the value at its centroid by a variance of about the second × s³."""
+_FADING = 0.3
+"""How fast, in squared sides of a patch, a site's error stops counting toward the local scale."""
 _SIDE = 0.7
 """Of a patch, in reaches. Neighbouring patches are blended over half of that."""
 
@@ -47,28 +55,57 @@ class Layer:
         return cls(table.take(order, axis=0), keys[order], reach)
 
 
+class LocalModel(NamedTuple):
+    """The covariance, λ, and the prior mean and degrees of freedom of the local scale."""
+
+    terms: Terms
+    smoothing: float
+    prior_mean: float
+    prior_df: float
+
+
+class _Layers(NamedTuple):
+    """All the layers' tables and keys, joined; where each begins; and their reaches."""
+
+    table: Array
+    keys: Array
+    starts: Array
+    reaches: Array
+
+
+class _Workspace(NamedTuple):
+    """Allocated by the caller, because allocation is slow to compile."""
+
+    near: Array
+    far: Array
+    pools: Array
+    vectors: Array
+    """A row of amplitudes for each component, then the noise, then distances."""
+    matrix: Array
+    lapack: tuple[Array, Array, Array]
+
+
 def patch_variances(
-    layers: Sequence[Layer],
-    covariance: Covariance,
-    xy: Array,
-    prior: tuple[float, float],
-    smoothing: float,
-    at_sites: bool = False,
+    layers: Sequence[Layer], model: LocalModel, xy: Array, at_sites: bool = False
 ) -> Array:
     """Rows: the variance at ``xy``, the local scale within it, and the coarsest layer's share.
 
     Layers run from fine to coarse; a patch with no site in reach leaves its weight to the next.
-    The local scale multiplies ``covariance``, and is shrunk toward ``prior``: a value and its
-    degrees of freedom. With ``at_sites``, the first and last are instead the diagonal of C⁻¹ and
-    C⁻¹y at the nearest site.
+    The local scale multiplies the covariance, and is shrunk toward its prior mean. With
+    ``at_sites``, the first and last rows are instead the diagonal of C⁻¹ and C⁻¹y at the nearest
+    site.
     """
-    table = np.concatenate([layer.table for layer in layers])
-    keys = np.concatenate([layer.keys for layer in layers])
-    bounds = np.cumsum([0] + [len(layer.keys) for layer in layers])
-    reaches = np.array([layer.reach for layer in layers])
-    size = min(len(table), _MOST_INNER) + _SECTORS * _RINGS
-    near = np.empty((6, size)), np.empty((len(table), 3)), np.empty((_RINGS * _SECTORS + 2, 6))
-    work = np.empty((len(covariance.radii) + 2, size)), np.empty(size * (size + _BATCH))
+    sites = _Layers(
+        np.concatenate([layer.table for layer in layers]),
+        np.concatenate([layer.keys for layer in layers]),
+        np.cumsum([0] + [len(layer.keys) for layer in layers]),
+        np.array([layer.reach for layer in layers]),
+    )
+    weights, size = model.terms[1], min(len(sites.table), _MOST_INNER) + _SECTORS * _RINGS
+    shapes = (6, size), (len(sites.table), 3), (_RINGS * _SECTORS + 2, 6), (len(weights) + 2, size)
+    lapack = LETTERS, np.empty(4, np.int32), np.ones(1)
+    near, far, pools, vectors = map(np.empty, shapes)
+    work = _Workspace(near, far, pools, vectors, np.empty(size * (size + _BATCH)), lapack)
     result, left = np.zeros((3, len(xy))), np.ones(len(xy))
     for depth, layer in enumerate(layers):
         rows = np.flatnonzero(left > 1e-9)
@@ -76,17 +113,12 @@ def patch_variances(
             break
         if depth == len(layers) - 1 and not at_sites:
             result[2, rows] = left[rows]
-        places, side = xy[rows], _SIDE * layer.reach
-        out = np.zeros((4, len(rows)))
-        sites = table, keys, bounds, reaches, depth
-        algebra = *covariance.terms, *prior, at_sites, LETTERS, np.empty(4, np.int32), np.ones(1)
-        _solve_patches(
-            places, *_members(places, side), side, *sites, *near, *work, *algebra, smoothing, out
-        )
+        places, side, out = xy[rows], _SIDE * layer.reach, np.zeros((4, len(rows)))
+        _solve_patches(places, _members(places, side), sites, depth, model, at_sites, work, out)
         result[:, rows] += left[rows] * out[:3]
         left[rows] *= 1 - out[3]
     # What no patch took has no site in sight.
-    result[:2] += left * prior[0] * np.array([[sum(covariance.weights)], [1.0]]) * (left > 1e-9)
+    result[:2] += left * model.prior_mean * np.array([[weights.sum()], [1.0]]) * (left > 1e-9)
     return result
 
 
@@ -105,19 +137,9 @@ def _members(xy: Array, side: float) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _gather(
-    x: float,
-    y: float,
-    table: Array,
-    keys: Array,
-    bounds: Array,
-    reaches: Array,
-    depth: int,
-    near: Array,
-    far: Array,
-    slots: Array,
-) -> int:
-    """Fill ``near``, from the centre outward. Returns how many it holds."""
+def _gather(x: float, y: float, sites: _Layers, depth: int, work: _Workspace) -> int:
+    """Fill ``work.near``, from the centre outward. Returns how many it holds."""
+    (table, keys, bounds, reaches), near, far, slots = sites, work.near, work.far, work.pools
     last = len(reaches) - 1
     n = found = 0
     slots.fill(0.0)
@@ -129,7 +151,7 @@ def _gather(
         farthest = 0.0
         for sector in range(_SECTORS):
             farthest = max(farthest, nearest[sector])
-        if inner * inner > 200 * farthest:
+        if inner * inner > _SCREENED * farthest:
             break
         column, row = int(np.floor(x / cell)), int(np.floor(y / cell))
         for strip in range(column - 2, column + 3 if layer < last else column - 1):
@@ -158,7 +180,7 @@ def _gather(
     for j in range(found):
         site, sector = table[int(far[j, 0])], int(far[j, 1])
         ratio = far[j, 2] / nearest[sector]
-        ring = (ratio > 1.0001) + (ratio > 2.5) + (ratio > 14.0)
+        ring = (ratio > _RING_EDGES[0]) + (ratio > _RING_EDGES[1]) + (ratio > _RING_EDGES[2])
         slot, weight = slots[ring * _SECTORS + sector], site[PRECISION]
         dx, dy = site[X] - x, site[Y] - y
         slot[X] += weight * dx
@@ -180,26 +202,16 @@ def _gather(
 
 @compiled
 def _covariances(
-    x: float,
-    y: float,
-    own: int,
-    near: Array,
-    n: int,
-    work: Array,
-    radii: Array,
-    weights: Array,
-    table: Array,
-    plain: bool,
-    out: Array,
+    x: float, y: float, own: int, near: Array, n: int, vectors: Array, terms: Terms, out: Array
 ) -> None:
     """Between (x, y), which is site ``own`` unless that is negative, and the first ``n`` sites."""
-    xs, ys, distance = near[X], near[Y], work[-1]
+    xs, ys, distance, (radii, weights, table, is_wendland) = near[X], near[Y], vectors[-1], terms
     for i in range(n):
         distance[i], out[i] = np.sqrt((xs[i] - x) ** 2 + (ys[i] - y) ** 2), 0.0
     for j in range(len(radii)):
-        amplitude, scale = work[j], 1.0 / radii[j]
+        amplitude, scale = vectors[j], 1.0 / radii[j]
         weight = weights[j] * (amplitude[own] if own >= 0 else 1.0)
-        if plain:
+        if is_wendland:
             for i in range(n):
                 out[i] += weight * amplitude[i] * wendland(distance[i] * scale)
         else:
@@ -209,16 +221,7 @@ def _covariances(
 
 @compiled
 def _local_scale(
-    x: float,
-    y: float,
-    side: float,
-    error: float,
-    near: Array,
-    n: int,
-    innovations: Array,
-    expected: Array,
-    prior: float,
-    freedom: float,
+    x: float, y: float, side: float, error: float, misses: tuple[Array, ...], model: LocalModel
 ) -> float:
     """What the model's variances are worth at (x, y), where it expects a squared ``error``.
 
@@ -226,10 +229,10 @@ def _local_scale(
     near, and if that prediction was about as hard as this one. Absolute values resist blunders,
     and the last factor allows for the scale's own uncertainty, as Student's t does.
     """
-    xs, ys = near[X], near[Y]
-    total, count = freedom * np.sqrt(prior), freedom
-    for i in range(n):
-        remote = 1 + 0.3 * ((xs[i] - x) ** 2 + (ys[i] - y) ** 2) / side**2
+    xs, ys, innovations, expected = misses
+    total, count = model.prior_df * np.sqrt(model.prior_mean), model.prior_df
+    for i in range(len(xs)):
+        remote = 1 + _FADING * ((xs[i] - x) ** 2 + (ys[i] - y) ** 2) / side**2
         weight = 4 * error * expected[i] / ((error + expected[i]) * remote) ** 2
         total += weight * abs(innovations[i]) * np.sqrt(np.pi / 2)
         count += weight
@@ -239,33 +242,17 @@ def _local_scale(
 @compiled
 def _solve_patches(
     xy: Array,
-    patches: Array,
-    starts: Array,
-    members: Array,
-    side: float,
-    sites: Array,
-    keys: Array,
-    bounds: Array,
-    reaches: Array,
+    membership: tuple[Array, Array, Array],
+    sites: _Layers,
     depth: int,
-    near: Array,
-    far: Array,
-    slots: Array,
-    work: Array,
-    matrix: Array,
-    radii: Array,
-    weights: Array,
-    table: Array,
-    plain: bool,
-    prior: float,
-    freedom: float,
+    model: LocalModel,
     at_sites: bool,
-    letters: Array,
-    sizes: Array,
-    unit: Array,
-    smoothing: float,
+    workspace: _Workspace,
     out: Array,
 ) -> None:
+    (patches, starts, members), side = membership, _SIDE * sites.reaches[depth]
+    near, _, _, work, matrix, (letters, sizes, unit) = workspace
+    radii, weights, _, _ = terms = model.terms
     total = 0.0
     for weight in weights:
         total += weight
@@ -276,27 +263,27 @@ def _solve_patches(
     for p in range(len(patches)):
         column = (patches[p] + (1 << 31)) >> 32
         x, y = (column + 0.5) * side, (patches[p] - (column << 32) + 0.5) * side
-        n = _gather(x, y, sites, keys, bounds, reaches, depth, near, far, slots)
+        n = _gather(x, y, sites, depth, workspace)
         if n == 0:
             continue
-        # A mean keeps part of each narrow component (see `scales.averaged`). Of a wide one it
+        # A mean keeps part of each narrow component (see `likelihood.averaged`). Of a wide one it
         # misses the value at the centroid by a little, which counts as noise.
         noise = work[-2]
         for i in range(n):
             noise[i], spread = 1 / near[PRECISION, i], np.sqrt(near[SPREAD, i])
             for j in range(len(radii)):
                 work[j, i], size = 1.0, spread / radii[j]
-                if size > 0.125:
-                    together = 1 / (1 + 14 * size * size)
+                if size > _NARROW:
+                    together = 1 / (1 + KERNEL_SHARPNESS * size * size)
                     work[j, i] = np.sqrt(together + (1 - together) / near[COUNT, i])
                 else:
-                    noise[i] += 12 * weights[j] * size * size * size
+                    noise[i] += _CURVATURE * weights[j] * size * size * size
         floor = NOISE_FLOOR * total
-        for _ in range(14):
+        while floor < 100 * total:  # Rounding can spoil a factor; more noise mends it.
             for i in range(n):
                 row = matrix[i * n :]
                 place = near[X, i], near[Y, i]
-                _covariances(*place, i, near, i + 1, work, radii, weights, table, plain, row)
+                _covariances(*place, i, near, i + 1, work, terms, row)
                 row[i] += max(noise[i], floor)
             sizes[0] = n
             dpotrf(upper, at, factor, at, at + 8)
@@ -311,7 +298,7 @@ def _solve_patches(
             for k in range(count):
                 row, place = right[k * n :], (xy[members[first + k], 0], xy[members[first + k], 1])
                 none = np.int64(-1)
-                _covariances(*place, none, near, n, work, radii, weights, table, plain, row)
+                _covariances(*place, none, near, n, work, terms, row)
                 if at_sites:
                     closest = 0
                     for i in range(n):
@@ -326,9 +313,9 @@ def _solve_patches(
                 row, target = right[k * n :], members[first + k]
                 explained = dot(row[:n], row)
                 variance, place = max(total - explained, 0.0), (xy[target, 0], xy[target, 1])
-                error = 1 / explained if at_sites else variance + smoothing
-                seen = near, n, innovations, expected
-                scale = _local_scale(*place, side, error, *seen, prior, freedom)
+                error = 1 / explained if at_sites else variance + model.smoothing
+                misses = near[X, :n], near[Y, :n], innovations, expected
+                scale = _local_scale(*place, side, error, misses, model)
                 share = ramp(xy[target, 0] - x, -side / 2, side / 2, side / 4)
                 share *= ramp(xy[target, 1] - y, -side / 2, side / 2, side / 4)
                 out[0, target] += share * (explained if at_sites else scale * variance)

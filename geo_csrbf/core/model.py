@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol
 
 from geo_csrbf.core.kernels import Kernel, Wendland
 from geo_csrbf.core.points import Array, Bounds, Points
@@ -56,7 +56,7 @@ class Evaluator(Protocol):
         """
 
 
-class Recipe(NamedTuple):
+class Deferred(NamedTuple):
     """``build(*parts)``, once the dask ``Delayed`` values in those nested lists are at hand.
 
     The task that uses the result builds it too. As a task of its own it would hold on to its
@@ -70,8 +70,8 @@ class Recipe(NamedTuple):
 class Model(Evaluator, Protocol):
     """One fitted variable."""
 
-    def near(self, bounds: Bounds) -> Evaluator | Recipe:
-        """An `Evaluator` valid within ``bounds``, or the recipe for one if dask holds its parts."""
+    def near(self, bounds: Bounds) -> Evaluator | Deferred:
+        """An `Evaluator` valid within ``bounds``; `Deferred` if dask holds its parts."""
 
     def at_points(self, points: Points) -> dict[str, Array]:
         """``fitted``, ``leverage`` and ``loo_residual`` at the fitted points of this variable.
@@ -80,7 +80,7 @@ class Model(Evaluator, Protocol):
         """
 
     def summary(self) -> dict[str, Any]:
-        """Figures of the fit, as JSON types.
+        """FitStatistics of the fit, as JSON types.
 
         Always ``n``, ``smoothing``, ``gcv``, ``df``, ``noise_std``, ``smoothing_at_bound``, and
         ``coefficients`` and ``coefficient_stderr`` (lists, an entry for each covariate).
@@ -91,9 +91,3 @@ class Model(Evaluator, Protocol):
 
     def tiles(self) -> dict[str, Array]:
         """``corners`` (tiles, 4, 2) and ``smoothing`` (tiles,) of the finest level."""
-
-    def to_arrays(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Everything `from_arrays` needs: JSON-able attributes, and named numeric arrays."""
-
-    @classmethod
-    def from_arrays(cls, attributes: dict[str, Any], arrays: dict[str, Array]) -> Self: ...

@@ -2,35 +2,31 @@
 
 The best linear estimate of a slowly varying field weights the data by C⁻¹1, where C is the
 covariance of all that varies faster. Sites on a rim screen those behind them and carry most of
-that weight, and it is they that tell what lies in the gap. A plain mean would drown them.
+that weight, and it is they that tell what lies in the gap. An unweighted mean loses that.
 """
-
-from __future__ import annotations
 
 import numpy as np
 
+from geo_csrbf.core.boxes import EVERYWHERE, Box, inside
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Expansion, Targets
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import cell_keys, within
+from geo_csrbf.core.sites import cell_keys
 
 _STEPS = 13
+"""Further steps no longer change how gaps are filled."""
 _LEAST = 1e-3
 """No site falls below this share of its first weight, so that every cell keeps a mean."""
 
 
-def screening_weights(xy: Array, noise: Array, covariance: Covariance, box: Array) -> Array:
+def rim_weights(xy: Array, noise: Array, covariance: Covariance, box: Box) -> Array:
     """Positive b with (K + diag(noise)) b ≈ K(0), within ``box``, for sites sorted by x.
 
     The exact solution swings below zero behind a rim, which a mean cannot use. Multiplicative
     updates stay positive, and Nesterov's momentum brings them close in a dozen steps.
     """
     sill = sum(covariance.weights)
-    tile = (
-        np.array([[-np.inf, -np.inf, np.inf, np.inf]]),
-        np.zeros(1, np.int8),
-        np.array([0, len(xy)]),
-    )
+    tile = EVERYWHERE[None], np.zeros(1, np.int8), np.array([0, len(xy)])
 
     def update(weights: Array, rows: Array, targets: Targets) -> Array:
         product = targets.zeros(1)
@@ -41,7 +37,7 @@ def screening_weights(xy: Array, noise: Array, covariance: Covariance, box: Arra
     weights = update(sill / (sill + noise), np.arange(len(xy)), Targets(xy))
     # Among evenly spread sites that first step is all there is to do.
     rim = _near_gaps(xy, covariance.radius / 3)
-    rim = rim[within(xy[rim], box, covariance.radius / 2)]
+    rim = rim[inside(xy[rim], box, covariance.radius / 2)]
     if not len(rim):
         return weights
     targets = Targets(xy[rim])

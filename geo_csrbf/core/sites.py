@@ -48,7 +48,7 @@ class Sites(Sized):
     def merge(self, groups: Array, n: int) -> Sites:
         """Merge into ``n`` groups, numbered from zero."""
         merged = [np.zeros((n, *getattr(self, name).shape[1:])) for name in _FIELDS]
-        _merge(groups, *(np.ascontiguousarray(getattr(self, f)) for f in _FIELDS), *merged)
+        _merge(groups, tuple(np.ascontiguousarray(getattr(self, f)) for f in _FIELDS), (*merged,))
         return Sites(*merged)
 
     def by_key(self, keys: Array) -> Sites:
@@ -72,21 +72,9 @@ _FIELDS = tuple(field.name for field in fields(Sites))
 
 
 @compiled
-def _merge(
-    groups: Array,
-    xy: Array,
-    values: Array,
-    weight: Array,
-    count: Array,
-    scatter: Array,
-    spread: Array,
-    new_xy: Array,
-    new_values: Array,
-    new_weight: Array,
-    new_count: Array,
-    new_scatter: Array,
-    new_spread: Array,
-) -> None:
+def _merge(groups: Array, old: tuple[Array, ...], new: tuple[Array, ...]) -> None:
+    xy, values, weight, count, scatter, spread = old
+    new_xy, new_values, new_weight, new_count, new_scatter, new_spread = new
     # Running means and sums of squares: equal values leave a scatter of exactly zero.
     for i in range(len(groups)):
         g = groups[i]
@@ -164,13 +152,6 @@ def random_signs(xy: Array, radius: float, rows: int) -> Array:
     """(rows, n) of ±1, fixed by position, so that neither row order nor chunks can change them."""
     bits = scramble(cell_keys(xy, radius / (1000 * np.pi)))
     return ((bits >> np.arange(rows, dtype=np.uint64)[:, None]) & np.uint64(1)) * 2.0 - 1.0
-
-
-def within(xy: Array, box: Array, margin: float = 0.0) -> Array:
-    """Which points lie in (xmin, ymin, xmax, ymax), widened by ``margin``; the top is open."""
-    x, y = xy[:, 0], xy[:, 1]
-    inside_x = (x >= box[0] - margin) & (x < box[2] + margin)
-    return inside_x & (y >= box[1] - margin) & (y < box[3] + margin)
 
 
 def nearest(xy: Array, seeds: Array, k: int) -> Array:

@@ -10,10 +10,13 @@ from scipy.spatial.distance import cdist
 
 from geo_csrbf.core import band
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.criteria import Figures
+from geo_csrbf.core.criteria import FitStatistics
 from geo_csrbf.core.lanczos import gauss_rules
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites, place_order, random_signs
+
+_PROBE_ENTRIES, _PROBE_RANGE = 3000, (3, 24)
+"""Random signs in all, and how many vectors of them: that estimates a trace to a few percent."""
 
 
 class Tile:
@@ -63,7 +66,7 @@ class Tile:
         probes = self._probes()
         return (band.solve(self.factor(smoothing), probes) * probes).mean(axis=0)
 
-    def tails(self, smoothing: float) -> float:
+    def kurtosis_ratio(self, smoothing: float) -> float:
         """The residuals' kurtosis over a normal distribution's, and at least one."""
         squares = band.solve(self.factor(smoothing), self.right[:1])[0] ** 2
         squares /= squares.mean() + 1e-300
@@ -81,7 +84,7 @@ class Tile:
             out[rows] -= band.whitened_squares(blocks, k * self.scale[start:stop, None], start)
         return out
 
-    def figures(self, smoothing: float) -> Figures:
+    def figures(self, smoothing: float) -> FitStatistics:
         """Exact figures, for the price of about three factorisations."""
         solved = band.solve(self.factor(smoothing), np.vstack([self.right[:1], self.basis]))
         gram = solved[1:] @ self.basis.T
@@ -95,7 +98,7 @@ class Tile:
             self._log_det(smoothing, gram),
         )
 
-    def curve(self, anchor: float) -> Curve:
+    def quadrature(self, anchor: float) -> Quadrature:
         """The figures as functions of λ, good within a factor of about 30 of ``anchor``.
 
         Lanczos steps with the one factorisation give Gauss quadrature rules for the data and
@@ -116,10 +119,10 @@ class Tile:
             nodes, masses, crossed = gauss_rules(lower, solved, self.right[[0, -1]], self.probe)
             masses[-1] = crossed
         rules = nodes[0], masses[0], nodes[1:].ravel(), masses[1:].ravel()
-        return Curve(self, anchor, self._log_det(anchor, gram), *rules)
+        return Quadrature(self, anchor, self._log_det(anchor, gram), *rules)
 
     def _probes(self) -> Array:
-        rows = min(max(3000 // len(self), 3), 24)
+        rows = int(np.clip(_PROBE_ENTRIES // len(self), *_PROBE_RANGE))
         return random_signs(self.sites.xy, self.covariance.radius, rows)
 
     def _log_det(self, smoothing: float, gram: Array) -> float:
@@ -127,9 +130,11 @@ class Tile:
         whole += np.linalg.slogdet(gram)[1] if len(gram) else 0.0
         return float(whole - (len(self) - len(gram)) * np.log(smoothing))
 
-    def _with_replicates(self, rss: Array, trace: Array, energy: Array, log_det: Any) -> Figures:
+    def _with_replicates(
+        self, rss: Array, trace: Array, energy: Array, log_det: Any
+    ) -> FitStatistics:
         n = np.full(np.shape(rss), len(self) + self.replicates)
-        return Figures(
+        return FitStatistics(
             n,
             n - len(self.basis),
             rss + self.scatter,
@@ -140,7 +145,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Curve:
+class Quadrature:
     """Nodes are eigenvalues of the inverse at the anchor; masses are squared projections."""
 
     tile: Tile
@@ -151,7 +156,7 @@ class Curve:
     trace_nodes: Array
     trace_masses: Array
 
-    def figures(self, smoothing: Array) -> Figures:
+    def figures(self, smoothing: Array) -> FitStatistics:
         data = self._left_over(self.data_nodes, smoothing)
         trace = self._left_over(self.trace_nodes, smoothing)
         at_anchor = self._left_over(self.trace_nodes, np.array([self.anchor]))

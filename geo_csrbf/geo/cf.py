@@ -1,7 +1,5 @@
 """Where an xarray object keeps its coordinates, its CRS and its missing-value markers."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import numpy as np

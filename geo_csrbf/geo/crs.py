@@ -1,7 +1,5 @@
 """Coordinate reference systems: parsing, units, and moving coordinates between them."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import Any

@@ -4,8 +4,6 @@ The choice rests on which half-degree cells hold a point. That set does not depe
 the rows or on how they are partitioned, so every route to the same points gives the same CRS.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from pyproj import CRS, Proj
 from pyproj.crs import ProjectedCRS

@@ -1,7 +1,5 @@
 """Changes of scale that keep a surface non-negative."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,11 +1,8 @@
 """Points from a GeoDataFrame, or from the partitions of a dask-geopandas frame."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
-import dask
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -14,12 +11,12 @@ import shapely
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.crs import parse_crs, reconcile
+from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.source import (
     Selection,
     Source,
     Variable,
     listed,
-    shared,
     side_by_side,
     stacked,
     unknown_name,
@@ -46,9 +43,9 @@ def from_frame(frame: Any, selection: Selection) -> Source:
     _read(head, selection)  # Finds wrong names and types before any file is opened.
     wanted = {geometry.name, *selection.columns, *selection.covariates, selection.weights}
     used = [name for name in head.columns if name in wanted]
-    once = shared(selection)
-    parts = [dask.delayed(_read)(part, once) for part in frame[used].to_delayed()]
-    return Source(variables, parts, crs)
+    graph = Graph()
+    parts = [graph.task(_read)(part, graph.shared(selection)) for part in frame[used].to_delayed()]
+    return Source(variables, graph.delayed(*parts), crs)
 
 
 def geometry_of(frame: Any) -> gpd.GeoSeries:

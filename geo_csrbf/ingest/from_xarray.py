@@ -1,7 +1,5 @@
 """Points from xarray: a list of points, stations by time, or the cells of a raster."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from typing import Any

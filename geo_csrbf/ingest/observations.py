@@ -6,10 +6,9 @@ import itertools
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cached_property, partial, reduce
+from typing import Any, TypeVar
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -24,13 +23,12 @@ from geo_csrbf.geo.crs import describe, horizontal, reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.projection import choose_crs
 from geo_csrbf.geo.rasters import Raster
+from geo_csrbf.graph import Graph
 from geo_csrbf.ingest import cleaning
 from geo_csrbf.ingest.from_frame import from_frame
 from geo_csrbf.ingest.from_xarray import from_xarray
-from geo_csrbf.ingest.source import Selection, Source, Variable, shared
-
-if TYPE_CHECKING:
-    from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+from geo_csrbf.ingest.source import Selection, Source, Variable
+from geo_csrbf.tiling import PointBlocks
 
 T = TypeVar("T")
 
@@ -52,9 +50,7 @@ class Observed:
         self._points = points
 
     @cached_property
-    def cloud(self) -> PointBlocks:
-        from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
-
+    def blocks(self) -> PointBlocks:
         points = self._points
         return PointBlocks.from_points(points) if isinstance(points, Points) else points
 
@@ -80,8 +76,7 @@ class Observed:
         """Apply a function to the coordinates of each block of points, wherever that block is."""
         if isinstance(self._points, Points):
             return [summarise(self._points.xy)]
-        function = shared(summarise)
-        return list(dask.compute(*(function(block.xy) for block in self._points.blocks)))
+        return self._points.reduce(lambda block: [summarise(block.xy)], partial(sum, start=[]))
 
 
 @dataclass(frozen=True)
@@ -101,7 +96,7 @@ class Observations:
 
     @property
     def bounds(self) -> Bounds:
-        return union(observed.cloud.bounds for observed in self.variables.values())
+        return union(observed.blocks.bounds for observed in self.variables.values())
 
     def map(self, summarise: Callable[[Array], T]) -> list[T]:
         return [part for observed in self.variables.values() for part in observed.map(summarise)]
@@ -121,10 +116,12 @@ def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations
         total = cleaning.tally(cleaned, slots, source_crs)
     else:
         require("pyarrow", "cluster")
-        rules = shared(selection), shared(source_crs)
-        cleaned = [dask.delayed(cleaning.clean)(part, *rules) for part in source.rows]
-        tallies = [dask.delayed(cleaning.tally)(part, slots, rules[1]) for part in cleaned]
-        total = reduce(operator.add, dask.compute(*tallies))
+        graph = Graph()
+        rules = graph.shared(selection), graph.shared(source_crs)
+        parts = [graph.task(cleaning.clean)(part, *rules) for part in source.rows]
+        cleaned = graph.delayed(*parts)
+        tallies = [graph.task(cleaning.tally)(part, slots, rules[1]) for part in parts]
+        total = reduce(operator.add, graph.compute(*tallies))
     cleaning.report(total, source, selection)
     crs = choose_crs(source_crs, wanted, total.bounds, total.cells)
 
@@ -136,8 +133,8 @@ def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations
             points, rows = projector.points(cleaned)
             variables[variable.name] = Observed(variable, points, dropped, rows)
         else:
-            cloud = projector.cloud(cleaned, len(selection.covariates))
-            variables[variable.name] = Observed(variable, cloud, dropped)
+            blocks = projector.blocks(cleaned, len(selection.covariates))
+            variables[variable.name] = Observed(variable, blocks, dropped)
     xy = cleaned.xy if isinstance(cleaned, Points) else None
     return Observations(
         variables, crs, source.crs, total.bounds, source.grid, source.index, xy, rasters
@@ -195,16 +192,14 @@ class _Projector:
         values = transforms.forward(self.transform, own.values)
         return Points.of(xy, values, own.weights, own.covariates), rows
 
-    def cloud(self, partitions: list[Any], covariates: int) -> PointBlocks:
+    def blocks(self, partitions: list[Any], covariates: int) -> PointBlocks:
         import dask.dataframe as dd
-
-        from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 
         values = [f"value{i}" for i in range(self.slot.stop - self.slot.start)]
         terms = [f"covariate{i}" for i in range(covariates)]
         names = ["x", "y", "weight", *values, *terms]
-        projector = shared(self)
-        frames = [dask.delayed(_Projector.frame)(projector, part, names) for part in partitions]
+        graph = Graph()
+        frames = graph.delayed(*(graph.task(self.frame)(part, names) for part in partitions))
         meta = pd.DataFrame(np.empty((0, len(names))), columns=names)
         return PointBlocks.from_frame(
             dd.from_delayed(frames, meta, verify_meta=False), values, terms

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import difflib
-import uuid
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from dask.delayed import Delayed
-from dask.task_spec import DataNode
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array, Points
@@ -70,14 +67,6 @@ class Source:
     grid: Grid | None = None
     """The input's own grid, if it is a regular raster."""
     is_raster: bool = False
-
-
-def shared(value: Any) -> Delayed:
-    """One node of a dask graph holding ``value``, however many tasks take it as an argument."""
-    if isinstance(value, Delayed):
-        return value
-    key = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
-    return Delayed(key, {key: DataNode(key, value)})
 
 
 def stacked(name: str, columns: Iterable[Hashable]) -> Variable:

@@ -1,7 +1,5 @@
 """A pandas index as JSON and numeric arrays, which is all that a model file holds."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 

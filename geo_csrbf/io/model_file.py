@@ -14,8 +14,6 @@ Array ``i`` is stored flat, in the variables ``array_i_0``, ``array_i_1``, ... o
 Types that the format lacks are stored as the bytes of their little-endian form.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

@@ -1,7 +1,5 @@
 """Figures, map axes and labels, the same in every picture."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Pictures of how a fit went: its search for the smoothing, its residuals and its tiles."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,21 +1,34 @@
-"""What a model file holds. docs/conventions.md describes it; `io.model_file` is the container."""
+"""The schema of the model file: every key that is stored, and the field that it is read into.
+
+Keys are spelled out here and nowhere else, so renaming a field cannot change a file. To store
+something new, raise the version in `io.model_file`, which is the container, and keep reading the
+old. docs/conventions.md describes the file to users.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import fields
+from functools import partial
+from operator import call
 from typing import Any, TypeVar
 
+import dask
+import numpy as np
 import pandas as pd
 import pyproj
 from pyproj import CRS
 
-from geo_csrbf import __version__
+from geo_csrbf import __version__, tiling
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.kernels import kernel_from_dict
+from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.trend import Trend
 from geo_csrbf.errors import FileError, warn
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
+from geo_csrbf.graph import delay, hold
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable
 from geo_csrbf.io.atomic import PathLike
@@ -26,7 +39,43 @@ from geo_csrbf.surface.fit_result import FitResult
 MAX_SAVED_RASTER_CELLS = 5000**2
 
 T = TypeVar("T")
-_GEOMETRY = ("left", "top", "dx", "dy", "width", "height")
+Parts = tuple[dict[str, Any], dict[str, Array]]
+"""JSON attributes, and arrays by key."""
+
+
+class _Keys:
+    """Stored keys. ``key=field`` names the field of a class where the two differ."""
+
+    def __init__(self, same: str = "", **renamed: str) -> None:
+        self.fields = {key: key for key in same.split()} | renamed
+
+    def of(self, holder: Any, prefix: str = "") -> dict[str, Any]:
+        return {prefix + key: getattr(holder, name) for key, name in self.fields.items()}
+
+    def read(self, stored: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+        return {name: stored[prefix + key] for key, name in self.fields.items()}
+
+
+_GRID = _Keys("left top dx dy width height")
+_POINTS = _Keys("xy values weights covariates")
+_SPLINE = _Keys("curve bounds")
+_PARAMETERS = _Keys(
+    "trend_mix column_mix coefficients trend_covariance covariate_covariance",
+    means="covariate_means",
+)
+_VARIANCE = _Keys(
+    "smoothing inflation", variance="overall", typical="prior_mean", freedom="prior_df"
+)
+_FRAME, _TREND = _Keys("origin stretch"), _Keys("centre axes powers")
+_STAGE, _LATTICE = _Keys("first stop cell overlap"), _Keys("placement coefficients")
+_CHUNK = _Keys(
+    "xy boxes axes starts rows coefficients smoothing owner weight count spread", raw="original"
+)
+_PLATE = "origin matrix extent trend covariate_centre curve coefficients"
+_THIN_PLATES = {
+    "tps": _Keys(f"{_PLATE} anchors places weights means design eigenvalues components scalars"),
+    "tps-grid": _Keys(f"{_PLATE} knots knot_counts covariance smoothed slope_covariance"),
+}
 
 
 def save(fitted: FitResult, path: PathLike) -> None:
@@ -44,7 +93,7 @@ def save(fitted: FitResult, path: PathLike) -> None:
         "index": _optional(packer.index, observations.index),
         "rasters": packer.rasters(observations.rasters),
         "variables": [
-            packer.variable(observed, fitted.models[name])
+            packer.variable(observed, fitted.models[name], fitted.settings["method"])
             for name, observed in observations.variables.items()
         ],
     }
@@ -89,9 +138,8 @@ class _Packer:
         return self.parts(*pack_index(index))
 
     def grid(self, grid: Grid) -> dict[str, Any]:
-        described = {name: getattr(grid, name) for name in _GEOMETRY}
         labels = grid.labels and [self.array(axis, "axis") for axis in grid.labels]
-        return {**described, "crs": _wkt(grid.crs), "labels": labels}
+        return {**_GRID.of(grid), "crs": _wkt(grid.crs), "labels": labels}
 
     def rasters(self, rasters: dict[str, Raster]) -> dict[str, Any]:
         packed = {}
@@ -106,7 +154,9 @@ class _Packer:
                 packed[name] = {"grid": self.grid(raster.grid), "cells": cells}
         return packed
 
-    def variable(self, observed: Observed, models: list[Model | None]) -> dict[str, Any]:
+    def variable(
+        self, observed: Observed, models: list[Model | None], method: str
+    ) -> dict[str, Any]:
         variable, points = observed.variable, observed.gather()
         return {
             "name": variable.name,
@@ -114,8 +164,8 @@ class _Packer:
             "labels": _optional(self.index, variable.labels),
             "dropped": observed.dropped,
             "rows": _optional(self.array, observed.rows),
-            "points": {f.name: self.array(getattr(points, f.name), f.name) for f in fields(points)},
-            "models": [model and self.parts(*model.to_arrays()) for model in models],
+            "points": {key: self.array(array, key) for key, array in _POINTS.of(points).items()},
+            "models": [model and self.parts(*pack_model(model, method)) for model in models],
         }
 
 
@@ -124,7 +174,7 @@ class _Unpacker:
         self.array = arrays.__getitem__
 
     def fitted(self, saved: dict[str, Any]) -> FitResult:
-        kind = _model_class(saved["settings"]["method"])
+        method = saved["settings"]["method"]
         observations = Observations(
             variables={entry["name"]: self.observed(entry) for entry in saved["variables"]},
             crs=_optional(CRS.from_wkt, saved["crs"]),
@@ -139,7 +189,9 @@ class _Unpacker:
             },
         )
         models = {
-            entry["name"]: [one and kind.from_arrays(*self.parts(one)) for one in entry["models"]]
+            entry["name"]: [
+                one and unpack_model(method, *self.parts(one)) for one in entry["models"]
+            ]
             for entry in saved["variables"]
         }
         requested = _optional(CRS.from_wkt, saved["requested_crs"])
@@ -147,7 +199,7 @@ class _Unpacker:
             observations, models, saved["settings"], requested, tuple(saved["covariates"])
         )
 
-    def parts(self, saved: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
+    def parts(self, saved: dict[str, Any]) -> Parts:
         return saved["attributes"], {role: self.array(n) for role, n in saved["arrays"].items()}
 
     def index(self, saved: dict[str, Any]) -> pd.Index:
@@ -156,22 +208,86 @@ class _Unpacker:
     def grid(self, saved: dict[str, Any]) -> Grid:
         labels = saved["labels"] and tuple(map(self.array, saved["labels"]))
         crs = _optional(CRS.from_wkt, saved["crs"])
-        return Grid(**{name: saved[name] for name in _GEOMETRY}, crs=crs, labels=labels)
+        return Grid(**_GRID.read(saved), crs=crs, labels=labels)
 
     def observed(self, saved: dict[str, Any]) -> Observed:
         variable = Variable(saved["name"], _optional(self.index, saved["labels"]), saved["attrs"])
-        points = Points(**{role: self.array(name) for role, name in saved["points"].items()})
+        points = Points(
+            **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()}
+        )
         return Observed(variable, points, saved["dropped"], _optional(self.array, saved["rows"]))
 
 
-def _model_class(method: str) -> type[Model]:
-    if method == "csrbf":
-        from geo_csrbf.tiling.model.spline import Spline
+def pack_model(model: Any, method: str) -> Parts:
+    """Each array of a stage is its chunks' arrays, flattened and joined."""
+    if method in _THIN_PLATES:
+        return model.summary(), _THIN_PLATES[method].of(model)
+    fit, stages = model.parameters, []
+    arrays = _PARAMETERS.of(fit) | _FRAME.of(fit.frame, "frame_") | _TREND.of(fit.trend, "trend_")
+    arrays |= _SPLINE.of(model) | ({"doubts": model.outliers.table} if model.outliers else {})
+    for k, solved in enumerate(model.stages):
+        stages.append(_STAGE.of(solved.stage) | {"covariance": _pack(solved.stage.covariance)})
+        lattice, *chunks = dask.compute(solved.lattice, *solved.chunks, traverse=False)
+        arrays |= _LATTICE.of(lattice, f"stage{k}_lattice_") if lattice else {}
+        arrays[f"stage{k}_chunks"] = solved.boxes
+        for key, name in _CHUNK.fields.items():
+            each = [getattr(chunk, name) for chunk in chunks]
+            arrays[f"stage{k}_{key}"] = np.concatenate([array.ravel() for array in each])
+            arrays[f"stage{k}_{key}_shapes"] = np.array([array.shape for array in each])
+    rest = {"covariance": _optional(_pack, fit.variance.covariance), "report": model.report}
+    return _VARIANCE.of(fit.variance) | rest | {"stages": stages}, arrays
 
-        return Spline
-    from geo_csrbf.core.thinplate import ExactSpline, GridSpline
 
-    return ExactSpline if method == "tps" else GridSpline
+def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
+    if method in _THIN_PLATES:
+        from geo_csrbf.core.thinplate import ExactSpline, GridSpline
+
+        kind = ExactSpline if method == "tps" else GridSpline
+        return kind(dict(attributes), **_THIN_PLATES[method].read(arrays))
+    stages = []
+    for k, saved in enumerate(attributes["stages"]):
+        boxes, lattice = arrays[f"stage{k}_chunks"], None
+        make: Any = _held if len(attributes["stages"]) > 1 or len(boxes) > 1 else call
+        split = {key: _split(arrays, f"stage{k}_{key}") for key in _CHUNK.fields}
+        each = [dict(zip(split, row, strict=True)) for row in zip(*split.values(), strict=True)]
+        chunks = [make(tiling.SolvedChunk, **_CHUNK.read(one)) for one in each]
+        if f"stage{k}_lattice_placement" in arrays:
+            lattice = make(Lattice, **_LATTICE.read(arrays, f"stage{k}_lattice_"))
+        stage = tiling.Stage(_covariance(saved["covariance"]), **_STAGE.read(saved))
+        stages.append(tiling.SolvedStage(stage, boxes, chunks, lattice))
+    covariance = _optional(_covariance, attributes["covariance"])
+    fit = tiling.Parameters(
+        frame=tiling.Frame(**_FRAME.read(arrays, "frame_")),
+        trend=Trend(**_TREND.read(arrays, "trend_")),
+        stages=tuple(solved.stage for solved in stages),
+        variance=tiling.VarianceModel(covariance=covariance, **_VARIANCE.read(attributes)),
+        **_PARAMETERS.read(arrays),
+    )
+    outliers = _optional(tiling.Outliers, arrays.get("doubts"))
+    return tiling.Spline(
+        fit, stages, attributes["report"], outliers=outliers, **_SPLINE.read(arrays)
+    )
+
+
+def _pack(covariance: Covariance) -> dict[str, Any]:
+    # A kernel's keys are the arguments of its public class, which never change.
+    kernel = covariance.kernel.to_dict()
+    return {"kernel": kernel, "radii": covariance.radii, "weights": covariance.weights}
+
+
+def _covariance(saved: dict[str, Any]) -> Covariance:
+    kernel = kernel_from_dict(saved["kernel"])
+    return Covariance(kernel, tuple(saved["radii"]), tuple(saved["weights"]))
+
+
+def _held(kind: type, **arrays: Array) -> Any:
+    return hold([delay(partial(kind, **arrays))])[0]
+
+
+def _split(arrays: dict[str, Array], key: str) -> list[Array]:
+    shapes = arrays[f"{key}_shapes"]
+    parts = np.split(arrays[key], np.cumsum(shapes.prod(axis=1))[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _wkt(crs: CRS | None) -> str | None:

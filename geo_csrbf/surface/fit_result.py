@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ class FitResult:
     requested_crs: CRS | None
     """The ``crs`` option."""
     covariates: tuple[str, ...]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Stands for this fit in the dask keys of its grids."""
 
     @property
     def crs(self) -> CRS | None:

@@ -1,7 +1,5 @@
 """The grid that the options and the points call for."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
@@ -179,7 +177,7 @@ def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> f
     """A round number near half the spacing, within limits on the number of cells."""
     variables = fitted.observations.variables.values()
     scale = 1.0 if same_crs(crs, fitted.crs) else _units_per_fit_unit(fitted, crs)
-    size = scale * min(observed.cloud.spacing for observed in variables) / _CELLS_PER_SPACING
+    size = scale * min(observed.blocks.spacing for observed in variables) / _CELLS_PER_SPACING
     width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
     area = max(width * height, max(width, height) ** 2 / 100)
     if not area:
@@ -189,7 +187,7 @@ def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> f
     power = math.floor(math.log10(size))
     rounded = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
     resolution = min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
-    local = scale * max(float(np.median(observed.cloud.spacings)) for observed in variables)
+    local = scale * max(float(np.median(observed.blocks.spacings)) for observed in variables)
     if resolution > _TOO_COARSE * local:
         warn(
             f"The points fill little of {boxes.format_bounds(bounds)}: most are {local:.3g} apart, "
@@ -208,7 +206,9 @@ def _units_per_fit_unit(fitted: FitResult, crs: CRS | None) -> float:
 
 def _warn_if_elsewhere(grid: Grid, fitted: FitResult) -> None:
     covered = reproject_bounds(grid.bounds, grid.crs, fitted.crs)
-    if covered is not None and not boxes.overlap(covered, fitted.observations.bounds):
+    if covered is not None and not len(
+        boxes.touching(np.array([covered]), fitted.observations.bounds)
+    ):
         warn(
             f"The grid, {boxes.format_bounds(grid.bounds)} in {describe(grid.crs)}, holds none of "
             "the points, so every cell is extrapolated. Check the order and the CRS of its bounds."

@@ -1,7 +1,5 @@
 """The work of one task of a lazy grid."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,7 +25,7 @@ class Chunk:
     distance: float | None
     keep_observed: bool
 
-    def compute(
+    def evaluate(
         self,
         evaluation: Evaluation,
         slices: slice,

@@ -1,31 +1,24 @@
 """A surface on a grid, as a lazy Dataset with one evaluation for each chunk."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import operator
-import uuid
-from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import List, Task, TaskRef
+from dask.base import tokenize
 
 from geo_csrbf.core import boxes
-from geo_csrbf.core.model import Recipe
-from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.geo.masks import Occupancy, Within
+from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.observations import Observed
-from geo_csrbf.ingest.source import shared
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.grid_choice import choose_grid
@@ -67,7 +60,6 @@ class GridPlan:
         self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
 
     def dataset(self, fitted: FitResult) -> xr.Dataset:
-        rasters = [shared(self.rasters[name]) for name in fitted.covariates]
         coordinates: dict[Any, Any] = self.grid.coordinates()
         data = {}
         for name, observed in fitted.observations.variables.items():
@@ -76,7 +68,7 @@ class GridPlan:
             if variable.labels is not None:
                 dims = (variable.labels.name, *dims)
                 coordinates[variable.labels.name] = variable.labels
-            arrays = self._arrays(fitted, observed, rasters)
+            arrays = self._arrays(fitted, observed)
             for suffix, array in zip(evaluation.suffixes, arrays, strict=True):
                 attrs: dict[str, Any] = evaluation.attributes(variable, suffix)
                 if suffix == VALUE:
@@ -90,7 +82,7 @@ class GridPlan:
 
     def _chunks(self, fitted: FitResult, observed: Observed) -> dict[tuple[int, int], Chunk]:
         """The chunks that have anything to show, by their row and column."""
-        mask, bounds = self.options.mask, observed.cloud.bounds
+        mask, bounds = self.options.mask, observed.blocks.bounds
         within = distance = occupancy = None
         if isinstance(mask, Length):
             distance = mask.in_units_of(fitted.crs)
@@ -114,72 +106,39 @@ class GridPlan:
             warn("mask= leaves no cell of the grid. Check its place, size and CRS.")
         return chunks
 
-    def _arrays(
-        self, fitted: FitResult, observed: Observed, rasters: list[Delayed]
-    ) -> list[da.Array]:
+    def _arrays(self, fitted: FitResult, observed: Observed) -> list[da.Array]:
         """A dask array for each suffix, all cut from the same tasks."""
-        variable = observed.variable
+        variable, chunks = observed.variable, self.chunks[observed.variable.name]
         evaluation, models = self.evaluations[variable.name], fitted.models[variable.name]
+        rasters = [self.rasters[name] for name in fitted.covariates]
         step = max(_CELLS_PER_TASK // (self.sizes[0][0] * self.sizes[1][0]), 1)
         batches = [slice(start, start + step) for start in range(0, len(models), step)]
-        token = uuid.uuid4().hex
-        name, inputs = f"evaluate-{token}", _Inputs()
-        tasks: dict[Any, Task] = {}
-        for (i, j), chunk in self.chunks[variable.name].items():
+        graph = Graph(
+            tokenize(fitted.token, variable.name, evaluation, self.sizes, chunks, rasters)
+        )
+        results = {}
+        for (i, j), chunk in chunks.items():
             blocks = []
             if chunk.distance is not None or chunk.keep_observed:
-                blocks = observed.cloud.near(boxes.padded(chunk.reach, chunk.distance or 0.0))
+                blocks = observed.blocks.near(boxes.padded(chunk.reach, chunk.distance or 0.0))
             for k, batch in enumerate(batches):
-                pieces = [model and model.near(chunk.reach) for model in models[batch]]
-                key = (name, k, i, j)
-                needs = inputs.of(pieces), inputs.of(rasters), inputs.of(blocks)
-                tasks[key] = Task(key, chunk.compute, evaluation, batch, *needs)
-        graph = HighLevelGraph.from_collections(name, tasks, list(inputs.nodes.values()))
+                local = [model and model.near(chunk.reach) for model in models[batch]]
+                needs = ([*map(graph.shared, values)] for values in (local, rasters, blocks))
+                results[k, i, j] = graph.task(chunk.evaluate, evaluation, batch)(*needs)
 
-        is_stack = variable.labels is not None
+        # A variable that is not a stack has one slice, and no axis for it.
+        first = int(variable.labels is None)
         sizes = (tuple(len(models[batch]) for batch in batches), *self.sizes)
         arrays = []
         for row, suffix in enumerate(evaluation.suffixes):
-            output = f"grid-{suffix or 'value'}-{token}"
-            layer: dict[Any, Task] = {}
+            calls: dict[tuple[int, ...], tuple] = {}
             for at in np.ndindex(*map(len, sizes)):
-                cell = (output, *(at if is_stack else at[1:]))
                 shape = tuple(size[n] for size, n in zip(sizes, at, strict=True))
-                if (name, *at) in tasks:
-                    index = row if is_stack else (row, 0)
-                    layer[cell] = Task(cell, operator.getitem, TaskRef((name, *at)), index)
-                else:
-                    layer[cell] = Task(cell, _blank, shape if is_stack else shape[1:])
-            whole = HighLevelGraph(
-                {**graph.layers, output: layer}, {**graph.dependencies, output: {name}}
-            )
-            arrays.append(da.Array(whole, output, sizes if is_stack else sizes[1:], dtype=float))
+                calls[at[first:]] = np.full, shape[first:], np.nan
+                if at in results:
+                    calls[at[first:]] = operator.getitem, results[at], (row, 0) if first else row
+            arrays.append(graph.array(f"grid-{suffix or 'value'}", calls, sizes[first:]))
         return arrays
-
-
-class _Inputs:
-    """The things that tasks take, each in the graph once."""
-
-    def __init__(self) -> None:
-        self.nodes: dict[int, Any] = {}
-        self._alive: list[Any] = []  # so that no id is used twice
-
-    def of(self, values: Sequence[Any]) -> List:
-        return List(*(None if value is None else self._reference(value) for value in values))
-
-    def _reference(self, value: Any) -> TaskRef | Task | List:
-        if isinstance(value, Recipe):
-            return Task(None, value.build, *map(self.of, value.parts))
-        if isinstance(value, list):
-            return self.of(value)
-        if id(value) not in self.nodes:
-            self._alive.append(value)
-            self.nodes[id(value)] = shared(value)
-        return TaskRef(self.nodes[id(value)].key)
-
-
-def _blank(shape: tuple[int, ...]) -> Array:
-    return np.full(shape, np.nan)
 
 
 def _reach(window: Grid, fitted: FitResult) -> Bounds:

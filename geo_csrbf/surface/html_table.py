@@ -1,7 +1,5 @@
 """A surface as a table in a notebook."""
 
-from __future__ import annotations
-
 from html import escape
 from typing import Any
 

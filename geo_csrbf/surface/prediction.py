@@ -1,7 +1,5 @@
 """A surface at given points."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -15,7 +13,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
 from geo_csrbf.geo.projection import check_degrees
-from geo_csrbf.graph import Graph
+from geo_csrbf.graph import delay
 from geo_csrbf.ingest.cleaning import blanked
 from geo_csrbf.ingest.from_frame import column_of, coordinates_of, geometry_of
 from geo_csrbf.options import PredictOptions
@@ -23,7 +21,7 @@ from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.quantities import Evaluation, Places, check_distinct, output_name
 
-_PLACES_PER_TASK = 50_000
+_PLACES_PER_TASK = 50_000  # About a tenth of a second's work.
 _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
 
 
@@ -57,9 +55,7 @@ def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoD
 
 def _evaluate(evaluation: Evaluation, models: list[Any], places: Places) -> Any:
     box = bounds_of(places.planar)
-    graph = Graph()
-    found = graph.task(evaluation)([model and model.near(box) for model in models], places)
-    return graph.delayed(found)[0]
+    return delay(evaluation, [model and model.near(box) for model in models], places)
 
 
 def _crs_of(geometry: gpd.GeoSeries, fitted: FitResult) -> CRS | None:

@@ -20,6 +20,7 @@ from geo_csrbf.geo.projection import scale_error
 from geo_csrbf.ingest.source import Variable
 from geo_csrbf.options import OutputOptions
 from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.tiling import values_together
 
 VALUE = ""
 """The suffix of the surface itself."""
@@ -101,8 +102,6 @@ class Evaluation:
         axes = Axes.at(places.xy, self.crs, self.fit_crs) if self.derivatives else None
         present = [k for k, evaluator in enumerate(evaluators) if evaluator is not None]
         if suffixes == [VALUE] and len(present) > 1:
-            from geo_csrbf.tiling.model.local_spline import values_together
-
             values = values_together([evaluators[k] for k in present], places.planar)
             if values is not None:
                 result[0, present] = transforms.carry_back(self.transform, {"value": values})[

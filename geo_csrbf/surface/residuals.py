@@ -1,7 +1,5 @@
 """How a surface fits each of its own points."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import geopandas as gpd

@@ -1,7 +1,5 @@
 """The figures of a fit: as a dictionary, as text, and as the attributes of a grid."""
 
-from __future__ import annotations
-
 import json
 import math
 import statistics

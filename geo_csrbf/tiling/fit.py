@@ -1,10 +1,6 @@
-"""Fit a tiled spline to each variable of a cloud."""
+"""Fit a tiled spline to each variable of some points."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,9 +8,9 @@ from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.likelihood import Window
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CsrbfWarning, OptionError
-from geo_csrbf.graph import Graph
+from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+from geo_csrbf.tiling.model.outliers import Outliers
 from geo_csrbf.tiling.model.spline import Spline
 from geo_csrbf.tiling.plan.estimation import (
     Plan,
@@ -22,23 +18,25 @@ from geo_csrbf.tiling.plan.estimation import (
     dense_spacing,
     make_plan,
     plan_levels,
-    stages_of,
 )
 from geo_csrbf.tiling.plan.frame import Frame
-from geo_csrbf.tiling.plan.least_squares import fit_baseline, scale_windows
-from geo_csrbf.tiling.plan.stage_layout import ONE_TILE
+from geo_csrbf.tiling.plan.least_squares import fit_least_squares
+from geo_csrbf.tiling.plan.stages import ONE_TILE_POINTS, stages_of
+from geo_csrbf.tiling.plan.windows import scale_windows
 from geo_csrbf.tiling.solve.assembly import tiled_spline, trend_spline
 from geo_csrbf.tiling.solve.cascade import solve_stages
-from geo_csrbf.tiling.solve.robust import Doubts, find_doubts, histogram, misfits, threshold
+from geo_csrbf.tiling.solve.robust import find_outliers
 
-_SLICES_SAMPLED = 12
-_WINDOWS_A_STACK = 100
-_SLICE_LEASH = 1.0
-_ROBUST_PASSES = 6
+_SLICES_SAMPLED, _WINDOWS_A_STACK = 12, 100
+"""Enough to average over a stack's times, at about the cost of planning one large fit."""
+_SLICE_PRIOR_SD = 1.0
+"""Of each slice's log λ about the stack's. Times differ more than the tiles of one time do."""
+_ROBUST_PASSES, _SETTLED = 6, 0.02
+"""Refits at most, and the share of the outliers that may still change when they stop."""
 
 
 def fit_splines(
-    cloud: PointBlocks, settings: Settings, *, stack: bool = False
+    blocks: PointBlocks, settings: Settings, *, stack: bool = False
 ) -> list[Spline | None]:
     """A spline for each variable, or None for one that has no points.
 
@@ -52,17 +50,13 @@ def fit_splines(
         )
     fitter = _Fitter(settings)
     with single_threaded():
-        if (
-            stack
-            and settings.levels != 1
-            and not settings.robust
-            and cloud.observed.max() <= ONE_TILE
-        ):
-            fitter.share_plan(cloud)
+        small = blocks.observed.max() <= ONE_TILE_POINTS
+        if stack and small and settings.levels != 1 and not settings.robust:
+            fitter.share_plan(blocks)
         fit = fitter.robust if settings.robust else fitter.plain
-        splines = [fit(cloud.variable(k)) if n else None for k, n in enumerate(cloud.observed)]
+        splines = [fit(blocks.variable(k)) if n else None for k, n in enumerate(blocks.observed)]
     for note in fitter.notes.values():
-        warnings.warn(note, CsrbfWarning, stacklevel=2)
+        warn(note)
     return splines
 
 
@@ -80,38 +74,47 @@ class _Fitter:
         pending = list(full[np.unique(np.linspace(0, len(full) - 1, _SLICES_SAMPLED).astype(int))])
         windows: list[Window] = []
         while pending and len(windows) < _WINDOWS_A_STACK:
-            cloud = stack.variable(pending.pop(len(pending) // 2))
-            baseline = fit_baseline(cloud, self.settings.trend, stack.origin)
-            if cloud.extent and not baseline.exact:
-                windows += scale_windows(cloud, baseline, dense_spacing(cloud))
-                fullest = cloud
+            blocks = stack.variable(pending.pop(len(pending) // 2))
+            ols = fit_least_squares(blocks, self.settings.trend, stack.origin)
+            if blocks.extent and not ols.exact:
+                windows += scale_windows(blocks, ols, dense_spacing(blocks))
+                fullest = blocks
         if windows:
             check_radii(fullest, self.settings.radius)
             plan = plan_levels(fullest, windows, self.settings)
-            search = plan.search and replace(plan.search, leash=_SLICE_LEASH)
+            search = plan.search and replace(plan.search, prior_sd=_SLICE_PRIOR_SD)
             self._plan, self._origin = replace(plan, search=search), stack.origin
 
-    def plain(self, cloud: PointBlocks) -> Spline:
+    def plain(self, blocks: PointBlocks) -> Spline:
         settings = self.settings
-        origin = cloud.origin if self._origin is None else self._origin
-        baseline = fit_baseline(cloud, settings.trend, origin)
-        if baseline.trend.dimensions == 1 and settings.trend:
+        origin = blocks.origin if self._origin is None else self._origin
+        ols = fit_least_squares(blocks, settings.trend, origin)
+        if ols.trend.dimensions == 1 and settings.trend:
             self.notes["line"] = (
                 "The points lie on one line, or one stray point is far from all the others. They "
                 "say nothing about the slope across that line, so the trend is level in that "
                 "direction. Check the coordinates, or use mask= to keep the grid near the points."
             )
-        if baseline.exact or not cloud.extent:
-            if cloud.count <= len(baseline.coefficients) or not cloud.extent:
+        if ols.exact or not blocks.extent:
+            if blocks.count <= len(ols.coefficients) or not blocks.extent:
                 self.notes["few"] = (
                     "The points are at so few places that the surface is just the trend through "
                     "them, and its error is unknown. More places are needed for anything else."
                 )
-            return trend_spline(cloud, baseline, settings)
-        plan = self._plan or make_plan(cloud, baseline, settings)
-        stages, frame = stages_of(plan, cloud, settings.overlap), Frame(origin, plan.stretch)
-        solved = solve_stages(cloud, baseline, frame, stages, plan.smoothing, plan.search)
-        spline = tiled_spline(cloud, baseline, settings, plan, solved)
+            return trend_spline(blocks, ols, settings)
+        plan = self._plan or make_plan(blocks, ols, settings)
+        stages, frame = (
+            stages_of(plan.covariance, blocks, settings.overlap),
+            Frame(origin, plan.stretch),
+        )
+        solved = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
+        spline = tiled_spline(blocks, ols, settings, plan, solved)
+        if (levels := len(plan.covariance.radii)) < (settings.levels or 0):
+            self.notes["levels"] = (
+                f"levels={settings.levels} is more than can be used, so the fit has {levels}: "
+                "wider ones would be constant across the points. Leave levels unset, or give a "
+                "smaller radius for more detail."
+            )
         if solved.merged:
             self.notes["merged"] = (
                 f"radius={plan.covariance.radii[0]:g} takes in too many points where they are "
@@ -120,30 +123,17 @@ class _Fitter:
             )
         return spline
 
-    def robust(self, cloud: PointBlocks) -> Spline:
+    def robust(self, blocks: PointBlocks) -> Spline:
         """Fit, find the blunders, and fit again, until they stay much the same."""
-        doubts, spline = Doubts(np.empty((0, 4))), self.plain(cloud)
+        outliers, spline = Outliers(np.empty((0, 4))), self.plain(blocks)
         for _ in range(_ROBUST_PASSES):
-            if not spline.levels:
+            if not spline.stages:
                 break
-            found = _review(cloud, spline, doubts)
-            if found.differences(doubts) <= 0.02 * len(found.table):
+            found = find_outliers(blocks, spline, outliers)
+            if found.differences(outliers) <= _SETTLED * len(found.table):
                 break
-            doubts = found
-            spline = self.plain(cloud.changed([doubts.near(box).apply for box in cloud.boxes]))
+            outliers = found
+            spline = self.plain(blocks.changed([outliers.near(box).apply for box in blocks.boxes]))
         return replace(
-            spline, doubts=doubts, report=spline.report | {"outliers": len(doubts.table)}
+            spline, outliers=outliers, report=spline.report | {"outliers": len(outliers.table)}
         )
-
-
-def _review(cloud: PointBlocks, spline: Spline, earlier: Doubts) -> Doubts:
-    graph, blocks = Graph(), cloud.blocks
-    misses = [
-        graph.task(misfits, earlier.near(box))(block, spline.near(tuple(box)))
-        for box, block in zip(cloud.boxes, blocks, strict=True)
-    ]
-    counts = graph.reduce(partial(np.sum, axis=0), list(map(graph.task(histogram), misses)))
-    find = partial(graph.task(find_doubts), graph.task(threshold)(counts))
-    return graph.delayed(graph.reduce(Doubts.concatenate, list(map(find, blocks, misses))))[
-        0
-    ].compute()

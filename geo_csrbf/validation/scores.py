@@ -1,7 +1,5 @@
 """How good predictions were, judged by values that the fit did not see."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from statistics import NormalDist
 

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.rim_weights import screening_weights
+from geo_csrbf.core.rim_weights import rim_weights
 from geo_csrbf.core.sites import Sites, nearest, place_order
 from tests.engine_oracle import survey
 
@@ -36,7 +36,7 @@ def test_nearest_matches_a_tree(n, k, seed):
 def test_screening_weights_favour_the_rim_of_an_island():
     xy = np.indices((25, 25), dtype=float).reshape(2, -1).T.copy()
     box = np.array([-1.0, -1, 26, 26])
-    weights = screening_weights(xy, np.full(len(xy), 0.01), Covariance(Wendland(), (8.0,)), box)
+    weights = rim_weights(xy, np.full(len(xy), 0.01), Covariance(Wendland(), (8.0,)), box)
     weights = weights.reshape(25, 25)
     assert weights.min() > 0
     assert weights[0, 12] > 3 * weights[12, 12] > weights[1, 12]

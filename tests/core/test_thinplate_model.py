@@ -12,6 +12,7 @@ from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
 from geo_csrbf.core.thinplate import fit_exact, fit_grid
 from geo_csrbf.errors import CsrbfWarning, DataError, OptionError
+from geo_csrbf.surface.file_schema import pack_model, unpack_model
 
 pytestmark = [
     pytest.mark.parametrize("fit", [fit_exact, fit_grid]),
@@ -70,8 +71,9 @@ def test_figures_at_the_points_agree_with_the_summary(fit):
 def test_survives_saving_and_pickling(fit):
     spline = fit(Points.of(XY, Z, WEIGHTS, COVARIATES), Settings(smoothing="pooled-gcv"))
     expected = spline.evaluate(TARGETS, COVARIATES[:25], stderr=True)
-    attributes, arrays = spline.to_arrays()
-    loaded = type(spline).from_arrays(json.loads(json.dumps(attributes, allow_nan=False)), arrays)
+    method = "tps" if fit is fit_exact else "tps-grid"
+    attributes, arrays = pack_model(spline, method)
+    loaded = unpack_model(method, json.loads(json.dumps(attributes, allow_nan=False)), arrays)
     for copy in (loaded, pickle.loads(pickle.dumps(spline.near((0, 0, 1, 1))))):
         assert copy.summary() == spline.summary()
         for name, values in copy.evaluate(TARGETS, COVARIATES[:25], stderr=True).items():

@@ -47,7 +47,7 @@ def test_one_factorisation_gives_the_figures_at_nearby_smoothing():
     xy, z = survey(900)
     tile = tile_of(xy, np.column_stack([z, linear(xy)]), np.ones(len(z)), 170, fixed=3)
     smoothing = np.array([0.01, 0.05, 0.3])
-    curve = tile.curve(0.05).figures(smoothing)
+    curve = tile.quadrature(0.05).figures(smoothing)
     for k, one in enumerate(smoothing):
         exact = tile.figures(one)
         assert curve.rss[k] == pytest.approx(exact.rss, rel=5e-3)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import geo_csrbf
+from geo_csrbf.io.model_file import read_model
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -22,4 +23,33 @@ def test_a_version_1_file_predicts_what_it_did(name):
     found = surface.predict(places, stderr=True, interval=0.95).drop(columns="geometry")
     assert list(found) == list(table)[3:]
     np.testing.assert_allclose(found, table[list(found)], rtol=1e-6, atol=1e-6)
-    assert surface.residuals().notna().any().all()
+    residuals = surface.residuals()
+    for one in surface.slices():
+        prefix, n = f"{one.name}_" * (len(surface.slices()) > 1), one.model.summary()["n"]
+        own = residuals.filter(regex=f"^{prefix}(observed|fitted|leverage|loo_residual)$").dropna()
+        assert own.shape == (n, 4)
+        if not surface.summary(time=one.observed.variable.labels[one.position] if prefix else None)[
+            "coefficients"
+        ]:
+            again = surface.predict(residuals.geometry[own.index])[one.name]
+            np.testing.assert_allclose(own[f"{prefix}fitted"], again, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["cascade", "one-level", "stack", "tps", "tps-grid"])
+def test_saving_again_keeps_every_key_and_array(name, tmp_path):
+    geo_csrbf.load(DATA / f"surface-v1-{name}.nc").save(tmp_path / "again.nc")
+    old, new = read_model(DATA / f"surface-v1-{name}.nc"), read_model(tmp_path / "again.nc")
+
+    def check(stored, again):
+        if isinstance(stored, dict):
+            for key in stored.keys() - {"version"}:
+                check(stored[key], again[key])
+        elif isinstance(stored, list):
+            for pair in zip(stored, again, strict=True):
+                check(*pair)
+        elif isinstance(stored, str) and stored in old[1]:
+            np.testing.assert_array_equal(new[1][again], old[1][stored])
+        elif not str(stored).startswith(("PROJCRS", "GEOGCRS")):
+            assert again == stored
+
+    check(old[0], new[0])

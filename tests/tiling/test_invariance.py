@@ -10,7 +10,7 @@ import pytest
 import rasterio
 
 import geo_csrbf  # noqa: F401
-from geo_csrbf.tiling.blocks import point_blocks as cloud
+from geo_csrbf.tiling.blocks import point_blocks
 from tests.engine_oracle import hills, survey
 
 BOUNDS = np.array([0, 0, 1000, 1000])
@@ -45,7 +45,7 @@ def test_chunks_blocks_scheduler_order_and_shift_change_nothing(points, options,
     xy, z = points()
     expected, tolerance = raster(frame(xy, z), **options), 1e-6 * z.std()
     rows = np.random.default_rng(0).permutation(len(z))
-    monkeypatch.setattr(cloud, "BLOCK_POINTS", 1100)
+    monkeypatch.setattr(point_blocks, "BLOCK_POINTS", 1100)
     with dask.config.set(scheduler="synchronous"):
         found = raster(frame(xy[rows] + 5e6, z[rows]), shift=5e6, chunks=(17, 23), **options)
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
@@ -68,7 +68,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_raster(tmp_path, monkeypat
 
     xy, z = scattered()
     expected = raster(frame(xy, z))
-    monkeypatch.setattr(cloud, "BLOCK_POINTS", 2000)
+    monkeypatch.setattr(point_blocks, "BLOCK_POINTS", 2000)
     shuffled = dask_geopandas.from_geopandas(frame(xy, z), npartitions=3)
     workers = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from geo_csrbf.core.boxes import inside
 from geo_csrbf.core.expansion import box_weight
-from geo_csrbf.core.sites import within
 from geo_csrbf.tiling.plan.tile_tree import Bins, lay_out
 
 RADIUS = 3.0
@@ -24,7 +24,7 @@ def test_tiles_are_balanced_and_their_weights_sum_to_one_around_the_points(name)
     xy = pattern(name)
     bins = Bins.over(np.append(xy.min(axis=0), xy.max(axis=0)), 4 * RADIUS)
     boxes = np.concatenate(lay_out(bins, *bins.histogram(xy), RADIUS))
-    counts = [np.count_nonzero(within(xy, box)) for box in boxes]
+    counts = [np.count_nonzero(inside(xy, box)) for box in boxes]
     assert sum(counts) == len(xy)
     assert max(counts) < 5000 and len(boxes) < 150
     around = xy[::50] + np.random.default_rng(1).uniform(-RADIUS, RADIUS, (2000, 2))

@@ -3,13 +3,19 @@
 import warnings
 
 import contourpy
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
+from geo_csrbf.core.kernels import KERNELS
+from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
 from geo_csrbf.errors import CsrbfWarning, DataError, OptionError
-from tests.engine_oracle import Kriging, fit, hills, rmse, simulate, survey
+from geo_csrbf.tiling import PointBlocks, fit_splines, values_together
+from geo_csrbf.tiling.plan import stages
+from tests.engine_oracle import Kriging, fit, hills, linear, rmse, simulate, survey
 
 RADII = 65.0 * 3.0 ** np.arange(5)
 
@@ -29,7 +35,7 @@ def simulated(request):
 
 def test_the_cascade_is_as_good_as_the_joint_solution(simulated):
     spline, dense, places, truth = simulated
-    assert len(spline.levels) > 2
+    assert len(spline.stages) > 2
     assert rmse(spline.evaluate(places)["value"] - truth) < 1.02 * rmse(
         dense.predict(places)[0] - truth
     )
@@ -104,7 +110,7 @@ def test_contours_are_recognised_and_their_errors_stay_honest():
     known, hidden = (fit(xy, z + rng.normal(0, trace, len(z))) for trace in (0, 1e-4))
     errors = [rmse(s.evaluate(places)["value"] - hills(places)) for s in (known, hidden)]
     assert errors[0] < 1.01 * errors[1]
-    assert known.form.inflation > hidden.form.inflation == 1
+    assert known.parameters.variance.inflation > hidden.parameters.variance.inflation == 1
     found = known.evaluate(places, stderr=True)
     assert np.mean(np.abs(found["value"] - hills(places)) < 1.96 * found["stderr"]) > 0.92
 
@@ -155,8 +161,12 @@ def test_points_on_a_line_give_a_surface_and_a_warning(n, levels):
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 7])
 def test_a_handful_of_points_gives_a_surface_within_reason(n, levels):
     xy, z = survey(n)
-    found = fit(xy, z, levels=levels).evaluate(xy, stderr=True)
-    assert np.abs(found["value"] - z).max() <= 1e-9 + np.ptp(z) * (n > 3)
+    spline = fit(xy, z, levels=levels)
+    found = spline.evaluate(xy, stderr=True)
+    # A smoothing spline fits at least as well as the plane, and its residuals sum to zero.
+    plane = linear(xy) @ np.linalg.lstsq(linear(xy), z)[0]
+    assert rmse(found["value"] - z) <= 1e-9 + 1.0001 * rmse(plane - z)
+    assert abs(np.mean(found["value"] - z)) < 1e-6
     assert np.isfinite(found["stderr"]).all() == (n > 3)
 
 
@@ -202,7 +212,7 @@ def test_a_robust_fit_shrugs_off_blunders_and_costs_nothing_without_them(n):
 def test_standard_errors_of_too_few_levels_grow_outside_and_ignore_what_else_is_asked():
     xy, z = survey(12_000)
     spline = fit(xy, z, levels=2, radius=25)
-    assert len(spline.levels[0].pieces) > 1
+    assert len(spline.stages[0].chunks) > 1
     places = np.array([[500.0, 500], [1030, 500], [2000, 500], [9e6, 9e6]])
     together = spline.evaluate(places, stderr=True)["stderr"]
     alone = [spline.evaluate(place[None], stderr=True)["stderr"][0] for place in places]
@@ -233,3 +243,68 @@ def test_cell_means_too_few_for_the_trend_leave_it_to_the_points(places, options
         found = fit(xy, z, trend=trend, **options).evaluate(xy[::7] + 0.2, stderr=True)
     assert rmse(found["value"] - hills(xy[::7] + 0.2)) < most
     assert found["stderr"].max() < 4 * most
+
+
+def test_levels_beyond_use_are_cut_with_a_warning_at_the_callers_line():
+    xy, z = survey(300)
+    points = gpd.GeoDataFrame({"z": z}, geometry=gpd.points_from_xy(*xy.T))
+    with pytest.warns(CsrbfWarning, match="levels=12 is more than .* the fit has 5") as caught:
+        surface = points.csrbf.fit("z", levels=12)
+    assert surface.summary()["levels"] == 5
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("ignore:The points")
+def test_values_at_one_place_are_predicted_from_the_others():
+    xy, z = np.full((5, 2), 7.0), np.array([0.0, 1, 2, 3, 9])
+    found = fit(xy, z).at_points(Points.of(xy, z))
+    np.testing.assert_allclose(found["loo_residual"], z - (z.sum() - z) / 4, atol=1e-12)
+
+
+def test_the_larger_cells_of_large_surveys_stay_close_to_the_joint_solution(simulated, monkeypatch):
+    usual, dense, places, truth = simulated
+    monkeypatch.setattr(stages, "MANY_POINTS", 1000)
+    spline = fit(dense.xy, dense.z, radius=RADII[0])
+    assert spline.stages[-2].stage.cell > usual.stages[-2].stage.cell
+    found, (mean, variance) = spline.evaluate(places, stderr=True), dense.predict(places)
+    errors, joint, hole = found["value"] - truth, mean - truth, np.hypot(*(places - 600).T) < 130
+    assert rmse(errors[~hole]) < 1.02 * rmse(joint[~hole])
+    # Larger cells cost accuracy in a wide gap, though less than the standard error there.
+    assert rmse((errors - joint)[hole]) < np.sqrt(variance[hole].mean())
+    assert np.mean(np.abs(found["stderr"] / np.sqrt(variance) - 1) < 0.1) >= 0.9
+
+
+@pytest.mark.parametrize("name", ["wendland-c4", "buhmann", "gaussian-wendland"])
+def test_other_kernels_give_honest_errors_and_true_derivatives_in_a_cascade(name):
+    (xy, z), places, step = survey(3000), 50 + 0.9 * survey(800, seed=1)[0], 1e-3
+    spline = fit(xy, z, kernel=KERNELS[name])
+    assert len(spline.stages) > 1
+    found = spline.evaluate(places, stderr=True, derivatives=2)
+    model = spline.parameters.variance
+    levels = list(zip(model.covariance.radii, model.covariance.weights, strict=True))
+    distances = spline.parameters.frame.forward(np.vstack([xy, places]))
+    distances = cdist(distances[: len(xy)], distances)
+    table = np.linspace(0, 2000, 40_000)
+    matrix = np.interp(distances, table, sum(w * KERNELS[name](table / r) for r, w in levels))
+    own, cross = np.hsplit(matrix, [len(xy)])
+    solved = np.linalg.solve(own + model.smoothing * np.eye(len(xy)), cross)
+    dense = np.sqrt(model.overall * (own[0, 0] - (solved * cross).sum(axis=0)))
+    assert np.mean(np.abs(found["stderr"] / dense - 1) < 0.15) > 0.9
+    assert rmse((found["value"] - z @ solved) / dense) < 0.5
+    for axis, shift in zip("xy", step * np.eye(2), strict=True):
+        above, below = (spline.evaluate(places + s * shift, derivatives=1) for s in (1, -1))
+        for of, derivative in (("value", f"d{axis}"), ("dx", f"dx{axis}")):
+            difference = (above[of] - below[of]) / (2 * step)
+            np.testing.assert_allclose(found[derivative], difference, atol=1e-5)
+
+
+def test_slices_evaluated_together_equal_each_alone():
+    xy, z = survey(200)
+    values = z[:, None] * np.arange(1, 6) + np.random.default_rng(1).normal(size=(200, 5))
+    values[:20, 2] = np.nan
+    splines = fit_splines(PointBlocks.from_points(Points.of(xy, values)), Settings(), stack=True)
+    places = survey(700, seed=2)[0]
+    local = [spline.near((0, 0, 1000, 1000)) for spline in splines]
+    alone = [spline.evaluate(places)["value"] for spline in splines]
+    np.testing.assert_allclose(values_together(local, places), alone, atol=1e-8)
+    assert values_together([*local, fit(xy, z, radius=300).near((0, 0, 1, 1))], places) is None

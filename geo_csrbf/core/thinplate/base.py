@@ -1,9 +1,6 @@
 """What the exact and the grid spline share as fitted models."""
 
-from __future__ import annotations
-
 import math
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -14,13 +11,13 @@ from geo_csrbf.core import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.core.thinplate.problem import Problem
-from geo_csrbf.core.thinplate.scaling import Axes, Frame, partials, polynomials
-from geo_csrbf.errors import CsrbfWarning, DataError
+from geo_csrbf.core.thinplate.scaling import Axes, Scaling, partials, polynomials
+from geo_csrbf.errors import DataError, warn
 
 
 @dataclass(eq=False, repr=False)
 class ThinPlateSpline(ABC):
-    """A trend plus a penalised part. Every field but ``statistics`` is an array, and is saved."""
+    """A trend plus a penalised part. Every field but ``statistics`` is an array."""
 
     statistics: dict[str, Any]
     origin: Array
@@ -34,8 +31,8 @@ class ThinPlateSpline(ABC):
     """(2, trials): λ and the criterion along the search."""
 
     @property
-    def frame(self) -> Frame:
-        return Frame(self.origin, self.matrix)
+    def scaling(self) -> Scaling:
+        return Scaling(self.origin, self.matrix)
 
     @property
     @abstractmethod
@@ -71,13 +68,13 @@ class ThinPlateSpline(ABC):
     def _evaluate_block(
         self, xy: Array, centred: Array, stderr: bool, derivatives: int
     ) -> dict[str, Array]:
-        local, degree = self.frame.local(xy), self.statistics["order"] - 1
+        local, degree = self.scaling.local(xy), self.statistics["order"] - 1
         polynomial, slopes = np.split(self.trend, [len(self.trend) - centred.shape[1]])
         parts = {
             axes: part + polynomials(local, degree, axes) @ polynomial
             for axes, part in self._penalised(local, partials(xy.shape[1], derivatives)).items()
         }
-        result = {"value": parts[()] + centred @ slopes, **self.frame.name_derivatives(parts)}
+        result = {"value": parts[()] + centred @ slopes, **self.scaling.name_derivatives(parts)}
         if stderr:
             result["stderr"] = np.sqrt(np.maximum(self._variance(local, centred), 0))
             result["noise"] = np.full(len(xy), self.statistics["noise_std"])
@@ -108,14 +105,6 @@ class ThinPlateSpline(ABC):
         corners = np.column_stack([box[[0, 1, 1, 0], 0], box[[0, 0, 1, 1], 1]])
         return {"corners": corners[None], "smoothing": np.array([self.statistics["smoothing"]])}
 
-    def to_arrays(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        names = [field.name for field in fields(self) if field.name != "statistics"]
-        return self.summary(), {name: getattr(self, name) for name in names}
-
-    @classmethod
-    def from_arrays(cls, attributes: dict[str, Any], arrays: dict[str, Array]) -> Self:
-        return cls(dict(attributes), **arrays)
-
     def __getstate__(self) -> dict[str, Any]:
         """Cached factorisations stay behind: they are cheaper to redo than to send to a worker."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -132,14 +121,14 @@ def criterion_of(settings: Settings) -> str | None:
     return "gcv" if settings.smoothing == "pooled-gcv" else settings.smoothing
 
 
-def curve_score(criterion: str, figures: criteria.Figures, noise_variance: float) -> Array:
+def curve_score(criterion: str, figures: criteria.FitStatistics, noise_variance: float) -> Array:
     """A criterion as it is shown: GCV in the squared units of the values."""
     if criterion == "gcv":
         return criteria.gcv(figures)
     return criteria.score(criterion, figures, noise_variance)
 
 
-def variance_for_cp(figures: criteria.Figures) -> float:
+def variance_for_cp(figures: criteria.FitStatistics) -> float:
     """The noise variance from a REML fit. GCV's estimate would only lead Cp back to GCV's λ."""
     return float(figures.energy / figures.free) or 1.0
 
@@ -147,12 +136,12 @@ def variance_for_cp(figures: criteria.Figures) -> float:
 def shared_fields(problem: Problem, trend: Array, curve: Array) -> dict[str, Array]:
     """The arrays of `ThinPlateSpline`, given the fit's change to the trend and its local λ."""
     return {
-        "origin": problem.frame.origin,
-        "matrix": problem.frame.matrix,
+        "origin": problem.scaling.origin,
+        "matrix": problem.scaling.matrix,
         "extent": np.array([problem.anchors.min(axis=0), problem.anchors.max(axis=0)]),
         "trend": problem.trend + trend,
         "covariate_centre": problem.covariate_centre,
-        "curve": curve * [[problem.frame.smoothing_unit(problem.order)], [1]],
+        "curve": curve * [[problem.scaling.smoothing_unit(problem.order)], [1]],
     }
 
 
@@ -160,11 +149,11 @@ def describe_fit(
     problem: Problem,
     settings: Settings,
     smoothing: float,
-    figures: criteria.Figures,
+    figures: criteria.FitStatistics,
     penalty: float,
 ) -> dict[str, Any]:
     """The statistics of a fit at a local λ. Warns if a criterion ran to either extreme."""
-    unit = problem.frame.smoothing_unit(problem.order)
+    unit = problem.scaling.smoothing_unit(problem.order)
     df, criterion = float(problem.n - figures.trace), criterion_of(settings)
     share = (df - problem.terms) / (problem.max_df - problem.terms)
     flat, interpolates = df - problem.terms < 0.05, share > 0.99
@@ -174,11 +163,9 @@ def describe_fit(
             if flat
             else "finds no noise, so the surface passes through every point"
         )
-        warnings.warn(
+        warn(
             f"{criterion.upper()} {outcome} (df {df:.1f} from {problem.n} points). If that is "
-            "wrong for these data, give df= or a number for smoothing=.",
-            CsrbfWarning,
-            stacklevel=3,
+            "wrong for these data, give df= or a number for smoothing=."
         )
     return {
         "n": problem.n,

@@ -5,8 +5,6 @@ array (13, coefficients): its entries from each coefficient to each of the forwa
 One dimension is a grid with a single column.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator, Sequence

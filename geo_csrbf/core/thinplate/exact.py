@@ -39,7 +39,7 @@ def fit_exact(points: Points, settings: Settings) -> ExactSpline:
         )
     decomposition = Decomposition(problem)
     spectrum = decomposition.spectrum
-    smoothing, curve = spectrum.choose(settings, problem.frame.smoothing_unit(problem.order))
+    smoothing, curve = spectrum.choose(settings, problem.scaling.smoothing_unit(problem.order))
     radial, trend = decomposition.solve(smoothing)
     del decomposition
 
@@ -90,7 +90,7 @@ class ExactSpline(ThinPlateSpline):
 
     def gcv_table(self, smoothing: Any = None) -> dict[str, Array]:
         """``smoothing``, ``gcv``, ``df`` and ``rss`` at the given λ, or over its whole range."""
-        n, unit = self.statistics["n"], self.frame.smoothing_unit(self.statistics["order"])
+        n, unit = self.statistics["n"], self.scaling.smoothing_unit(self.statistics["order"])
         _, _, pure_error, floor = self.scalars
         spectrum = Spectrum(
             self.eigenvalues, self.components, n, len(self.trend), pure_error, floor

@@ -115,7 +115,7 @@ class GridSpline(ThinPlateSpline):
         for start in range(0, len(points), self._block):
             rows = slice(start, start + self._block)
             centred = points.covariates[rows] - self.covariate_centre
-            leverage[rows] *= self._unit_variance(self.frame.local(points.xy[rows]), centred)
+            leverage[rows] *= self._unit_variance(self.scaling.local(points.xy[rows]), centred)
         with np.errstate(divide="ignore", invalid="ignore"):
             loo_residual = (points.values[:, 0] - fitted) / (1 - leverage)
         return {"fitted": fitted, "leverage": leverage, "loo_residual": loo_residual}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.thinplate.base import criterion_of, curve_score, variance_for_cp
 from geo_csrbf.core.thinplate.problem import Problem
 from geo_csrbf.core.thinplate.system import System, Trial, draw_probes
-from geo_csrbf.errors import CsrbfWarning
+from geo_csrbf.errors import warn
 
 MAX_CELLS = 400_000
 """The most cells over the points in the finest grid; that many need about 1.5 GB."""
@@ -48,7 +47,7 @@ class Outcome:
 def refine(problem: Problem, settings: Settings) -> Outcome:
     """Halve the cells until a finer grid adds nothing, or the finest is reached."""
     probes, checks = draw_probes(problem), _Checks(problem)
-    unit, criterion = problem.frame.smoothing_unit(2), criterion_of(settings)
+    unit, criterion = problem.scaling.smoothing_unit(2), criterion_of(settings)
     history: list[dict[str, Any]] = []
     start, before = None, None
     for cell in _cell_sizes(problem.places):
@@ -60,7 +59,7 @@ def refine(problem: Problem, settings: Settings) -> Outcome:
         df = float(problem.n - figures.trace)
         history.append(
             {
-                "cell": cell * problem.frame.length,
+                "cell": cell * problem.scaling.length,
                 "coefficients": system.basis.size,
                 "updates": len(search.trials),
                 "smoothing": math.exp(theta) * unit,
@@ -80,12 +79,10 @@ def refine(problem: Problem, settings: Settings) -> Outcome:
             break
         before, start = surface, None if missed or search.stalled else theta
     else:
-        warnings.warn(
+        warn(
             f'method="tps-grid" stopped at its finest grid, with cells of {history[-1]["cell"]:.3g}'
             ", while finer cells were still adding detail. The surface may be smoother than the "
-            'exact spline; method="csrbf" has no such limit.',
-            CsrbfWarning,
-            stacklevel=3,
+            'exact spline; method="csrbf" has no such limit.'
         )
     return Outcome(system, theta, trial, curve, history, settled)
 
@@ -125,7 +122,7 @@ class _Search:
         if (df := settings.df) is not None:
             return self._newton(start, lambda trial: df_step(trial, df)), np.empty((2, 0))
         if criterion is None:
-            given = float(settings.smoothing) / problem.frame.smoothing_unit(2)
+            given = float(settings.smoothing) / problem.scaling.smoothing_unit(2)
             return self._newton(math.log(given or 1e-300), lambda _: 0.0), np.empty((2, 0))
 
         variance = (settings.noise or 1.0) ** 2
@@ -199,7 +196,7 @@ class _Checks:
         indices, values = system.basis.at(self._between)
         return np.sum(coefficients[indices] * values, axis=0)
 
-    def agree(self, surface: Array, other: Array, figures: criteria.Figures) -> bool:
+    def agree(self, surface: Array, other: Array, figures: criteria.FitStatistics) -> bool:
         """Whether two surfaces differ by little beside the error of either, or beside the data."""
         problem = self._problem
         # GCV estimates the variance of the noise plus that of the surface.
@@ -208,7 +205,11 @@ class _Checks:
         return bool(change <= max(_SETTLED * error, 1e-8 * np.mean(problem.response**2)))
 
     def leaves_signal(
-        self, system: System, coefficients: Array, figures: criteria.Figures, noise: float | None
+        self,
+        system: System,
+        coefficients: Array,
+        figures: criteria.FitStatistics,
+        noise: float | None,
     ) -> bool:
         """Whether neighbouring residuals are more alike than chance allows."""
         response = self._problem.response

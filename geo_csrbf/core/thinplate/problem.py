@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.thinplate.scaling import Frame, polynomials
+from geo_csrbf.core.thinplate.scaling import Scaling, polynomials
 from geo_csrbf.errors import DataError, OptionError
 
 MAX_ORDER = 5
@@ -27,7 +27,7 @@ class Problem:
     tell about the coefficients and not about the surface: that goes into up to p further rows.
     """
 
-    frame: Frame
+    scaling: Scaling
     order: int
     n: int
     """Observations that carry information: exact copies of a row count once."""
@@ -74,7 +74,7 @@ def reduce_points(points: Points, settings: Settings, method: str) -> Problem:
     anchors, labels = _group(points.xy, settings.merge)
     _require_places(len(anchors), terms, "distinct places")
     anisotropy = settings.anisotropy if isinstance(settings.anisotropy, tuple) else None
-    frame = Frame.around(points.xy, anisotropy)
+    scaling = Scaling.around(points.xy, anisotropy)
 
     weights = np.bincount(labels, points.weights)
     table = np.column_stack([points.xy, points.covariates, points.values])
@@ -83,7 +83,7 @@ def reduce_points(points: Points, settings: Settings, method: str) -> Problem:
     offsets = (table - first[labels]) * points.weights[:, None]
     means = first + np.column_stack([np.bincount(labels, c) for c in offsets.T]) / weights[:, None]
     spread = (table - means[labels])[:, dimensions:] * np.sqrt(points.weights)[:, None]
-    places = frame.local(means[:, :dimensions])
+    places = scaling.local(means[:, :dimensions])
     covariates, values = means[:, dimensions:-1], means[:, -1]
     # Replicates that agree exactly are copies. Counted as evidence, they would show a noise of
     # zero and send every criterion to interpolation.
@@ -105,7 +105,7 @@ def reduce_points(points: Points, settings: Settings, method: str) -> Problem:
     trend, response = _detrend(design, rows[:, -1], sizes, settings.order)
     _check_df(settings.df, terms, len(rows))
     return Problem(
-        frame=frame,
+        scaling=scaling,
         order=settings.order,
         n=n,
         anchors=anchors,

@@ -1,7 +1,5 @@
 """The thin-plate radial function, scaled so that cᵀKc is the roughness penalty itself."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -17,7 +17,7 @@ Axes = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Frame:
+class Scaling:
     """Centred, isotropic coordinates in which the points span one unit."""
 
     origin: Array
@@ -26,7 +26,7 @@ class Frame:
     """(d, d); local coordinates are (xy − origin) @ matrix."""
 
     @classmethod
-    def around(cls, xy: Array, anisotropy: tuple[float, float] | None) -> Frame:
+    def around(cls, xy: Array, anisotropy: tuple[float, float] | None) -> Scaling:
         # Centre first: UTM northings lose about seven digits when squared.
         origin = (xy.min(axis=0) + xy.max(axis=0)) / 2
         matrix = np.eye(xy.shape[1]) if anisotropy is None else stretch_of(*anisotropy)

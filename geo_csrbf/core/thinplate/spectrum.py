@@ -1,7 +1,5 @@
 """The exact spline in its Demmler–Reinsch basis, where each λ costs O(n)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -44,10 +42,10 @@ class Spectrum:
     floor: float
     """The least λ that stands clear of the rounding error in the eigenvalues."""
 
-    def figures(self, smoothing: Array | float) -> criteria.Figures:
+    def figures(self, smoothing: Array | float) -> criteria.FitStatistics:
         ratio = self.eigenvalues / np.asarray(smoothing)[..., None]
         left = 1 / (1 + ratio)
-        return criteria.Figures(
+        return criteria.FitStatistics(
             n=np.asarray(self.n),
             free=np.asarray(self.n - self.terms),
             rss=left**2 @ self.components**2 + self.pure_error,
@@ -82,7 +80,7 @@ class Spectrum:
         trials = self.trials()
         return best, np.array([trials, curve_score(criterion, self.figures(trials), variance)])
 
-    def _minimise(self, score: Callable[[criteria.Figures], Array]) -> float:
+    def _minimise(self, score: Callable[[criteria.FitStatistics], Array]) -> float:
         """Scan, since there may be several minima, then refine. A tie goes to the smoothest."""
         trials = self.trials()
         scores = score(self.figures(trials))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geo_csrbf.core.criteria import Figures
+from geo_csrbf.core.criteria import FitStatistics
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.thinplate.bsplines import Basis, knots_over
 from geo_csrbf.core.thinplate.dissection import Dissection, Factor
@@ -24,13 +24,13 @@ class Trial:
     theta: float
     coefficients: Array
     """(2, B-splines + covariates): the solution and its derivative."""
-    expansion: Figures
+    expansion: FitStatistics
     """Each figure is (3,): its value and its first two derivatives."""
 
-    def figures(self, theta: Array | float) -> Figures:
+    def figures(self, theta: Array | float) -> FitStatistics:
         """The figures at nearby θ, by Taylor's series."""
         step = np.asarray(theta) - self.theta
-        return Figures(*(f[0] + f[1] * step + f[2] * step**2 / 2 for f in self.expansion))
+        return FitStatistics(*(f[0] + f[1] * step + f[2] * step**2 / 2 for f in self.expansion))
 
     def corrected(self, theta: float) -> Array:
         """The solution at a nearby θ, by the first-order correction."""
@@ -101,7 +101,7 @@ class System:
         trace += (problem.n - problem.max_df) * constant
         penalised = len(solution) - problem.terms
         log_det = np.array([solver.log_det - penalised * theta, trace[0] - free, trace[1]])
-        expansion = Figures(
+        expansion = FitStatistics(
             n=problem.n * constant,
             free=free * constant,
             rss=rss + problem.pure_error * constant,

@@ -1,7 +1,5 @@
 """Inputs that are fitted as xarray Datasets: rasters, NetCDF and Zarr, and tables with times."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any

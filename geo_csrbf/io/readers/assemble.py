@@ -1,7 +1,5 @@
 """From any format's table to a GeoDataFrame of points."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which columns of a table are the coordinates, and in what CRS."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The many ways in which libraries fail on a damaged file, as one error."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager

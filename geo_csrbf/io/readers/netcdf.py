@@ -1,7 +1,5 @@
 """NetCDF: points, stations with times, or the cells of a grid, as rows."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """GeoPackage, Shapefile, GeoJSON and FlatGeobuf, through GDAL."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import geopandas as gpd

@@ -1,7 +1,5 @@
 """Writing a grid in the format that its extension names: GeoTIFF, NetCDF or Zarr."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Writing points with their values: a text table, a GIS file or GeoParquet."""
 
-from __future__ import annotations
-
 import csv
 import re
 from pathlib import Path

@@ -1,6 +1,6 @@
 """The points, held by dask as blocks that each cover one region.
 
-Everything that is computed from a cloud is a reduction over its blocks, so no result depends on
+Everything that is computed from them is a reduction over the blocks, so no result depends on
 how the points were split. Points at the same place are always in the same block.
 """
 
@@ -17,18 +17,19 @@ import numpy as np
 from dask.delayed import Delayed
 
 from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.boxes import bounds_of, touching, union
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
-from geo_csrbf.graph import Graph, hold, task
-from geo_csrbf.tiling.plan.tile_tree import hull, touching
+from geo_csrbf.graph import Graph, delay, hold
 
 R = TypeVar("R")
 
 BLOCK_POINTS = 130_000
+"""A block's arrays then stay in cache, and a million points make eight tasks."""
 _SMALL = 3_000
 """So few points are worked on where they are: a scheduler would only add its overhead."""
-_SEEDS = 192
-_NEIGHBOURS = 32
+_SAMPLE, _NEIGHBOURS = 192, 32
+"""Places sampled, and neighbours of each, which give the spacing to within a few percent."""
 
 
 class PointBlocks:
@@ -36,7 +37,7 @@ class PointBlocks:
         """``local`` is the content of the only block, if it is small and at hand."""
         self.local = local
         if local is None:
-            described = dask.compute(*[task(_describe)(block) for block in blocks])
+            described = dask.compute(*[delay(_describe, block) for block in blocks])
         else:
             described = (_describe(local),)
         held = [k for k, (count, _, _) in enumerate(described) if count]
@@ -47,17 +48,17 @@ class PointBlocks:
         """How many points have a value, for each variable."""
         if local is None and 0 < self.count <= _SMALL:
             self.local = _sort(self.gather())
-            self.blocks, self.boxes = [task(_same, self.local)()], hull(self.boxes)[None]
+            self.blocks, self.boxes = [delay(_same, self.local)], np.array([self.bounds])
 
     @classmethod
     def from_points(cls, points: Points) -> PointBlocks:
         if len(points) <= _SMALL:
             points = _sort(points)
-            return cls([task(_same, points)()], points)
+            return cls([delay(_same, points)], points)
         # Wide stacks make smaller blocks, to stay below dask's limit on the size of a graph.
         columns = 3 + points.values.shape[1] + points.covariates.shape[1]
         size = min(BLOCK_POINTS, 1_000_000 // columns)
-        blocks = [task(_sort, points.take(rows))() for rows in split(points.xy, size)]
+        blocks = [delay(_sort, points.take(rows)) for rows in split(points.xy, size)]
         return cls(hold(blocks, one_by_one=True))
 
     @classmethod
@@ -67,8 +68,8 @@ class PointBlocks:
         """Shuffle a dask DataFrame of planar "x", "y", "weight" and the named columns."""
         from geo_csrbf.tiling.blocks.shuffle import shuffle_by_place
 
-        to_points = task(_from_partition, list(values), list(covariates))
-        return cls(hold([to_points(part) for part in shuffle_by_place(frame, BLOCK_POINTS)]))
+        to_points = partial(_from_partition, list(values), list(covariates))
+        return cls(hold([delay(to_points, part) for part in shuffle_by_place(frame, BLOCK_POINTS)]))
 
     def variable(self, index: int) -> PointBlocks:
         """The points at which one variable was observed, with that variable alone."""
@@ -80,15 +81,12 @@ class PointBlocks:
         """With a change to each block, which must keep its points in order."""
         if self.local is not None:
             points = changes[0](self.local)
-            return PointBlocks([task(_same, points)()], points)
-        return PointBlocks(
-            [task(change)(b) for change, b in zip(changes, self.blocks, strict=True)]
-        )
+            return PointBlocks([delay(_same, points)], points)
+        return PointBlocks([delay(*call) for call in zip(changes, self.blocks, strict=True)])
 
     @property
     def bounds(self) -> Bounds:
-        xmin, ymin, xmax, ymax = hull(self.boxes).tolist()
-        return xmin, ymin, xmax, ymax
+        return union(self.boxes)
 
     @property
     def extent(self) -> float:
@@ -102,7 +100,7 @@ class PointBlocks:
         return np.array(self.bounds[:2]) - self.extent * np.array([np.pi, math.e]) / 1000
 
     def near(self, bounds: Bounds) -> list[Delayed]:
-        return [self.blocks[k] for k in touching(self.boxes, np.array(bounds))]
+        return [self.blocks[k] for k in touching(self.boxes, bounds)]
 
     def gather(self) -> Points:
         if self.local is not None:
@@ -116,19 +114,18 @@ class PointBlocks:
                 return combine([each(self.local)])
             graph = Graph()
             total = graph.reduce(combine, list(map(graph.task(each), self.blocks)))
-            return graph.delayed(total)[0].compute()
+            return graph.compute(total)[0]
 
     @cached_property
-    def seeds(self) -> Array:
+    def sample(self) -> Array:
         """A sample of the distinct places, in an order that is random but fixed by position."""
         draw = partial(_draw, self.origin, (self.extent or 1.0) / (np.pi * 1e7))
         return self.reduce(lambda block: draw([block.xy]), draw)
 
     @cached_property
     def spacings(self) -> Array:
-        """At each seed, the spacing of a lattice as dense as the distinct places around it."""
-        seeds = self.seeds
-        squares = self.reduce(partial(_squares, seeds), _least_squares)
+        """At each sampled place, the spacing of a lattice as dense as the places around it."""
+        squares = self.reduce(partial(_squares, self.sample), _smallest)
         k = squares.shape[1] - 1
         return np.sqrt(squares[:, k] * np.pi / k) if k else np.ones(1)
 
@@ -176,10 +173,8 @@ def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Poi
     return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
 
 
-def _describe(block: Points) -> tuple[int, Array, Array]:
-    x, y = block.xy.T
-    box = [x.min(), y.min(), x.max(), y.max()] if len(block) else []
-    return len(block), np.array(box), np.count_nonzero(~np.isnan(block.values), axis=0)
+def _describe(block: Points) -> tuple[int, Bounds, Array]:
+    return len(block), bounds_of(block.xy), np.count_nonzero(~np.isnan(block.values), axis=0)
 
 
 def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
@@ -187,7 +182,7 @@ def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
     lots = scramble(cell_keys(xy - origin, quantum))
     distinct = np.sort(lots)
     distinct = distinct[run_starts(distinct)]
-    drawn = lots <= distinct[:_SEEDS][-1]
+    drawn = lots <= distinct[:_SAMPLE][-1]
     xy, lots = xy[drawn], lots[drawn]
     order = np.lexsort((xy[:, 1], xy[:, 0], lots))
     return xy[order[run_starts(lots[order])]]
@@ -198,5 +193,5 @@ def _squares(seeds: Array, block: Points) -> Array:
     return ((places[nearest(places, seeds, _NEIGHBOURS + 1)] - seeds[:, None]) ** 2).sum(axis=2)
 
 
-def _least_squares(parts: Sequence[Array]) -> Array:
+def _smallest(parts: Sequence[Array]) -> Array:
     return np.sort(np.hstack(parts), axis=1)[:, : _NEIGHBOURS + 1]

@@ -1,7 +1,5 @@
 """Partition a dask DataFrame by place, with dask's own shuffle."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import dask
@@ -9,6 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.graph import delay
 
 _SAMPLE = 2_000
 """Places drawn from each partition. They only balance the blocks, and change no result."""
@@ -16,7 +15,7 @@ _SAMPLE = 2_000
 
 def shuffle_by_place(frame: Any, size: int) -> list[Delayed]:
     """Partitions of about ``size`` rows, each a rectangle of "x" and "y"."""
-    drawn = dask.compute(*[dask.delayed(_draw)(part) for part in frame[["x", "y"]].to_delayed()])
+    drawn = dask.compute(*[delay(_draw, part) for part in frame[["x", "y"]].to_delayed()])
     xy, stands_for = (np.concatenate(arrays) for arrays in zip(*drawn, strict=True))
     if stands_for.sum() <= size:
         return list(frame.repartition(npartitions=1).to_delayed())

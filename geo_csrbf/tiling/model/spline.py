@@ -1,50 +1,50 @@
-"""A fitted tiled spline. Its pieces stay where they were solved, and work goes to them."""
-
-from __future__ import annotations
+"""A fitted tiled spline. Its chunks stay where they were solved, and work goes to them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from geo_csrbf.core.model import Recipe
-from geo_csrbf.core.points import Array, Bounds, Points
-from geo_csrbf.graph import task
-from geo_csrbf.tiling import storage
+from geo_csrbf.core.boxes import Box, bounds_of, corners
+from geo_csrbf.core.model import Deferred
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.graph import Graph
 from geo_csrbf.tiling.blocks.point_blocks import split
 from geo_csrbf.tiling.model.leave_one_out import leave_one_out
-from geo_csrbf.tiling.model.local_spline import Region, evaluate
-from geo_csrbf.tiling.model.parameters import Form, Part
-from geo_csrbf.tiling.plan.frame import corners
-from geo_csrbf.tiling.solve.cascade import Level
-from geo_csrbf.tiling.solve.robust import Doubts
+from geo_csrbf.tiling.model.local_spline import LocalSpline
+from geo_csrbf.tiling.model.outliers import Outliers
+from geo_csrbf.tiling.model.parameters import Parameters
+from geo_csrbf.tiling.model.solved_stage import SolvedChunk, SolvedStage
+from geo_csrbf.tiling.model.uncertainty import REACH
 
-_GROUP = 100_000
-_MOST_PIECES = 48
-"""Scattered places are grouped so that no task draws in more pieces than this."""
+_GROUP, _MOST_CHUNKS = 100_000, 48
+"""Scattered places are grouped so that no task has more of them, or draws in more chunks."""
 
 
 @dataclass(frozen=True)
 class Spline:
     """The `core.model.Model` of ``method="csrbf"``."""
 
-    form: Form
-    levels: Sequence[Level]
+    parameters: Parameters
+    stages: Sequence[SolvedStage]
     report: dict[str, Any]
     curve: Array
     """(2, n): λ and the criterion."""
     bounds: Array
     """Around the points, in the frame's coordinates."""
-    doubts: Doubts | None = None
+    outliers: Outliers | None = None
     """The points that a robust fit weighted down."""
 
-    def near(self, bounds: Bounds) -> Region | Recipe:
-        build, parts = partial(Region, self.form), self._parts(np.array(bounds))
-        return Recipe(build, parts) if self._lazy else build(*parts)
+    def near(self, bounds: Box) -> LocalSpline | Deferred:
+        box = self.parameters.frame.box(bounds)
+        summands = [solved.summands(box) for solved in self.stages]
+        chunks = [solved.chunks_near(box, REACH * solved.stage.radius) for solved in self.stages]
+        if any(isinstance(solved.chunks[0], Delayed) for solved in self.stages):
+            return Deferred(partial(LocalSpline, self.parameters), (summands, chunks))
+        return LocalSpline(self.parameters, summands, chunks)
 
     def evaluate(
         self,
@@ -54,17 +54,17 @@ class Spline:
         stderr: bool = False,
         derivatives: int = 0,
     ) -> dict[str, Array]:
-        method = partial(evaluate, stderr=stderr, derivatives=derivatives)
+        method = partial(LocalSpline.evaluate, stderr=stderr, derivatives=derivatives)
         return self._in_groups(
             method, xy, lambda rows: (xy[rows], None if covariates is None else covariates[rows])
         )
 
     def at_points(self, points: Points) -> dict[str, Array]:
-        weights = np.ones(len(points)) if self.doubts is None else self.doubts.at(points)
+        weights = np.ones(len(points)) if self.outliers is None else self.outliers.at(points)
         points = replace(points, weights=points.weights * weights)
         found = self._in_groups(leave_one_out, points.xy, lambda rows: (points.take(rows),))
         result = {name: found[name] for name in ("fitted", "leverage", "loo_residual")}
-        if self.doubts is not None:
+        if self.outliers is not None:
             result.update(robust_weight=weights, outlier=weights < 1)
         return result
 
@@ -75,60 +75,34 @@ class Spline:
         return {"smoothing": self.curve[0], "score": self.curve[1]}
 
     def tiles(self) -> dict[str, Array]:
-        pieces = self.levels[-1].pieces if self.levels else []
-        found = dask.compute(*[task(_boxes_and_smoothing)(piece) for piece in pieces])
+        graph, chunks = Graph(), self.stages[-1].chunks if self.stages else []
+        found = graph.compute(*map(graph.task(_boxes_and_smoothing), chunks))
         table = np.vstack([np.empty((0, 5)), *found])
         boxes = np.clip(table[:, :4], np.tile(self.bounds[:2], 2), np.tile(self.bounds[2:], 2))
-        return {"corners": self.form.frame.backward(corners(boxes)), "smoothing": table[:, 4]}
-
-    def to_arrays(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return storage.to_arrays(
-            self.form, self.levels, self.report, self.curve, self.bounds, self.doubts
-        )
-
-    @classmethod
-    def from_arrays(cls, attributes: dict[str, Any], arrays: dict[str, Array]) -> Spline:
-        return cls(*storage.from_arrays(attributes, arrays))
-
-    @property
-    def _lazy(self) -> bool:
-        return any(isinstance(level.pieces[0], Delayed) for level in self.levels)
-
-    def _parts(self, bounds: Array) -> tuple[list[list[Any]], list[list[Any]]]:
-        box = self.form.frame.box(bounds)
-        pieces = [level.pieces_near(box, 2.5 * level.stage.radius) for level in self.levels]
-        return [level.fields(box) for level in self.levels], pieces
+        return {"corners": self.parameters.frame.backward(corners(boxes)), "smoothing": table[:, 4]}
 
     def _in_groups(
-        self,
-        method: Callable[..., dict[str, Array]],
-        xy: Array,
-        arguments: Callable[[Array], tuple],
+        self, method: Callable[..., dict[str, Array]], xy: Array, take: Callable[[Array], tuple]
     ) -> dict[str, Array]:
-        """``method(part, *arguments(rows))`` over compact groups of rows, put back in order."""
+        """``method(local, *take(rows))`` over compact groups of rows, put back in order."""
         if not len(xy):
-            return method(Part(self.form, [], []), *arguments(np.arange(0)))
-        groups, calls, pending = [], [], split(xy, _GROUP)
+            return method(LocalSpline(self.parameters, [], []), *take(np.arange(0)))
+        graph, groups, calls, pending = Graph(), [], [], split(xy, _GROUP)
         while pending:
             rows = pending.pop()
-            bounds = np.concatenate([xy[rows].min(axis=0), xy[rows].max(axis=0)])
-            fields, pieces = self._parts(bounds)
-            if max(map(len, pieces), default=0) > _MOST_PIECES:
+            local = self.near(bounds_of(xy[rows]))
+            if isinstance(local, Deferred) and max(map(len, local.parts[1])) > _MOST_CHUNKS:
                 halves = split(xy[rows], len(rows) - 1)
                 if len(halves) > 1:
                     pending += [rows[half] for half in halves]
                     continue
+            if len(rows) == len(xy) and not isinstance(local, Deferred):
+                return method(local, *take(np.arange(len(xy))))
             groups.append(rows)
-            calls.append(task(_call, method, self.form, arguments(rows))(fields, pieces))
-        at_hand = len(calls) == 1 and not self._lazy
-        results = dask.compute(*calls, scheduler="synchronous" if at_hand else None)
-        back = np.argsort(np.concatenate(groups))
+            calls.append(graph.task(method)(local, *take(rows)))
+        results, back = graph.compute(*calls), np.argsort(np.concatenate(groups))
         return {name: np.concatenate([r[name] for r in results])[back] for name in results[0]}
 
 
-def _call(method: Callable[..., Any], form: Form, arguments: tuple, *parts: list) -> Any:
-    return method(Part(form, *parts), *arguments)
-
-
-def _boxes_and_smoothing(piece: Any) -> Array:
-    return np.column_stack([piece.boxes, piece.smoothing])
+def _boxes_and_smoothing(chunk: SolvedChunk) -> Array:
+    return np.column_stack([chunk.boxes, chunk.smoothing])

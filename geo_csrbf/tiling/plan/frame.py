@@ -1,11 +1,10 @@
 """The coordinates that tiles are solved in."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
+from geo_csrbf.core.boxes import Box, bounds_of, corners
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.trend import Trend
 
@@ -26,17 +25,11 @@ class Frame:
     def backward(self, uv: Array) -> Array:
         return uv @ np.linalg.inv(self.stretch) + self.origin
 
-    def box(self, bounds: Array) -> Array:
+    def box(self, bounds: Box) -> Array:
         """The box in this frame around (xmin, ymin, xmax, ymax)."""
-        moved = self.forward(corners(np.asarray(bounds, dtype=float)))
-        return np.concatenate([moved.min(axis=0), moved.max(axis=0)])
+        return np.array(bounds_of(self.forward(corners(np.asarray(bounds, dtype=float)))))
 
     def trend(self, trend: Trend) -> Trend:
         """The same terms, for a trend in unstretched coordinates from the origin."""
         axes = trend.axes @ np.linalg.inv(self.stretch)
         return Trend(trend.centre @ self.stretch, axes, trend.powers)
-
-
-def corners(boxes: Array) -> Array:
-    """(..., 4) boxes as (..., 4, 2) corners, anticlockwise."""
-    return boxes[..., [[0, 1], [2, 1], [2, 3], [0, 3]]]

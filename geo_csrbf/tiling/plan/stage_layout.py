@@ -4,42 +4,51 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.boxes import EVERYWHERE
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import new_places
 from geo_csrbf.errors import LimitError
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 from geo_csrbf.tiling.plan.frame import Frame
-from geo_csrbf.tiling.plan.stages import Stage
-from geo_csrbf.tiling.plan.tile_tree import EVERYWHERE, Bins, Histogram, add_histograms, lay_out
-from geo_csrbf.tiling.solve.chunk_sites import CROWD_SPLIT, Cutter
+from geo_csrbf.tiling.plan.stages import ONE_TILE_POINTS, Stage
+from geo_csrbf.tiling.plan.tile_tree import Bins, Histogram, add_histograms, lay_out
 
-ONE_TILE = 1_500
-"""Up to this many points are solved whole."""
+CROWD_SPLIT = 48
+"""A crowded bin is merged on a lattice this many times finer: about a tenth of the radius."""
 _CROWDED = {True: (5.0, 5_000), False: (4.0, 1_500)}
 """A square of so many radii is crowded past so many sites; for one level and for several."""
 _MOST_BAND = 4e8
 """Numbers in one tile's band. It is held twice, so this is 6.4 GB."""
 
-Layout = tuple[Cutter, list[Array]]
-"""How a stage cuts its sites, and the boxes of each chunk's tiles."""
+
+class StageLayout(NamedTuple):
+    stage: Stage
+    chunks: list[Array]
+    """The boxes of each chunk's tiles."""
+    bins: Bins
+    crowded: Array
+    """Keys of the bins whose points are too many to solve one by one."""
 
 
-def allot(cloud: PointBlocks, frame: Frame, stages: Sequence[Stage]) -> tuple[list[Layout], int]:
+def lay_out_stages(
+    blocks: PointBlocks, frame: Frame, stages: Sequence[Stage]
+) -> tuple[list[StageLayout], int]:
     """Also how many sites are in crowds, to be merged."""
-    bounds = frame.box(np.array(cloud.bounds))
+    bounds = frame.box(blocks.bounds)
     radii, most = _CROWDED[len(stages[-1].covariance.radii) == 1]
     longest = (bounds[2:] - bounds[:2]).max()
     squares = Bins.over(bounds, min(radii * stages[-1].radius, longest))
     none = np.empty(0, dtype=np.int64)
-    if cloud.count <= ONE_TILE:
-        return [(Cutter(stage, squares, none), [EVERYWHERE[None]]) for stage in stages], 0
+    if blocks.count <= ONE_TILE_POINTS:
+        return [StageLayout(stage, [EVERYWHERE[None]], squares, none) for stage in stages], 0
 
     all_bins = [Bins.over(bounds, stage.least_side) for stage in stages]
     each = partial(_histograms, frame, [squares, *all_bins])
-    (keys, counts), *histograms = cloud.reduce(each, _add_each)
+    (keys, counts), *histograms = blocks.reduce(each, _add_each)
     crowded = counts > most
     merged, left = int(counts[crowded].sum()), np.where(crowded, CROWD_SPLIT**2, counts)
     layouts = []
@@ -51,8 +60,8 @@ def allot(cloud: PointBlocks, frame: Frame, stages: Sequence[Stage]) -> tuple[li
                 sites, min(left.sum(), left.max() * np.prod(bins.size / squares.size))
             )
         _check_size(stage, bins, sites, longest)
-        cutter = Cutter(stage, squares, none if stage.cell else keys[crowded])
-        layouts.append((cutter, lay_out(bins, filled, sites, stage.margin)))
+        chunks = lay_out(bins, filled, sites, stage.margin)
+        layouts.append(StageLayout(stage, chunks, squares, none if stage.cell else keys[crowded]))
     return layouts, merged
 
 

@@ -1,17 +1,33 @@
-"""A stage of the cascade, and what solving one of its chunks gives."""
+"""The stages of the cascade: which levels each solves, and on what cells."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.expansion import Expansion
 from geo_csrbf.core.likelihood import NOISE_FLOOR, averaged
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
+from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+
+ONE_TILE_POINTS = 1_500
+"""Up to this many points are solved whole, which takes a tenth of a second."""
+_CELLS_A_RADIUS = {False: (8, 10, 14), True: (6, 8, 12)}
+"""On the first coarse level, the second, and the rest; for few points and for many.
+
+Finer cells fill gaps better, at a cost that grows as the sixth power of these.
+"""
+MANY_POINTS = 250_000
+"""Beyond this the coarse levels take seconds, and larger cells are worth their small loss."""
+_SHARED_CELLS = 300
+"""Levels share the first solve as long as its cells are no more than this."""
+_ONE_LEVEL_OVERLAP, _CASCADE_OVERLAP = 1.75, 1.0
+"""In radii. The first keeps tiles within 2% of one global solve. Each level of a cascade holds a
+small part of the variance, so a narrower margin does as well."""
+_RESOLVED_CELLS = 1.5
+"""A component with a radius of fewer cells hardly links their means."""
 
 
 @dataclass(frozen=True)
@@ -62,46 +78,39 @@ class Stage:
 
     @property
     def _narrow(self) -> int:
-        return min(int(np.searchsorted(self.covariance.radii, 1.5 * self.cell)), self.first)
+        return min(
+            int(np.searchsorted(self.covariance.radii, _RESOLVED_CELLS * self.cell)), self.first
+        )
 
 
-@dataclass(frozen=True)
-class Piece(Expansion):
-    """The fitted tiles of one chunk, and what standard errors need to know about their sites."""
+def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None) -> list[Stage]:
+    """Coarse to fine."""
+    count = len(covariance.radii)
+    if count == 1:
+        return [Stage(covariance, 0, 1, 0.0, overlap or _ONE_LEVEL_OVERLAP)]
+    overlap = overlap or _CASCADE_OVERLAP
+    if blocks.count <= ONE_TILE_POINTS:
+        return [Stage(covariance, 0, count, 0.0, overlap)]
+    covariance = _steepened(covariance)
+    per = _CELLS_A_RADIUS[blocks.count > MANY_POINTS]
+    cells = [
+        radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)
+    ]
+    sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
+    few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
+    shared = few[0] if few else count - 1
+    return [
+        Stage(covariance, shared, count, cells[shared], overlap),
+        *(Stage(covariance, j, j + 1, cells[j], overlap) for j in range(shared - 1, 0, -1)),
+        Stage(covariance, 0, 1, 0.0, overlap),
+    ]
 
-    smoothing: Array
-    """(tiles,)"""
-    owner: Array
-    """(sites,) the tile whose box holds each site; −1 for sites in the chunk's margin."""
-    weight: Array
-    count: Array
-    spread: Array
-    """Mean squared distance of a site's points from it, in squared radii."""
-    raw: Array
-    """(sites, columns) the data and covariates before any level was fitted."""
 
+def _steepened(covariance: Covariance) -> Covariance:
+    """Make each level at least three times the last, as in a Brownian surface.
 
-@dataclass(frozen=True)
-class Totals:
-    """Sums over a chunk's tiles, each site counted once. Matrices are (columns, columns)."""
-
-    gram: Array
-    """rᵀC⁻¹r, for generalised least squares."""
-    penalty: Array
-    """The part of ``gram`` that is the kept components' roughness."""
-    squares: Array
-    """Weighted squares of the residuals."""
-    leverage: Array
-    """λ rᵀC⁻¹W⁻¹C⁻¹r, for the degrees of freedom of the fixed terms."""
-    scalars: Array
-    """Observations, their scatter about replicates' means, tr(I − A), and tiles at a bound.
-
-    In a cascade the trace is zᵀ(I − A)z for random signs z, the last column of every stage.
+    With a flatter spectrum a gap falls back to the mean of a wide region, and ignores the islands
+    of points within it. Where there are points it makes next to no difference.
     """
-    curve: Array
-    """The search's `Figures` about its start."""
-
-    @classmethod
-    def sum(cls, parts: Sequence[Totals]) -> Totals:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(np.sum(arrays, axis=0) for arrays in columns))
+    steps = np.maximum(np.diff(np.log(covariance.weights)), np.log(3))
+    return replace(covariance, weights=tuple(np.exp(np.cumsum([0, *steps])).tolist()))

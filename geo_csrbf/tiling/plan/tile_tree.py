@@ -16,12 +16,13 @@ import numpy as np
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import run_starts
 
-EVERYWHERE = np.array([-np.inf, -np.inf, np.inf, np.inf])
 Histogram = tuple[Array, Array]
 """Keys of the bins that hold points, and their counts."""
 
 _TILE_SITES = 3_600
-_CHUNK_SITES = (3_600, 70_000)
+"""Smaller tiles are mostly margin, and larger ones have wider bands."""
+_CHUNKS, _CHUNK_SITES = 8, (3_600, 70_000)
+"""Enough chunks to keep a laptop busy, unless they would be less than a tile or over a second."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def lay_out(bins: Bins, keys: Array, counts: Array, margin: float) -> list[Array
     order = np.argsort(code)
     code, cells, load = code[order], cells[order], load[order]
 
-    chunk_sites = np.clip(load.sum() / 8, *_CHUNK_SITES)
+    chunk_sites = np.clip(load.sum() / _CHUNKS, *_CHUNK_SITES)
     chunk = np.full(len(load), -1)
     boxes, owners = [], []
     for shift in shifts:
@@ -109,14 +110,3 @@ def _spread(bins: Bins, keys: Array, counts: Array, margin: float) -> tuple[Arra
         parts.append((moved[inside] @ [bins.shape[1], 1], counts[inside] * fraction))
     keys, load = add_histograms(parts)
     return np.column_stack(np.divmod(keys, bins.shape[1])), load
-
-
-def hull(boxes: Array) -> Array:
-    """The box around some boxes."""
-    return np.concatenate([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
-
-
-def touching(boxes: Array, box: Array, margin: float = 0.0) -> Array:
-    """Which of ``boxes`` come within ``margin`` of ``box``."""
-    near = (boxes[:, :2] <= box[2:] + margin) & (boxes[:, 2:] >= box[:2] - margin)
-    return np.flatnonzero(near.all(axis=1))

@@ -7,25 +7,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geo_csrbf.core.boxes import Box, inside
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.rim_weights import screening_weights
-from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order, within
+from geo_csrbf.core.rim_weights import rim_weights
+from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order
+from geo_csrbf.tiling.plan.stage_layout import CROWD_SPLIT
 from geo_csrbf.tiling.plan.stages import Stage
 from geo_csrbf.tiling.plan.tile_tree import Bins
-
-CROWD_SPLIT = 48
-"""Points in a crowded bin are merged on a lattice this many times finer."""
 
 Factors = tuple[Array, Array]
 """Keys of cells, and what to multiply their points' averaging weights by."""
 
 
 @dataclass(frozen=True)
-class Cutter:
+class SiteBuilder:
     stage: Stage
     bins: Bins
     crowded: Array
-    """Keys of the bins whose points are too many to solve one by one."""
+    """As in `StageLayout`."""
 
     @property
     def reach(self) -> float:
@@ -33,9 +32,9 @@ class Cutter:
         crowd_cell = self.bins.size.max() / CROWD_SPLIT
         return self.stage.margin + (crowd_cell if len(self.crowded) else self.stage.cell)
 
-    def cut(self, box: Array, sites: Sites, averaging: Array | None, *columns: Array) -> Sites:
-        """Sites whose values are ``columns``, merged as far as one block allows."""
-        rows = np.flatnonzero(within(sites.xy, box, self.reach))
+    def cut(self, box: Box, sites: Sites, averaging: Array | None, *columns: Array) -> Sites:
+        """Sites with ``columns``, the residuals and the originals, merged within one block."""
+        rows = np.flatnonzero(inside(sites.xy, box, self.reach))
         values = [column.take(rows, axis=0) for column in columns]
         if not self.stage.cell:
             return self._merge(replace(sites.take(rows), values=np.hstack(values)))
@@ -45,19 +44,21 @@ class Cutter:
         table = np.column_stack([*values, share / weight, share])
         return self._merge(Sites.of(sites.xy.take(rows, axis=0), table, share))
 
-    def join(self, cuts: Sequence[Sites]) -> Sites:
-        """The chunk's sites, sorted by place. A cell has the weight and count it is worth."""
+    def join(self, cuts: Sequence[Sites]) -> tuple[Sites, Array]:
+        """The chunk's sites by place, holding the residuals; and the columns as they began."""
         sites = self._whole_cells(cuts)
-        return _worth(sites) if self.stage.cell else sites
+        sites = _effective(sites) if self.stage.cell else sites
+        residuals, original = np.hsplit(sites.values, 2)
+        return replace(sites, values=residuals), original
 
-    def weigh(self, box: Array, smoothing: float, cuts: Sequence[Sites]) -> Factors:
-        """The factors that give this chunk's cells their screening weights."""
+    def weigh(self, box: Box, smoothing: float, cuts: Sequence[Sites]) -> Factors:
+        """The factors that give this chunk's cells their rim weights."""
         cells = self._whole_cells(cuts)
         if not len(cells):
             return np.empty(0, np.int64), np.empty(0)
-        noise = self.stage.cell_noise(_worth(cells), smoothing)
-        factors = screening_weights(cells.xy, noise, self.stage.banded, box) / cells.weight
-        own = within(cells.xy, box)
+        noise = self.stage.cell_noise(_effective(cells), smoothing)
+        factors = rim_weights(cells.xy, noise, self.stage.banded, box) / cells.weight
+        own = inside(cells.xy, box)
         return cell_keys(cells.xy[own], self.stage.cell), factors[own]
 
     def reweigh(self, factors: Sequence[Factors], sites: Sites, averaging: Array | None) -> Array:
@@ -81,7 +82,8 @@ class Cutter:
         return sites.by_key(keys)
 
 
-def _worth(cells: Sites) -> Sites:
+def _effective(cells: Sites) -> Sites:
+    """With the weight and count of a plain mean that is as precise as the rim-weighted one."""
     per_weight, share = cells.values[:, -2:].T
     return replace(
         cells,

@@ -1,7 +1,5 @@
 """Columns of cells to columns of numbers, with the row of any cell that is not one."""
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import Any
 

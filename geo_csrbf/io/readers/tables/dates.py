@@ -1,7 +1,5 @@
 """A column of dates, refusing those whose day and month could be either way round."""
 
-from __future__ import annotations
-
 import re
 import warnings
 

@@ -1,7 +1,5 @@
 """A text file of any compression, encoding and line ending, as UTF-8 with Unix line ends."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

@@ -1,7 +1,5 @@
 """CSV, TSV and XYZ. The first and last lines are studied here; pandas parses the bulk."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """Excel workbooks."""
 
-from __future__ import annotations
-
 import warnings
 from itertools import islice
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Finding columns by name, whatever their letter case, punctuation and units."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence

@@ -1,0 +1,45 @@
+"""What is kept of a stage: its chunks' fitted tiles, and perhaps a lattice in their place."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from geo_csrbf.core.boxes import touching
+from geo_csrbf.core.expansion import Expansion
+from geo_csrbf.core.points import Array
+from geo_csrbf.tiling.plan.stages import Stage
+
+
+@dataclass(frozen=True)
+class SolvedChunk(Expansion):
+    """The fitted tiles of one chunk, and what standard errors need to know about their sites."""
+
+    smoothing: Array
+    """(tiles,)"""
+    owner: Array
+    """(sites,) the tile whose box holds each site; −1 for sites in the chunk's margin."""
+    weight: Array
+    count: Array
+    spread: Array
+    """Mean squared distance of a site's points from it, in squared radii."""
+    original: Array
+    """(sites, columns) the data and covariates before any level was fitted."""
+
+
+@dataclass(frozen=True)
+class SolvedStage:
+    """Its lattice and chunks may be ``Delayed``, held by the workers that made them."""
+
+    stage: Stage
+    boxes: Array
+    """(chunks, 4) around each chunk's tiles."""
+    chunks: Sequence[Any]
+    lattice: Any = None
+    """If there is one, it is evaluated in place of the chunks."""
+
+    def chunks_near(self, box: Array, margin: float) -> list[Any]:
+        return [self.chunks[k] for k in touching(self.boxes, box, margin)]
+
+    def summands(self, box: Array) -> list[Any]:
+        """What to add up for the stage's value within ``box``."""
+        return self.chunks_near(box, self.stage.blend) if self.lattice is None else [self.lattice]

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from geo_csrbf.cli import flags
-from geo_csrbf.cli.flags import Group
+from geo_csrbf.cli import flags, reading_flags
+from geo_csrbf.cli.declaring import Group
 
 _CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 
@@ -36,7 +36,7 @@ class Command(click.Command):
                 formatter.write_dl([row for o in options if (row := o.get_help_record(ctx))])
 
 
-_INPUT = flags.COLUMNS + flags.READING
+_INPUT = flags.COLUMNS + reading_flags.READING
 
 _COMMANDS = [
     Command(
@@ -72,7 +72,7 @@ _COMMANDS = [
             "surface.nc wells.gpkg out.gpkg --interval 0.95",
         ],
         Input=_INPUT,
-        Places=flags.PLACES,
+        Places=reading_flags.PLACES,
         Prediction=flags.QUANTITIES + flags.INTERVAL,
         Fit=flags.FITTING,
         Files=flags.FIT_FILES + flags.OVERWRITE,
@@ -107,7 +107,7 @@ _COMMANDS = [
         "input",
         "Show how a file is read: CRS, extent and columns.",
         ["survey.xlsx --layer May", "tile.laz --json", "surface.nc"],
-        Input=flags.READING,
+        Input=reading_flags.READING,
         Running=flags.JSON,
     ),
 ]

@@ -5,67 +5,16 @@ Each has the library's name and no default of its own: one that is not given is 
 
 from __future__ import annotations
 
-from typing import Any
-
 import click
 
 from geo_csrbf.cli import values
+from geo_csrbf.cli.declaring import LENGTH, option
 from geo_csrbf.cli.values import Parsed, number_or_text
-
-Group = list[click.Option]
-
-LENGTH = Parsed("LENGTH", number_or_text)
-SPELLINGS: dict[str, str] = {}
-"""The flag for each keyword of the library, filled in by `option`."""
-
-
-def option(flag: str, kind: Any, text: str, **settings: Any) -> click.Option:
-    """``kind`` is a Click type, ``bool`` for a switch, or a placeholder for plain text."""
-    if kind is bool:
-        settings["is_flag"] = True
-    elif isinstance(kind, str):
-        settings["metavar"] = kind
-    else:
-        settings["type"] = kind
-    made = click.Option(flag.split(), help=text, default=None, **settings)
-    SPELLINGS[str(made.name)] = made.opts[0]
-    return made
-
-
-def names(*groups: Group) -> list[str]:
-    return [str(member.name) for group in groups for member in group]
-
 
 COLUMNS = [
     option("--column -c", "NAME", "Values to fit; repeat for several. [z]", multiple=True),
     option("--time", "NAME", "Column of dates: fit a surface for each."),
     option("--stack", "NAME", "Join the columns into one stack with this name."),
-]
-
-_TABLE = [
-    option("--x", "NAME", "Column of x or longitude, if its name is unusual."),
-    option("--y", "NAME", "Column of y or latitude."),
-    option("--layer", "NAME", "GeoPackage layer or Excel sheet."),
-    option("--separator", "CHAR", "Between cells: a character, tab or space. [detected]"),
-    option("--decimal", "MARK", "Decimal mark: point or comma. [detected]"),
-    option("--encoding", "NAME", "Text encoding, such as cp1251. [detected]"),
-    option("--names", "A,B,C", "Names for all the columns, such as id,y,x,z."),
-    option("--skip-rows", int, "Lines to pass over before the table."),
-]
-
-READING = [
-    option("--src-crs", "CRS", "CRS of the input, such as EPSG:32633, or planar for none."),
-    option("--nodata", Parsed("VALUE", number_or_text), "Marks a missing value.", multiple=True),
-    option("--classes", Parsed("N,N", values.words), "Lidar classes to keep; 2 is the ground."),
-    *_TABLE,
-]
-
-PLACES = [
-    option("--at-crs", "CRS", "CRS of PLACES. [its own, else that of INPUT]"),
-    *(
-        option(f"--at-{flag.opts[0][2:]}", flag.metavar or flag.type, f"As {flag.opts[0]}.")
-        for flag in _TABLE
-    ),
 ]
 
 FITTING = [
@@ -85,6 +34,7 @@ FITTING = [
         Parsed("AZIMUTH,RATIO", values.anisotropy),
         "Direction and stretch of the long axis; or auto, or none.",
     ),
+    option("--tension", float, "0 carries slopes into gaps, 1 does not. [chosen]"),
     option("--weights", "NAME", "Column of weights, as inverse variances."),
     option(
         "--covariates",

@@ -10,7 +10,7 @@ import geopandas as gpd
 import pyproj
 import xarray as xr
 
-from geo_csrbf.cli import flags, wording
+from geo_csrbf.cli import declaring, flags, reading_flags, wording
 from geo_csrbf.cli.session import Session
 from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo import cf
@@ -84,7 +84,7 @@ def holds_arrays(path: str) -> bool:
 
 
 def read_input(session: Session, **more: Any) -> Any:
-    options = session.options(flags.READING)
+    options = session.options(reading_flags.READING)
     with wording.renaming({"crs": "--src-crs"}):
         request = Request.of(
             crs=options.pop("src_crs", None), time=session["time"], **options, **more
@@ -94,8 +94,10 @@ def read_input(session: Session, **more: Any) -> Any:
 
 def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) -> gpd.GeoDataFrame:
     """PLACES, taken to be in ``crs`` unless it says otherwise, with ``numbers`` so spelled."""
-    options = {name[3:]: value for name, value in session.options(flags.PLACES).items()}
-    renamed = {name[3:]: f"--{name.replace('_', '-')}" for name in flags.names(flags.PLACES)}
+    options = {name[3:]: value for name, value in session.options(reading_flags.PLACES).items()}
+    renamed = {
+        name[3:]: f"--{name.replace('_', '-')}" for name in declaring.names(reading_flags.PLACES)
+    }
     with wording.renaming(renamed):
         request = Request.of(default_crs=horizontal(crs), **options)
         if crs is None:
@@ -139,7 +141,7 @@ def _open_arrays(session: Session, columns: list[str], options: dict[str, Any]) 
 
 def read_arrays(session: Session) -> tuple[xr.Dataset, dict[str, Any], pyproj.CRS | None]:
     """The Dataset, the options that say how to read it, and its CRS."""
-    located = session.options(flags.READING)
+    located = session.options(reading_flags.READING)
     unused = [name for name in located if name not in _FOR_ARRAYS]
     refuse_flags(unused + ["time"] * bool(session["time"]), f"{session['input']} is not a table")
     with wording.renaming({"crs": "--src-crs"}):

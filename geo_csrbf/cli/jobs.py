@@ -12,7 +12,7 @@ import click
 import geopandas as gpd
 
 from geo_csrbf import fitting, plots, validation
-from geo_csrbf.cli import description, flags, inputs, wording
+from geo_csrbf.cli import description, flags, inputs, reading_flags, wording
 from geo_csrbf.cli.session import Session
 from geo_csrbf.errors import CsrbfError, OptionError
 from geo_csrbf.geo.crs import describe
@@ -155,7 +155,7 @@ def _check_files(session: Session) -> None:
 
 
 def _for_saved_surface(session: Session, *allowed: str) -> dict[str, Any]:
-    given = session.options(flags.COLUMNS, flags.READING, flags.FITTING)
+    given = session.options(flags.COLUMNS, reading_flags.READING, flags.FITTING)
     if "src_crs" in given and session["places"]:
         raise OptionError("A saved surface knows its CRS. For that of the places, use at_crs=.")
     unused = [name for name in given if name not in allowed]

@@ -15,8 +15,8 @@ import click
 import dask
 from tqdm import tqdm
 
-from geo_csrbf.cli import flags, wording
-from geo_csrbf.cli.flags import Group
+from geo_csrbf.cli import declaring, wording
+from geo_csrbf.cli.declaring import Group
 from geo_csrbf.cli.values import NONE
 from geo_csrbf.errors import CsrbfWarning, OptionError, warn
 from geo_csrbf.extras import require
@@ -36,7 +36,7 @@ class Session:
 
     def options(self, *groups: Group) -> dict[str, Any]:
         """Those given among ``groups``, as the library's keyword arguments."""
-        found = {name: self[name] for name in flags.names(*groups) if name in self.given}
+        found = {name: self[name] for name in declaring.names(*groups) if name in self.given}
         found |= {name: None for name in ("trend", "anisotropy") if found.get(name) == NONE}
         if "covariates" in found:
             found["covariates"] = dict(found["covariates"])

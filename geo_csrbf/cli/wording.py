@@ -6,7 +6,8 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from geo_csrbf.cli.flags import SPELLINGS
+from geo_csrbf.cli import flags, reading_flags  # noqa: F401 (declaring them fills SPELLINGS)
+from geo_csrbf.cli.declaring import SPELLINGS
 
 _VALUE = r"""'[^']*'|"[^"]*"|\{[^{}]*\}|\([^()]*\)|\[[^\[\]]*\]|-?\w+(?:[.+-]\w+)*"""
 _NAME = r"([a-z_]+(?==)|src_crs(?= )|keep_observed\b)=?"
@@ -18,9 +19,9 @@ _renamed: dict[str, str] = {}
 
 
 @contextmanager
-def renaming(flags: Mapping[str, str]) -> Iterator[None]:
+def renaming(spellings: Mapping[str, str]) -> Iterator[None]:
     """Within the block, these keywords stand for other flags: a reader's crs= is --src-crs."""
-    _renamed.update(flags)
+    _renamed.update(spellings)
     yield
     # Not on an error, whose message has yet to be worded.
     forget_renaming()

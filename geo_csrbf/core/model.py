@@ -26,6 +26,8 @@ class Settings:
     anisotropy: Literal["auto"] | tuple[float, float] | None = "auto"
     """(azimuth of the long axis in degrees clockwise from +y, long over short length)"""
     robust: bool = False
+    tension: float | None = None
+    """From 0 to 1; None leaves the levels' weights to the data."""
     noise: float | None = None
     """Known noise standard deviation at weight 1, for Mallows' Cp."""
     order: int = 2

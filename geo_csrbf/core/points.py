@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,12 @@ class Points(Sized):
     """(n,), positive; the noise variance of a point is inversely proportional to its weight."""
     covariates: Array
     """(n, p); p may be 0."""
+    tracks: Array | None = None
+    """(n,) whole numbers, equal for the points of one line, pass or survey."""
 
     @classmethod
     def of(
-        cls, xy: Any, values: Any, weights: Any | None = None, covariates: Any | None = None
+        cls, xy: Any, values: Any, weights: Any = None, covariates: Any = None, tracks: Any = None
     ) -> Points:
         """Build from array-likes; ``values`` and ``covariates`` may be one-dimensional."""
         xy = np.ascontiguousarray(xy, dtype=float)
@@ -46,6 +48,7 @@ class Points(Sized):
             _columns(values),
             np.ones(n) if weights is None else np.ascontiguousarray(weights, dtype=float),
             np.empty((n, 0)) if covariates is None else _columns(covariates),
+            None if tracks is None else np.ascontiguousarray(tracks, dtype=float),
         )
 
     @classmethod
@@ -60,13 +63,14 @@ class Points(Sized):
 
     def variable(self, index: int) -> Points:
         """The points at which one variable was observed, with that variable alone."""
-        one = Points(self.xy, self.values[:, index : index + 1], self.weights, self.covariates)
+        one = replace(self, values=self.values[:, index : index + 1])
         observed = ~np.isnan(one.values[:, 0])
         return one if observed.all() else one.take(observed)
 
 
 def _arrays(points: Points) -> tuple[Array, ...]:
-    return points.xy, points.values, points.weights, points.covariates
+    always = points.xy, points.values, points.weights, points.covariates
+    return always if points.tracks is None else (*always, points.tracks)
 
 
 def _columns(values: Any) -> Array:

@@ -94,6 +94,7 @@ class FitOptions(_Options):
     )
     overlap: float | None = _option(checks.positive, methods=["csrbf"])
     anisotropy: Any = _option(checks.anisotropy, Settings.anisotropy, none_is_a_value=True)
+    tension: float | None = _option(checks.fraction, methods=["csrbf"])
     robust: bool = _option(checks.flag, False)
     noise: float | None = _option(checks.positive)
     order: int = _option(checks.whole(2, 5), Settings.order, methods=THIN_PLATES)

@@ -66,6 +66,12 @@ def positive(option: str, value: Any) -> float:
     raise invalid(option, value, "a positive number")
 
 
+def fraction(option: str, value: Any) -> float:
+    if is_number(value) and 0 <= value <= 1:
+        return float(value)
+    raise invalid(option, value, "a number from 0 to 1")
+
+
 def probability(option: str, value: Any) -> float:
     if is_number(value) and 0 < value < 1:
         return float(value)

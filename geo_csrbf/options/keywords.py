@@ -77,6 +77,9 @@ class SplineKeywords(_CommonKeywords, total=False):
     anisotropy
         (azimuth, ratio): the direction of the long axis in degrees clockwise from grid north, and
         the long over the short length. None fits the same in every direction.
+    tension
+        From 0 to 1, as in GMT: 0 carries slopes into gaps, and 1 makes no peak or pit away from
+        the points. By default it follows from the data.
     robust
         Downweight blunders, and flag them in `Surface.residuals`.
     noise
@@ -113,6 +116,7 @@ class SplineKeywords(_CommonKeywords, total=False):
     trend: int | None
     overlap: float | None
     anisotropy: Literal["auto"] | tuple[float, float] | None
+    tension: float | None
     robust: bool | None
     noise: float | None
     order: int | None

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geo_csrbf import fitting
-from geo_csrbf.cli import flags, session, wording
+from geo_csrbf.cli import flags, reading_flags, session, wording
 from geo_csrbf.cli.commands import program
 from geo_csrbf.errors import CsrbfError
 from geo_csrbf.io.readers.request import Request
@@ -106,7 +106,7 @@ def test_messages_name_flags(message, expected):
     assert wording.in_flags(message) == expected
 
 
-VALUED = flags.READING + flags.FITTING + flags.GRID + flags.QUANTITIES + flags.INTERVAL
+VALUED = reading_flags.READING + flags.FITTING + flags.GRID + flags.QUANTITIES + flags.INTERVAL
 PIECES = [*"0159-.,x=e /", "nan", "inf", "1e999", "km", "none", "auto", "slope", "hull", "٣", "²"]
 
 
@@ -123,6 +123,6 @@ def test_any_option_text_parses_or_gives_our_error(option, text):
         values = program.commands[command].make_context(command, arguments).params
         run = session.Session({k: v for k, v in values.items() if v not in (None, ())})
         assert len(run.options(VALUED)) == 1
-        Request.of(crs=run["src_crs"], **run.options(flags.READING))
+        Request.of(crs=run["src_crs"], **run.options(reading_flags.READING))
         split(run.options(flags.FITTING, flags.GRID, flags.QUANTITIES))
         PredictOptions.parse(run.options(flags.INTERVAL))

@@ -65,7 +65,7 @@ class PointBlocks:
     def from_frame(
         cls, frame: Any, values: Sequence[str], covariates: Sequence[str]
     ) -> PointBlocks:
-        """Shuffle a dask DataFrame of planar "x", "y", "weight" and the named columns."""
+        """Shuffle a dask DataFrame of planar "x", "y", "weight", any "track", and these columns."""
         from geo_csrbf.tiling.blocks.shuffle import shuffle_by_place
 
         to_points = partial(_from_partition, list(values), list(covariates))
@@ -169,7 +169,7 @@ def _sort(points: Points) -> Points:
 
 
 def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Points:
-    columns = ["x", "y"], values, "weight", covariates
+    columns = ["x", "y"], values, "weight", covariates, *{"track"} & {*frame}
     return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
 
 

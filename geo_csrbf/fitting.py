@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any, Unpack
 
 import xarray as xr
@@ -98,6 +99,7 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         rasters=rasters,
         nodata=options.nodata,
         transform=options.transform,
+        tracks=options.tracks,
     )
     observations = observe(data, selection, options.crs)
     settings = _record(options, options.settings(observations.crs))
@@ -111,7 +113,7 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
     for name, observed in variables.items():
         # The engine knows neither names nor units, so they are added to what it says.
         try:
-            models[name] = _models(observed, options.method, settings)
+            models[name] = _models(observed, options.method, settings, options.tracks is not None)
         except DataError as error:
             if len(variables) == 1:
                 raise
@@ -124,13 +126,16 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
     return replace(prepared, models=models)
 
 
-def _models(observed: Observed, method: str, settings: Settings) -> list[Model | None]:
+def _models(
+    observed: Observed, method: str, settings: Settings, tracked: bool
+) -> list[Model | None]:
     variable = observed.variable
     models: list[Model | None]
     if method == "csrbf":
-        models = list(
-            tiling.fit_splines(observed.blocks, settings, stack=variable.labels is not None)
-        )
+        blocks = observed.blocks
+        if settings.levels == 1 and tracked:
+            blocks = blocks.changed([partial(replace, tracks=None)] * len(blocks.blocks))
+        models = list(tiling.fit_splines(blocks, settings, stack=variable.labels is not None))
     else:
         models = _thin_plates(observed, method, settings)
     empty = [
@@ -153,7 +158,7 @@ def _thin_plates(observed: Observed, method: str, settings: Settings) -> list[Mo
             'Use the default method, or "tps-grid".'
         )
     solve = thinplate.fit_exact if method == "tps" else thinplate.fit_grid
-    points = observed.gather()
+    points = replace(observed.gather(), tracks=None)
     slices = [points.variable(k) for k in range(observed.variable.size)]
     fullest = max(map(len, slices))
     models: list[Model | None] = []
@@ -179,6 +184,7 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
         record["kernel_smoothness"] = settings.kernel.smoothness
     named = options.weights is not None and isinstance(options.weights, Hashable)
     record["weights"] = str(options.weights) if named else None
+    record["tracks"] = None if options.tracks is None else str(options.tracks)
     record["transform"] = options.transform
     record["nodata"] = list(options.nodata)
     return record

@@ -35,6 +35,7 @@ FITTING = [
         "Direction and stretch of the long axis; or auto, or none.",
     ),
     option("--tension", float, "0 carries slopes into gaps, 1 does not. [chosen]"),
+    option("--tracks", "NAME", "Column naming each point's line, pass or survey."),
     option("--weights", "NAME", "Column of weights, as inverse variances."),
     option(
         "--covariates",

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.boxes import bounds_of, union
 from geo_csrbf.core.points import Array, Bounds, Points
-from geo_csrbf.errors import DataError, warn
+from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo.projection import check_degrees, occupied_cells
 from geo_csrbf.ingest.source import Selection, Source, Variable
 
@@ -91,6 +91,8 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
             f"weights= has negative values, down to {np.nanmin(raw.weights):g}. A weight is the "
             "inverse of a variance: use 0 or NaN to leave a point out."
         )
+    if selection.tracks is not None and raw.tracks is None:
+        raise OptionError("tracks= cannot be read from this input. Give a GeoDataFrame.")
     values = blanked(raw.values, selection.nodata)
     covariates = blanked(raw.covariates, selection.nodata)
     usable = np.isfinite(raw.xy[:, 0]) & np.isfinite(raw.xy[:, 1])
@@ -105,7 +107,7 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
         usable &= ~np.isnan(column)
     if not usable.all():
         values = np.where(usable[:, None], values, np.nan)
-    return Points(raw.xy, values, raw.weights, covariates)
+    return replace(raw, values=values, covariates=covariates)
 
 
 def has_value(values: Array) -> Array:

@@ -19,6 +19,7 @@ from geo_csrbf.ingest.source import (
     listed,
     side_by_side,
     stacked,
+    track_codes,
     unknown_name,
 )
 
@@ -42,6 +43,7 @@ def from_frame(frame: Any, selection: Selection) -> Source:
         raise OptionError("weights= must name a column when the points are in a dask frame.")
     _read(head, selection)  # Finds wrong names and types before any file is opened.
     wanted = {geometry.name, *selection.columns, *selection.covariates, selection.weights}
+    wanted.add(selection.tracks)
     used = [name for name in head.columns if name in wanted]
     graph = Graph()
     parts = [graph.task(_read)(part, graph.shared(selection)) for part in frame[used].to_delayed()]
@@ -85,11 +87,7 @@ def coordinates_of(geometry: gpd.GeoSeries, *, with_z: bool = False) -> Array:
 
 def column_of(frame: gpd.GeoDataFrame, name: Hashable) -> Array:
     """A column as floats, possibly a view of the frame's own memory."""
-    if name not in frame.columns:
-        raise unknown_name("column", name, _attributes(frame))
-    column = frame[name]
-    if column.ndim > 1:
-        raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename all but one.")
+    column = _named(frame, name)
     if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
         numbers = pd.to_numeric(column, errors="coerce")
         (text,) = np.nonzero((numbers.isna() & column.notna()).to_numpy())
@@ -103,6 +101,15 @@ def column_of(frame: gpd.GeoDataFrame, name: Hashable) -> Array:
     if not pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "c":
         raise DataError(f"Column {name!r} holds {column.dtype}, not real numbers. Convert it.")
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _named(frame: gpd.GeoDataFrame, name: Hashable) -> pd.Series:
+    if name not in frame.columns:
+        raise unknown_name("column", name, _attributes(frame))
+    column = frame[name]
+    if column.ndim > 1:
+        raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename all but one.")
+    return column
 
 
 def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
@@ -131,6 +138,7 @@ def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
         side_by_side(values, count),
         _weights(frame, selection.weights),
         side_by_side(covariates, count),
+        None if selection.tracks is None else track_codes(_named(frame, selection.tracks)),
     )
 
 

@@ -133,7 +133,9 @@ def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations
             points, rows = projector.points(cleaned)
             variables[variable.name] = Observed(variable, points, dropped, rows)
         else:
-            blocks = projector.blocks(cleaned, len(selection.covariates))
+            blocks = projector.blocks(
+                cleaned, len(selection.covariates), selection.tracks is not None
+            )
             variables[variable.name] = Observed(variable, blocks, dropped)
     xy = cleaned.xy if isinstance(cleaned, Points) else None
     return Observations(
@@ -178,7 +180,7 @@ class _Projector:
     transform: str | None
 
     def points(self, cleaned: Points) -> tuple[Points, Array | None]:
-        own = Points(cleaned.xy, cleaned.values[:, self.slot], cleaned.weights, cleaned.covariates)
+        own = replace(cleaned, values=cleaned.values[:, self.slot])
         observed = cleaning.has_value(own.values)
         rows = None if observed.all() else np.flatnonzero(observed)
         own = own if rows is None else own.take(rows)
@@ -190,14 +192,14 @@ class _Projector:
                 "Choose a crs= that covers all the points, or leave it unset."
             )
         values = transforms.forward(self.transform, own.values)
-        return Points.of(xy, values, own.weights, own.covariates), rows
+        return Points.of(xy, values, own.weights, own.covariates, own.tracks), rows
 
-    def blocks(self, partitions: list[Any], covariates: int) -> PointBlocks:
+    def blocks(self, partitions: list[Any], covariates: int, tracked: bool) -> PointBlocks:
         import dask.dataframe as dd
 
         values = [f"value{i}" for i in range(self.slot.stop - self.slot.start)]
         terms = [f"covariate{i}" for i in range(covariates)]
-        names = ["x", "y", "weight", *values, *terms]
+        names = ["x", "y", "weight", *values, *terms, *["track"] * tracked]
         graph = Graph()
         frames = graph.delayed(*(graph.task(self.frame)(part, names) for part in partitions))
         meta = pd.DataFrame(np.empty((0, len(names))), columns=names)
@@ -207,5 +209,6 @@ class _Projector:
 
     def frame(self, cleaned: Points, names: list[str]) -> pd.DataFrame:
         own, _ = self.points(cleaned)
-        table = np.column_stack([own.xy, own.weights, own.values, own.covariates])
+        tracks = [] if own.tracks is None else [own.tracks]
+        table = np.column_stack([own.xy, own.weights, own.values, own.covariates, *tracks])
         return pd.DataFrame(table, columns=names, copy=False)

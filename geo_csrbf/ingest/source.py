@@ -32,6 +32,7 @@ class Selection:
     """Sources for the covariates that the input lacks."""
     nodata: tuple[float, ...] = ()
     transform: str | None = None
+    tracks: Hashable | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,23 @@ def side_by_side(columns: list[Array], length: int) -> Array:
     """A new float array (length, columns), from one- or two-dimensional parts."""
     parts = [part[:, None] if part.ndim == 1 else part for part in columns]
     return np.concatenate([np.empty((length, 0)), *parts], axis=1, dtype=float)
+
+
+def track_codes(labels: Any) -> Array:
+    """A whole number for each label, as a float. Missing labels share one number.
+
+    It is a hash of the label alone, so neither the order of the rows nor their partitions matter.
+    """
+    positions, distinct = pd.factorize(pd.Series(labels))
+    texts = np.array([*map(_label_text, distinct), ""], dtype=object)  # Missing ones are at -1.
+    # A float holds 53 bits exactly.
+    return (pd.util.hash_array(texts, categorize=False) >> np.uint64(11)).astype(float)[positions]
+
+
+def _label_text(label: Any) -> str:
+    # A partition with a missing label holds as 7.0 what the others hold as 7.
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label) if whole else label)
 
 
 def unknown_name(kind: str, name: Hashable, known: Iterable[Hashable]) -> DataError:

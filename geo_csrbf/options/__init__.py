@@ -95,6 +95,7 @@ class FitOptions(_Options):
     overlap: float | None = _option(checks.positive, methods=["csrbf"])
     anisotropy: Any = _option(checks.anisotropy, Settings.anisotropy, none_is_a_value=True)
     tension: float | None = _option(checks.fraction, methods=["csrbf"])
+    tracks: Hashable | None = _option(checks.column, methods=["csrbf"])
     robust: bool = _option(checks.flag, False)
     noise: float | None = _option(checks.positive)
     order: int = _option(checks.whole(2, 5), Settings.order, methods=THIN_PLATES)
@@ -118,6 +119,7 @@ class FitOptions(_Options):
         values = {entry.name: getattr(self, entry.name) for entry in fields(Settings)}
         values["radius"] = tuple(sorted({length.in_units_of(crs) for length in self.radius}))
         values["merge"] = 0.0 if self.merge is None else self.merge.in_units_of(crs)
+        values["tension"] = None if self.levels == 1 else self.tension
         return Settings(**{name: value for name, value in values.items() if self.uses(name)})
 
     def _check_together(self) -> None:
@@ -125,6 +127,9 @@ class FitOptions(_Options):
             if not self.uses(name) and self.is_set(name):
                 needed = " or ".join(f'"{method}"' for method in methods)
                 warn(f'{name}= has no effect with method="{self.method}"; it is for {needed}.')
+        for name in ("tracks", "tension"):
+            if self.uses(name) and self.is_set(name) and self.levels == 1:
+                warn(f"{name}= has no effect with levels=1; it needs several. Leave levels unset.")
         if self.noise is not None and self.smoothing != "cp" and self.method == "csrbf":
             warn('noise= has no effect unless smoothing="cp".')
         if self.uses("df") and self.df is not None and self.is_set("smoothing"):

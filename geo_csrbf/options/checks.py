@@ -90,6 +90,12 @@ def name(option: str, value: Any) -> Hashable:
     raise invalid(option, value, "a name")
 
 
+def column(option: str, value: Any) -> Hashable:
+    if isinstance(value, Hashable) and not isinstance(value, tuple | bool):
+        return value
+    raise invalid(option, value, "the name of a column")
+
+
 def names(option: str, value: Any) -> tuple[Hashable, ...]:
     given = tuple(name(option, item) for item in _items(value))
     if not given or len(set(map(str, given))) < len(given):

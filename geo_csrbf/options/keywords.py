@@ -15,6 +15,7 @@ blocks
     measures the error in gaps, where random folds measure it next to the data.
 groups
     Hold out together the rows with the same label in this column, such as a flight line.
+    By default those of ``tracks``, if that is given and ``blocks`` is not.
 seed
     Of the random dealing.
 interval
@@ -80,6 +81,9 @@ class SplineKeywords(_CommonKeywords, total=False):
     tension
         From 0 to 1, as in GMT: 0 carries slopes into gaps, and 1 makes no peak or pit away from
         the points. By default it follows from the data.
+    tracks
+        A column naming each point's line, pass or survey. What a track's points share is error,
+        not surface. Rows with no label form one more track.
     robust
         Downweight blunders, and flag them in `Surface.residuals`.
     noise
@@ -117,6 +121,7 @@ class SplineKeywords(_CommonKeywords, total=False):
     overlap: float | None
     anisotropy: Literal["auto"] | tuple[float, float] | None
     tension: float | None
+    tracks: Hashable | None
     robust: bool | None
     noise: float | None
     order: int | None

@@ -123,7 +123,8 @@ class Surface:
         """``observed``, ``fitted``, ``residual``, ``leverage`` and ``loo_residual`` for each row.
 
         The index is the input's, and dropped rows are NaN. A robust fit adds ``robust_weight`` and
-        ``outlier``. Points that were out of memory are gathered, and numbered afresh.
+        ``outlier``, and ``tracks=`` adds ``track_error``, the part of the residual that the point
+        shares with its track. Points that were out of memory are gathered, and numbered afresh.
         """
         return residuals.residuals(self._fitted, self._fitted.slices(column, time))
 

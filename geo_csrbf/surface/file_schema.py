@@ -165,6 +165,7 @@ class _Packer:
             "dropped": observed.dropped,
             "rows": _optional(self.array, observed.rows),
             "points": {key: self.array(array, key) for key, array in _POINTS.of(points).items()},
+            "tracks": _optional(self.array, points.tracks),
             "models": [model and self.parts(*pack_model(model, method)) for model in models],
         }
 
@@ -213,7 +214,8 @@ class _Unpacker:
     def observed(self, saved: dict[str, Any]) -> Observed:
         variable = Variable(saved["name"], _optional(self.index, saved["labels"]), saved["attrs"])
         points = Points(
-            **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()}
+            **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()},
+            tracks=_optional(self.array, saved.get("tracks")),
         )
         return Observed(variable, points, saved["dropped"], _optional(self.array, saved["rows"]))
 

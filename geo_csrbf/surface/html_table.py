@@ -18,6 +18,9 @@ _HEADINGS = {
     "gcv": "GCV",
     "df": "df",
     "noise_std": "noise",
+    "track_std": "track error",
+    "track_offset_std": "track offsets",
+    "tension": "tension",
     "transform": "transform",
     "coefficients": "covariates",
 }

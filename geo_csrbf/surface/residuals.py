@@ -53,6 +53,9 @@ def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict
     )
     if fitted.transform is not None:
         found["loo_residual"] = observed - left_out
+        if "track_error" in found:
+            cleared = transforms.back(fitted.transform, scaled - found["track_error"])
+            found["track_error"] = observed - cleared
     table = {}
     quantities = {"observed": observed, "fitted": fit, "residual": observed - fit, **found}
     for quantity, values in quantities.items():

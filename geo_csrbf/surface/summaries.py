@@ -9,8 +9,15 @@ from geo_csrbf import __version__
 from geo_csrbf.geo.crs import describe, unit_name
 from geo_csrbf.surface.fit_result import FitResult, Slice
 
-_SHARED_BY_A_STACK = ("radius", "levels", "anisotropy")
-_OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std")
+_SHARED_BY_A_STACK = ("radius", "levels", "anisotropy", "tension")
+_OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std", "track_std", "track_offset_std")
+_LABELS = {
+    "smoothing": "smoothing",
+    "df": "df",
+    "noise_std": "noise",
+    "track_std": "track error",
+    "track_offset_std": "track offsets",
+}
 MOST_LISTED = 12  # Fits that a repr shows: half a screen.
 
 
@@ -86,9 +93,11 @@ def _line(fitted: FitResult, name: str) -> str:
         parts.append(f"radius {figure_text(first['radius'])} {unit_name(fitted.crs)}".strip())
     if first.get("levels") is not None:
         parts.append(f"{first['levels']} level" + "s" * (first["levels"] != 1))
-    for key, label in (("smoothing", "smoothing"), ("df", "df"), ("noise_std", "noise")):
+    if first.get("tension"):
+        parts.append(f"tension {figure_text(first['tension'])}")
+    for key, label in _LABELS.items():
         median = _median(summaries, key)
-        if median is not None:
+        if median or (median is not None and not key.startswith("track")):
             parts.append(f"{'' if labels is None else 'median '}{label} {figure_text(median)}")
     if fitted.transform:
         parts[-1] += f" on the {fitted.transform} scale"

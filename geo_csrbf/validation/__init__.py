@@ -188,7 +188,7 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
             )
         points = observed.gather()
         rows = np.arange(len(points)) if observed.rows is None else observed.rows
-        fold = dealer.deal(points.xy, rows, prepared.crs)
+        fold = dealer.deal(points.xy, rows, prepared.crs, points.tracks)
         mean, std = np.full((2, *points.values.shape), np.nan)
         for number in range(dealer.count):
             training = Observed(observed.variable, points.take(fold != number), dropped=0)

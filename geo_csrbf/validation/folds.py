@@ -1,4 +1,4 @@
-"""Dealing points into folds: one by one, by square blocks, or by the user's own groups."""
+"""Dealing points into folds: one by one, by square blocks, by tracks, or by the user's own groups."""
 
 from __future__ import annotations
 
@@ -23,23 +23,22 @@ _BLOCKS_PER_FOLD = 10  # Enough that every fold samples the whole area.
 class Folds:
     count: int
     seed: int
-    blocks: Length | bool
+    blocks: Length | bool | None
     groups: Array | None
     """A number for each row of the input; -1 where its label is missing."""
 
     @classmethod
     def parse(cls, data: Any, folds: Any, blocks: Any, groups: Any, seed: Any) -> Folds:
-        blocks = False if blocks is None else blocks
-        if blocks is not False and groups is not None:
+        if blocks is not None and blocks is not False and groups is not None:
             raise OptionError("blocks= and groups= each decide what is held out. Give only one.")
         return cls(
             checks.whole(2, 1000)("folds", folds),
             checks.whole(0, 2**32 - 1)("seed", seed),
-            blocks if isinstance(blocks, bool) else Length.parse("blocks", blocks),
+            blocks if isinstance(blocks, bool | None) else Length.parse("blocks", blocks),
             None if groups is None else _numbered(data, checks.name("groups", groups)),
         )
 
-    def deal(self, xy: Array, rows: Array, crs: CRS | None) -> Array:
+    def deal(self, xy: Array, rows: Array, crs: CRS | None, tracks: Array | None = None) -> Array:
         """The fold of each point at planar ``xy``, which came from these ``rows`` of the input.
 
         It depends on places and labels, never on the order of the rows.
@@ -51,7 +50,9 @@ class Folds:
                     f"{np.count_nonzero(keys < 0):,} points have no label in the groups= column. "
                     "Label them, or drop them."
                 )
-        elif self.blocks is not False:
+        elif self.blocks is None and tracks is not None:
+            keys, kind, remedy = tracks, "tracks", "hold out squares with blocks="
+        elif self.blocks is not None and self.blocks is not False:
             cells = np.floor((xy - xy.min(axis=0)) / self._block_side(xy, crs))
             keys, kind, remedy = _as_complex(cells), "blocks with points in them", "smaller blocks"
         else:

@@ -7,14 +7,17 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Unpack
 
+import numpy as np
 import xarray as xr
 
-from geo_csrbf import tiling
+from geo_csrbf import findings, mosaic, tiling
 from geo_csrbf.core.model import Model, Settings
+from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
-from geo_csrbf.geo.crs import is_geographic, unit_name
+from geo_csrbf.geo import transforms
+from geo_csrbf.geo.crs import is_geographic, reproject, unit_name
 from geo_csrbf.geo.rasters import open_raster
-from geo_csrbf.ingest.observations import Observed, observe
+from geo_csrbf.ingest.observations import Observations, Observed, observe
 from geo_csrbf.ingest.source import Selection, listed
 from geo_csrbf.options import FitOptions, checks, split
 from geo_csrbf.options.keywords import Columns, FitKeywords, SmoothKeywords, spelt_out
@@ -43,7 +46,7 @@ def fit(data: Any, column: Columns = None, **options: Unpack[FitKeywords]) -> Su
     """
     parsed = FitOptions.parse(options)
     with progress_bar("Fitting", parsed.progress):
-        return Surface(solve_models(prepare(data, column, parsed), parsed))
+        return Surface(checked(solve_models(prepare(data, column, parsed), parsed)))
 
 
 @spelt_out(SmoothKeywords)
@@ -71,12 +74,12 @@ def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface
         prepared = prepare(data, column, fitting)
         prepared.check_griddable()
         plan = GridPlan(prepared, gridding)
-        fitted = solve_models(prepared, fitting)
+        fitted = checked(solve_models(prepared, fitting))
     return Surface(fitted), plan.dataset(fitted)
 
 
 def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
-    """Everything but the models."""
+    """Everything but the models. It warns of what can be found without them."""
     columns = () if column is None else checks.names("column", column)
     for name in columns:
         if name in options.covariates:
@@ -104,7 +107,22 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
     observations = observe(data, selection, options.crs)
     settings = _record(options, options.settings(observations.crs))
     covariates = tuple(map(str, options.covariates))
-    return FitResult(observations, {}, settings, options.crs, covariates)
+    found = findings.check_input(observations, settings)
+    for finding in found:
+        warn(finding.message)
+    if isinstance(options.limits, tuple):
+        _warn_if_beyond(options.limits, observations)
+    return FitResult(observations, {}, settings, options.crs, covariates, findings=tuple(found))
+
+
+def checked(fitted: FitResult) -> FitResult:
+    """With the findings about the models, each of which is also a warning."""
+    found = findings.check_fit(
+        fitted.observations, fitted.models, fitted.limits, fitted.settings, fitted.findings
+    )
+    for finding in found:
+        warn(finding.message)
+    return replace(fitted, findings=(*fitted.findings, *found))
 
 
 def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
@@ -113,7 +131,9 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
     for name, observed in variables.items():
         # The engine knows neither names nor units, so they are added to what it says.
         try:
-            models[name] = _models(observed, options.method, settings, options.tracks is not None)
+            models[name] = _models(
+                observed.body, options.method, settings, options.tracks is not None
+            )
         except DataError as error:
             if len(variables) == 1:
                 raise
@@ -123,7 +143,47 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
                 raise
             unit = unit_name(prepared.crs)
             raise OptionError(f"{error} These lengths are in {unit}, never degrees.") from error
-    return replace(prepared, models=models)
+        if observed.strays is not None:
+            models[name] = _with_strays(models[name], observed, prepared)
+    limits = {name: _limits(prepared, name, options.limits) for name in variables if options.limits}
+    return replace(prepared, models=models, limits=limits)
+
+
+def _with_strays(
+    models: list[Model | None], observed: Observed, prepared: FitResult
+) -> list[Model | None]:
+    strays, joined = prepared.observations.strays, list(models)
+    assert strays is not None and observed.strays is not None
+    centre = reproject(strays.body.centre[None], prepared.source_crs, prepared.crs)[0]
+    # A range is about four standard deviations.
+    spreads = np.ptp(observed.body.ranges, axis=1) / 4
+    for k, model in enumerate(models):
+        if model is not None and len(own := observed.strays.variable(k)):
+            joined[k] = mosaic.with_outlying(
+                model, own, centre, observed.blocks.spacing, float(spreads[k])
+            )
+    return joined
+
+
+def _limits(prepared: FitResult, name: str, limits: Any) -> Array:
+    observed = prepared.observations.variables[name]
+    if limits != "data":
+        return np.tile(limits, (observed.variable.size, 1))
+    # The way through a transform and back may have moved the last digit outward.
+    extremes = prepared.observations.extremes[name]
+    ranges = transforms.back(prepared.transform, observed.ranges)
+    return np.clip(ranges, extremes.lowest, extremes.highest)
+
+
+def _warn_if_beyond(limits: tuple[float, float], observations: Observations) -> None:
+    for name in observations.variables:
+        low, high = observations.extremes[name].lowest, observations.extremes[name].highest
+        if low < limits[0] or high > limits[1]:
+            warn(
+                f"{name!r} runs from {low:g} to {high:g}, beyond limits= of {limits[0]:g} to "
+                f"{limits[1]:g}. Every value is fitted, and the surface is then cut off at the "
+                "limits. Check that they are in the data's units."
+            )
 
 
 def _models(
@@ -186,5 +246,8 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
     record["weights"] = str(options.weights) if named else None
     record["tracks"] = None if options.tracks is None else str(options.tracks)
     record["transform"] = options.transform
+    record["limits"] = options.limits
+    if isinstance(options.limits, tuple):
+        record["limits"] = [end if np.isfinite(end) else None for end in options.limits]
     record["nodata"] = list(options.nodata)
     return record

@@ -11,6 +11,18 @@ from geo_csrbf.cli import values
 from geo_csrbf.cli.declaring import LENGTH, option
 from geo_csrbf.cli.values import Parsed, number_or_text
 
+
+def _limits(text: str) -> str | tuple[float | None, ...]:
+    if text.strip().lower() == "data":
+        return "data"
+    ends = [end.strip().lower() for end in text.split(",")]
+    try:
+        low, high = (None if end in ("", values.NONE) else float(end) for end in ends)
+    except ValueError:
+        raise ValueError("data or LOW,HIGH, such as 0,100 or 0,none") from None
+    return low, high
+
+
 COLUMNS = [
     option("--column -c", "NAME", "Values to fit; repeat for several. [z]", multiple=True),
     option("--time", "NAME", "Column of dates: fit a surface for each."),
@@ -45,6 +57,9 @@ FITTING = [
     ),
     option("--robust", bool, "Downweight and flag blunders."),
     option("--transform", "NAME", "Fit on the log or sqrt scale."),
+    option(
+        "--limits", Parsed("LOW,HIGH", _limits), "Keep the surface within 0,100 or 0,none; or data."
+    ),
     option("--crs", "CRS", "CRS to fit and grid in. [the input's, or a local one]"),
     option("--noise", float, "Standard deviation of the noise, for --smoothing cp."),
     option("--order", int, "Thin-plate: order of the penalised derivative."),

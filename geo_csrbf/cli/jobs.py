@@ -13,8 +13,8 @@ import geopandas as gpd
 
 from geo_csrbf import fitting, plots, validation
 from geo_csrbf.cli import description, flags, inputs, reading_flags, wording
-from geo_csrbf.cli.session import Session
-from geo_csrbf.errors import CsrbfError, OptionError
+from geo_csrbf.cli.session import Session, as_flags
+from geo_csrbf.errors import CsrbfError, OptionError, warn
 from geo_csrbf.geo.crs import describe
 from geo_csrbf.io.atomic import check_writable
 from geo_csrbf.io.readers.arrays import open_arrays
@@ -57,7 +57,7 @@ def grid(session: Session) -> None:
         split({**session.options(flags.FITTING), **options})
     with session.computing():
         if saved:
-            surface = load(session["input"])
+            surface = _repeating_findings(load(session["input"]))
             dataset = surface.grid(**options)
         else:
             found = inputs.open_input(session)
@@ -74,7 +74,7 @@ def grid(session: Session) -> None:
         # From the file, so that no chunk is computed twice.
         plots.write_preview(open_arrays(existing(output)), session["preview"])
     described = {**shape, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
-    session.finish({"output": output, "grid": described, "fits": _fits(surface)})
+    session.finish({"output": output, "grid": described, **_report(surface)})
 
 
 def predict(session: Session) -> None:
@@ -91,7 +91,7 @@ def predict(session: Session) -> None:
         if inputs.is_saved_surface(session["input"]):
             options |= _for_saved_surface(session, "covariates")
             fitted = file_schema.load(session["input"])
-            surface = Surface(fitted)
+            surface = _repeating_findings(Surface(fitted))
             names = [*fitted.covariates, fitted.settings["weights"]]
             places = inputs.read_places(session, fitted.source_crs, list(filter(None, names)))
         else:
@@ -108,7 +108,7 @@ def predict(session: Session) -> None:
         session.say(f"Predicted at {len(result):,} places in {describe(result.crs)}.")
         _write_extras(session, surface)
     columns = list(predicted.columns.drop("geometry"))
-    session.finish({"output": output, "columns": columns, "fits": _fits(surface)})
+    session.finish({"output": output, "columns": columns, **_report(surface)})
 
 
 def compare(session: Session) -> None:
@@ -122,8 +122,8 @@ def cross_validate(session: Session) -> None:
 def info(session: Session) -> None:
     if inputs.is_saved_surface(session["input"]):
         _for_saved_surface(session)
-        surface = load(session["input"])
-        session.finish({"kind": "surface", "fits": _fits(surface)}, _summary(surface))
+        surface = _repeating_findings(load(session["input"]))
+        session.finish({"kind": "surface", **_report(surface)}, _summary(surface))
         return
     if inputs.holds_arrays(session["input"]):
         dataset, _, crs = inputs.read_arrays(session)
@@ -187,6 +187,20 @@ def _beside(places: gpd.GeoDataFrame, predicted: gpd.GeoDataFrame) -> gpd.GeoDat
 def _summary(surface: Surface) -> str:
     title, *lines = repr(surface).removeprefix("<geo_csrbf.Surface> ").splitlines()
     return "\n".join([f"Fit: {title}", *(f"  {wording.one_line(line)}" for line in lines)])
+
+
+def _repeating_findings(surface: Surface) -> Surface:
+    """Whoever uses a saved surface may not have seen the warnings of its fit."""
+    for message in surface.findings()["message"]:
+        warn(message)
+    return surface
+
+
+def _report(surface: Surface) -> dict[str, Any]:
+    findings = surface.findings()
+    for name in ("remedy", "message"):
+        findings[name] = findings[name].map(as_flags)
+    return {"fits": _fits(surface), "findings": findings.to_dict("records")}
 
 
 def _fits(surface: Surface) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -77,7 +78,7 @@ class Session:
         """Each of our warnings once, on a line of its own. Other libraries' are not the user's."""
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            text = wording.in_flags(str(message))
+            text = as_flags(str(message))
             if text not in self.warnings:
                 self.warnings.append(text)
                 tqdm.write(f"Warning: {text}", sys.stderr)  # Above any progress bar.
@@ -118,6 +119,12 @@ class Session:
                     "Workers kept dying on one task, most likely for lack of memory. Give them "
                     "more, or use smaller --chunks."
                 ) from error
+
+
+def as_flags(message: str) -> str:
+    """In the command's words, where a list of markers is a flag for each."""
+    listed = re.compile(r"(?<=nodata=)\[([^]]*)\]")
+    return wording.in_flags(listed.sub(lambda found: found[1].replace(", ", " nodata="), message))
 
 
 def _resolved(path: str) -> str:

@@ -1,4 +1,4 @@
-"""Changes of scale that keep a surface non-negative."""
+"""Changes of scale that keep a surface non-negative, and limits that keep it within a range."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,5 +59,42 @@ def back(transform: str | None, values: Array) -> Array:
     return values if transform is None else TRANSFORMS[transform].back(values)
 
 
-def carry_back(transform: str | None, fitted: dict[str, Array]) -> dict[str, Array]:
+def fit_limits(transform: str | None, limits: Array) -> Array:
+    """``limits`` on the scale of the fit. Those that the transform keeps anyway are infinite."""
+    if transform is None:
+        return limits
+    return np.where(limits > 0, forward(transform, np.where(limits > 0, limits, 1)), -np.inf)
+
+
+def limited(
+    transform: str | None, limits: Array | None, value: Array, step: Array | float = 0.0
+) -> Array:
+    """``value + step`` in the data's units, where both ``value`` and the sum are kept in limits.
+
+    A step starts from the limited value, so intervals do not shrink to nothing just where the
+    unlimited surface is most wrong.
+    """
+    if limits is None:
+        return back(transform, value + step)
+    low, high = limits
+    return np.clip(
+        back(transform, np.clip(value, *fit_limits(transform, limits)) + step), low, high
+    )
+
+
+def carry_back(
+    transform: str | None, fitted: dict[str, Array], limits: Array | None = None
+) -> dict[str, Array]:
+    """See `Transform.carry_back`. The surface is level where it is held at one of ``limits``."""
+    if limits is not None:
+        value = fitted["value"]
+        low, high = fit_limits(transform, limits)
+        held = (value < low) | (value > high)
+        free = carry_back(transform, fitted | {"value": np.clip(value, low, high)})
+        result = {name: np.where(held, 0.0, free[name]) for name in free if name.startswith("d")}
+        result["value"] = limited(transform, limits, value)
+        if "stderr" in fitted:
+            up, down = (limited(transform, limits, value, s * fitted["stderr"]) for s in (1, -1))
+            result["stderr"] = (up - down) / 2
+        return result
     return fitted if transform is None else TRANSFORMS[transform].carry_back(fitted)

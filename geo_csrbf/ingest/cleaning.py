@@ -5,7 +5,6 @@ Each partition of the input is cleaned and tallied by itself. Tallies add up in 
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,52 +14,15 @@ from pyproj import CRS
 from geo_csrbf.core.boxes import bounds_of, union
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.errors import DataError, OptionError, warn
-from geo_csrbf.geo.projection import check_degrees, occupied_cells
+from geo_csrbf.geo.projection import occupied_cells
+from geo_csrbf.ingest.extremes import Extremes
+from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.ingest.source import Selection, Source, Variable
+from geo_csrbf.ingest.strays import SAMPLE, possible, turn_of
+
 
 USUAL_MARKERS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767, 99999)
-"""Numbers that often stand for a missing value or place. They are warned of, never dropped."""
-_HUGE = 1e19  # Markers such as 1e20, 9.97e36 and 3.4e38 are spelled in too many ways to list.
-
-
-@dataclass(frozen=True)
-class Spread:
-    """The range of some numbers, leaving out those that are often used to mean "missing"."""
-
-    low: float
-    high: float
-    markers: Counter[float]
-
-    @classmethod
-    def of(cls, values: Array) -> Spread:
-        low, high = _range(values)
-        suspect = np.abs(values) >= _HUGE if max(-low, high) >= _HUGE else np.False_
-        for marker in _spellings(USUAL_MARKERS):
-            if low <= marker <= high:
-                suspect = suspect | (values == marker)
-        if not suspect.any():
-            return cls(low, high, Counter())
-        markers, counts = np.unique(values[suspect], return_counts=True)
-        found = dict(zip(markers[:20].tolist(), counts[:20].tolist(), strict=True))
-        return cls(*_range(values[~suspect]), Counter(found))
-
-    def __add__(self, other: Spread) -> Spread:
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        return Spread(low, high, self.markers + other.markers)
-
-    @property
-    def lowest(self) -> float:
-        return min([self.low, *self.markers])
-
-    def warn_of_markers(self, name: str) -> None:
-        for marker, count in sorted(self.markers.items()):
-            gap = max(self.low - marker, marker - self.high)
-            if self.low <= self.high and gap > (self.high - self.low) / 4:
-                warn(
-                    f"{name!r} holds {marker:g} in {count:,} of its rows, far outside its other "
-                    f"values ({self.low:g} to {self.high:g}), and it is being fitted as data. If "
-                    f"it marks missing values, pass nodata={marker:.17g}."
-                )
+"""Numbers that often stand for a missing coordinate in a file."""
 
 
 @dataclass(frozen=True)
@@ -68,19 +30,23 @@ class Tally:
     rows: int
     kept: Array
     """For each variable, the rows that have a value of it."""
-    spreads: list[Spread]
+    extremes: list[Extremes]
     """Of each variable, then of each covariate."""
     bounds: Bounds
     cells: Array
     """See `occupied_cells`; empty unless the coordinates are geographic."""
+    sample: Array
+    """Of the distinct places."""
 
     def __add__(self, other: Tally) -> Tally:
+        places = np.vstack([self.sample, other.sample])
         return Tally(
             self.rows + other.rows,
             self.kept + other.kept,
-            [mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)],
+            [mine + theirs for mine, theirs in zip(self.extremes, other.extremes, strict=True)],
             union([self.bounds, other.bounds]),
             np.union1d(self.cells, other.cells),
+            places[sample_rows(places, SAMPLE)],
         )
 
 
@@ -97,11 +63,9 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
     covariates = blanked(raw.covariates, selection.nodata)
     usable = np.isfinite(raw.xy[:, 0]) & np.isfinite(raw.xy[:, 1])
     usable &= np.isfinite(raw.weights) & (raw.weights > 0) & has_value(values)
-    if crs is not None and crs.is_geographic and usable.any():
-        check_degrees(bounds_of(_subset(raw.xy, usable)), crs)
     covariates = covariates.copy()
     for name, column in zip(selection.covariates, covariates.T, strict=True):
-        absent = usable & np.isnan(column)
+        absent = usable & np.isnan(column) & possible(raw.xy, turn_of(crs))
         if str(name) in selection.rasters and absent.any():
             column[absent] = selection.rasters[str(name)].sample(raw.xy[absent], crs)
         usable &= ~np.isnan(column)
@@ -121,18 +85,21 @@ def tally(cleaned: Points, slots: Sequence[slice], crs: CRS | None) -> Tally:
     used = has_value(cleaned.values)
     xy = _subset(cleaned.xy, used)
     values = [cleaned.values[:, slot] for slot in slots]
-    geographic = crs is not None and crs.is_geographic
+    cells = np.empty(0, np.intp)
+    if crs is not None and crs.is_geographic:
+        cells = occupied_cells(_subset(xy, possible(xy, turn_of(crs))), crs)
     return Tally(
         len(cleaned),
         np.array([np.count_nonzero(has_value(part)) for part in values]),
-        [Spread.of(part) for part in (*values, *_subset(cleaned.covariates, used).T)],
+        [Extremes.of(part) for part in (*values, *_subset(cleaned.covariates, used).T)],
         bounds_of(xy),
-        occupied_cells(xy, crs) if crs is not None and geographic else np.empty(0, np.intp),
+        cells,
+        xy[sample_rows(xy, SAMPLE)],
     )
 
 
 def report(total: Tally, source: Source, selection: Selection) -> None:
-    """Raise if a variable cannot be fitted, and warn of anything left out or suspicious."""
+    """Raise if a variable cannot be fitted, and warn of any rows left out."""
     if not total.rows:
         raise DataError("There are no points: the input has no rows. Check how it was filtered.")
     needs = ["coordinates", "value"]
@@ -155,11 +122,8 @@ def report(total: Tally, source: Source, selection: Selection) -> None:
             f"{count:,} of {total.rows:,} rows for {name!r}" for name, count in dropped.items()
         )
         warn(f"Dropped {counts} ({cause}).")
-    names = [variable.name for variable in source.variables] + list(map(str, selection.covariates))
-    for name, spread in zip(names, total.spreads, strict=True):
-        spread.warn_of_markers(name)
-    for variable, spread in zip(source.variables, total.spreads, strict=False):
-        _check_transform(variable, spread.lowest, selection.transform)
+    for variable, extremes in zip(source.variables, total.extremes, strict=False):
+        _check_transform(variable, extremes.lowest, selection.transform)
 
 
 def _check_transform(variable: Variable, lowest: float, transform: str | None) -> None:
@@ -185,13 +149,6 @@ def _spellings(markers: Sequence[float]) -> set[float]:
     """Each marker, and what it becomes when it has been stored in single precision."""
     with np.errstate(over="ignore"):
         return {*map(float, markers), *np.array(markers, dtype=np.float32).tolist()}
-
-
-def _range(values: Array) -> tuple[float, float]:
-    return (
-        float(np.fmin.reduce(values, axis=None, initial=np.inf)),
-        float(np.fmax.reduce(values, axis=None, initial=-np.inf)),
-    )
 
 
 def _subset(array: Array, rows: Array) -> Array:

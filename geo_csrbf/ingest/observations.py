@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
 
@@ -21,12 +21,14 @@ from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import describe, horizontal, reproject
 from geo_csrbf.geo.grid import Grid
-from geo_csrbf.geo.projection import choose_crs
+from geo_csrbf.geo.projection import check_degrees, choose_crs
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.graph import Graph
 from geo_csrbf.ingest import cleaning
+from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.from_frame import from_frame
 from geo_csrbf.ingest.from_xarray import from_xarray
+from geo_csrbf.ingest.separation import Strays, each_part, separate
 from geo_csrbf.ingest.source import Selection, Source, Variable
 from geo_csrbf.tiling import PointBlocks
 
@@ -34,7 +36,10 @@ T = TypeVar("T")
 
 
 class Observed:
-    """The points of one variable, with values on the scale of the fit."""
+    """The points of one variable, with values on the scale of the fit.
+
+    Any ``strays`` come after the others. `blocks` and `map` leave them out.
+    """
 
     def __init__(
         self,
@@ -42,15 +47,29 @@ class Observed:
         points: Points | PointBlocks,
         dropped: int,
         rows: Array | None = None,
+        strays: Points | None = None,
     ) -> None:
         self.variable = variable
         self.dropped = dropped
         self.rows = rows
         """Where in the input each point came from; None if all are there, or out of memory."""
+        self.strays = strays if strays else None
         self._points = points
+
+    @property
+    def body(self) -> Observed:
+        """The same without the strays."""
+        return self if self.strays is None else self._body
+
+    @cached_property
+    def _body(self) -> Observed:
+        rows = None if self.rows is None else self.rows[: -len(self.strays or ())]
+        return Observed(self.variable, self._points, self.dropped, rows)
 
     @cached_property
     def blocks(self) -> PointBlocks:
+        if self.strays is not None:
+            return self.body.blocks
         points = self._points
         return PointBlocks.from_points(points) if isinstance(points, Points) else points
 
@@ -60,17 +79,30 @@ class Observed:
 
     @property
     def count(self) -> int:
-        return len(self._points) if isinstance(self._points, Points) else self._points.count
+        own = len(self._points) if isinstance(self._points, Points) else self._points.count
+        return own + len(self.strays or ())
 
     @cached_property
     def gaps(self) -> list[int]:
         """For each slice, how many of the points have no value in it."""
         if isinstance(self._points, Points):
-            return np.count_nonzero(np.isnan(self._points.values), axis=0).tolist()
-        return (self.count - self._points.observed).tolist()
+            gaps = np.count_nonzero(np.isnan(self._points.values), axis=0)
+        else:
+            gaps = self._points.count - self._points.observed
+        if self.strays is not None:
+            gaps = gaps + np.count_nonzero(np.isnan(self.strays.values), axis=0)
+        return gaps.tolist()
+
+    @cached_property
+    def ranges(self) -> Array:
+        """(slices, 2): the lowest and the highest value; NaN for a slice that has none."""
+        points = self._points
+        own = _ranges(points) if isinstance(points, Points) else points.reduce(_ranges, _widest)
+        return own if self.strays is None else _widest([own, _ranges(self.strays)])
 
     def gather(self) -> Points:
-        return self._points if isinstance(self._points, Points) else self._points.gather()
+        own = self._points if isinstance(self._points, Points) else self._points.gather()
+        return own if self.strays is None else Points.concatenate([own, self.strays])
 
     def map(self, summarise: Callable[[Array], T]) -> list[T]:
         """Apply a function to the coordinates of each block of points, wherever that block is."""
@@ -87,12 +119,16 @@ class Observations:
     source_crs: CRS | None
     """Of the input, with its vertical axis if it had one."""
     source_bounds: Bounds
+    """Around all but the strays."""
     source_grid: Grid | None
     index: pd.Index | None
     source_xy: Array | None
     """The index and the coordinates of every row of the input; None if it is out of memory."""
     rasters: dict[str, Raster]
     """The covariates that came with a raster."""
+    strays: Strays | None = None
+    extremes: dict[str, Extremes] = field(default_factory=dict)
+    """Of each variable and covariate, as given. Both are for the checks, and are not saved."""
 
     @property
     def bounds(self) -> Bounds:
@@ -113,34 +149,66 @@ def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations
     cleaned: Any
     if isinstance(source.rows, Points):
         cleaned = cleaning.clean(source.rows, selection, source_crs)
-        total = cleaning.tally(cleaned, slots, source_crs)
     else:
         require("pyarrow", "cluster")
         graph = Graph()
         rules = graph.shared(selection), graph.shared(source_crs)
         parts = [graph.task(cleaning.clean)(part, *rules) for part in source.rows]
         cleaned = graph.delayed(*parts)
-        tallies = [graph.task(cleaning.tally)(part, slots, rules[1]) for part in parts]
-        total = reduce(operator.add, graph.compute(*tallies))
-    cleaning.report(total, source, selection)
+    tally = partial(cleaning.tally, slots=slots, crs=source_crs)
+    whole = total = reduce(operator.add, each_part(cleaned, tally))
+    strays = None
+    if source.grid is None and (apart := separate(cleaned, whole, source_crs)):
+        rest = reduce(operator.add, each_part(apart[0], tally))
+        # A column that was measured at those places alone shows that they are meant.
+        if rest.kept.all():
+            (cleaned, strays), total = apart, rest
+    if total.kept.any():
+        check_degrees(total.bounds, source_crs)
+    cleaning.report(whole, source, selection)
     crs = choose_crs(source_crs, wanted, total.bounds, total.cells)
+    if strays is not None:
+        strays = strays.within(source_crs, crs)
 
     variables = {}
     for variable, slot, kept in zip(source.variables, slots, total.kept, strict=True):
         projector = _Projector(slot, source_crs, crs, selection.transform)
-        dropped = int(total.rows - kept)
+        body, rows, outlying = None, None, None
         if isinstance(cleaned, Points):
-            points, rows = projector.points(cleaned)
-            variables[variable.name] = Observed(variable, points, dropped, rows)
-        else:
-            blocks = projector.blocks(
-                cleaned, len(selection.covariates), selection.tracks is not None
-            )
-            variables[variable.name] = Observed(variable, blocks, dropped)
+            body, rows = projector.points(cleaned)
+        if strays is not None:
+            outlying, own = projector.points(strays.points)
+            if rows is not None and strays.rows is not None:
+                rows = np.r_[rows, strays.rows if own is None else strays.rows[own]]
+        tracked = selection.tracks is not None
+        points = body or projector.blocks(cleaned, len(selection.covariates), tracked)
+        dropped = int(total.rows - kept) - len(outlying or ())
+        variables[variable.name] = Observed(variable, points, dropped, rows, outlying)
     xy = cleaned.xy if isinstance(cleaned, Points) else None
+    extremes = dict(zip([*variables, *map(str, selection.covariates)], whole.extremes, strict=True))
     return Observations(
-        variables, crs, source.crs, total.bounds, source.grid, source.index, xy, rasters
+        variables,
+        crs,
+        source.crs,
+        total.bounds,
+        source.grid,
+        source.index,
+        xy,
+        rasters,
+        strays,
+        extremes,
     )
+
+
+def _ranges(points: Points) -> Array:
+    return np.column_stack(
+        [end.reduce(points.values, initial=np.nan) for end in (np.fmin, np.fmax)]
+    )
+
+
+def _widest(ranges: Sequence[Array]) -> Array:
+    low, high = np.moveaxis(np.array(ranges), -1, 0)
+    return np.column_stack([np.fmin.reduce(low), np.fmax.reduce(high)])
 
 
 def _read(data: Any, selection: Selection) -> Source:

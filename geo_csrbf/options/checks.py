@@ -135,6 +135,19 @@ def anisotropy(option: str, value: Any) -> str | tuple[float, float]:
     )
 
 
+def limits(option: str, value: Any) -> str | tuple[float, float]:
+    """``"data"``, or a pair in which an open end is infinite."""
+    if isinstance(value, str) and value.lower() == "data":
+        return "data"
+    ends = [] if isinstance(value, Mapping | set) else _items(value)
+    if len(ends) == 2:
+        low, high = -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+        if all(is_number(end) or isinstance(end, float) for end in (low, high)) and low < high:
+            return float(low), float(high)
+    expected = '(low, high) with low below high, where either may be None; or "data"'
+    raise invalid(option, value, expected, ["data"])
+
+
 def nodata(option: str, value: Any) -> tuple[float, ...]:
     markers = _items(value)
     if all(is_number(item) or isinstance(item, float | np.floating) for item in markers):

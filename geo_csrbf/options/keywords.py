@@ -109,6 +109,9 @@ class SplineKeywords(_CommonKeywords, total=False):
         Inverse variances, up to a factor: a column's name, or a number for each row.
     transform
         Fit on this scale, and carry the results back.
+    limits
+        (low, high) in the data's units, either of which may be None; or ``"data"`` for the range
+        of the values. The surface and its intervals stay within them.
     nodata
         Values that mean "missing" in the columns and the covariates.
     """
@@ -134,6 +137,7 @@ class SplineKeywords(_CommonKeywords, total=False):
     stack: str | None
     weights: Hashable | ArrayLike | None
     transform: Literal["log", "sqrt"] | None
+    limits: Literal["data"] | Sequence[float | None] | None
     nodata: float | Sequence[float] | None
 
 

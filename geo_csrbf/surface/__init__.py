@@ -15,6 +15,7 @@ from pyproj import CRS
 from geo_csrbf import plots
 from geo_csrbf.core.model import Model
 from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.findings import as_frame
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, PredictOptions
 from geo_csrbf.options.keywords import GridKeywords, PredictKeywords, spelt_out
@@ -119,6 +120,14 @@ class Surface:
         each = {one.name: summaries.summarise(self._fitted, one) for one in slices}
         return each if len(slices) > 1 else each[slices[0].name]
 
+    def findings(self) -> pd.DataFrame:
+        """What the fit's checks of itself found: a row for each of their warnings.
+
+        The columns are ``kind``, ``column``, ``rows`` (labels in the input's index), ``x`` and
+        ``y`` (a place, in the input's coordinates), ``figure``, ``remedy`` and ``message``.
+        """
+        return as_frame(self._fitted.findings)
+
     def residuals(self, column: Hashable | None = None, *, time: Any = None) -> gpd.GeoDataFrame:
         """``observed``, ``fitted``, ``residual``, ``leverage`` and ``loo_residual`` for each row.
 
@@ -129,7 +138,7 @@ class Surface:
         return residuals.residuals(self._fitted, self._fitted.slices(column, time))
 
     def model(self, column: Hashable | None = None, *, time: Any = None) -> Model:
-        """One fit as the planar engine holds it: in `crs`, and on the scale of the transform."""
+        """One fit as the planar engine holds it: in `crs`, transformed, and without limits."""
         one, *others = self._fitted.slices(column, time)
         if others:
             raise OptionError(
@@ -152,7 +161,9 @@ class Surface:
         """One fit, as `geo_csrbf.plots` takes it."""
         model, (one,) = self.model(column, time=time), self.slices(column, time=time)
         settings = self._fitted.settings
-        return Subject(one.name, one.observed, one.position, model, self.crs, settings, self.grid)
+        return Subject(
+            one.name, one.observed.body, one.position, model, self.crs, settings, self.grid
+        )
 
     plot = plots.plot_surface
     plot_diagnostics = plots.plot_diagnostics

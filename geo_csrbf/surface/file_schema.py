@@ -8,6 +8,7 @@ old. docs/conventions.md describes the file to users.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.errors import FileError, warn
+from geo_csrbf.findings import Finding
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.graph import delay, hold
@@ -34,6 +36,7 @@ from geo_csrbf.ingest.source import Variable
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.labels import pack_index, unpack_index
 from geo_csrbf.io.model_file import read_model, write_model
+from geo_csrbf.mosaic import Disc, InverseDistance, Mosaic, Part
 from geo_csrbf.surface.fit_result import FitResult
 
 MAX_SAVED_RASTER_CELLS = 5000**2
@@ -58,6 +61,12 @@ class _Keys:
 
 _GRID = _Keys("left top dx dy width height")
 _POINTS = _Keys("xy values weights covariates")
+_FINDING = _Keys("kind column figure remedy message rows x y")
+_DISC = _Keys("centre inner outer")
+_STRAY_SCALES, _STRAY_SITES = (
+    _Keys("length noise spread"),
+    _Keys("sites means weights coefficients"),
+)
 _SPLINE = _Keys("curve bounds")
 _PARAMETERS = _Keys(
     "trend_mix column_mix coefficients trend_covariance covariate_covariance",
@@ -92,6 +101,8 @@ def save(fitted: FitResult, path: PathLike) -> None:
         "source_xy": _optional(packer.array, observations.source_xy),
         "index": _optional(packer.index, observations.index),
         "rasters": packer.rasters(observations.rasters),
+        "limits": {name: packer.array(ends, "limits") for name, ends in fitted.limits.items()},
+        "findings": [_FINDING.of(finding) for finding in fitted.findings],
         "variables": [
             packer.variable(observed, fitted.models[name], fitted.settings["method"])
             for name, observed in observations.variables.items()
@@ -166,8 +177,19 @@ class _Packer:
             "rows": _optional(self.array, observed.rows),
             "points": {key: self.array(array, key) for key, array in _POINTS.of(points).items()},
             "tracks": _optional(self.array, points.tracks),
-            "models": [model and self.parts(*pack_model(model, method)) for model in models],
+            "models": [model and self.model(model, method) for model in models],
+            "strays": len(observed.strays or ()),
         }
+
+    def model(self, model: Any, method: str) -> dict[str, Any]:
+        if not isinstance(model, Mosaic):
+            return self.parts(*pack_model(model, method))
+        body, far = model.parts
+        attributes = (
+            _DISC.of(body.weight) | _STRAY_SCALES.of(far.model) | {"figures": model.figures}
+        )
+        strays = self.parts(attributes, _STRAY_SITES.of(far.model))
+        return self.model(body.model, method) | {"strays": strays}
 
 
 class _Unpacker:
@@ -190,15 +212,27 @@ class _Unpacker:
             },
         )
         models = {
-            entry["name"]: [
-                one and unpack_model(method, *self.parts(one)) for one in entry["models"]
-            ]
+            entry["name"]: [one and self.model(one, method) for one in entry["models"]]
             for entry in saved["variables"]
         }
         requested = _optional(CRS.from_wkt, saved["requested_crs"])
+        # Version 1 has no limits, findings, tracks or strays.
+        limits = {name: self.array(ends) for name, ends in saved.get("limits", {}).items()}
+        findings = tuple(Finding(**_FINDING.read(one)) for one in saved.get("findings", ()))
+        covariates = tuple(saved["covariates"])
         return FitResult(
-            observations, models, saved["settings"], requested, tuple(saved["covariates"])
+            observations, models, saved["settings"], requested, covariates, limits, findings
         )
+
+    def model(self, saved: dict[str, Any], method: str) -> Model:
+        model = unpack_model(method, *self.parts(saved))
+        if "strays" not in saved:
+            return model
+        attributes, arrays = self.parts(saved["strays"])
+        disc = Disc(**_DISC.read(attributes))
+        far = InverseDistance(**_STRAY_SITES.read(arrays), **_STRAY_SCALES.read(attributes))
+        parts = Part(model, disc), Part(far, replace(disc, reverse=True))
+        return Mosaic(parts, attributes["figures"])
 
     def parts(self, saved: dict[str, Any]) -> Parts:
         return saved["attributes"], {role: self.array(n) for role, n in saved["arrays"].items()}
@@ -217,7 +251,9 @@ class _Unpacker:
             **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()},
             tracks=_optional(self.array, saved.get("tracks")),
         )
-        return Observed(variable, points, saved["dropped"], _optional(self.array, saved["rows"]))
+        rows, body = _optional(self.array, saved["rows"]), len(points) - saved.get("strays", 0)
+        own, strays = points.take(slice(body)), points.take(slice(body, None))
+        return Observed(variable, own, saved["dropped"], rows, strays)
 
 
 def pack_model(model: Any, method: str) -> Parts:

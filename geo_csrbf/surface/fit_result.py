@@ -12,7 +12,9 @@ import pandas as pd
 from pyproj import CRS
 
 from geo_csrbf.core.model import Model
+from geo_csrbf.core.points import Array
 from geo_csrbf.errors import OptionError, warn
+from geo_csrbf.findings import Finding
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
@@ -39,6 +41,9 @@ class FitResult:
     requested_crs: CRS | None
     """The ``crs`` option."""
     covariates: tuple[str, ...]
+    limits: dict[str, Array] = field(default_factory=dict)
+    """For each variable that has them, (slices, 2) in the data's units; open ends are infinite."""
+    findings: tuple[Finding, ...] = ()
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Stands for this fit in the dask keys of its grids."""
 
@@ -53,6 +58,9 @@ class FitResult:
     @property
     def transform(self) -> str | None:
         return self.settings["transform"]
+
+    def limits_of(self, name: str, position: int) -> Array | None:
+        return self.limits[name][position] if name in self.limits else None
 
     def slices(self, column: Hashable | None = None, time: Any = None) -> list[Slice]:
         """Those of one column or of all, at one time or at all."""

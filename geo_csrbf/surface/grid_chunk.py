@@ -36,7 +36,7 @@ class Chunk:
         """(suffixes, slices, rows, columns). ``blocks`` hold the points near the window."""
         window = self.window
         places, cells = self._places(evaluation, rasters, blocks)
-        result = evaluation(evaluators, places)
+        result = evaluation(evaluators, places, slices)
         if len(cells) < window.width * window.height:
             found = result
             result = np.full((*found.shape[:2], window.width * window.height), np.nan)

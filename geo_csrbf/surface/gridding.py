@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -63,12 +64,14 @@ class GridPlan:
         coordinates: dict[Any, Any] = self.grid.coordinates()
         data = {}
         for name, observed in fitted.observations.variables.items():
-            variable, evaluation = observed.variable, self.evaluations[name]
+            variable = observed.variable
+            # Limits that follow the data are known only now.
+            evaluation = replace(self.evaluations[name], limits=fitted.limits.get(name))
             dims: tuple[Any, ...] = ("y", "x")
             if variable.labels is not None:
                 dims = (variable.labels.name, *dims)
                 coordinates[variable.labels.name] = variable.labels
-            arrays = self._arrays(fitted, observed)
+            arrays = self._arrays(fitted, observed, evaluation)
             for suffix, array in zip(evaluation.suffixes, arrays, strict=True):
                 attrs: dict[str, Any] = evaluation.attributes(variable, suffix)
                 if suffix == VALUE:
@@ -106,10 +109,12 @@ class GridPlan:
             warn("mask= leaves no cell of the grid. Check its place, size and CRS.")
         return chunks
 
-    def _arrays(self, fitted: FitResult, observed: Observed) -> list[da.Array]:
+    def _arrays(
+        self, fitted: FitResult, observed: Observed, evaluation: Evaluation
+    ) -> list[da.Array]:
         """A dask array for each suffix, all cut from the same tasks."""
         variable, chunks = observed.variable, self.chunks[observed.variable.name]
-        evaluation, models = self.evaluations[variable.name], fitted.models[variable.name]
+        models = fitted.models[variable.name]
         rasters = [self.rasters[name] for name in fitted.covariates]
         step = max(_CELLS_PER_TASK // (self.sizes[0][0] * self.sizes[1][0]), 1)
         batches = [slice(start, start + step) for start in range(0, len(models), step)]

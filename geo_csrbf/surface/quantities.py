@@ -60,6 +60,8 @@ class Evaluation:
     interval: float | None
     derivatives: tuple[str, ...]
     z_scale: float
+    limits: Array | None
+    """(slices, 2)"""
 
     @classmethod
     def of(
@@ -86,6 +88,7 @@ class Evaluation:
             interval,
             options.derivatives,
             z_scale,
+            fitted.limits.get(variable.name),
         )
 
     @property
@@ -93,8 +96,11 @@ class Evaluation:
         extras = ["stderr"] * self.stderr + ["lower", "upper"] * (self.interval is not None)
         return [VALUE, *extras, *(s for name in self.derivatives for s in DERIVATIVES[name])]
 
-    def __call__(self, evaluators: Sequence[Evaluator | None], places: Places) -> Array:
-        """(suffixes, slices, places)"""
+    def __call__(
+        self, evaluators: Sequence[Evaluator | None], places: Places, slices: slice = slice(None)
+    ) -> Array:
+        """(suffixes, slices, places). The evaluators are those of these ``slices``."""
+        limits = [None] * len(evaluators) if self.limits is None else list(self.limits[slices])
         suffixes = self.suffixes
         result = np.full((len(suffixes), len(evaluators), len(places.xy)), np.nan)
         if not len(places.xy):
@@ -104,13 +110,12 @@ class Evaluation:
         if suffixes == [VALUE] and len(present) > 1:
             values = values_together([evaluators[k] for k in present], places.planar)
             if values is not None:
-                result[0, present] = transforms.carry_back(self.transform, {"value": values})[
-                    "value"
-                ]
+                for k, row in zip(present, values, strict=True):
+                    result[0, k] = transforms.limited(self.transform, limits[k], row)
                 return result
         for position, evaluator in enumerate(evaluators):
             if evaluator is not None:
-                found = self._one_slice(evaluator, places, axes)
+                found = self._one_slice(evaluator, places, axes, limits[position])
                 for row, suffix in enumerate(suffixes):
                     result[row, position] = found[suffix]
         return result
@@ -134,7 +139,7 @@ class Evaluation:
         return {**attrs, "units": units} if units else attrs
 
     def _one_slice(
-        self, evaluator: Evaluator, places: Places, axes: Axes | None
+        self, evaluator: Evaluator, places: Places, axes: Axes | None, limits: Array | None
     ) -> dict[str, Array]:
         planar = evaluator.evaluate(
             places.planar,
@@ -142,7 +147,7 @@ class Evaluation:
             stderr=self.stderr or self.interval is not None,
             derivatives=order_needed(self.derivatives),
         )
-        carried = transforms.carry_back(self.transform, planar)
+        carried = transforms.carry_back(self.transform, planar, limits)
         found = {VALUE: carried["value"]}
         if self.stderr:
             found["stderr"] = carried["stderr"]
@@ -152,8 +157,8 @@ class Evaluation:
             reach = NormalDist().inv_cdf(0.5 + self.interval / 2) * np.hypot(
                 planar["stderr"], noise
             )
-            found["lower"] = transforms.back(self.transform, planar["value"] - reach)
-            found["upper"] = transforms.back(self.transform, planar["value"] + reach)
+            found["lower"] = transforms.limited(self.transform, limits, planar["value"], -reach)
+            found["upper"] = transforms.limited(self.transform, limits, planar["value"], reach)
         if self.derivatives:
             found |= derive(self.derivatives, carried, axes, self.z_scale)
         return found

@@ -47,11 +47,13 @@ def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict
     own = points.variable(one.position)
     found = dict(one.model.at_points(own))
     scaled = own.values[:, 0]
-    observed, fit, left_out = (
-        transforms.back(fitted.transform, values)
-        for values in (scaled, found.pop("fitted"), scaled - found["loo_residual"])
+    limits = fitted.limits_of(one.observed.variable.name, one.position)
+    observed = transforms.back(fitted.transform, scaled)
+    fit, left_out = (
+        transforms.limited(fitted.transform, limits, values)
+        for values in (found.pop("fitted"), scaled - found["loo_residual"])
     )
-    if fitted.transform is not None:
+    if fitted.transform is not None or limits is not None:
         found["loo_residual"] = observed - left_out
         if "track_error" in found:
             cleared = transforms.back(fitted.transform, scaled - found["track_error"])

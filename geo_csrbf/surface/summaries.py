@@ -24,12 +24,16 @@ MOST_LISTED = 12  # Fits that a repr shows: half a screen.
 def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
     observed = one.observed
     figures: dict[str, Any] = {"n": 0} if one.model is None else one.model.summary()
+    limits = fitted.limits_of(observed.variable.name, one.position)
     summary = {
         "column": observed.variable.name,
         "method": fitted.settings["method"],
         **figures,
         "rows_dropped": observed.dropped + observed.gaps[one.position],
         "transform": fitted.transform,
+        "limits": None
+        if limits is None
+        else [float(e) if math.isfinite(e) else None for e in limits],
         "crs": None if fitted.crs is None else describe(fitted.crs),
         "units": unit_name(fitted.crs) or None,
     }
@@ -45,6 +49,8 @@ def as_text(fitted: FitResult) -> str:
         lines.append(f"  {name}: {_line(fitted, name)}")
     if len(names) > MOST_LISTED:
         lines.append(f"  and {len(names) - MOST_LISTED} more")
+    if fitted.findings:
+        lines.append(f"  findings: {', '.join(dict.fromkeys(f.kind for f in fitted.findings))}")
     return "\n".join(lines)
 
 
@@ -87,6 +93,8 @@ def _line(fitted: FitResult, name: str) -> str:
     if observed.dropped:
         parts[0] += f" ({observed.dropped:,} row{'s' * (observed.dropped > 1)} dropped)"
     labels = observed.variable.labels
+    if observed.strays is not None:
+        parts.append(f"{len(observed.strays):,} of them stray")
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")
     if first.get("radius") is not None:

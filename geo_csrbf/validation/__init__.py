@@ -180,7 +180,9 @@ def _options_for(method: str, options: Mapping[str, Any]) -> FitOptions:
 
 
 def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterator[_HeldOut]:
-    for name, observed in prepared.observations.variables.items():
+    for name, whole in prepared.observations.variables.items():
+        # Nothing predicts a stray point, and its miss would swamp every score.
+        observed = whole.body
         if not observed.in_memory:
             raise DataError(
                 "Cross-validation needs the points in memory. Call .compute() first, on a part "
@@ -190,17 +192,18 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
         rows = np.arange(len(points)) if observed.rows is None else observed.rows
         fold = dealer.deal(points.xy, rows, prepared.crs, points.tracks)
         mean, std = np.full((2, *points.values.shape), np.nan)
+        limits = np.empty((2, *points.values.shape))
         for number in range(dealer.count):
             training = Observed(observed.variable, points.take(fold != number), dropped=0)
             alone = replace(prepared.observations, variables={name: training})
             try:
-                models = solve_models(replace(prepared, observations=alone), options).models[name]
+                fitted = solve_models(replace(prepared, observations=alone), options)
             except DataError as error:
                 raise DataError(
                     f"With one of {dealer.count} folds held out, {training.count:,} points of "
                     f"{name!r} remain, and they cannot be fitted. {error}"
                 ) from error
-            for position, model in enumerate(models):
+            for position, model in enumerate(fitted.models[name]):
                 wanted = (fold == number) & ~np.isnan(points.values[:, position])
                 if model is not None and wanted.any():
                     test = points.take(wanted)
@@ -209,12 +212,15 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                     noise = found["noise"] / np.sqrt(test.weights)
                     mean[wanted, position] = found["value"]
                     std[wanted, position] = np.hypot(found["stderr"], noise)
+                    if fitted.limits:
+                        limits[:, wanted, position] = fitted.limits[name][position, :, None]
         for position, label in enumerate(observed.variable.slice_names()):
             # A sparse slice of a stack may have had too few points left to predict from.
             if (scored := ~np.isnan(mean[:, position])).any():
                 values = transforms.back(prepared.transform, points.values[scored, position])
                 spread = mean[scored, position], std[scored, position]
-                forecast = Forecast(*spread, prepared.transform)
+                own = None if options.limits is None else limits[:, scored, position]
+                forecast = Forecast(*spread, prepared.transform, own)
                 yield _HeldOut(label, rows[scored], fold[scored], values, forecast)
 
 

@@ -1,4 +1,4 @@
-"""Dealing points into folds: one by one, by square blocks, by tracks, or by the user's own groups."""
+"""Dealing points into folds: one by one, by square blocks, by tracks, or by other groups."""
 
 from __future__ import annotations
 

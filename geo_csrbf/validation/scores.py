@@ -20,6 +20,8 @@ class Forecast:
     std: Array
     """Of a new observation: the standard error and the noise together."""
     transform: str | None = None
+    limits: Array | None = None
+    """(2, n), in the data's units."""
 
     def quantile(self, probability: float) -> Array:
         """In the data's units."""
@@ -30,7 +32,7 @@ class Forecast:
 
     @property
     def value(self) -> Array:
-        return transforms.back(self.transform, self.mean)
+        return transforms.limited(self.transform, self.limits, self.mean)
 
     def crps(self, observed: Array) -> Array:
         """The continuous ranked probability score, as twice the mean loss of the quantiles.
@@ -56,4 +58,4 @@ class Forecast:
         }
 
     def _at(self, deviate: float) -> Array:
-        return transforms.back(self.transform, self.mean + deviate * self.std)
+        return transforms.limited(self.transform, self.limits, self.mean, deviate * self.std)

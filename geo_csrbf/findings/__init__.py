@@ -1,0 +1,68 @@
+"""The checks that every fit makes of itself. docs/findings.md describes each to users.
+
+A check reports one cause and not its consequences: what follows from markers or from blunders is
+not looked for until they are dealt with.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.model import Model
+from geo_csrbf.core.points import Array
+from geo_csrbf.findings import of_input, of_points, of_surface
+from geo_csrbf.findings.evidence import FEWEST_POINTS, Evidence
+from geo_csrbf.findings.finding import Finding, Subject, as_frame
+from geo_csrbf.ingest.observations import Observations, Observed
+
+__all__ = ["Finding", "as_frame", "check_fit", "check_input"]
+
+
+def check_input(observations: Observations, settings: Mapping[str, Any]) -> list[Finding]:
+    """What can be told before the fit. ``settings`` are its options, as a surface keeps them."""
+    found = [of_input.strays(observations)]
+    found += [of_input.markers(observations, name, settings) for name in observations.extremes]
+    found += [of_input.direction(observations, name) for name in observations.variables]
+    return [finding for finding in found if finding]
+
+
+@single_threaded()
+def check_fit(
+    observations: Observations,
+    models: Mapping[str, Sequence[Model | None]],
+    limits: Mapping[str, Array],
+    settings: Mapping[str, Any],
+    earlier: Sequence[Finding],
+) -> list[Finding]:
+    """One finding of a kind at most for each variable. ``earlier`` are those of `check_input`."""
+    spoilt = {finding.column for finding in earlier if finding.kind in ("marker", "direction")}
+    if spoilt - observations.variables.keys():  # A covariate's markers spoil every variable.
+        return []
+    found: dict[tuple[str, str], Finding] = {}
+    for name, observed in observations.variables.items():
+        for position in [] if name in spoilt else _telling_slices(observed, models[name]):
+            model = models[name][position]
+            assert model is not None
+            own = limits[name][position] if name in limits else None
+            subject = Subject(observations, observed, position, model, own, settings)
+            for finding in _check_slice(Evidence(subject)):
+                found.setdefault((name, finding.kind), finding)
+    return list(found.values())
+
+
+def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[int]:
+    """The slices with the widest range, the lowest and highest values, and the most points."""
+    counts = observed.blocks.observed
+    usable = [k for k, model in enumerate(models) if model and counts[k] >= FEWEST_POINTS]
+    if len(usable) < 2:
+        return usable
+    low, high = observed.body.ranges[usable].T
+    scores = high - low, -low, high, counts[usable]
+    return list(dict.fromkeys(usable[score.argmax()] for score in scores))
+
+
+def _check_slice(evidence: Evidence) -> list[Finding]:
+    if cause := of_points.skew(evidence) or of_points.blunders(evidence):
+        return [cause]
+    checks = of_points.crossings, of_surface.overshoot, of_surface.negative, of_surface.flat
+    return [finding for check in checks if (finding := check(evidence))]

@@ -1,0 +1,186 @@
+"""What the checks of one slice look at: two passes over the blocks, and the surface at probes.
+
+The first pass draws a sample and nominates suspects. The second finds the true neighbours of those,
+so no verdict rests on where the blocks were cut.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.spatial import Delaunay, QhullError
+
+from geo_csrbf.core.boxes import bounds_of, inside
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.sites import cell_keys, nearest, number_keys
+from geo_csrbf.findings.finding import Subject
+from geo_csrbf.findings.neighbourhoods import SCORE, VALUE, Neighbourhoods, X
+from geo_csrbf.geo import transforms
+from geo_csrbf.ingest.sampling import sample_rows
+
+FEWEST_POINTS = 15
+"""With fewer, nothing can be called unusual."""
+SAMPLE, TYPICAL = 1500, 160
+"""Places sampled, and how many of them show what a neighbourhood is usually like."""
+SUSPECTS = 64
+"""Points that are judged by their neighbours, out of all that stand out from their cells."""
+_NEIGHBOURS = 20
+"""Three for each term of a quadratic."""
+_POINTS_A_CELL = 16
+_PROBES_A_SIDE = 32
+"""A gap a tenth as wide as the survey then holds several probes."""
+
+
+class Evidence:
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        self.summary = subject.model.summary()
+        self.blocks = subject.observed.blocks.variable(subject.position)
+        self._slopes = np.array(self.summary["coefficients"], dtype=float)
+        self._origin = self.blocks.origin
+        cell = float(np.median(self.blocks.spacings)) * np.sqrt(_POINTS_A_CELL)
+        scan = partial(_scan, self._slopes, self._origin, cell)
+        self.points, self.suspects = self.blocks.reduce(scan, _merge_scans)
+        """The sample as it was fitted, and a table of the suspects."""
+        self.sample = _table(self._slopes, self.points, slice(None))
+        self.spread = float(np.ptp(np.quantile(self.sample[:, VALUE], [0.05, 0.95])))
+
+    def around(self, seeds: Array) -> Array:
+        """(seeds, neighbours, columns): tables of the points nearest each place, nearest first."""
+        seeds = np.ascontiguousarray(seeds[:, :2])
+        reach = np.full(len(seeds), np.inf)
+        if len(self.blocks.blocks) > 1 and len(self.sample) > _NEIGHBOURS:
+            # The sample bounds how far the neighbours can be, which spares most blocks most seeds.
+            places = self.sample[np.argsort(self.sample[:, X]), :2]
+            reach = np.hypot(*(places[nearest(places, seeds, _NEIGHBOURS + 1)[:, -1]] - seeds).T)
+        each = partial(_neighbours, self._slopes, seeds, reach)
+        return self.blocks.reduce(each, _merge_neighbours)[:, : self.blocks.count]
+
+    @cached_property
+    def neighbourhoods(self) -> tuple[Neighbourhoods, Neighbourhoods]:
+        """Of typical points, and of the suspects."""
+        typical = self.sample[:TYPICAL]
+        tables = self.around(np.vstack([typical, self.suspects]))
+        return (
+            Neighbourhoods(typical, tables[: len(typical)]),
+            Neighbourhoods(self.suspects, tables[len(typical) :]),
+        )
+
+    @cached_property
+    def mesh(self) -> Delaunay | None:
+        """Of the sample, about its first point; None if it lies on a line."""
+        try:
+            return Delaunay(self.sample[:, :2] - self.sample[0, :2])
+        except QhullError:
+            return None
+
+    @cached_property
+    def probes(self) -> tuple[Array, Array, Array]:
+        """Places within the sample's hull, the triangle of each, and the surface there.
+
+        The first `among` lie between neighbouring points, and the rest on a lattice. The covariates
+        are those of the nearest corner.
+        """
+        mesh = self.mesh
+        assert mesh is not None
+        corners = mesh.points[mesh.simplices]
+        steps = (np.arange(_PROBES_A_SIDE) + 0.5) / _PROBES_A_SIDE
+        lattice = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
+        lattice = mesh.min_bound + lattice * (mesh.max_bound - mesh.min_bound)
+        located = _triangles(corners, mesh.min_bound, mesh.max_bound)
+        triangles = np.r_[self.among, located[located >= 0]]
+        places = np.vstack([corners[self.among].mean(axis=1), lattice[located >= 0]])
+        closest = ((corners[triangles] - places[:, None]) ** 2).sum(axis=2).argmin(axis=1)
+        covariates = self.points.covariates[mesh.simplices[triangles, closest]]
+        places += self.sample[0, :2]
+        subject = self.subject
+        raw = subject.model.evaluate(places, covariates if len(self._slopes) else None)["value"]
+        if subject.limits is not None:
+            raw = np.clip(
+                raw, *transforms.fit_limits(subject.settings["transform"], subject.limits)
+            )
+        return places, triangles, np.column_stack([raw - covariates @ self._slopes, raw])
+
+    @cached_property
+    def among(self) -> Array:
+        """A triangle at each typical point."""
+        assert self.mesh is not None
+        triangles = np.zeros(len(self.sample), np.intp)
+        triangles[self.mesh.simplices.ravel()] = np.arange(self.mesh.simplices.size) // 3
+        return triangles[:TYPICAL]
+
+
+def _triangles(corners: Array, low: Array, high: Array) -> Array:
+    """The triangle that holds each node of the lattice of probes, or -1.
+
+    Delaunay.find_simplex would first factor every triangle, which takes longer than all the checks.
+    """
+    corners = (corners - low) / (high - low) * _PROBES_A_SIDE - 0.5
+    first = np.ceil(corners.min(axis=1)).astype(np.intp)
+    sides = np.floor(corners.max(axis=1)).astype(np.intp) - first + 1
+    sizes = sides.prod(axis=1)
+    triangle = np.repeat(np.arange(len(corners)), sizes)
+    within = np.arange(len(triangle)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    nodes = first[triangle] + np.column_stack(np.divmod(within, sides[triangle, 1]))
+    rays = corners[triangle] - nodes[:, None]
+    following = np.roll(rays, -1, axis=1)
+    # SciPy lists the corners anticlockwise.
+    holds = (rays[..., 0] * following[..., 1] >= rays[..., 1] * following[..., 0]).all(axis=1)
+    located = np.full(_PROBES_A_SIDE**2, -1)
+    located[nodes[holds] @ [1, _PROBES_A_SIDE]] = triangle[holds]
+    return located
+
+
+def _table(slopes: Array, points: Points, rows: Array | slice) -> Array:
+    raw = points.values[rows, 0]
+    x, y = np.moveaxis(points.xy[rows], -1, 0)
+    columns = x, y, raw - points.covariates[rows] @ slopes, points.weights[rows], raw, 0 * raw
+    return np.stack(columns, axis=-1)
+
+
+def _scan(slopes: Array, origin: Array, cell: float, block: Points) -> tuple[Points, Array]:
+    """A sample, and the points that differ most from the mean of the others in their cell."""
+    raw = block.values[:, 0]
+    values = raw - block.covariates @ slopes if len(slopes) else raw
+    cells, _ = number_keys(cell_keys(block.xy - origin, cell))
+    counts = np.bincount(cells)
+    misses = (values - (np.bincount(cells, values) / counts)[cells]) ** 2
+    # The variance of the others is floored, or any point in a level cell would stand out.
+    others = np.bincount(cells, misses) / counts
+    scores = misses / (others + np.median(others) + np.finfo(float).tiny)[cells]
+    scores *= np.sqrt(misses)
+    # The extremes are judged too, since they may be alone in their cells.
+    scores[[values.argmin(), values.argmax()]] = scores.max()
+    rows = np.argpartition(scores, -min(SUSPECTS, len(scores)))[-SUSPECTS:]
+    suspects = _table(slopes, block, rows)
+    suspects[:, SCORE] = scores[rows]
+    return block.take(sample_rows(block.xy, SAMPLE, raw)), suspects
+
+
+def _merge_scans(parts: Sequence[tuple[Points, Array]]) -> tuple[Points, Array]:
+    if len(parts) == 1:
+        return parts[0]
+    points = Points.concatenate([sample for sample, _ in parts])
+    suspects = np.vstack([table for _, table in parts])
+    rows = sample_rows(points.xy, SAMPLE, points.values[:, 0])
+    return points.take(rows), suspects[np.argsort(suspects[:, SCORE])[-SUSPECTS:]]
+
+
+def _neighbours(slopes: Array, seeds: Array, reach: Array, block: Points) -> Array:
+    """SCORE is the squared distance, and infinite in rows that hold no point."""
+    tables = np.zeros((len(seeds), _NEIGHBOURS + 1, SCORE + 1))
+    tables[..., SCORE] = np.inf
+    near = inside(seeds, bounds_of(block.xy), reach)  # type: ignore[arg-type]
+    if near.any():
+        found = _table(slopes, block, nearest(block.xy, seeds[near], _NEIGHBOURS + 1))
+        found[..., SCORE] = ((found[..., :2] - seeds[near, None]) ** 2).sum(axis=2)
+        tables[near, : found.shape[1]] = found
+    return tables
+
+
+def _merge_neighbours(parts: Sequence[Array]) -> Array:
+    tables = np.concatenate(parts, axis=1)
+    order = np.argsort(tables[..., SCORE], axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
+    return np.take_along_axis(tables, order[..., None], axis=1)

@@ -1,0 +1,118 @@
+"""A finding, and the words for the rows and the place that it is about."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geo_csrbf.core.model import Model
+from geo_csrbf.core.points import Array
+from geo_csrbf.geo import transforms
+from geo_csrbf.geo.crs import horizontal, reproject
+from geo_csrbf.ingest.observations import Observations, Observed
+from geo_csrbf.ingest.source import listed
+
+MOST_ROWS = 1000
+"""Rows that a finding lists. Its message gives the count."""
+_ROWS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Everything is a JSON type."""
+
+    kind: str
+    column: str | None
+    figure: float
+    remedy: str
+    """Keyword arguments as they would be typed, or in words if no option cures it."""
+    message: str
+    rows: list[Any] = field(default_factory=list)
+    """Labels in the input's index; none if it was out of memory."""
+    x: float | None = None
+    y: float | None = None
+    """In the coordinates of the input."""
+
+
+def as_frame(findings: Sequence[Finding]) -> pd.DataFrame:
+    names = ["kind", "column", "rows", "x", "y", "figure", "remedy", "message"]
+    frame = pd.DataFrame(list(map(asdict, findings)), columns=names)
+    return frame.astype(dict.fromkeys(("x", "y", "figure"), float))
+
+
+def labels_of(observations: Observations, positions: Array | None) -> list[Any]:
+    """The index labels of these rows of the input. Any but numbers and text become text."""
+    if positions is None or observations.index is None:
+        return []
+    labels = observations.index[positions[:MOST_ROWS]].tolist()
+    return [label if isinstance(label, str | int | float) else str(label) for label in labels]
+
+
+def rows_text(labels: Sequence[Any], count: int, place: Sequence[float]) -> str:
+    """As in "3 rows (4, 17, 20; one is at (15.2, 47.1))"."""
+    if count == 1:
+        return f"{f'row {labels[0]!r}' if labels else 'the row'} at {place_text(place)}"
+    named = listed(labels[:_ROWS_SHOWN]) + ", ..." * (count > _ROWS_SHOWN) + "; " if labels else ""
+    return f"{count:,} rows ({named}one is at {place_text(place)})"
+
+
+def place_text(place: Sequence[float]) -> str:
+    return f"({place[0]:.8g}, {place[1]:.8g})"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One fitted slice of a variable."""
+
+    observations: Observations
+    observed: Observed
+    position: int
+    model: Model
+    limits: Array | None
+    settings: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return repr(self.observed.variable.slice_names()[self.position])
+
+    def in_units(self, value: Any) -> float:
+        """A value on the scale of the fit, in the data's units."""
+        return float(transforms.back(self.settings["transform"], value))
+
+    def place(self, xy: Array) -> list[float]:
+        """Planar ``xy`` (2,) in the coordinates of the input."""
+        source = horizontal(self.observations.source_crs)
+        return reproject(xy[None], self.observations.crs, source)[0].tolist()
+
+    def labels(self, xy: Array, values: Array) -> list[Any]:
+        """Of the rows that hold these points."""
+        if not self.observed.in_memory:
+            return []
+        body = self.observed.body
+        points = body.gather()
+        rows = np.flatnonzero(np.isin(points.xy[:, 0], xy[:, 0]))
+        wanted = {*zip(*xy.T, values, strict=True)}
+        rows = rows[[(*points.xy[k], points.values[k, self.position]) in wanted for k in rows]]
+        return labels_of(self.observations, rows if body.rows is None else body.rows[rows])
+
+    def with_levels(self, option: str) -> str:
+        """``option``, with what it takes to get the default method with several levels."""
+        if self.settings["method"] != "csrbf":
+            return f'method="csrbf" and {option}'
+        return f"{option} in place of levels=1" if self.settings["levels"] == 1 else option
+
+    def finding(
+        self,
+        kind: str,
+        figure: float,
+        remedy: str,
+        message: str,
+        place: Sequence[float | None] = (None, None),
+        rows: Sequence[Any] = (),
+    ) -> Finding:
+        name = self.observed.variable.name
+        return Finding(kind, name, float(figure), remedy, message, list(rows), *place)

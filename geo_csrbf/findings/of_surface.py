@@ -1,0 +1,133 @@
+"""Checks of the surface against the points: overshoot in gaps, negative values, and flatness."""
+
+import numpy as np
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.findings.evidence import Evidence
+from geo_csrbf.findings.finding import Finding, place_text
+from geo_csrbf.findings.neighbourhoods import RAW, SCORE, VALUE
+
+_GAP = 2.0
+"""In spacings from the nearest point. Among random points, four places in a million are as far."""
+_BEYOND_LOCAL, _BEYOND_ALL, _BEYOND_NOISE = 0.5, 0.1, 4.0
+"""Overshoot is far if it is this much of the range around, of all values' spread, and of noise."""
+_CONFIRMED = 8
+"""Probes whose overshoot is checked against all the points, and not just the sample."""
+_NEGATIVE = 0.01
+"""The share of the values' spread below zero that shows in a map's legend."""
+_FLAT = 0.1
+"""The surface's spread over the points'. It then accounts for a hundredth of their variance."""
+
+
+def overshoot(evidence: Evidence) -> Finding | None:
+    subject, mesh = evidence.subject, evidence.mesh
+    if mesh is None:
+        return None
+    places, triangles, surface = evidence.probes
+    values, corners = evidence.sample[:, VALUE], mesh.simplices[triangles]
+    # Around a probe are its triangle's corners and theirs, which enclose it whatever the gap.
+    lows, highs, each = values.copy(), values.copy(), values[mesh.simplices]
+    np.minimum.at(lows, mesh.simplices, each.min(axis=1, keepdims=True))
+    np.maximum.at(highs, mesh.simplices, each.max(axis=1, keepdims=True))
+    low, high = lows[corners].min(axis=1), highs[corners].max(axis=1)
+    gap = _GAP * evidence.blocks.spacing
+    clear = np.linalg.norm(evidence.sample[corners, :2] - places[:, None], axis=2).min(axis=1) > gap
+    excess = _excess(evidence, surface[:, 0], low, high) * clear
+    if not excess.any():
+        return None
+    rows = np.argsort(excess)[-_CONFIRMED:]
+    rows = rows[excess[rows] > 0]
+    around = evidence.around(places[rows])
+    low = np.minimum(low[rows], around[..., VALUE].min(axis=1))
+    high = np.maximum(high[rows], around[..., VALUE].max(axis=1))
+    excess = _excess(evidence, surface[rows, 0], low, high) * (around[:, 0, SCORE] > gap**2)
+    if not excess.any():
+        return None
+    k = excess.argmax()
+    terms = np.diff(surface[rows[k]])[0]
+    value, least, most = (
+        subject.in_units(v + terms) for v in (surface[rows[k], 0], low[k], high[k])
+    )
+    remedy = subject.with_levels("tension=1")
+    if remedy == "tension=1" and subject.settings["tension"] == 1:
+        remedy = f"mask={np.sqrt(around[k, 0, SCORE]) / 2:.2g}"
+    place = subject.place(places[rows[k]])
+    message = (
+        f"In a gap at {place_text(place)} the surface of {subject.name} reaches {value:.5g}, "
+        f"though the points around are between {least:.5g} and {most:.5g}: it carries their "
+        f"slopes on. Unless the gap does hide a {'peak' if value > most else 'pit'}, pass {remedy}."
+    )
+    return subject.finding("overshoot", max(least - value, value - most), remedy, message, place)
+
+
+def negative(evidence: Evidence) -> Finding | None:
+    subject = evidence.subject
+    lowest = subject.observations.extremes[subject.observed.variable.name].lowest
+    chosen = subject.limits is not None and np.isfinite(subject.limits[0])
+    if evidence.mesh is None or subject.settings["transform"] or lowest < 0 or chosen:
+        return None
+    places, _, surface = evidence.probes
+    k = surface[:, 1].argmin()
+    spread = evidence.spread or np.ptp(evidence.sample[:, RAW])
+    if not spread or not surface[k, 1] < -_NEGATIVE * spread:
+        return None
+    high = None if subject.limits is None else float(subject.limits[1])
+    remedy, place = f"limits=(0, {high})", subject.place(places[k])
+    message = (
+        f"No value of {subject.name} is negative, but its surface goes down to {surface[k, 1]:.3g} "
+        f"at {place_text(place)}. If it cannot be negative, pass {remedy}."
+    )
+    return subject.finding("negative", surface[k, 1], remedy, message, place)
+
+
+def flat(evidence: Evidence) -> Finding | None:
+    subject, settings = evidence.subject, evidence.subject.settings
+    if evidence.mesh is None or not evidence.spread:
+        return None
+    places, _, surface = (array[: len(evidence.among)] for array in evidence.probes)
+    ours, theirs = surface[:, 0], evidence.sample[:, VALUE]
+    relief = _about_a_plane(evidence.sample[:, :2], theirs)
+    # A plane is the right surface for a plane with noise, but not if neighbours agree on more.
+    agree = np.median(evidence.neighbourhoods[0].from_polynomial(2)[0]) < relief / 10
+    missed = agree and relief > _FLAT * evidence.spread
+    missed = missed and _about_a_plane(places, ours) < _FLAT * relief
+    # Covariates may rightly leave nothing for the surface to do.
+    level = _spread(surface[:, 1]) < _FLAT * _spread(evidence.sample[:, RAW])
+    if not (missed or level):
+        return None
+    given = [name for name in ("radius", "levels", "df") if settings.get(name)]
+    given += ["smoothing"] * (not isinstance(settings["smoothing"], str))
+    if given:
+        remedy = f"leave out {' and '.join(f'{name}=' for name in given)}"
+    elif agree and settings["smoothing"] != "reml":
+        remedy = 'smoothing="reml"'
+    else:
+        remedy = "check that the values and the coordinates belong together"
+    low, high = map(subject.in_units, np.quantile(surface[:, 1], [0.05, 0.95]))
+    least, most = map(subject.in_units, np.quantile(evidence.sample[:, RAW], [0.05, 0.95]))
+    advice = f"Pass {remedy}" if remedy.endswith('"') else remedy[0].upper() + remedy[1:]
+    message = (
+        f"The surface of {subject.name} is nearly flat: it stays mostly between {low:.4g} and "
+        f"{high:.4g}, and takes the rest of the points' range, {least:.4g} to {most:.4g}, for "
+        f"noise. {advice}."
+    )
+    return subject.finding("flat", _spread(ours) / evidence.spread, remedy, message)
+
+
+def _excess(evidence: Evidence, surface: Array, low: Array, high: Array) -> Array:
+    """How far the surface is outside each range; 0 where that is not far."""
+    noise = np.nan_to_num(evidence.summary["noise_std"] or 0.0)
+    noise /= np.sqrt(np.median(evidence.points.weights))
+    rounding = 1e-9 * np.abs(evidence.sample[:, RAW]).max()
+    floor = max(_BEYOND_ALL * evidence.spread, _BEYOND_NOISE * noise, rounding)
+    excess = np.maximum(low - surface, surface - high)
+    return np.where(excess > np.maximum(_BEYOND_LOCAL * (high - low), floor), excess, 0.0)
+
+
+def _spread(values: Array) -> float:
+    return float(np.ptp(np.quantile(values, [0.05, 0.95])))
+
+
+def _about_a_plane(xy: Array, values: Array) -> float:
+    centred, values = xy - xy.mean(axis=0), values - values.mean()
+    return _spread(values - centred @ np.linalg.lstsq(centred, values)[0])

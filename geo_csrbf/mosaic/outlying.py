@@ -1,0 +1,151 @@
+"""A model of the main body of some points, joined to a small one of the few that lie far away."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from geo_csrbf.core.model import Model
+from geo_csrbf.core.points import Array, Bounds, Points
+from geo_csrbf.mosaic import jets
+from geo_csrbf.mosaic.blend import Mosaic, Part
+
+_HANDOVER = 0.75, 0.95
+"""Where the blend starts and ends, as shares of the way to the nearest outlying point."""
+_MOST_SITES, _BATCH = 256, 1024
+"""Sites, and places evaluated at a time: their table of distances then stays in cache."""
+
+
+@dataclass(frozen=True)
+class Disc:
+    """A `Weight`: 1 within ``inner`` of the centre and 0 beyond ``outer``, or the reverse."""
+
+    centre: tuple[float, float]
+    inner: float
+    outer: float
+    reverse: bool = False
+
+    def jet(self, xy: Array, order: int) -> Array:
+        band = self.outer**2 - self.inner**2
+        across = jets.squared_length(xy - self.centre, order) / band
+        t = np.clip(across[0] - self.inner**2 / band, 0, 1)
+        t, across = (t, across) if self.reverse else (1 - t, -across)
+        # The quintic step has two continuous derivatives, so curvature does not jump.
+        step = t**3 * (10 - 15 * t + 6 * t * t)
+        return jets.composed(step, 30 * (t * (1 - t)) ** 2, 60 * t * (1 - t) * (1 - 2 * t), across)
+
+    def touches(self, bounds: Bounds) -> bool:
+        corners = np.reshape(bounds, (2, 2)) - self.centre
+        if self.reverse:
+            return bool(np.hypot(*np.abs(corners).max(axis=0)) > self.inner)
+        return bool(np.hypot(*np.clip(0, *corners)) < self.outer)
+
+
+@dataclass(frozen=True)
+class InverseDistance:
+    """A `Model`: Shepard's mean of a few sites. It has no parameter that they could mislead."""
+
+    sites: Array
+    """(n, 2)"""
+    means: Array
+    """Of the values at each site, less the covariates' terms."""
+    weights: Array
+    coefficients: Array
+    """Of the covariates."""
+    length: float
+    """Within about this distance of a site, the surface is as well known as the site."""
+    noise: float
+    spread: float
+    """The standard error far from every site."""
+
+    def near(self, bounds: Bounds) -> InverseDistance:
+        return self
+
+    def evaluate(
+        self,
+        xy: Array,
+        covariates: Array | None = None,
+        *,
+        stderr: bool = False,
+        derivatives: int = 0,
+    ) -> dict[str, Array]:
+        batches = np.array_split(xy, len(xy) // _BATCH + 1)
+        jet = np.hstack([self._jet(batch, derivatives) for batch in batches])
+        if covariates is not None:
+            jet[0] += covariates @ self.coefficients
+        found = dict(zip(jets.NAMES, jet, strict=False))
+        if stderr:
+            distance, site = KDTree(self.sites).query(xy)
+            unknown = self.spread * distance / np.hypot(distance, self.length)
+            found["stderr"] = np.hypot(unknown, self.noise / np.sqrt(self.weights[site]))
+            found["noise"] = np.full(len(xy), self.noise)
+        return found
+
+    def at_points(self, points: Points) -> dict[str, Array]:
+        fitted = self.evaluate(points.xy, points.covariates)["value"]
+        site = KDTree(self.sites).query(points.xy)[1]
+        leverage = np.minimum(points.weights / self.weights[site], 1)
+        # Nothing predicts a point that is alone at its site.
+        free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
+        residual = points.values[:, 0] - fitted
+        return {"fitted": fitted, "leverage": leverage, "loo_residual": residual / free}
+
+    def summary(self) -> dict[str, Any]:
+        return {"n": len(self.sites), "df": float(len(self.sites)), "noise_std": self.noise}
+
+    def criterion_curve(self) -> dict[str, Array]:
+        return {"smoothing": np.empty(0), "score": np.empty(0)}
+
+    def tiles(self) -> dict[str, Array]:
+        return {"corners": np.empty((0, 4, 2)), "smoothing": np.empty(0)}
+
+    def _jet(self, xy: Array, order: int) -> Array:
+        squares = jets.squared_length(xy[:, None] - self.sites, order)
+        # Softened by so little that the surface all but passes through each site.
+        squares[0] += (self.length / 100) ** 2
+        # Any factor cancels. This one keeps the powers within range.
+        squares /= squares[0].min(axis=1, keepdims=True)
+        inverse = 1 / squares[0]
+        pull = jets.composed(inverse**2, -2 * inverse**3, 6 * inverse**4, squares)
+        return jets.quotient(pull @ self.means, pull.sum(axis=2))
+
+
+def with_outlying(
+    body: Model, outlying: Points, centre: Array, spacing: float, spread: float
+) -> Mosaic:
+    """``body`` as it is around ``centre``, and a surface through the ``outlying`` points far away.
+
+    ``spacing`` is that of the body's points, and ``spread`` the standard deviation of their values.
+    """
+    summary = body.summary()
+    coefficients = np.array(summary["coefficients"], dtype=float)
+    values = outlying.values[:, 0] - outlying.covariates @ coefficients
+    site, length = _sites(outlying.xy, spacing)
+    weights = np.bincount(site, outlying.weights)
+    x, y, means = (
+        np.bincount(site, outlying.weights * column) / weights
+        for column in (*outlying.xy.T, values)
+    )
+    noise = float(np.nan if summary["noise_std"] is None else summary["noise_std"])
+    far = InverseDistance(
+        np.column_stack([x, y]), means, weights, coefficients, length, noise, spread
+    )
+    nearest = float(np.hypot(*(outlying.xy - centre).T).min())
+    inner, outer = (share * nearest for share in _HANDOVER)
+    disc = Disc((float(centre[0]), float(centre[1])), inner, outer)
+    parts = Part(body, disc), Part(far, replace(disc, reverse=True))
+    return Mosaic(parts, {"n": summary["n"] + len(outlying), "strays": len(outlying)})
+
+
+def _sites(xy: Array, spacing: float) -> tuple[Array, float]:
+    """Each point's site: its place or, if those are too many, its cell. Also their spacing."""
+    keys = xy
+    while True:
+        distinct, site = np.unique(keys[:, 0] + 1j * keys[:, 1], return_inverse=True)
+        if len(distinct) <= _MOST_SITES:
+            return site, spacing
+        spacing *= 2
+        keys = np.floor(xy / spacing)

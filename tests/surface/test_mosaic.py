@@ -39,7 +39,9 @@ def test_the_value_is_the_mean_under_weights_that_sum_to_one():
     bent = np.column_stack([XY[:, 0] + XY[:, 1] ** 2 / 10, 2 * XY[:, 1]])
     mean = left * model(1).evaluate(XY)["value"] + right * model(2).evaluate(bent)["value"]
     np.testing.assert_allclose(whole.evaluate(XY)["value"], mean / (left + right))
-    np.testing.assert_allclose(whole.at_points(Points.of(XY, mean))["fitted"], mean / (left + right))
+    np.testing.assert_allclose(
+        whole.at_points(Points.of(XY, mean))["fitted"], mean / (left + right)
+    )
     np.testing.assert_allclose(whole.evaluate(XY, stderr=True)["noise"], 0.1)
     assert np.isnan(whole.evaluate(np.array([[9.0, 9.0]]))["value"]).all()
 

@@ -93,7 +93,9 @@ def test_a_stray_with_no_place_in_the_crs_is_left_out_and_said_to_be():
 
 
 def test_partitions_give_the_same_surface_across_the_handover():
-    points = surveys.with_rows(surveys.hills(0, 100), CORNER + [[9e3, 0], [0, -2e4]], [5, 9]).frame()
+    points = surveys.with_rows(
+        surveys.hills(0, 100), np.add(CORNER, [[9e3, 0], [0, -2e4]]), [5, 9]
+    ).frame()
     lazy = geo_csrbf.fit(dask_geopandas.from_geopandas(points, 3), "z")
     options = {"bounds": (*(CORNER - 25e3), *(CORNER + 25e3)), "resolution": 2500, "stderr": True}
     found = lazy.grid(**options, chunks=7)

@@ -17,7 +17,9 @@ def test_a_code_depends_on_the_label_alone():
     codes = track_codes([7, 8, 7])
     assert codes[0] == codes[2] != codes[1] and (codes % 1 == 0).all()
     for labels in ([8.0, np.nan, 7.0], pd.Categorical([8, None, 7]), pd.array([8, None, 7])):
-        np.testing.assert_array_equal(track_codes(labels), [codes[1], *track_codes([None]), codes[0]])
+        np.testing.assert_array_equal(
+            track_codes(labels), [codes[1], *track_codes([None]), codes[0]]
+        )
 
 
 def test_tracks_survive_partitions_and_the_file(tmp_path):
@@ -30,7 +32,9 @@ def test_tracks_survive_partitions_and_the_file(tmp_path):
 
 def test_whole_tracks_are_held_out_unless_blocks_are_given():
     def folds_in_a_track(**options):
-        each = geo_csrbf.cross_validate(POINTS, "z", tracks="line", folds=2, per_point=True, **options)
+        each = geo_csrbf.cross_validate(
+            POINTS, "z", tracks="line", folds=2, per_point=True, **options
+        )
         return each.fold.groupby(POINTS.line, dropna=False).nunique().max()
 
     assert (folds_in_a_track(), folds_in_a_track(blocks=200)) == (1, 2)

@@ -1,11 +1,13 @@
 """The checks that every fit makes of itself. docs/findings.md describes each to users.
 
-A check reports one cause and not its consequences: what follows from markers or from blunders is
-not looked for until they are dealt with.
+A check reports one cause and not its consequences: what follows from markers, skew or large blunders
+is not looked for until they are dealt with.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.model import Model
@@ -62,7 +64,16 @@ def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[
 
 
 def _check_slice(evidence: Evidence) -> list[Finding]:
-    if cause := of_points.skew(evidence) or of_points.blunders(evidence):
-        return [cause]
-    checks = of_points.crossings, of_surface.overshoot, of_surface.negative, of_surface.flat
-    return [finding for check in checks if (finding := check(evidence))]
+    if skew := of_points.skew(evidence):
+        return [skew]
+    blunder = of_points.blunders(evidence)
+    found = [blunder, of_points.crossings(evidence)]
+    low, high = map(evidence.subject.in_units, np.quantile(evidence.points.values, [0.05, 0.95]))
+    # A blunder beyond the spread of the values would explain anything about the surface.
+    if blunder is None or abs(blunder.figure) < high - low:
+        found += [
+            of_surface.overshoot(evidence),
+            of_surface.negative(evidence),
+            of_surface.flat(evidence),
+        ]
+    return [finding for finding in found if finding]

@@ -1,7 +1,7 @@
 """The checks that every fit makes of itself. docs/findings.md describes each to users.
 
-A check reports one cause and not its consequences: what follows from markers, skew or large blunders
-is not looked for until they are dealt with.
+A check reports one cause and not its consequences: what follows from markers, skew or large
+blunders is not looked for until they are dealt with.
 """
 
 from collections.abc import Mapping, Sequence

@@ -31,6 +31,9 @@ _NEIGHBOURS = 20
 _POINTS_A_CELL = 16
 _PROBES_A_SIDE = 32
 """A gap a tenth as wide as the survey then holds several probes."""
+_LARGE, _NEAR_ZERO = 50_000, 0.1
+"""In a large fit each probe wakes a tile of its own, so the lattice is kept only in the sample's
+gaps, and where values are within this share of their spread of zero."""
 
 
 class Evidence:
@@ -92,8 +95,16 @@ class Evidence:
         located = _triangles(corners, mesh.min_bound, mesh.max_bound)
         triangles = np.r_[self.among, located[located >= 0]]
         places = np.vstack([corners[self.among].mean(axis=1), lattice[located >= 0]])
-        closest = ((corners[triangles] - places[:, None]) ** 2).sum(axis=2).argmin(axis=1)
-        covariates = self.points.covariates[mesh.simplices[triangles, closest]]
+        squares = ((corners[triangles] - places[:, None]) ** 2).sum(axis=2)
+        closest = mesh.simplices[triangles, squares.argmin(axis=1)]
+        if self.blocks.count > _LARGE:
+            area = np.prod(mesh.max_bound - mesh.min_bound) * np.mean(located >= 0)
+            lowest = self.points.values[mesh.simplices[triangles], 0].min(axis=1)
+            needed = squares.min(axis=1) > area / len(self.sample)
+            needed |= (lowest >= 0) & (lowest < _NEAR_ZERO * self.spread)
+            needed[: len(self.among)] = True
+            places, triangles, closest = places[needed], triangles[needed], closest[needed]
+        covariates = self.points.covariates[closest]
         places += self.sample[0, :2]
         subject = self.subject
         raw = subject.model.evaluate(places, covariates if len(self._slopes) else None)["value"]
@@ -146,11 +157,10 @@ def _scan(slopes: Array, origin: Array, cell: float, block: Points) -> tuple[Poi
     values = raw - block.covariates @ slopes if len(slopes) else raw
     cells, _ = number_keys(cell_keys(block.xy - origin, cell))
     counts = np.bincount(cells)
-    misses = (values - (np.bincount(cells, values) / counts)[cells]) ** 2
-    # The variance of the others is floored, or any point in a level cell would stand out.
-    others = np.bincount(cells, misses) / counts
-    scores = misses / (others + np.median(others) + np.finfo(float).tiny)[cells]
-    scores *= np.sqrt(misses)
+    scores = np.abs(values - (np.bincount(cells, values) / counts).take(cells))
+    # The scatter of a cell is floored, or any point in a level one would stand out.
+    scatter = np.bincount(cells, scores) / counts
+    scores /= np.sqrt(scatter + np.median(scatter) + np.finfo(float).tiny).take(cells)
     # The extremes are judged too, since they may be alone in their cells.
     scores[[values.argmin(), values.argmax()]] = scores.max()
     rows = np.argpartition(scores, -min(SUSPECTS, len(scores)))[-SUSPECTS:]

@@ -133,6 +133,16 @@ def test_a_direction_that_crosses_north():
     assert geo_csrbf.fit(wind, "z").findings().empty
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("layout", ["one place", "two places", "line", "lattice"])
+def test_degenerate_surveys_pass_the_checks(layout):
+    k = np.arange(36.0)
+    xy = {"one place": (0 * k, 0 * k), "two places": (k % 2, 0 * k), "line": (k, 2 * k)}
+    points = surveys.places(np.column_stack(xy.get(layout, (k % 6, k // 6))))
+    for z in (0.0, 7.0, 5 + points.geometry.x / 10):
+        assert geo_csrbf.fit(points.assign(z=z), "z").findings().empty
+
+
 def test_tallies_do_not_depend_on_partitions():
     rng = np.random.default_rng(0)
     values, xy = rng.integers(0, 60, 500).astype(float), rng.integers(0, 40, (9000, 2)) * 1.0

@@ -67,13 +67,14 @@ def blunders(evidence: Evidence) -> Finding | None:
     place, labels = subject.place(worst[:2]), subject.labels(rows[:, :2], rows[:, RAW])
     value = subject.in_units(worst[RAW])
     around = subject.in_units(worst[RAW] + np.median(suspects.values[misses.argmax()]))
+    remedy = 'method="csrbf" and ' * (subject.settings["method"] != "csrbf") + "robust=True"
     message = (
         f"{subject.name} has gross blunders in {'at least ' * (len(rows) > SUSPECTS / 2)}"
         f"{rows_text(labels, len(rows), place)}: {value:.6g} where the points around are about "
         f"{around:.4g}. A blunder spoils the surface far from itself. Correct the values, or pass "
-        "robust=True."
+        f"{remedy}."
     )
-    return subject.finding("blunder", value - around, "robust=True", message, place, labels)
+    return subject.finding("blunder", value - around, remedy, message, place, labels)
 
 
 def crossings(evidence: Evidence) -> Finding | None:

@@ -32,7 +32,9 @@ def only_finding(points, kind, column="z", **options):
 
 def cured(survey, finding):
     assert finding.remedy in finding.message
-    surface = geo_csrbf.fit(survey.frame(), "z", **eval(f"dict({finding.remedy})"))
+    surface = geo_csrbf.fit(
+        survey.frame(), "z", **eval(f"dict({finding.remedy.replace(' and ', ', ')})")
+    )
     assert finding.kind not in surface.findings().kind.tolist()
     return surface
 
@@ -59,9 +61,10 @@ def test_a_marker_in_a_covariate():
     assert (finding.column, finding.rows, finding.remedy) == ("h", [0, 1, 2], "nodata=-999")
 
 
-def test_a_blunder_is_named_by_its_label():
+@pytest.mark.parametrize("method", ["csrbf", "tps"])
+def test_a_blunder_is_named_by_its_label(method):
     survey = surveys.overwritten(surveys.hills(2, 300), [700])
-    finding = only_finding(survey.frame().rename(index="p{}".format), "blunder")
+    finding = only_finding(survey.frame().rename(index="p{}".format), "blunder", method=method)
     assert (finding.rows, finding.x, finding.y) == (["p0"], *survey.xy[0])
     assert survey.rmse(cured(survey, finding)) < 0.5
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -16,14 +16,17 @@ from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.ingest.source import listed
-from geo_csrbf.io.readers import arrays, netcdf, read_request
+from geo_csrbf.io.readers import arrays, read_request
 from geo_csrbf.io.readers.failures import existing, reading
+from geo_csrbf.io.readers.formats import ARRAYS, Format, identify
 from geo_csrbf.io.readers.request import Request
+from geo_csrbf.io.readers.stations import stations_by_time
 from geo_csrbf.io.readers.tables import headers
-from geo_csrbf.io.readers.tables.cells import is_numeric
+from geo_csrbf.io.readers.tables.cells import is_numeric, mostly_numbers
+from geo_csrbf.io.readers.tables.dialects import LINE_COLUMN
 
 _HEADER_BYTES = 2**23  # The mark of a saved surface follows a list of all its dimensions.
-_FOR_ARRAYS = ("src_crs", "x", "y", "nodata")
+_FOR_ARRAYS = ("src_crs", "x", "y", "nodata", "layer")
 
 
 @dataclass(frozen=True)
@@ -56,13 +59,15 @@ def open_input(session: Session) -> Input:
     options = {**session.options(flags.FITTING), "stack": session["stack"]}
     options["progress"] = session.progress
     columns = list(session["column"] or ())
-    if holds_arrays(session["input"]):
+    is_array = holds_arrays(session["input"])
+    if is_array and not session["time"]:
         return _open_arrays(session, columns, options)
 
     rasters = options.get("covariates", {})
     numbers = [name for name, raster in rasters.items() if raster is None]
     numbers += [session["weights"]] if session["weights"] else []
-    optional = [name for name in (*rasters, session["groups"]) if name and name not in numbers]
+    labels = {option: session[option] for option in ("groups", "tracks") if session[option]}
+    optional = [name for name in (*rasters, *labels.values()) if name not in numbers]
     points = None
     if not columns:
         points = read_input(session)
@@ -71,25 +76,31 @@ def open_input(session: Session) -> Input:
     if points is None or numbers or optional or not is_numeric(points[columns[0]]):
         points = read_input(session, column=[*columns, *numbers], optional=optional)
     crs = points.crs
-    if session["groups"] and session["groups"] not in points.columns:
-        raise DataError(f"{session['input']} has no column {session['groups']!r} for groups=.")
+    for option, name in labels.items():
+        if name not in points.columns:
+            raise DataError(
+                f"{session['input']} has no column {name!r} for {option}=. The info command "
+                "lists those that it has."
+            )
     if session["time"]:
         refuse_flags([n for n in ("stack", "groups") if session[n]], "--time makes the stack")
-        points = arrays.stations_by_time(_in_memory(points), session["time"], columns)
+        points = stations_by_time(_in_memory(points), session["time"], columns, session["tracks"])
+        if is_array:
+            described = arrays.open_arrays(existing(session["input"]))
+            names = list(map(str, described.variables))
+            for name in columns:
+                attrs = described[headers.find(name, names, session["input"])].attrs
+                points[name].attrs = attrs
     return Input(points, columns, options, crs)
 
 
 def holds_arrays(path: str) -> bool:
-    return Path(path).suffix.lower() in arrays.SUFFIXES
+    return identify(existing(path)) in ARRAYS
 
 
 def read_input(session: Session, **more: Any) -> Any:
-    options = session.options(reading_flags.READING)
-    with wording.renaming({"crs": "--src-crs"}):
-        request = Request.of(
-            crs=options.pop("src_crs", None), time=session["time"], **options, **more
-        )
-        return read_request(session["input"], request)
+    options = {"densify": "auto", **session.options(reading_flags.READING)}
+    return read_request(session["input"], Request.of(time=session["time"], **options, **more))
 
 
 def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) -> gpd.GeoDataFrame:
@@ -98,7 +109,7 @@ def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) ->
     renamed = {
         name[3:]: f"--{name.replace('_', '-')}" for name in declaring.names(reading_flags.PLACES)
     }
-    with wording.renaming(renamed):
+    with wording.renaming({**renamed, "src_crs": "--at-crs"}):
         request = Request.of(default_crs=horizontal(crs), **options)
         if crs is None:
             request = Request.of(**{**options, "crs": "planar"})
@@ -118,24 +129,43 @@ def _default_column(points: Any, taken: list[str], session: Session) -> str:
     names = [name for name in points.columns if name != "geometry"]
     spoken_for = {found for name in taken if name for found in headers.matches(name, names)}
     free = [name for name in names if name not in spoken_for]
-    candidates = headers.matches("z", free) or free
-    if len(candidates) == 1:
+    candidates = headers.matches("z", free) or [n for n in free if n != LINE_COLUMN] or free
+    problem = ""
+    in_doubt = isinstance(points, gpd.GeoDataFrame) and candidates == ["z"] and len(free) > 1
+    # The reader keeps one height throughout out of the geometry.
+    if in_doubt and is_numeric(points["z"]) and not points.geometry.has_z.any():
+        problem = f"Every vertex has the height {points['z'].max():g}. "
+    if len(candidates) == 1 and not problem:
         return candidates[0]
     if not candidates:
         raise DataError(f"{session['input']} has places, but no values to fit.")
+    likely = max((n for n in free if n != "z"), key=lambda name: _likeness(points, name))
     raise OptionError(
-        f"Name the values to fit with column=. {session['input']} has {listed(free)}."
+        f"{problem}Name the values to fit with column=. {session['input']} has {listed(free)}: "
+        f"try column={likely!r}."
     )
+
+
+def _likeness(points: Any, name: str) -> tuple[bool, ...]:
+    """How much a column looks like the values, to rank it for a suggestion."""
+    column = points[name]
+    in_memory = isinstance(points, gpd.GeoDataFrame)
+    numbers = is_numeric(column) or (in_memory and mostly_numbers(column))
+    label = re.fullmatch(r".*id|no|nr|station|point|line", headers.key(name))
+    return numbers, headers.is_height(name), not label, column.dtype.kind == "f"
 
 
 def _open_arrays(session: Session, columns: list[str], options: dict[str, Any]) -> Input:
     dataset, located, crs = read_arrays(session)
     names = list(map(str, dataset.variables))
-    is_raster = Path(session["input"]).suffix.lower() in arrays.RASTER_SUFFIXES
+    is_raster = identify(existing(session["input"])) is Format.RASTER
     if is_raster and list(dataset.data_vars) == ["z"] and len(columns) == 1:
         # A lone band seldom has a name of its own.
         dataset, names = dataset.rename(z=columns[0]), columns
     columns = [headers.find(name, names, session["input"], "variable") for name in columns]
+    if session["tracks"]:
+        known = list(dict.fromkeys([*names, *map(str, dataset.dims)]))
+        options["tracks"] = headers.find(session["tracks"], known, session["input"], "variable")
     return Input(dataset, columns or None, {**options, **located}, crs)
 
 
@@ -144,13 +174,28 @@ def read_arrays(session: Session) -> tuple[xr.Dataset, dict[str, Any], pyproj.CR
     located = session.options(reading_flags.READING)
     unused = [name for name in located if name not in _FOR_ARRAYS]
     refuse_flags(unused + ["time"] * bool(session["time"]), f"{session['input']} is not a table")
-    with wording.renaming({"crs": "--src-crs"}):
-        request = Request.of(crs=located.pop("src_crs", None))
+    request = Request.of(src_crs=located.pop("src_crs", None))
     dataset = arrays.open_arrays(existing(session["input"]))
+    if "layer" in located:
+        dataset = _selected(dataset, located.pop("layer"), session["input"])
     _, _, crs = cf.locate(dataset, session["x"], session["y"], request.crs)
-    if not (request.crs or request.planar or (crs and netcdf.declares_crs(dataset))):
+    if not (request.crs or request.planar or (crs and arrays.declares_crs(dataset))):
         warn(
             f"{session['input']} names no coordinate reference system, and was taken as "
             f"{crs.name if crs else 'planar'}. Give one with src_crs=."
         )
     return dataset, {**located, "src_crs": request.crs}, crs
+
+
+def _selected(dataset: xr.Dataset, layer: str, source: str) -> xr.Dataset:
+    """``layer`` gives a position along some dimensions, as in "depth=0,member=3"."""
+    for part in layer.split(","):
+        dim, _, index = map(str.strip, part.partition("="))
+        if not (index.isdecimal() and len(index) < 20 and int(index) < dataset.sizes.get(dim, 0)):
+            sizes = ", ".join(f"{name} ({size:,})" for name, size in dataset.sizes.items())
+            raise OptionError(
+                f"layer={layer!r} is not DIM=INDEX, counted from 0, for a dimension of {source}. "
+                f"It has {sizes}."
+            )
+        dataset = dataset.isel({dim: int(index)})
+    return dataset

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from geo_csrbf.cli import flags, reading_flags  # noqa: F401 (declaring them fills SPELLINGS)
@@ -14,13 +14,30 @@ _NAME = r"([a-z_]+(?==)|src_crs(?= )|keep_observed\b)=?"
 # Quoted text and paths come first, so that a cell or a file named like an option is left alone.
 _KEYWORD = re.compile(rf"(?<!\w)'[^']*'|(?<![\w/+.=-])(?<!\w\(){_NAME}({_VALUE})?")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+# Remedies that are Python calls, and what does the same from the command.
+_CALLS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"gdf\.set_crs\((\d+), allow_override=True\)": r"src_crs=\1",
+    r"(?<= )\.set_crs\(\)": "at_crs=",
+    r"\.sel\(\), or \.isel\(([^()]*)\)": lambda match: f"layer={match[1].replace(', ', ',')!r}",
+    r"Average them with \.groupby\(('[^']*')\).*?\.drop_duplicates\(\)": (
+        r"To fit the slices of one label together, give time=\1"
+    ),
+    r"Call \.compute\(\) first, on a part [^.]*": "Give a sample of them as one file",
+    r"Open it with xarray and pass one band|Select one band with \.isel\(\)": (
+        "Write one band to a file of its own with gdal_translate -b 1"
+    ),
+    r", or pass an xarray object": "",
+    r"use Surface\.predict": "use the predict command",
+    r"\b(?:surface|Surface)\.findings\(\)": "--json",
+    r"\b(?:surface|Surface)\.residuals\(\)": "--residuals",
+}
 
 _renamed: dict[str, str] = {}
 
 
 @contextmanager
 def renaming(spellings: Mapping[str, str]) -> Iterator[None]:
-    """Within the block, these keywords stand for other flags: a reader's crs= is --src-crs."""
+    """Within the block, these keywords stand for other flags: for PLACES, x= is --at-x."""
     _renamed.update(spellings)
     yield
     # Not on an error, whose message has yet to be worded.
@@ -32,6 +49,8 @@ def forget_renaming() -> None:
 
 
 def in_flags(message: str) -> str:
+    for call, flag in _CALLS.items():
+        message = re.sub(call, flag, message)
     return one_line(_KEYWORD.sub(_as_flag, message))
 
 

@@ -1,6 +1,7 @@
 """Where an xarray object keeps its coordinates, its CRS and its missing-value markers."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -18,6 +19,20 @@ _DEGREE_UNITS = {
     "y": ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
 }
 _CRS_ATTRIBUTES = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+# What NetCDF leaves in a value that was never written. Bytes have none: all 256 may be data.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+SERIES = "ragged_instances"
+"""The attribute in which `unragged` names the coordinate that tells the series apart."""
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -74,6 +89,10 @@ def is_position(variable: xr.DataArray) -> bool:
 def decoded(variable: xr.DataArray) -> xr.Variable:
     """The values as numbers: fill values made NaN and packing undone, without loading them."""
     attrs, values = variable.attrs, variable.variable
+    if values.dtype.kind not in "fiu":
+        return values
+    if "dtype" in variable.encoding and variable.name not in variable.dims:
+        values = _within_valid_range(variable)
     for name in ("_FillValue", "missing_value", "nodata"):
         for marker in np.atleast_1d(attrs.get(name, [])):
             if isinstance(marker, np.number) and not np.isnan(marker):
@@ -82,6 +101,100 @@ def decoded(variable: xr.DataArray) -> xr.Variable:
                 values = values.where(values != marker)
     scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
     return values if (scale, offset) == (1, 0) else values.astype(float) * scale + offset
+
+
+def too_many_dimensions(name: Hashable, dims: list[Hashable]) -> DataError:
+    others = ", ".join(f"{dim}=0" for dim in dims[1:])
+    return DataError(
+        f"Variable {name!r} varies along {', '.join(map(repr, dims))} as well as in space, and a "
+        f"stack has one such dimension. Select along the others with .sel(), or .isel({others})."
+    )
+
+
+def default_fill(dtype: np.dtype) -> Any:
+    fill = _DEFAULT_FILLS.get(dtype.str[1:])
+    return None if fill is None else dtype.type(fill)
+
+
+def unragged(data: xr.Dataset) -> xr.Dataset:
+    """CF's ragged arrays as one list of samples, each with the values of its station or track."""
+    links = {
+        name: variable
+        for name, variable in data.variables.items()
+        if variable.ndim == 1 and {"sample_dimension", "instance_dimension"} & set(variable.attrs)
+    }
+    # In a series of profiles, stations are spread over profiles before profiles over samples.
+    for name in sorted(links, key=lambda name: "sample_dimension" in links[name].attrs):
+        attrs, numbers = links[name].attrs, decoded(data[name]).values.astype(float)
+        (own,) = data[name].dims
+        if "sample_dimension" in attrs:
+            instances, samples = own, attrs["sample_dimension"]
+            counts = np.nan_to_num(numbers)
+            fits = (
+                samples in data.dims
+                and 0 <= counts.min(initial=0) <= counts.sum() <= data.sizes[samples]
+            )
+            owners = np.repeat(np.arange(len(counts)), counts.astype(int) if fits else 0)
+            used = np.arange(len(owners))
+        else:
+            instances, samples = attrs["instance_dimension"], own
+            used = np.flatnonzero(numbers >= 0)
+            fits = instances in data.dims and (numbers[used] < data.sizes[instances]).all()
+            owners = numbers[used].astype(int) if fits else used
+        if not fits or instances == samples:
+            raise DataError(
+                f"The ragged array's {name!r} does not fit the dimensions {instances!r} and "
+                f"{samples!r}. Use the whole file, or export it again."
+            )
+        data = data.drop_vars([name])
+        if len(used) < data.sizes[samples]:
+            data = data.isel({samples: used})
+        if instances not in data.variables:
+            data = data.assign_coords(
+                {instances: np.arange(data.sizes.get(instances, len(numbers)))}
+            )
+        data = data.isel({instances: xr.Variable(samples, owners)})
+        data = data.assign_attrs({SERIES: instances})
+    return data
+
+
+def _within_valid_range(variable: xr.DataArray) -> xr.Variable:
+    """NaN for what a file marks as invalid, or never had written.
+
+    Only values as they were read are judged: arithmetic keeps attributes that no longer hold, but
+    it drops the encoding.
+    """
+    attrs, encoding, values = variable.attrs, variable.encoding, variable.variable
+    stored = np.dtype(encoding["dtype"])
+    # The encoding holds the packing that xarray has undone, and the attributes any that is left.
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    slack = abs(scale) / 2 if stored.kind in "iu" else 0
+    fill = default_fill(stored)
+    is_netcdf = "source" in encoding and "rasterio_dtype" not in encoding
+    if is_netcdf and fill is not None and {**attrs, **encoding}.get("_FillValue") is None:
+        values = values.where(abs(values - (float(fill) * scale + offset)) > slack)
+
+    stated = np.ravel(attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")]))
+    if len(stated) != 2 or not any(isinstance(end, int | float | np.number) for end in stated):
+        return values
+    ends = np.array(
+        [sign * np.inf if end is None else end for sign, end in zip((-1, 1), stated, strict=True)],
+        float,
+    )
+    if not ends[0] <= ends[1]:
+        return values
+    # CF gives the range in packed units, but fractions beside packed integers are unpacked.
+    unpacked = stored.kind in "iu" and any(isinstance(end, float | np.floating) for end in stated)
+    if not unpacked:
+        ends = np.sort(ends * scale + offset) + np.array([-slack, slack])
+    elif "scale_factor" in attrs:
+        ends = np.sort((ends - attrs.get("add_offset", 0)) / attrs["scale_factor"])
+    if _is_angular(variable, "x"):
+        ends = np.array([-360.0, 360.0])  # Files often state one convention and use the other.
+    if values.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            ends = ends.astype(values.dtype)
+    return values.where((values >= ends[0]) & (values <= ends[1]))
 
 
 def _is_angular(variable: xr.DataArray, axis: str) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -14,6 +15,7 @@ from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.grid import Grid
+from geo_csrbf.ingest.slicing import in_slices
 from geo_csrbf.ingest.source import (
     Selection,
     Source,
@@ -21,6 +23,7 @@ from geo_csrbf.ingest.source import (
     listed,
     side_by_side,
     stacked,
+    track_codes,
     unknown_name,
 )
 
@@ -29,19 +32,14 @@ _PARTITION_BYTES = 32 * 2**20  # A quarter of dask's usual chunk, since cleaning
 
 
 def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source:
-    dataset = cf.as_dataset(data)
+    dataset = cf.unragged(cf.as_dataset(data))
     x, y, crs = cf.locate(dataset, selection.x, selection.y, selection.crs)
     sizes = {**y.sizes, **x.sizes}
     if not sizes:
         raise DataError(f"{x.name!r} and {y.name!r} give a single place. A surface needs several.")
     names = selection.columns or _measurements(dataset, sizes, selection, x, y)
     arrays = [_numeric(dataset, name, sizes) for name in names]
-    variables = [_describe(array, sizes) for array in arrays]
-    if selection.stack is not None:
-        if any(variable.labels is not None for variable in variables):
-            raise OptionError("stack= joins plain variables, but one is already a stack. Omit it.")
-        variables = [stacked(selection.stack, names)]
-
+    arrays = [array.copy(data=cf.decoded(array).data) for array in arrays]
     weights: Any = xr.Variable((), 1.0)
     if not isinstance(selection.weights, Hashable):
         raise OptionError("weights= must name a variable or a coordinate of the xarray object.")
@@ -53,17 +51,34 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
         else _at_points(dataset, name, sizes)
         for name in selection.covariates
     ]
-    parts = [x.variable, y.variable, weights, *covariates, *map(cf.decoded, arrays)]
-    aligned = [_aligned(part, sizes) for part in parts]
-
-    is_raster = len(sizes) > 1
-    lattice = is_raster and x.ndim == y.ndim == 1
+    tracks = [] if selection.tracks is None else [_tracks(dataset, selection.tracks, sizes)]
+    given = [cf.decoded(x), cf.decoded(y), weights, *covariates, *tracks]
+    fixed, arrays = in_slices(dataset, given, arrays, selection.tracks)
+    lattice = len(sizes) > 1 and x.ndim == y.ndim == 1
     grid = Grid.from_centres(x.values, y.values, horizontal(crs)) if lattice else None
+    # Gaps are to be expected wherever the values form a table of two or more dimensions.
+    is_raster = len(sizes) > 1 or fixed is not given
+    sizes = {**fixed[1].sizes, **fixed[0].sizes}
+
+    variables = [_describe(array, sizes) for array in arrays]
+    if selection.stack is not None:
+        if any(variable.labels is not None for variable in variables):
+            raise OptionError("stack= joins plain variables, but one is already a stack. Omit it.")
+        shared = {
+            k: v
+            for k, v in variables[0].attrs.items()
+            if all(other.attrs.get(k) == v for other in variables)
+        }
+        variables = [replace(stacked(selection.stack, names), attrs=shared)]
+
+    parts = [*fixed, *(array.variable for array in arrays)]
+    aligned = [_aligned(part, sizes) for part in parts]
+    shape, counts = tuple(sizes.values()), (len(covariates), len(tracks))
     if any(part.chunks is not None for part in parts):
-        partitions = _partitions(aligned, tuple(sizes.values()), len(covariates))
-        return Source(variables, partitions, crs, None, grid, is_raster)
-    rows = _flatten(tuple(sizes.values()), len(covariates), *aligned)
-    index = pd.RangeIndex(len(rows)) if is_raster else dataset.get_index(*sizes)
+        return Source(variables, _partitions(aligned, shape, counts), crs, None, grid, is_raster)
+    rows = _flatten(shape, counts, *aligned)
+    own_index = len(sizes) == 1 and sizes.keys() <= dataset.sizes.keys()
+    index = dataset.get_index(*sizes) if own_index else pd.RangeIndex(len(rows))
     return Source(variables, rows, crs, index, grid, is_raster)
 
 
@@ -71,7 +86,12 @@ def _measurements(
     dataset: xr.Dataset, sizes: dict[Hashable, int], selection: Selection, *axes: xr.DataArray
 ) -> tuple[Hashable, ...]:
     """The numeric variables that lie on the points and have no other role."""
-    taken = {selection.weights, *selection.covariates, *(axis.name for axis in axes)}
+    taken = {
+        selection.weights,
+        selection.tracks,
+        *selection.covariates,
+        *(axis.name for axis in axes),
+    }
     taken |= {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     names = tuple(
         name
@@ -104,14 +124,28 @@ def _numeric(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) ->
 
 
 def _at_points(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.Variable:
-    array = _numeric(dataset, name, sizes)
+    return cf.decoded(_one_a_point(_numeric(dataset, name, sizes), sizes))
+
+
+def _tracks(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.Variable:
+    if name not in dataset.variables and name not in dataset.dims:
+        raise unknown_name("variable", name, dataset.variables)
+    labels = _one_a_point(dataset[name], sizes).variable.to_base_variable()
+    return xr.apply_ufunc(_codes, labels, dask="parallelized", output_dtypes=[float])
+
+
+def _codes(labels: Array) -> Array:
+    return track_codes(labels.ravel()).reshape(labels.shape)
+
+
+def _one_a_point(array: xr.DataArray, sizes: dict[Hashable, int]) -> xr.DataArray:
     extra = [dim for dim in array.dims if dim not in sizes]
     if any(array.sizes[dim] > 1 for dim in extra):
         raise DataError(
-            f"{name!r} varies along {listed(extra)}, but weights and covariates have one value a "
-            "point. Select or average along that, or fit the slices one at a time."
+            f"{array.name!r} varies along {listed(extra)}, but weights, covariates and tracks have "
+            "one value a point. Select or average along that, or fit the slices one at a time."
         )
-    return cf.decoded(array.squeeze(extra))
+    return array.squeeze(extra)
 
 
 def _describe(array: xr.DataArray, sizes: dict[Hashable, int]) -> Variable:
@@ -119,10 +153,7 @@ def _describe(array: xr.DataArray, sizes: dict[Hashable, int]) -> Variable:
     # Dimensions of length one are dropped, but for the last if there is nothing else to stack.
     extra = [dim for dim in extra if array.sizes[dim] != 1] or extra[-1:]
     if len(extra) > 1:
-        raise DataError(
-            f"Variable {array.name!r} varies along {listed(extra)} as well as in space, and a "
-            "stack has one such dimension. Select along the others with .sel()."
-        )
+        raise cf.too_many_dimensions(array.name, extra)
     attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if key in array.attrs}
     labels = array.get_index(extra[0]) if extra else None
     if isinstance(labels, pd.MultiIndex):
@@ -138,7 +169,9 @@ def _aligned(part: xr.Variable, sizes: dict[Hashable, int]) -> Any:
     return part.data.reshape(*part.shape[: len(sizes)], slices)
 
 
-def _flatten(shape: tuple[int, ...], covariates: int, *parts: Array) -> Points:
+def _flatten(shape: tuple[int, ...], counts: tuple[int, int], *parts: Array) -> Points:
+    """``counts`` says how many covariates, and how many tracks (0 or 1), precede the values."""
+    covariates, tracks = counts
     count = math.prod(shape)
     x, y, weights, *rest = (
         np.broadcast_to(part, (*shape, part.shape[-1])).reshape(count, part.shape[-1])
@@ -146,13 +179,14 @@ def _flatten(shape: tuple[int, ...], covariates: int, *parts: Array) -> Points:
     )
     return Points(
         side_by_side([x, y], count),
-        side_by_side(rest[covariates:], count),
+        side_by_side(rest[covariates + tracks :], count),
         weights[:, 0].astype(float),
         side_by_side(rest[:covariates], count),
+        rest[covariates][:, 0].astype(float) if tracks else None,
     )
 
 
-def _partitions(parts: list[Any], shape: tuple[int, ...], covariates: int) -> list[Any]:
+def _partitions(parts: list[Any], shape: tuple[int, ...], counts: tuple[int, int]) -> list[Any]:
     import dask.array as da
 
     columns = sum(part.shape[-1] for part in parts)
@@ -177,7 +211,7 @@ def _partitions(parts: list[Any], shape: tuple[int, ...], covariates: int) -> li
     return [
         dask.delayed(_flatten)(
             tuple(c[i] for c, i in zip(chunks, at, strict=True)),
-            covariates,
+            counts,
             *(block[at] for block in blocks),
         )
         for at in np.ndindex(blocks[0].shape)

@@ -115,14 +115,14 @@ def test_a_file_cut_short_is_refused(tmp_path, suffix):
 @pytest.mark.parametrize(
     ("name", "module", "extra"),
     [
-        ("a.xlsx", "openpyxl", "excel"),
+        ("a.xlsx", "python_calamine", "excel"),
         ("a.laz", "laspy", "lidar"),
         ("a.nc", "netCDF4", "netcdf"),
         ("a.parquet", "pyarrow.parquet", "parquet"),
     ],
 )
 def test_a_missing_reader_names_its_install_command(tmp_path, monkeypatch, name, module, extra):
-    (tmp_path / name).write_text("...")
+    WRITERS[name](tmp_path / name)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(MissingExtraError, match=rf"\[{extra}\].*pip install"):
         read_points(tmp_path / name)

@@ -6,13 +6,11 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 
-from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, warn
-from geo_csrbf.io.readers import coordinates
+from geo_csrbf.io.readers import angles, coordinates
 from geo_csrbf.io.readers.request import Request, Table
-from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.tables import footers, headers
 from geo_csrbf.io.readers.tables.cells import (
     is_numeric,
     mostly_numbers,
@@ -20,9 +18,9 @@ from geo_csrbf.io.readers.tables.cells import (
     without_sentinels,
 )
 from geo_csrbf.io.readers.tables.dates import to_times
+from geo_csrbf.io.readers.vertices import to_vertices
 
 _UNDECIDED: Any = object()
-_AREAS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 
 
 def to_points(
@@ -36,15 +34,16 @@ def to_points(
         table = replace(table, frame=_without_blanks(table.frame))
     if not len(table.frame) and not partial:
         raise DataError(f"{table.source} has no points.")
+    if not (table.xy or table.geometry):
+        table = angles.with_joined_angles(table, request)
     table = coordinates.with_default_crs(table, request)
     names = coordinates.find_columns(table, request)
     if names:
         xy = coordinates.read_coordinates(table, names, request)
-        if table.notation and coordinates.ends_in_total(xy):
-            warn(f"{table.where(table.frame.index[-1])} holds the columns' totals: left out.")
-            table, xy = replace(table, frame=table.frame.iloc[:-1]), xy[:-1]
+        if table.notation and (totals := footers.count_totals(table, xy)):
+            table, xy = replace(table, frame=table.frame.iloc[:-totals]), xy[:-totals]
     else:
-        table, xy = _vertices(table)
+        table, xy = to_vertices(table, request)
     placed = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
     if not placed.any() and not partial:
         raise DataError(f"No row of {table.source} has both of its coordinates.")
@@ -53,7 +52,8 @@ def to_points(
         crs = coordinates.choose_crs(table, names, xy, request)
 
     # With heights in the geometry, a fit needs no column named.
-    if "z" in values and is_numeric(values["z"]):
+    doubtful = table.constant_z and not (partial or request.columns)
+    if "z" in values and is_numeric(values["z"]) and not doubtful:
         xy = np.column_stack([xy, values["z"].to_numpy(dtype=float, na_value=np.nan)])
     geometry = gpd.points_from_xy(*xy.T, crs=crs)
     if not placed.all():
@@ -78,47 +78,6 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
         if column.dtype.kind == "f" and ((column.round() == column) & (column.abs() < 2**53)).all()
     ]
     return frame.astype(dict.fromkeys(whole, "int64"))
-
-
-def _vertices(table: Table) -> tuple[Table, Array]:
-    """A row for each vertex, with its feature's attributes, and its height as the column z."""
-    name = table.geometry or headers.geometry_column(list(table.frame.columns))
-    shapes = np.asarray(table.frame[name].to_numpy(dtype=object, na_value=None))
-    if table.geometry is None:
-        shapes = _decode(shapes, table)
-    kinds = shapely.get_type_id(shapes)
-    if (areas := np.isin(kinds, _AREAS)).any():
-        raise DataError(
-            f"{table.where(table.frame.index[areas.argmax()])} is a polygon. Only points and the "
-            "vertices of lines can be gridded: convert polygons to their centroids or outlines."
-        )
-    has_z = bool(shapely.has_z(shapes).any())
-    vertices, owners = shapely.get_coordinates(shapes, include_z=has_z, return_index=True)
-    # A feature without a place keeps one row, so that the fit counts it among those dropped.
-    counts = np.bincount(owners, minlength=len(shapes))
-    rows = np.repeat(np.arange(len(shapes)), np.maximum(counts, 1))
-    xyz = np.full((len(rows), vertices.shape[1]), np.nan)
-    xyz[counts[rows] > 0] = vertices
-    frame = table.frame.drop(columns=name).iloc[rows]
-    if has_z:
-        taken = headers.matches("z", list(frame.columns))
-        frame = frame.assign(**{"geometry_z" if taken else "z": xyz[:, 2]})
-    return replace(table, frame=frame), xyz[:, :2]
-
-
-def _decode(cells: Array, table: Table) -> Array:
-    binary = any(isinstance(cell, bytes) for cell in cells[:100])
-    if binary:
-        shapes = shapely.from_wkb(cells, on_invalid="ignore")
-    else:
-        texts = [None if cell is None else str(cell) for cell in cells]
-        shapes = shapely.from_wkt(np.array(texts, dtype=object), on_invalid="ignore")
-    if (bad := pd.isna(shapes) & ~pd.isna(cells)).any():
-        raise DataError(
-            f"{table.where(table.frame.index[bad.argmax()])}: {str(cells[bad.argmax()])[:40]!r} "
-            "is not a geometry. Correct it, or name coordinate columns with x= and y=."
-        )
-    return shapes
 
 
 def _values(

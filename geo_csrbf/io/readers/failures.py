@@ -37,6 +37,6 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         raise FileError(
-            f"{path.name} cannot be read as a {path.suffix.lower()} file ({detail}). It may be "
-            "damaged, incomplete, or in another format than its extension says."
+            f"{path.name} cannot be read as the format that it begins like ({detail}). It may be "
+            "damaged or incomplete: get a fresh copy, or export it again."
         ) from error

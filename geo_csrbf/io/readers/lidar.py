@@ -9,10 +9,12 @@ import pyproj
 
 from geo_csrbf.errors import DataError, FileError, warn
 from geo_csrbf.extras import require
+from geo_csrbf.io.readers import geokeys
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers
 
 _USUAL = ("z", "intensity", "classification", "return_number")
+_WKT_RECORD = 2112
 _NOISE = [7, 18]
 _CHUNK_POINTS = 1_000_000  # Some tens of megabytes of records at a time.
 
@@ -62,12 +64,18 @@ def _check_classes(counts: np.ndarray, request: Request, source: str) -> None:
     if not request.classes and counts[_NOISE].any():
         warn(
             f"{counts[_NOISE].sum():,} points of {source} are classed as noise, and are included. "
-            f"Choose among {present} with classes=; 2 is the ground."
+            f"Choose among {present} with classes=; classes=2 is the ground."
         )
 
 
 def _header_crs(header: Any) -> pyproj.CRS | None:
+    """None is reported like any missing CRS, unless src_crs= supplies one."""
+    records = {
+        record.record_id: bytes(record.record_data_bytes())
+        for record in [*header.vlrs, *(header.evlrs or [])]
+        if record.user_id == "LASF_Projection"
+    }
     try:
-        return header.parse_crs()
+        return pyproj.CRS(records.get(_WKT_RECORD, b"").decode(errors="replace").strip("\0 "))
     except pyproj.exceptions.CRSError:
-        return None  # Reported, like any missing CRS, unless crs= supplies one.
+        return geokeys.crs_from_keys(records)

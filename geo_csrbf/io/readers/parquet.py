@@ -91,8 +91,8 @@ def _split(files: list[Path], request: Request) -> list[_RowGroups]:
     for path in files:
         with reading(path), parquet.ParquetFile(path) as file:
             sizes = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
-            _, encoding, crs = _geometry(file.schema_arrow)
-            names = set(_columns(file.schema_arrow, request))
+            _, encoding, crs = _geometry(file)
+            names = set(_columns(file, request))
         first = first or (path, crs, names)
         if crs != first[1] and request.crs is None:
             raise CRSError(
@@ -115,11 +115,16 @@ def _split(files: list[Path], request: Request) -> list[_RowGroups]:
     return pieces
 
 
-def _geometry(schema: Any) -> tuple[str | None, str | None, pyproj.CRS | None]:
-    """The name, encoding and CRS of a GeoParquet file's geometry."""
-    if b"geo" not in (schema.metadata or {}):
+def _geometry(file: Any) -> tuple[str | None, str | None, pyproj.CRS | None]:
+    """The name, encoding and CRS of the geometry: GeoParquet's, or else Parquet's own type."""
+    metadata = file.metadata.metadata or {}
+    if b"geo" not in metadata:
+        for column in file.schema:
+            if str(column.logical_type).startswith(("Geometry", "Geography")):
+                stated = json.loads(column.logical_type.to_json()).get("crs")
+                return column.path, "WKB", _type_crs(stated, metadata)
         return None, None, None
-    described = json.loads(schema.metadata[b"geo"])
+    described = json.loads(metadata[b"geo"])
     name = described["primary_column"]
     column = described["columns"][name]
     # The specification makes an absent CRS longitude and latitude, and a null one unknown.
@@ -127,13 +132,27 @@ def _geometry(schema: Any) -> tuple[str | None, str | None, pyproj.CRS | None]:
     return name, column["encoding"], None if crs is None else pyproj.CRS.from_user_input(crs)
 
 
-def _columns(schema: Any, request: Request) -> list[str]:
-    names = [name for name in schema.names if not name.startswith("__")]
+def _type_crs(stated: Any, metadata: dict[bytes, bytes]) -> pyproj.CRS | None:
+    if isinstance(stated, str) and stated.startswith("projjson:"):
+        stated = metadata[stated.removeprefix("projjson:").encode()].decode()
+    elif isinstance(stated, str) and stated.startswith("srid:"):
+        stated = int(stated.removeprefix("srid:"))
+    return None if stated == 0 else pyproj.CRS.from_user_input(stated or "OGC:CRS84")
+
+
+def _is_box(field: Any) -> bool:
+    """GeoParquet's bbox column is an index of the geometry, and no attribute."""
+    members = {field.type.field(n).name for n in range(field.type.num_fields)}
+    return {"xmin", "ymin", "xmax", "ymax"} <= members
+
+
+def _columns(file: Any, request: Request) -> list[str]:
+    names = [f.name for f in file.schema_arrow if not f.name.startswith("__") and not _is_box(f)]
     found = [headers.matches(wanted, names) for wanted in request.wanted(names)]
     # With a name missing, keep them all for the message that lists them.
     if not request.columns or not all(found):
         return names
-    geometry = _geometry(schema)[0]
+    geometry = _geometry(file)[0]
     needed = {geometry, *(name for matches in found for name in matches)}
     if geometry is None:
         needed |= {name for name in names if headers.axis_of(name)}
@@ -143,8 +162,8 @@ def _columns(schema: Any, request: Request) -> list[str]:
 
 def _read_piece(piece: _RowGroups, request: Request) -> Table:
     with require("pyarrow.parquet", "parquet").ParquetFile(piece.path) as file:
-        geometry, encoding, crs = _geometry(file.schema_arrow)
-        columns = _columns(file.schema_arrow, request)
+        geometry, encoding, crs = _geometry(file)
+        columns = _columns(file, request)
         if encoding in (None, "WKB"):
             frame = file.read_row_groups(piece.groups, columns).to_pandas(ignore_metadata=True)
         else:

@@ -7,19 +7,24 @@ import numbers
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import pyproj
 
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.crs import parse_crs
+from geo_csrbf.geo.lengths import Length
 from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.numerals import Notation
 
 WHITESPACE = " "
 """The separator that stands for any run of spaces and tabs."""
 
+MAX_ROWS = 50_000_000
+"""Rows made from the cells of an array or along lines. With their geometries they take 10 GB."""
+
+_LETTERS = {"p": "point", "n": "y", "e": "x", "x": "x", "y": "y", "z": "z", "d": "description"}
 _SEPARATORS = {
     "tab": "\t",
     "\\t": "\t",
@@ -49,6 +54,7 @@ class Request:
     encoding: str | None = None
     names: tuple[str, ...] = ()
     skip_rows: int = 0
+    densify: Length | Literal["auto"] | None = None
     optional: tuple[str, ...] = ()
     """Further columns to keep beside ``columns``, of any type, if the file has them."""
     default_crs: pyproj.CRS | None = None
@@ -57,7 +63,13 @@ class Request:
     @classmethod
     def of(cls, **given: Any) -> Request:
         options = defaultdict(lambda: None, given)
-        crs = options["crs"]
+        if options["crs"] is not None and options["src_crs"] is not None:
+            raise OptionError(
+                "In reading a file, crs= is another name for src_crs=. Give only src_crs=; to "
+                "reproject, give crs= to the fit."
+            )
+        spelling = "src_crs" if options["crs"] is None else "crs"
+        crs = options[spelling]
         planar = isinstance(crs, str) and crs.strip().lower() == "planar"
         if (options["x"] is None) != (options["y"] is None):
             raise OptionError("Give both x= and y=, or neither.")
@@ -65,7 +77,7 @@ class Request:
             raise OptionError(f"x= and y= both name {options['x']!r}. Name two columns.")
         return cls(
             columns=tuple(dict.fromkeys(map(str, _several(options["column"])))),
-            crs=None if planar else parse_crs(crs),
+            crs=None if planar else parse_crs(crs, spelling),
             planar=planar,
             x=_text(options["x"]),
             y=_text(options["y"]),
@@ -78,6 +90,7 @@ class Request:
             encoding=_encoding(options["encoding"]),
             names=_names(options["names"]),
             skip_rows=_skip_rows(options["skip_rows"] or 0),
+            densify=_densify(options["densify"]),
             optional=tuple(_several(options["optional"])),
             default_crs=options["default_crs"],
         )
@@ -110,6 +123,8 @@ class Table:
     """The names x, y and z come from the order of the columns alone."""
     degrees: bool = False
     """The file says that the coordinates are longitude and latitude, whatever their names."""
+    constant_z: bool = False
+    """The geometries have one height throughout, so the values are more likely an attribute."""
 
     def where(self, row: Any) -> str:
         return f"{self.source}, {self.row_word} {row}"
@@ -179,11 +194,15 @@ def _lidar_class(value: Any) -> int:
 
 
 def _names(value: Any) -> tuple[str, ...]:
+    code = value.strip().lower() if isinstance(value, str) else ""
+    if code and set(code) <= set(_LETTERS) and {"x", "y"} <= set(map(_LETTERS.get, code)):
+        value = ",".join(_LETTERS[letter] for letter in code)
     parts = value.split(",") if isinstance(value, str) else _several(value)
     names = tuple(str(name).strip() for name in parts)
     if len(names) == 1 or "" in names or len(set(names)) < len(names):
         raise OptionError(
-            f"names={value!r} must give each column its own name, in order, as in 'id,y,x,z'."
+            f"names={value!r} must give each column its own name, in order, as in 'id,y,x,z', "
+            "or be a code such as 'pnezd'."
         )
     return names
 
@@ -192,3 +211,10 @@ def _skip_rows(value: Any) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < 0:
         raise OptionError(f"skip_rows={value!r} must be a whole number, 0 or more.")
     return int(value)
+
+
+def _densify(value: Any) -> Length | Literal["auto"] | None:
+    word = value.strip().lower() if isinstance(value, str) else None
+    if value is None or value is False or word == "none":
+        return None
+    return "auto" if value is True or word == "auto" else Length.parse("densify", value)

@@ -1,39 +1,178 @@
-"""GeoPackage, Shapefile, GeoJSON and FlatGeobuf, through GDAL."""
+"""Any vector file that GDAL reads."""
 
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
+import pyogrio
+import shapely
 
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, warn
 from geo_csrbf.ingest.source import listed
+from geo_csrbf.io.readers import archives
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import headers
+
+# Fields that GDAL adds to say how a feature is drawn.
+_KML_STYLE = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
+_DXF_STYLE = ["PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text"]
+_DXF_ANNOTATION = "AcDb(?:M?Text|Attribute|.*Dimension|M?Leader|Hatch)"
+# GPX gives each track twice: as a line, and as points, which alone have heights and times.
+_GPX_LAYERS = {"tracks": "track_points", "routes": "route_points"}
 
 
 def read_vector(path: Path, request: Request) -> Table:
-    location = path.absolute()
-    layer = _choose_layer(gpd.list_layers(location), request, path.name)
-    encoding = {"encoding": request.encoding} if request.encoding else {}
-    features = gpd.read_file(location, layer=layer, **encoding)
-    frame = pd.DataFrame(features).set_axis(pd.RangeIndex(1, len(features) + 1))
+    features = read_features(path, request.layer, request.encoding, unwanted="Polygon")
+    frame = pd.DataFrame(features)
     if not isinstance(features, gpd.GeoDataFrame):
         return Table(frame, path.name, "feature")
-    crs = features.crs
-    # GeoPackage has placeholder systems for layers without one.
-    if crs is not None and crs.name.lower().startswith("undefined"):
-        crs = None
-    return Table(frame, path.name, "feature", crs, geometry=features.geometry.name)
+    if features.attrs.get("driver") == "DXF":
+        _warn_of_flat_entities(features, path.name)
+    return Table(frame, path.name, "feature", features.crs, geometry=features.geometry.name)
 
 
-def _choose_layer(layers: pd.DataFrame, request: Request, source: str) -> str:
-    names = list(layers["name"])
-    if request.layer is not None:
-        return headers.find(request.layer, names, source, "layer")
-    kinds = layers["geometry_type"].fillna("Polygon")
-    usable = list(layers["name"][~kinds.str.contains("Polygon")]) or names
-    if not usable:
-        raise DataError(f"{source} has no layers.")
+def read_features(
+    path: Path, layer: str | None, encoding: str | None = None, *, unwanted: str
+) -> pd.DataFrame:
+    """The features, numbered from 1. Layers of the ``unwanted`` geometry are the last resort.
+
+    The folders of KML and the layers of DXF are parts of one drawing, so all are read by default.
+    """
+    options = {"encoding": encoding} if encoding else {}
+    if b"opengis.net/gml" in _head(path):
+        # Reading must neither write beside the file nor fetch anything.
+        options |= {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
+    with _documents(path) as documents:
+        layers: list[Any] = [
+            (file, *entry) for file in documents for entry in pyogrio.list_layers(file)
+        ]
+        if not layers:
+            raise DataError(f"{path.name} has no layers. Export it again.")
+        driver = pyogrio.read_info(layers[0][0], layer=0, **options)["driver"]
+        if driver in ("KML", "LIBKML"):
+            features = _read_kml(layers, layer, path.name)
+        elif driver == "DXF":
+            features = _read_dxf(path, layer, options)
+        else:
+            kinds = {name: kind for _, name, kind in layers}
+            if driver == "GPX" and unwanted != "Point":
+                layer = _GPX_LAYERS.get(layer or "", layer)
+                kinds = {name: kind for name, kind in kinds.items() if name not in _GPX_LAYERS}
+            name = _choose_layer(path, kinds, layer, unwanted, options)
+            features = gpd.read_file(documents[0], layer=name, **options)
+            if driver == "GPX":
+                features = _with_gpx_heights(features)
+    if isinstance(features, gpd.GeoDataFrame):
+        # GeoPackage has placeholder systems for layers without one.
+        if features.crs is not None and features.crs.name.lower().startswith("undefined"):
+            features = features.set_crs(None, allow_override=True)
+        if features.crs is None and driver == "DXF":
+            features = features.set_crs(sidecar_crs(path))
+    features = features.set_axis(pd.RangeIndex(1, len(features) + 1))
+    features.attrs["driver"] = driver
+    return features
+
+
+def among(wanted: str, names: list[str], source: str) -> list[str]:
+    """The layers that ``wanted`` names: one, or several with commas between them."""
+    parts = [wanted] if headers.matches(wanted, names) else wanted.split(",")
+    return [headers.find(part, names, source, "layer") for part in parts]
+
+
+@contextmanager
+def _documents(path: Path) -> Iterator[list[Path]]:
+    """The file, or the KML in a KMZ, which not every build of GDAL can unpack."""
+    members = archives.zip_members(path) if _head(path).startswith(archives.ZIP) else []
+    inner = [name for name in members if name.lower().endswith(".kml")]
+    if not inner:
+        yield [path.absolute()]
+        return
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path) as archive:
+        yield [Path(archive.extract(name, folder)) for name in inner]
+
+
+def _head(path: Path) -> bytes:
+    if path.is_dir():
+        return b""
+    with path.open("rb") as stream:
+        return stream.read(4096)
+
+
+def _choose_layer(
+    path: Path, kinds: dict[str, Any], wanted: str | None, unwanted: str, options: dict[str, str]
+) -> str:
+    names = list(kinds)
+    if wanted is not None:
+        return headers.find(wanted, names, path.name, "layer")
+    usable = [name for name in names if unwanted not in (kinds[name] or unwanted)] or names
     if len(usable) > 1:
-        raise DataError(f"{source} has the layers {listed(usable)}. Choose one with layer=.")
-    return str(usable[0])
+        first = {"max_features": 1, **options}
+        filled = [n for n in usable if len(gpd.read_file(path.absolute(), layer=n, **first))]
+        usable = filled or usable[:1]
+    if len(usable) > 1:
+        raise DataError(
+            f"{path.name} has the layers {listed(usable)}. Choose one with layer={usable[0]!r} "
+            "or the like."
+        )
+    return usable[0]
+
+
+def _read_kml(layers: list[Any], wanted: str | None, source: str) -> gpd.GeoDataFrame:
+    names = list(dict.fromkeys(name for _, name, _ in layers))
+    chosen = names if wanted is None else among(wanted, names, source)
+    parts = [gpd.read_file(file, layer=name) for file, name, _ in layers if name in chosen]
+    folders = [name for _, name, _ in layers if name in chosen]
+    filled = [(name, part) for name, part in zip(folders, parts, strict=True) if len(part)]
+    if not filled:
+        raise DataError(f"{source} has no placemarks. Export it again with its features.")
+    if len(filled) > 1:
+        filled = [(name, part.assign(folder=name)) for name, part in filled]
+    features = pd.concat([_without_empty_fields(part) for _, part in filled], ignore_index=True)
+    return features.drop(columns=_KML_STYLE, errors="ignore")
+
+
+def _read_dxf(path: Path, wanted: str | None, options: dict[str, str]) -> gpd.GeoDataFrame:
+    features = gpd.read_file(path.absolute(), **options)
+    # A label's anchor is not a surveyed point, and the sheet's frame is not on the ground.
+    drawn = features["Text"].notna() | features["PaperSpace"].eq(True).fillna(False)
+    drawn |= features["SubClasses"].astype(str).str.contains(_DXF_ANNOTATION)
+    features = features[~drawn].drop(columns=_DXF_STYLE, errors="ignore")
+    if wanted is None or wanted == "entities":
+        return features
+    names = list(features["Layer"].dropna().unique())
+    return features[features["Layer"].isin(among(wanted, names, path.name))]
+
+
+def _with_gpx_heights(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    features = _without_empty_fields(features)
+    return features.assign(z=features["ele"]) if "ele" in features else features
+
+
+def _without_empty_fields(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    fields = features.drop(columns=features.geometry.name)
+    empty = (fields.isna() | fields.astype(object).eq("")).all()
+    return features.drop(columns=fields.columns[empty])
+
+
+def _warn_of_flat_entities(features: gpd.GeoDataFrame, source: str) -> None:
+    """CAD programs put whatever was drawn in plan at height 0."""
+    xyz, owners = shapely.get_coordinates(features.geometry, include_z=True, return_index=True)
+    heights = np.nan_to_num(xyz[:, 2])
+    raised = np.bincount(owners, heights != 0, len(features)) > 0
+    flat = np.bincount(owners, xyz[:, 2] == 0, len(features)).astype(bool) & ~raised
+    others = heights[raised[owners]]
+    # Among contours that reach the sea, 0 is a height like any other.
+    if flat.any() and len(others) and np.abs(others).min() > np.ptp(others) / 2:
+        layers = ",".join(features["Layer"][raised].astype(str).unique())
+        warn(
+            f"{flat.sum():,} entities of {source}, on the layers "
+            f"{listed(features['Layer'][flat].unique())}, lie at height 0, far from the rest. If "
+            f"they were drawn in plan, leave them out with nodata=0 or layer={layers!r}."
+        )

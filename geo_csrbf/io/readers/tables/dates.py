@@ -5,26 +5,32 @@ import warnings
 
 import pandas as pd
 
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, warn
 from geo_csrbf.io.readers.request import Table
+from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric
 from geo_csrbf.io.readers.tables.numerals import is_missing
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4})\b(.*)")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_YEARS = (1800, 2200)  # Unix times of this century begin with 10 to 17, and so stay numbers.
+_SERIALS = (20_000, 60_000)  # The years 1954 to 2064: well above any year or day of the year.
+_SERIAL_ZERO = pd.Timestamp("1899-12-30")
+_NOT_SERIALS = re.compile("mjd|jul|sec|step|index|hour|minute|age|year")
 
 
 def to_times(table: Table, name: str) -> pd.Series:
-    """Dates, in UTC if they have a zone. Numbers, such as years, stay numbers."""
+    """Dates, in UTC if they have a zone. Numbers that spell no date, such as years, stay so."""
     column = table.frame[name]
     if is_numeric(column):
-        return column
+        return _from_numbers(column, table, name)
     if column.dtype.kind == "M":
         return pd.to_datetime(column, utc=True).dt.tz_localize(None)
     texts = {cell: str(cell).strip() for cell in column.dropna().unique()}
     texts = {cell: text for cell, text in texts.items() if not is_missing(text)}
     if all(_NUMBER.fullmatch(text) for text in texts.values()):
-        return pd.to_numeric(column.astype(object).map(texts))
+        return _from_numbers(pd.to_numeric(column.astype(object).map(texts)), table, name)
 
     def refuse(cell: object, problem: str) -> DataError:
         return DataError(
@@ -37,6 +43,9 @@ def to_times(table: Table, name: str) -> pd.Series:
     month_first = any(int(m[3]) > 12 for m in year_last.values())
     times = {}
     for cell, text in texts.items():
+        # A spreadsheet's column may have lost its date format in only some cells.
+        if _NUMBER.fullmatch(text) and _SERIALS[0] <= float(text) <= _SERIALS[1]:
+            text = str(_from_serials(pd.Series([float(text)])).iloc[0])
         if match := year_last.get(cell):
             first, _, second, year, clock = match.groups()
             if day_first == month_first and int(first) != int(second):
@@ -52,3 +61,37 @@ def to_times(table: Table, name: str) -> pd.Series:
         if pd.isna(times[cell]):
             raise refuse(cell, "is not a date")
     return pd.to_datetime(column.astype(object).map(times), utc=True).dt.tz_localize(None)
+
+
+def _from_numbers(column: pd.Series, table: Table, name: str) -> pd.Series:
+    """Dates from 20240131 and the like, or from a spreadsheet's count of days."""
+    known = column.dropna().astype(float)
+    if not len(known):
+        return column
+    if known.between(*_SERIALS).all() and not _NOT_SERIALS.search(headers.key(name)):
+        times = _from_serials(column.astype(float))
+        if not re.search("dat|day|fecha|jour", headers.key(name)):
+            warn(
+                f"Column {name!r} of {table.source} was read as a spreadsheet's dates, from "
+                f"{times.min():%Y-%m-%d}. If it holds other numbers, rename it to 'step'."
+            )
+        return times
+    if not (known % 1 == 0).all():
+        return column
+    for digits, layout in _COMPACT.items():
+        if (known // 10 ** (digits - 4)).between(*_YEARS).all():
+            texts = column.astype(float).map("{:.0f}".format)
+            times = pd.to_datetime(texts, format=layout, errors="coerce")
+            bad = (times.isna() & column.notna()).to_numpy()
+            if not bad.any():
+                return times
+            if digits == 8 or 2 * bad.sum() < len(known):
+                raise DataError(
+                    f"{table.where(column.index[bad.argmax()])}: {texts.iloc[bad.argmax()]} in "
+                    f"column {name!r} is not a date. Write dates as 2024-01-31."
+                )
+    return column
+
+
+def _from_serials(days: pd.Series) -> pd.Series:
+    return _SERIAL_ZERO + pd.to_timedelta((days * 86_400).round(), unit="s")

@@ -1,28 +1,17 @@
 """A text file of any compression, encoding and line ending, as UTF-8 with Unix line ends."""
 
-import bz2
 import codecs
-import gzip
-import lzma
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from geo_csrbf.errors import FileError, LimitError, warn
-from geo_csrbf.ingest.source import listed
+from geo_csrbf.io.readers import archives
 
 MAX_LINE_BYTES = 2**20
 """Room for 50,000 columns, yet a file that is no table is refused after its first megabytes."""
 
 _BLOCK = MAX_LINE_BYTES
-_COMPRESSED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-}
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,19 +26,14 @@ _CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 
 
 def read_text(path: Path, encoding: str | None) -> bytes:
-    try:
-        with _open(path) as stream:
-            data = b"".join(_blocks(stream, path.name))
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
-        raise FileError(
-            f"{path.name} is a damaged or incomplete archive ({error}). Get a fresh copy."
-        ) from error
+    with archives.unpacked(path) as stream:
+        data = b"".join(_blocks(stream, path))
     data = _as_utf8(data, encoding, path.name)
     head = data[:4096]
     if len(head.translate(None, _CONTROLS)) < 0.97 * len(head):
         raise FileError(
-            f"{path.name} is not a text table. If it is in another format, give it that "
-            "format's extension."
+            f"{path.name} is not a text table, nor in any other format that is read. Export it as "
+            "CSV, GeoPackage or GeoTIFF."
         )
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -57,39 +41,16 @@ def read_text(path: Path, encoding: str | None) -> bytes:
     return data.replace(b"\0", b"").removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
 
 
-def zip_members(path: Path) -> list[str]:
-    """The files in an archive, without the hidden ones that macOS adds."""
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    return [name for name in names if not name.endswith("/") and Path(name).name[0] != "."]
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    with path.open("rb") as raw:
-        start = raw.peek(6)
-        if start.startswith(b"PK\x03\x04"):
-            members = zip_members(path)
-            if len(members) != 1:
-                raise FileError(
-                    f"{path.name} is an archive of {listed(members)}. Unpack it "
-                    "and name one file or, if it is a workbook, give it the extension .xlsx."
-                )
-            with zipfile.ZipFile(raw) as archive, archive.open(members[0]) as member:
-                yield member
-            return
-        opener = next((o for magic, o in _COMPRESSED.items() if start.startswith(magic)), None)
-        yield opener(raw) if opener else raw
-
-
-def _blocks(stream: Any, source: str) -> Iterator[bytes]:
-    open_line = 0
+def _blocks(stream: Any, path: Path) -> Iterator[bytes]:
+    open_line = size = 0
     while block := stream.read(_BLOCK):
+        size += len(block)
+        archives.check_unpacked_size(path, size)
         end = b"\n" if b"\n" in block else b"\r"
         first = block.find(end)
         if open_line + (len(block) if first < 0 else first) > MAX_LINE_BYTES:
             raise LimitError(
-                f"{source} has a line of more than {MAX_LINE_BYTES:,} bytes, so it is not a "
+                f"{path.name} has a line of more than {MAX_LINE_BYTES:,} bytes, so it is not a "
                 "table of points. Save it with one point on each line."
             )
         open_line = open_line + len(block) if first < 0 else len(block) - block.rfind(end) - 1
@@ -97,7 +58,7 @@ def _blocks(stream: Any, source: str) -> Iterator[bytes]:
 
 
 def _as_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
-    encoding = encoding or _wide_encoding(data)
+    encoding = encoding or wide_encoding(data)
     if encoding:
         try:
             return data.decode(encoding).encode()
@@ -119,7 +80,7 @@ def _as_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
     return data
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

@@ -5,27 +5,28 @@ import io
 import re
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 
-from geo_csrbf.errors import CRSError, DataError, warn
+from geo_csrbf.errors import DataError, warn
+from geo_csrbf.io.readers.angles import split_angles
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
-from geo_csrbf.io.readers.tables import structure
+from geo_csrbf.io.readers.sidecar import sidecar_crs
+from geo_csrbf.io.readers.tables import dialects, footers, spaced, structure
 from geo_csrbf.io.readers.tables.cells import is_code, is_numeric, mostly_numbers
 from geo_csrbf.io.readers.tables.decoding import read_text
 from geo_csrbf.io.readers.tables.numerals import MISSING, Notation, readings
-from geo_csrbf.io.readers.tables.structure import FOOTER_ROWS, HEAD_ROWS, Row, TableStructure
+from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, Row, TableStructure
 
 _HEAD_BYTES = 2**21  # Read to find the structure: two of the longest lines allowed.
 _SAMPLE_ROWS = 100  # Enough to tell the separator and the notation, at no cost in time.
 _WRAPPED_LINES = 50  # A quote still open after this many lines is a stray one.
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"])"?\1*', re.IGNORECASE)
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)', re.ASCII)
 _ONE_CELL = re.compile(rb'^"((?:[^"\n]|"")*)"[,;]*$', re.MULTILINE)
 _COMMENT_LINE = re.compile(rb"\n[ \t]*(?:#|//|%|!|>|```)[^\n]*")
 _SPELLINGS = sorted({form(word) for word in MISSING for form in (str, str.upper)} | {"NaN"})
@@ -43,35 +44,66 @@ def read_delimited(path: Path, request: Request) -> Table:
     if all(_ONE_CELL.fullmatch(line.encode()) and "(" not in line for line in filled[1:] or filled):
         text = _ONE_CELL.sub(lambda match: match[1].replace(b'""', b'"'), text)
         lines = _head(text)
+    plain = dialects.with_gslib_header(text, lines)
+    plain, records = dialects.without_geosoft_marks(plain, lines, request.skip_rows + 1)
+    if plain is not text:
+        text, lines = plain, _head(plain)
     separator = request.separator or _find_separator(lines, request)
     for mark in {",", ";"} - {separator}:
         if all(line.endswith(mark) for line in filled):
             text = b"\n".join(line.rstrip(mark.encode()) for line in text.split(b"\n"))
             lines = _head(text)
-    rows = [split(line, separator) for line in lines]
+    table = _read_table(text, lines, separator, request, source)
+    return replace(table, frame=records.added_to(table.frame), crs=sidecar_crs(path))
+
+
+def _read_table(
+    text: bytes, lines: list[str], separator: str, request: Request, source: str
+) -> Table:
+    words = [split(line, separator) for line in lines]
+    rows = spaced.with_fitted_names(lines, words) if separator == WHITESPACE else words
     found = structure.find_structure(rows, request, source)
     first_line = request.skip_rows + found.start + 1
-    body = _without_footer(text[_offset(text, found.start) :], separator, source)
+    body = _without_footer(text[_offset(text, found.start) :], separator, found, request, source)
     if not structure.labels_with_hash(rows):
         body = _without_comments(body, separator, first_line, source)
-
     sample = [row for row in rows[found.start :] if row and not structure.is_comment(row[0])]
-    sample = (sample or rows[found.start :])[:_SAMPLE_ROWS]
-    notation = Notation(separator=separator).learn(
-        (cell, readings(cell)) for row in sample for cell in row
-    )
-    frame = _parse(body, found, sample, notation, request, first_line, source)
-    table = Table(
-        frame, source, "line", _sidecar_crs(path), notation=notation, headerless=found.headerless
-    )
-    _check_short_lines(table, body, separator, first_line)
-    return table
+    sample = sample or rows[found.start :]
+
+    def as_written() -> Table:
+        if not request.names:
+            structure.check_fit(found, sample, separator == WHITESPACE, source)
+        return _parse(body, found, sample[:_SAMPLE_ROWS], separator, request, first_line, source)
+
+    def in_fixed_columns() -> Table | None:
+        tabbed, count = spaced.fixed_columns(body) or (b"", 0)
+        if not count:
+            return None
+        cells = [split(line, "\t") for line in _head(tabbed)]
+        above = spaced.with_fitted_names(lines, words, count)[: found.start]
+        fixed = structure.find_structure([*above, *cells], request, source)
+        if len(fixed.names) != count or fixed.start != found.start:
+            return None
+        first = list(filter(None, cells))[:_SAMPLE_ROWS]
+        return _parse(tabbed, fixed, first, "\t", request, first_line, source)
+
+    if separator != WHITESPACE:
+        return as_written()
+    if any(len(row) != len(found.names) for row in sample):
+        return in_fixed_columns() or as_written()
+    try:
+        return as_written()
+    except DataError:
+        # The first line with a gap, or with a space in a name, may be far down.
+        if table := in_fixed_columns():
+            return table
+        raise
 
 
 def split(line: str, separator: str) -> Row:
     """The stripped cells of one line."""
     if separator == WHITESPACE:
-        return [quoted.strip() or bare for quoted, bare in _WORD.findall(line)]
+        return spaced.split_words(line)
     try:
         cells = next(csv.reader([_shortened(line)], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -133,14 +165,18 @@ def _find_separator(lines: list[str], request: Request) -> str:
     return max([*candidates, ","], key=merit)
 
 
-def _without_footer(body: bytes, separator: str, source: str) -> bytes:
-    parts = body.rstrip().rsplit(b"\n", FOOTER_ROWS)
+def _without_footer(
+    body: bytes, separator: str, found: TableStructure, request: Request, source: str
+) -> bytes:
+    parts = body.rstrip().rsplit(b"\n", footers.FOOTER_ROWS)
     # The first part is the bulk of the table, or at least its first row.
     last = [line.decode() for line in parts[1:]]
     # A line with a lone quotation mark is part of a cell that spans lines.
     while any(line.count('"') % 2 for line in last):
         last.pop(0)
-    count = structure.count_footer([split(line, separator) for line in last], source)
+    count = footers.count_footer(
+        [split(line, separator) for line in last], found.names, request, source
+    )
     if not count:
         return body
     return b"\n".join(parts[: len(parts) - count])
@@ -175,19 +211,22 @@ def _parse(
     body: bytes,
     found: TableStructure,
     sample: list[Row],
-    notation: Notation,
+    separator: str,
     request: Request,
     first_line: int,
     source: str,
-) -> pd.DataFrame:
-    """The body as a frame indexed by line number, in numbers wherever there is no doubt."""
-    separator = notation.separator or ","
+) -> Table:
+    """The body as a table indexed by line number, in numbers wherever there is no doubt."""
+    cells = ((cell, readings(cell)) for row in sample for cell in row)
+    notation = Notation(separator=separator).learn(cells)
     named = len(found.names)
     # One column more than any line should need, to catch the lines that do.
     size = max(named, *map(len, sample)) + 1
     decimal = request.decimal or next((m for m in ".," if notation.decimal_for(m) == m), None)
     doubt = decimal in (None, separator)
     texts = {n for n in range(named) if doubt or _is_text(n, sample)}
+    # As a whole number, -0 degrees would lose its sign.
+    texts |= set(map(found.names.index, split_angles(found.names)))
     # A header of our own fixes the width, whatever the first line holds.
     header = separator.join(map(str, range(size))).encode() + b"\n"
     try:
@@ -204,6 +243,7 @@ def _parse(
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 index_col=False,
+                usecols=range(named) if found.open_ended else None,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise _parser_error(str(error), named, separator, first_line, source) from None
@@ -211,7 +251,10 @@ def _parse(
     overflow = frame.iloc[:, named:].notna().any(axis=1)
     if overflow.any():
         raise _too_many(f"{source}, line {overflow.idxmax()}", named, separator)
-    return frame.iloc[:, :named].set_axis(found.names, axis=1)
+    frame = frame.iloc[:, :named].set_axis(found.names, axis=1)
+    table = Table(frame, source, "line", notation=notation, headerless=found.headerless)
+    _check_short_lines(table, body, separator, first_line)
+    return table
 
 
 def _is_text(column: int, sample: list[Row]) -> bool:
@@ -237,7 +280,7 @@ def _too_many(where: str, named: int, separator: str) -> DataError:
     }.get(separator, "Correct the line")
     return DataError(
         f"{where} has more cells than the table's {named} columns. {cause}; if the header is "
-        "what falls short, name every column with names=."
+        "what falls short, name the columns in order with names=."
     )
 
 
@@ -295,16 +338,3 @@ def _check_short_lines(table: Table, body: bytes, separator: str, first_line: in
                 )
             warn(f"{problem}. Here and in any such line, the last ones were taken as missing.")
             return
-
-
-def _sidecar_crs(path: Path) -> pyproj.CRS | None:
-    sidecar = path.with_suffix(".prj")
-    if not sidecar.is_file():
-        return None
-    try:
-        return pyproj.CRS.from_user_input(sidecar.read_text("utf-8-sig", errors="replace"))
-    except pyproj.exceptions.CRSError:
-        raise CRSError(
-            f"{sidecar.name}, beside {path.name}, does not hold a coordinate reference system. "
-            "Correct or remove it."
-        ) from None

@@ -1,58 +1,88 @@
-"""Excel workbooks."""
+"""Workbooks: xlsx, xlsm, xlsb, xls and ods."""
 
-import warnings
-from itertools import islice
+import os
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, FileError, LimitError
 from geo_csrbf.extras import require
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.request import Request, Table
-from geo_csrbf.io.readers.tables import headers, structure
+from geo_csrbf.io.readers.sidecar import sidecar_crs
+from geo_csrbf.io.readers.tables import footers, headers, structure, workbook_process
 from geo_csrbf.io.readers.tables.numerals import Notation, readings
-from geo_csrbf.io.readers.tables.structure import FOOTER_ROWS, HEAD_ROWS, Row, TableStructure
+from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, Row, TableStructure
+
+# A cell takes 3 bytes or more in a file, and about 150 in memory at the peak.
+_BASE_MEMORY, _MEMORY_PER_BYTE = 2**29, 100
+
+_Rows = list[tuple[Any, ...]]
 
 
 def read_excel(path: Path, request: Request) -> Table:
-    openpyxl = require("openpyxl", "excel")
-    with warnings.catch_warnings(), path.open("rb") as stream:
-        # openpyxl warns of styles and extensions, which have no bearing on the values.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        sheet, found = _choose_sheet(book, request, path.name)
-        rows = list(_rows(sheet, request))[found.start :]
-    source = f"{path.name} (sheet {sheet.title!r})"
+    title, rows, found = _choose_sheet(_read_sheets(path), request, path.name)
+    rows = rows[request.skip_rows + found.start :]
+    source = f"{path.name} (sheet {title!r})"
     while not any(_as_text(rows[-1])):
         rows.pop()
-    footer = structure.count_footer([_as_text(row) for row in rows[1:][-FOOTER_ROWS:]], source)
     size = len(found.names)
+    last = [_as_text(_padded(row, size)) for row in rows[1:][-footers.FOOTER_ROWS :]]
+    footer = footers.count_footer(last, found.names, request, source)
     first = request.skip_rows + found.start + 1
     kept = {
-        number: [_value(cell) for cell in row[:size]] + [None] * (size - len(row))
+        number: _padded(row, size)[:size]
         for number, row in enumerate(rows[: len(rows) - footer], first)
         if not _is_comment(row)
     }
     frame = pd.DataFrame(list(kept.values()), index=list(kept), columns=found.names, dtype=object)
     texts = (cell for row in rows[:HEAD_ROWS] for cell in row if isinstance(cell, str))
     notation = Notation().learn((text, readings(text)) for text in texts)
-    return Table(frame.infer_objects(), source, notation=notation, headerless=found.headerless)
+    return Table(
+        frame.infer_objects(),
+        source,
+        crs=sidecar_crs(path),
+        notation=notation,
+        headerless=found.headerless,
+    )
 
 
-def _rows(sheet: Any, request: Request) -> Any:
-    # Some programs record the wrong extent, at which openpyxl would stop.
-    sheet.reset_dimensions()
-    return islice(sheet.iter_rows(values_only=True), min(request.skip_rows, 2**31), None)
+def _read_sheets(path: Path) -> dict[str, tuple[bool, _Rows]]:
+    """For each sheet, whether it is visible, and its rows."""
+    require("python_calamine", "excel")
+    memory = _BASE_MEMORY + _MEMORY_PER_BYTE * path.stat().st_size
+    done = subprocess.run(
+        [sys.executable, "-P", workbook_process.__file__, path.absolute(), str(memory)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+    )
+    if not done.returncode:
+        return pickle.loads(done.stdout)
+    said = done.stderr.decode(errors="replace").strip()
+    exhausted = ("memory allocation", "capacity overflow", "MemoryError", "limit exceeded")
+    if done.returncode == workbook_process.TOO_LARGE or any(sign in said for sign in exhausted):
+        raise LimitError(
+            f"{path.name} expands to more than {memory / 1e6:,.0f} MB, far more than its size "
+            "explains. Delete any cells far below or to the right of the table, or save it as CSV."
+        )
+    cause = said.rpartition("\n")[2].rpartition("Error: ")[2][:200] or "no cause given"
+    raise FileError(
+        f"{path.name} cannot be read as a workbook ({cause}). If it opens in a spreadsheet "
+        "program, save it again without a password, or as CSV."
+    )
+
+
+def _padded(row: tuple[Any, ...], size: int) -> tuple[Any, ...]:
+    return row + (None,) * (size - len(row))
 
 
 def _as_text(row: tuple[Any, ...]) -> Row:
-    return ["" if cell is None else str(cell).strip() for cell in row]
-
-
-def _value(cell: Any) -> Any:
-    return (cell.strip() or None) if isinstance(cell, str) else cell
+    return ["" if cell is None else str(cell) for cell in row]
 
 
 def _is_comment(row: tuple[Any, ...]) -> bool:
@@ -61,22 +91,25 @@ def _is_comment(row: tuple[Any, ...]) -> bool:
     return structure.is_comment(row[0]) and not structure.is_data(_as_text(row))
 
 
-def _find_structure(sheet: Any, request: Request, source: str) -> TableStructure:
-    head = [_as_text(row) for row in islice(_rows(sheet, request), HEAD_ROWS)]
-    return structure.find_structure(head, request, f"{source} (sheet {sheet.title!r})")
-
-
-def _choose_sheet(book: Any, request: Request, source: str) -> tuple[Any, TableStructure]:
+def _choose_sheet(
+    sheets: dict[str, tuple[bool, _Rows]], request: Request, source: str
+) -> tuple[str, _Rows, TableStructure]:
     """The sheet asked for, or else the only one that holds points."""
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
+
+    def table_on(title: str) -> tuple[str, _Rows, TableStructure]:
+        rows = sheets[title][1]
+        head = rows[request.skip_rows : request.skip_rows + HEAD_ROWS]
+        size = max(map(len, head), default=0)
+        texts = [_as_text(_padded(row, size)) for row in head]
+        return title, rows, structure.find_structure(texts, request, f"{source} (sheet {title!r})")
+
     if request.layer is not None:
-        sheet = sheets[headers.find(request.layer, list(sheets), source, "sheet")]
-        return sheet, _find_structure(sheet, request, source)
+        return table_on(headers.find(request.layer, list(sheets), source, "sheet"))
     tables = {}
-    for title, sheet in sheets.items():
-        if sheet.sheet_state == "visible":
+    for title, (visible, _) in sheets.items():
+        if visible:
             try:
-                tables[title] = _find_structure(sheet, request, source)
+                tables[title] = table_on(title)
             except DataError:
                 continue
     if not tables:
@@ -86,12 +119,13 @@ def _choose_sheet(book: Any, request: Request, source: str) -> tuple[Any, TableS
         )
     with_points = [
         title
-        for title, found in tables.items()
+        for title, (_, _, found) in tables.items()
         if found.headerless or request.x or headers.coordinate_pairs(found.names)
     ]
     titles = with_points or list(tables)
     if len(titles) > 1:
         raise DataError(
-            f"{source} has tables on the sheets {listed(titles)}. Choose one with layer=."
+            f"{source} has tables on the sheets {listed(titles)}. Choose one with "
+            f"layer={titles[0]!r} or the like."
         )
-    return sheets[titles[0]], tables[titles[0]]
+    return tables[titles[0]]

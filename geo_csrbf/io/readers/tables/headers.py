@@ -9,13 +9,16 @@ from geo_csrbf.ingest.source import listed
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _UNITS = r"(?:m|km|ft|usft|feet|met(?:er|re)s?)"
-_DEGREES = r"(?:dd|deg|degrees?|dec|decimal|wgs(?:19)?84|nad83|gps|e|n|w|s|east|north|west|south)*"
+_DEGREES = (
+    r"(?:dd?|degs?|degrees?|grad|grados|graus|dms|ddm|nmea|dec|decimal|wgs(?:19)?84|nad83|gps"
+    r"|e|n|w|s|east|north|west|south)*"
+)
 _UTM = r"(?:utm(?:\d\d?[ns]?)?)"
 _OWNER = r"(?:decimal|gps|site|station|point|geo|wgs84|dec)?"
 
 
 def _planar(words: str) -> re.Pattern[str]:
-    extra = f"(?:{_UTM}|coord|coordinate|koordinate|point|pos|grid|map|proj)?"
+    extra = f"(?:{_UTM}|coord|coordinate|koordinate|point|pos|position|loc|location|grid|map|proj)?"
     return re.compile(f"{extra}(?:{words}){extra}{_UNITS}?")
 
 
@@ -31,10 +34,13 @@ _AXES = {
     "x": (_planar("x"), _planar("y")),
     "e": (re.compile(f"{_UTM}?e{_UNITS}?"), re.compile(f"{_UTM}?n{_UNITS}?")),
     "lon": (
-        _angular("longitude|longitud|longitudine|long|lon|lng|lange|langengrad"),
+        _angular("longitude|longitud|longitudine|long|lon|lng|lae?nge|lae?ngengrad"),
         _angular("latitude|latitud|latitudine|lat|breite|breitengrad"),
     ),
 }
+_HEIGHT = re.compile(
+    f"(?:z|h|elev|elevation|height|alt|altitude|depth|level|contour|hoe?he){_UNITS}?"
+)
 _GEOMETRY = frozenset({"wkt", "geometry", "geom", "thegeom", "wktgeom", "shape"})
 
 
@@ -98,6 +104,10 @@ def axis_of(name: str) -> tuple[bool, int] | None:
             if pattern.fullmatch(key(name)[:80]):
                 return family == "lon", axis
     return None
+
+
+def is_height(name: str) -> bool:
+    return bool(_HEIGHT.fullmatch(key(name)))
 
 
 def geometry_column(names: Sequence[str]) -> str | None:

@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 MISSING = frozenset({
     "", "-", "--", "---", "—", "–", ".", "?", "*", "\\n", "na", "n/a", "n.a.", "n.a", "<na>",
@@ -24,13 +25,21 @@ _MINUS = str.maketrans(dict.fromkeys("−–‒‐‑", "-") | {"’": "'"})
 _PLAIN = re.compile(r"[+-]?\d+", re.ASCII)
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]\d+$)")
 _ANGLE = re.compile(
-    r"""(?P<before>[NSEW+-])?\s*(?P<degrees>\d{1,3}(?:[.,]\d+)?)\s*[°ºd]?
+    r"""(?P<before>[NSEWO+-])?\s*(?P<degrees>\d{1,3}(?:[.,]\d+)?)\s*[°ºd]?
     (?:(?<=[°ºd:\s])\s*|:)?
     (?:(?<=[°ºd:\s])(?P<minutes>\d{1,2}(?:[.,]\d+)?)\s*['′’]?
        (?:(?:(?<=['′’\s])\s*|:)(?P<seconds>\d{1,2}(?:[.,]\d+)?)\s*(?:["″”]|''|′′)?)?
-    )?\s*(?P<after>[NSEW])?""",
+    )?\s*(?P<after>[NSEWO])?""",
     re.VERBOSE | re.ASCII,
 )
+_PACKED = re.compile(r"([NSEWO]?) ?(\d{4,7}(?:[.,]\d+)?) ?([NSEWO]?)", re.ASCII)
+_RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
+    # 47d13m20s and 47-13-20N. Without its letter, the second would be a date.
+    (re.compile(r"(\d) ?[d°º] ?([\d.,]+) ?m(?: ?([\d.,]+) ?s?)?"), r"\1°\2'\3"),
+    (re.compile(r"(?<=\d)-(?=\d.*[NSEWO]$)"), ":"),
+    (re.compile(r"(?<=[\d'\"″′” ])[nsew]$"), lambda match: match[0].upper()),
+]
+_SIGNS = str.maketrans({"˚": "°", "´": "'", "‘": "'", "“": '"', "−": "-", "\xa0": " "})
 _LONGEST = 80  # Characters. No number is longer, and the patterns are slow on long text.
 
 
@@ -76,9 +85,23 @@ def readings(text: str) -> dict[str, float]:
 
 
 def angle(text: str, hemispheres: str = "NSEW") -> float | None:
-    """Degrees from forms such as 45°30'15"N, 45 30.25 S, W 7.5 and -7:30:15."""
-    text = text.strip()
-    match = _ANGLE.fullmatch(text) if len(text) <= _LONGEST else None
+    """Degrees from forms such as 45°30'15"N, 45 30.25 S, W 7.5 and -7:30:15. O is west.
+
+    Packed digits with a hemisphere, as in 4530.25N, give their signed number: only the whole
+    column shows how to unpack them.
+    """
+    if len(text := text.strip()) > _LONGEST:
+        return None
+    text = text.translate(_SIGNS)
+    hemispheres += "O" * ("W" in hemispheres)
+    if (packed := _PACKED.fullmatch(text)) and len(letter := packed[1] + packed[3]) == 1:
+        number = float(packed[2].replace(",", "."))
+        return None if letter not in hemispheres else -number if letter in "SWO" else number
+    match = _ANGLE.fullmatch(text)
+    if match is None:
+        for pattern, replacement in _RESPELLINGS:
+            text = pattern.sub(replacement, text)
+        match = _ANGLE.fullmatch(text)
     if match is None or (match["before"] and match["after"]):
         return None
     sign = match["before"] or match["after"] or "+"
@@ -89,7 +112,7 @@ def angle(text: str, hemispheres: str = "NSEW") -> float | None:
     if not all(part.isdigit() for part in parts[:-1]):
         return None
     degrees = sum(value / 60**place for place, value in enumerate(values))
-    return -degrees if sign in "SW-" else degrees
+    return -degrees if sign in "SWO-" else degrees
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
+from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.io.readers.request import Request
 from geo_csrbf.io.readers.tables import headers
@@ -16,17 +19,14 @@ from geo_csrbf.io.readers.tables.numerals import angle, is_missing, readings
 
 HEAD_ROWS = 1000
 """The table must start within this many rows, after those that skip_rows= passes over."""
-FOOTER_ROWS = 20  # Notes and totals under a table are looked for this far from its end.
 
 Row = Sequence[str]
 
 _WKT = re.compile(r"(?:MULTI)?(?:POINT|LINESTRING|POLYGON)\s*Z?M?\s*\(.*\)", re.IGNORECASE)
 _SEVERAL_FIGURES = re.compile(r"\d\D++\d++\D++\d")
 _COMMENT = re.compile(r"(?:#+|//|%|!|>|```)\s*")
-_TOTALS = re.compile(
-    r"(?:grand|sub)?(?:totals?|totaal|totale|sum|summe|somme|gesamt|mean|average|avg|median"
-    r"|mittelwert|moyenne|count|min|max|minimum|maximum|stdev|std)"
-)
+_ENTRY = re.compile(r"(?:(?:col(?:umn)?|field)\.? ?)?\d{1,3} ?[.:)=-]? +|col\w* ?\d+[:=]", re.I)
+_REMARKS = re.compile("comments?|remarks?|notes?|desc|description|code|flags?|bemerkung(?:en)?")
 _UNIT_ROWS = 2  # Data loggers put up to two rows of units under the names.
 
 
@@ -36,6 +36,8 @@ class TableStructure:
     start: int
     """Index of the first row of data."""
     headerless: bool
+    open_ended: bool = False
+    """The last column is free text, so a line may have further cells."""
 
 
 @lru_cache(maxsize=2**14)
@@ -57,7 +59,7 @@ def is_data(row: Row) -> bool:
 
 
 def names_coordinates(row: Row) -> bool:
-    return len(row) > 1 and bool(_coordinate_names(row, Request()))
+    return len(row) > 1 and bool(coordinate_names(row, Request()))
 
 
 def width(row: Row) -> int:
@@ -86,7 +88,7 @@ def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableS
     if named:
         at, header = named
         below = [n for n in live if n > at]
-        start = next((n for n in below[:_UNIT_ROWS] if not _is_words(rows[n])), None)
+        start = next((n for n in below[:_UNIT_ROWS] if not is_words(rows[n])), None)
         start = below[min(_UNIT_ROWS, len(below) - 1)] if start is None else start
         header = _with_units(header, [rows[n] for n in below if n < start])
     else:
@@ -94,7 +96,9 @@ def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableS
     body = [rows[n] for n in data if n >= start]
     columns = max(map(width, body))
     if request.names:
-        return TableStructure(list(request.names), start, headerless=False)
+        return _with_given_names(request, header, body, start)
+    if not named:
+        header = _listed_names(rows[:start], columns) or header
     if not header:
         _check_preamble(rows[:start], request, source)
         return TableStructure(_positional_names(body, columns), start, headerless=True)
@@ -103,22 +107,73 @@ def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableS
     return TableStructure(_distinct(header[:size]), start, headerless=False)
 
 
-def count_footer(last_rows: Sequence[Row], source: str) -> int:
-    """How many rows at the end are notes or totals."""
-    count = 0
-    for row in reversed(last_rows):
-        filled = [cell for cell in row if cell]
-        if filled and _TOTALS.fullmatch(headers.key(filled[0])) and count_numbers(row):
-            warn(f"The row {filled[0]!r} below the table in {source} is not a point: left out.")
-        elif count_numbers(row) and not _is_sentence(filled):
-            break
-        elif filled and not is_comment(row[0]) and not _is_words([*filled, " ".join(filled)]):
-            warn(f"{' '.join(filled)[:60]!r} at the end of {source} is not a point: left out.")
-        count += 1
-    return count
+def counts_up(numbers: Array) -> bool:
+    """Whether these are point numbers, in any order: whole, distinct and mostly consecutive."""
+    if len(numbers) < 5 or not np.isfinite(numbers).all() or (numbers % 1).any():
+        return False
+    steps = np.diff(np.sort(numbers))
+    return bool((steps == 1).mean() > 0.6 and (steps == 0).mean() < 0.1)
 
 
-def _is_words(row: Row) -> bool:
+def check_fit(found: TableStructure, body: Sequence[Row], spaced: bool, source: str) -> None:
+    """A header with more names than any row has cells may have a word too many anywhere."""
+    cells = max(map(len, body), default=0)
+    names, unused = found.names, found.names[cells:]
+    if not cells or not unused:
+        return
+    problem = f"The header of {source} has {len(names)} names, but its rows have {cells} cells"
+    # Remarks are often left out, and coordinates at the very start cannot have been shifted.
+    remarks = all(_REMARKS.fullmatch(headers.key(name)) for name in unused)
+    leading = bool(headers.coordinate_pairs(names[:3]))
+    if remarks and (leading or not spaced):
+        return
+    if spaced or any(headers.axis_of(name) or headers.is_height(name) for name in unused):
+        raise DataError(
+            f"{problem}, so they cannot be matched. Put quotes around any name that holds a "
+            f"{'space' if spaced else 'separator'}, or name the columns in order with names=."
+        )
+    warn(f"{problem}. The last names were taken to have no values: if not, give names=.")
+
+
+def _with_given_names(request: Request, header: Row, body: list[Row], start: int) -> TableStructure:
+    """names= may cover only the first columns. The others keep the header's names if it fits."""
+    given = list(request.names)
+    usual = Counter(map(width, body)).most_common(1)[0][0]
+    size = max(len(given), usual)
+    longer = [row for row in body if width(row) > size]
+    texts = [row[size - 1] for row in body if len(row) >= size and row[size - 1]]
+    open_ended = given[-1] == "description" or (bool(texts) and not any(map(is_number, texts)))
+    if not open_ended and all(not is_number(row[size]) for row in longer):
+        # Words after the last number cannot be part of it.
+        open_ended = bool(longer) and all(is_number(row[size - 1]) for row in longer)
+    if width(header) >= max(map(width, body)):
+        size = max(size, max(map(width, body)))
+    own = _distinct(header[:size]) if width(header) == size else []
+    rest = [
+        own[n] if own and own[n] not in given and not headers.axis_of(own[n]) else f"column{n + 1}"
+        for n in range(len(given), size)
+    ]
+    return TableStructure(given + rest, start, headerless=False, open_ended=open_ended)
+
+
+def _listed_names(above: Sequence[Row], columns: int) -> Row:
+    """Names written one to a line, as in "# Column 1: northing"."""
+    lines = [
+        _COMMENT.sub("", text, count=1) if is_comment(text) else text
+        for text in (" ".join(filter(None, row)) for row in above)
+    ]
+    lines = [line for line in lines if line]
+    numbered = [line[match.end() :].strip() for line in lines if (match := _ENTRY.match(line))]
+    # Without numbers, only the end of the list shows where it begins.
+    names = numbered if len(numbered) == columns else lines[-columns:]
+    names = [re.split(r" ?[:=,] ?| - ", name)[0] for name in names]
+    before = lines[-columns - 1 : -columns] if len(numbered) != columns else []
+    if len(names) != columns or any(map(headers.axis_of, before)):
+        return ()
+    return names if headers.coordinate_pairs(names) else ()
+
+
+def is_words(row: Row) -> bool:
     return not count_numbers(row) and not any(map(_SEVERAL_FIGURES.search, row))
 
 
@@ -149,10 +204,6 @@ def _check_preamble(rows: Sequence[Row], request: Request, source: str) -> None:
             warn(f"{' '.join(row)[:60]!r} above the table in {source} is not like it: left out.")
 
 
-def _is_sentence(cells: Row) -> bool:
-    return count_numbers(cells) == 1 and len(cells) > 3 and not any(map(is_missing, cells))
-
-
 def _named_header(rows: Sequence[Row], data: list[int], request: Request) -> tuple[int, Row] | None:
     """The row that names the coordinates and has numbers under those names."""
     found = None
@@ -167,7 +218,7 @@ def _named_header(rows: Sequence[Row], data: list[int], request: Request) -> tup
         # Prose in a comment may mention x and y.
         if header is not row and width(header) not in map(width, below):
             continue
-        places = [header.index(name) for name in _coordinate_names(header, request)]
+        places = [header.index(name) for name in coordinate_names(header, request)]
         if places and any(
             all(place < len(cells) and count_numbers([cells[place]]) for place in places)
             for cells in below
@@ -183,13 +234,15 @@ def _uncommented(row: Row) -> Row:
     """The names in "# x y z", "//X,Y,Z" or "# columns: x, y, z"."""
     cells = [_COMMENT.sub("", row[0], count=1), *row[1:]]
     cells = cells if cells[0] else cells[1:]
+    if len(cells) == 1:
+        cells = cells[0].split()  # The names need not be parted as the numbers are.
     if cells and ":" in cells[0]:
         label = cells[0].rpartition(":")[2].strip()
         cells = [label, *cells[1:]] if label else cells[1:]
     return [cell.rstrip(",;") for cell in cells]
 
 
-def _coordinate_names(header: Row, request: Request) -> list[str]:
+def coordinate_names(header: Row, request: Request) -> list[str]:
     if request.x and request.y and not request.names:
         xs, ys = headers.matches(request.x, header), headers.matches(request.y, header)
         if xs and ys:

@@ -1,0 +1,112 @@
+"""Any raster that GDAL reads, as a lazy Dataset with NaN in its gaps."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError, LimitError
+from geo_csrbf.geo.crs import parse_crs
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.io.readers.failures import reading
+
+MAX_CELLS = 10**11
+"""A world at 3 arcseconds. A header that claims more is damaged."""
+
+_CHUNK = 2048  # Cells a side: 32 MiB as doubles.
+# Other drivers would claim a table for its regular rows, or for a header file that lies beside it.
+_TEXT_DRIVERS = [
+    "AAIGrid", "GRASSASCIIGrid", "GSAG", "GXF", "ISG", "USGSDEM", "ZMap",
+    "ERS", "ISIS3", "PDS", "RRASTER",
+]  # fmt: skip
+
+
+def opens(path: Path, *, is_text: bool) -> bool:
+    import rasterio
+
+    try:
+        with _opened(path, _TEXT_DRIVERS if is_text else None) as file:
+            return bool(file.count)
+    except rasterio.errors.RasterioError:
+        return False
+
+
+def open_bands(path: Path) -> xr.Dataset:
+    """A variable for each band but the alpha band. A lone band without a name is ``z``."""
+    import dask.array as da
+
+    with _opened(path) as file:
+        alphas = [n for n in file.indexes if file.colorinterp[n - 1].name == "alpha"]
+        numbers = [n for n in file.indexes if n not in alphas]
+        if not numbers or file.transform.is_identity:
+            fault = "no georeferencing" if numbers else "no band of values"
+            raise DataError(f"{path.name} has {fault}. Export it again as a GeoTIFF with both.")
+        if file.width * file.height > MAX_CELLS:
+            raise LimitError(
+                f"{path.name} claims {file.width:,} x {file.height:,} cells, over the limit of "
+                f"{MAX_CELLS:,}. Check its header, or cut out a part with gdal_translate."
+            )
+        names = [file.descriptions[n - 1] for n in numbers]
+        # Some drivers make up names such as "Band 1".
+        made_up = len(names) == 1 and re.fullmatch(r"(Band |Layer_)1", names[0] or "")
+        if made_up or not all(names) or len(set(names)) < len(names):
+            names = [f"band{n}" for n in numbers] if len(numbers) > 1 else ["z"]
+        units = [file.units[n - 1] for n in numbers]
+        crs = parse_crs(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
+        (height, width), t = file.shape, file.transform
+
+    left, top = min(t.c, t.c + t.a * width), max(t.f, t.f + t.e * height)
+    coordinates = Grid(left, top, abs(t.a), abs(t.e), width, height, crs).coordinates()
+    north_up: Any
+    dims, north_up = ("y", "x"), np.s_[:: 1 if t.e < 0 else -1, :: 1 if t.a > 0 else -1]
+    if t.b or t.d:
+        # The cells of a rotated raster are points like any others.
+        dims, north_up = ("row", "column"), np.s_[:, :]
+        rows = da.arange(height, chunks=_CHUNK)[:, None] + 0.5
+        columns = da.arange(width, chunks=_CHUNK) + 0.5
+        coordinates["x"] = xr.Variable(dims, t.a * columns + t.b * rows + t.c)
+        coordinates["y"] = xr.Variable(dims, t.d * columns + t.e * rows + t.f)
+        del coordinates["spatial_ref"].attrs["GeoTransform"]
+    chunks = da.core.normalize_chunks(_CHUNK, (height, width))
+    # The stamp keeps dask from mistaking a rewritten file for one that it has results for.
+    source = {"path": path.absolute(), "alphas": alphas, "stamp": path.stat().st_mtime_ns}
+    bands = {}
+    for number, name, unit in zip(numbers, names, units, strict=True):
+        cells = da.map_blocks(_read, band=number, **source, chunks=chunks, meta=np.empty((0, 0)))
+        attrs = {"units": unit} if unit else {}
+        bands[name] = xr.Variable(dims, cells[north_up], attrs, {"grid_mapping": "spatial_ref"})
+    return xr.Dataset(bands, coordinates)
+
+
+def _read(path: Path, band: int, alphas: list[int], stamp: int, block_info: Any = None) -> Array:
+    window = tuple(block_info[None]["array-location"])
+    with reading(path), _opened(path) as file:
+        stored = file.read(band, window=window, masked=True)
+        # GDAL's mask follows only one of a mask band, nodata and an alpha band of integers.
+        gaps = np.ma.getmaskarray(stored)
+        if (nodata := file.nodatavals[band - 1]) is not None:
+            gaps |= stored.data == nodata
+        for alpha in alphas:
+            gaps |= file.read(alpha, window=window) == 0
+        values = stored.data.astype(float) * file.scales[band - 1] + file.offsets[band - 1]
+    return np.where(gaps, np.nan, values)
+
+
+@contextmanager
+def _opened(path: Path, drivers: list[str] | None = None) -> Iterator[Any]:
+    import rasterio
+
+    # By default GDAL rounds text grids to single precision.
+    doubles = {f"{name}_DATATYPE": "Float64" for name in ("AAIGRID", "GRASSASCIIGRID", "GXF")}
+    with rasterio.Env(**doubles):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            file = rasterio.DatasetReader(path.absolute(), driver=drivers)
+        with file:
+            yield file

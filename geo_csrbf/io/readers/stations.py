@@ -1,0 +1,43 @@
+"""A table with a row for each place and time, as a Dataset that is fitted as a stack."""
+
+from collections.abc import Sequence
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geo_csrbf.errors import DataError, warn
+from geo_csrbf.ingest.from_frame import column_of, coordinates_of
+from geo_csrbf.ingest.slicing import stations_of
+from geo_csrbf.ingest.source import track_codes
+
+
+def stations_by_time(
+    points: gpd.GeoDataFrame, time: str, columns: Sequence[str], tracks: str | None = None
+) -> xr.Dataset:
+    """The columns as (time, station). Weights, covariates and tracks belong to the station."""
+    dated = points[time].notna()
+    if not dated.any():
+        raise DataError(f"Column {time!r} has no dates.")
+    if not dated.all():
+        warn(f"Dropped {(~dated).sum():,} of {len(dated):,} rows, which have no {time!r}.")
+        points = points[dated]
+    fixed = [name for name in points.columns if name not in (*columns, time, "geometry")]
+    numbers = [track_codes(points[n]) if n == tracks else column_of(points, n) for n in fixed]
+    keys = np.column_stack([coordinates_of(points.geometry), *numbers])
+    moment, times = pd.factorize(points[time], sort=True)
+    station, first = stations_of(keys, moment, time)
+    dataset = xr.Dataset(coords={"time": np.asarray(times)})
+    for name, values in zip(["x", "y", *fixed], keys[first].T, strict=True):
+        dataset.coords[name] = (
+            "station",
+            points[name].to_numpy()[first] if name == tracks else values,
+        )
+    for name in columns:
+        values = np.full((len(times), len(first)), np.nan)
+        values[moment, station] = column_of(points, name)
+        dataset[name] = (("time", "station"), values)
+    if points.crs is not None:
+        dataset.attrs["crs"] = points.crs.to_wkt()
+    return dataset

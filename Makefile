@@ -3,14 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+LOWEST ?= .venv-lowest
+UV := $(LOWEST)/bin/uv pip
+UV_OPTIONS := --quiet --native-tls --python $(LOWEST)/bin/python
 
-.PHONY: help demo test lint benchmark
+.PHONY: help demo test test-lowest lint benchmark
 
 help:
-	@echo "make demo       grid a noisy survey into output/, and print its error"
-	@echo "make test       run the tests, doctests, documentation and examples"
-	@echo "make lint       check style, types and import layers"
-	@echo "make benchmark  print the accuracy and speed tables (slow)"
+	@echo "make demo         grid a noisy survey into output/, and print its error"
+	@echo "make test         run the tests, doctests, documentation and examples"
+	@echo "make test-lowest  run them with the lowest version of each dependency (Python 3.11)"
+	@echo "make lint         check style, types and import layers"
+	@echo "make benchmark    print the accuracy and speed tables (slow)"
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
@@ -18,6 +22,20 @@ demo: $(VENV)/.has-plot
 # One BLAS thread for each of the two test processes.
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -rfEs $(ARGS)
+
+# Each bound in pyproject.toml is installed exactly. Compiled code is cached apart, since every
+# version of numba discards that of another.
+test-lowest: $(LOWEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba OPENBLAS_NUM_THREADS=1 \
+	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile -rfEs $(ARGS)
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(UV) compile $(UV_OPTIONS) --resolution lowest-direct --no-deps --extra all --upgrade \
+	--output-file $(LOWEST)/bounds.txt pyproject.toml
+	$(UV) install $(UV_OPTIONS) --constraint $(LOWEST)/bounds.txt --editable ".[suite]"
+	@touch $@
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.model import Deferred
+from geo_csrbf.held import on_cluster
 from geo_csrbf.progress import active_client
 
 _FAN_IN = 8
@@ -115,6 +116,8 @@ def hold(parts: Sequence[Delayed], one_by_one: bool = False) -> list[Delayed]:
     Data from the client goes to a cluster ``one_by_one``, each part in a small graph of its own.
     Unlike scattered data, the scheduler can then make it again when a worker dies.
     """
-    if one_by_one and active_client() is not None:
-        return [part.persist() for part in parts]
-    return list(dask.persist(*parts, optimize_graph=False))
+    if active_client() is None:
+        return list(dask.persist(*parts, optimize_graph=False))
+    if one_by_one:
+        return on_cluster(parts, [part.persist() for part in parts])
+    return on_cluster(parts, dask.persist(*parts, optimize_graph=False))

@@ -9,7 +9,7 @@ import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.geo.crs import reproject, same_crs, unit_size
+from geo_csrbf.geo.crs import compass, is_west_positive, reproject, same_crs, unit_size
 
 DERIVATIVES = {
     "gradient": ("dx", "dy"),
@@ -39,12 +39,18 @@ class Axes:
     """(axis, 2, n)"""
     bend: Array
     """(2, n): the Laplacian of the mapping."""
+    compass: Array
+    """(2, axis): the direction of each step on the map, as (east, north)."""
 
     @classmethod
     def at(cls, xy: Array, crs: CRS | None, fit_crs: CRS | None) -> Axes | None:
-        """None if the axes are those of the fit."""
-        if crs is None or same_crs(crs, fit_crs):
+        """None if the axes are those of the fit, and point east and north."""
+        if crs is None:
             return None
+        directions = np.eye(2) if crs.is_geographic else compass(crs)
+        if same_crs(crs, fit_crs):
+            usual = np.array_equal(directions, np.eye(2))
+            return None if usual else cls(np.eye(2)[..., None], np.zeros((2, 1)), directions)
         step = _STEP_METRES if crs.is_geographic else _STEP_METRES / unit_size(crs)
         centre = reproject(xy, crs, fit_crs).T
         east, north, west, south = (
@@ -52,7 +58,7 @@ class Axes:
             for azimuth in (90, 0, 270, 180)
         )
         tangents = np.array([east - west, north - south]) / (2 * step)
-        return cls(tangents, (east + west + north + south) / step**2)
+        return cls(tangents, (east + west + north + south) / step**2, directions)
 
 
 def derive(
@@ -65,15 +71,16 @@ def derive(
     result: dict[str, Array] = {}
     if "gradient" in names:
         result |= {"dx": dx, "dy": dy}
+    east, north = (dx, dy) if axes is None else axes.compass @ np.array([dx, dy])
     if "slope" in names:
         result["slope"] = np.degrees(np.arctan(z_scale * np.hypot(dx, dy)))
     if "aspect" in names:
-        downhill = np.degrees(np.arctan2(-dx, -dy)) % 360
+        downhill = np.degrees(np.arctan2(-east, -north)) % 360
         result["aspect"] = np.where((dx == 0) & (dy == 0), np.nan, downhill)
     if "curvature" in names:
         result["curvature"] = _laplacian(fitted, axes)
     if "hillshade" in names:
-        to_sun = z_scale * (dx * np.sin(_SUN_AZIMUTH) + dy * np.cos(_SUN_AZIMUTH))
+        to_sun = z_scale * (east * np.sin(_SUN_AZIMUTH) + north * np.cos(_SUN_AZIMUTH))
         light = np.sin(_SUN_ALTITUDE) - np.cos(_SUN_ALTITUDE) * to_sun
         result["hillshade"] = np.maximum(light, 0) / np.sqrt(1 + z_scale**2 * (dx**2 + dy**2))
     return result
@@ -94,6 +101,7 @@ def _moved(xy: Array, crs: CRS, azimuth: float, step: float) -> Array:
     # Along geodesics, so that second differences hold the curvature of the Earth, poles included.
     geod, ones = crs.get_geod(), np.ones(len(xy))
     assert geod is not None
-    lon, lat = xy.T * unit_size(crs)
+    degrees = unit_size(crs) * np.array([-1 if is_west_positive(crs) else 1, 1])
+    lon, lat = (xy * degrees).T
     lon, lat, _ = geod.fwd(lon, lat, azimuth * ones, step * ones)
-    return np.column_stack([lon, lat]) / unit_size(crs)
+    return np.column_stack([lon, lat]) / degrees

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.geo.crs import full_turn, is_geographic, wrap
+from geo_csrbf.geo.crs import full_turn, is_geographic, with_vertical, wrap
+from geo_csrbf.geo.crs_attributes import axis_attributes, grid_mapping_attributes
 
 _ROUNDING = 1e-6  # of a cell
 _UNEVEN = 0.01
@@ -94,23 +93,20 @@ class Grid:
             x = wrap(x, self.left + self.width * self.dx / 2, full_turn(self.crs))
         return (self.top - xy[:, 1]) / self.dy, (x - self.left) / self.dx
 
-    def coordinates(self) -> dict[str, xr.Variable]:
-        """``y``, ``x`` and ``spatial_ref``, as CF, rioxarray and odc-geo expect them."""
+    def coordinates(self, source_crs: CRS | None = None) -> dict[str, xr.Variable]:
+        """``y``, ``x`` and ``spatial_ref``, as CF, rioxarray and odc-geo expect them.
+
+        The CRS takes on the vertical part of ``source_crs``, which is that of the points.
+        """
         x, y = self.labels or self.axes()
         transform = (self.left, self.dx, 0.0, self.top, 0.0, -self.dy)
-        reference: dict[str, Any] = {}
-        attrs: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
-        if self.crs is not None:
-            with warnings.catch_warnings():
-                # CF lacks some parameters of some projections, but crs_wkt holds them all.
-                warnings.filterwarnings("ignore", ".*lost in conversion to CF")
-                reference = self.crs.to_cf()
-            reference["spatial_ref"] = reference["crs_wkt"]
-            attrs |= {axis["axis"]: axis for axis in self.crs.cs_to_cf()}
+        crs = with_vertical(self.crs, source_crs)
+        reference = {} if crs is None else grid_mapping_attributes(crs)
         reference["GeoTransform"] = " ".join(repr(float(term)) for term in transform)
+        along_x, along_y = axis_attributes(self.crs)
         return {
-            "y": xr.Variable("y", y, attrs["Y"], {"_FillValue": None}),
-            "x": xr.Variable("x", x, attrs["X"], {"_FillValue": None}),
+            "y": xr.Variable("y", y, along_y, {"_FillValue": None}),
+            "x": xr.Variable("x", x, along_x, {"_FillValue": None}),
             "spatial_ref": xr.Variable((), 0, reference),
         }
 

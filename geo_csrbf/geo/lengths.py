@@ -11,7 +11,7 @@ from typing import Any
 from pyproj import CRS
 
 from geo_csrbf.errors import OptionError
-from geo_csrbf.geo.crs import unit_size
+from geo_csrbf.geo.crs import other_body_radius, unit_size
 
 _METRES = {
     name: size
@@ -20,8 +20,8 @@ _METRES = {
         "cm": 0.01,
         "m metre metres meter meters": 1.0,
         "km kilometre kilometres kilometer kilometers": 1000.0,
-        "ft foot feet": 0.3048,
-        "us-ft usft ftus": 1200 / 3937,
+        "ft foot feet international-foot international-feet": 0.3048,
+        "us-ft usft ftus foot-us us-foot us-feet us-survey-foot us-survey-feet": 1200 / 3937,
         "yd yard yards": 0.9144,
         "mi mile miles": 1609.344,
         "nmi": 1852.0,
@@ -48,7 +48,9 @@ def is_number(value: Any) -> bool:
 
 def metres_in(unit: Any) -> float | None:
     """The size of a named unit of length, or None if it is not one."""
-    return _METRES.get(unit.strip().lower()) if isinstance(unit, str) else None
+    if not isinstance(unit, str):
+        return None
+    return _METRES.get(re.sub("[ _]", "-", unit.strip().lower()))
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,9 @@ class Length:
                 "number in the units of the coordinates, or declare their CRS with src_crs=."
             )
         if crs.is_geographic:
-            degrees = _DEGREES.get(self.unit) or _METRES[self.unit] / _METRES_PER_DEGREE
+            radius = other_body_radius(crs)
+            metres = _METRES_PER_DEGREE if radius is None else math.radians(radius)
+            degrees = _DEGREES.get(self.unit) or _METRES[self.unit] / metres
             return self.number * degrees / unit_size(crs)
         if self.unit in _DEGREES:
             raise OptionError(

@@ -22,6 +22,7 @@ from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import CRSError, DataError, FileError, OptionError
 from geo_csrbf.geo.crs import full_turn, horizontal, parse_crs, reproject, reproject_bounds, wrap
 from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.local_paths import for_pyogrio
 
 POLYGON_TYPES = (gpd.GeoDataFrame, gpd.GeoSeries, shapely.Geometry, os.PathLike)
 
@@ -153,7 +154,8 @@ def _areas(shape: shapely.Geometry) -> shapely.Geometry:
 
 def _read_polygons(path: os.PathLike[str]) -> gpd.GeoDataFrame:
     try:
-        frame = gpd.read_file(path)
+        with for_pyogrio(path) as plain:
+            frame = gpd.read_file(plain)
     except (OSError, RuntimeError, ValueError) as error:
         raise FileError(
             f"mask: {path} cannot be read ({error}). Give a file of polygons."

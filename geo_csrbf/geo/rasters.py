@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,12 +14,15 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import FileError, OptionError, warn
+from geo_csrbf.errors import DataError, FileError, OptionError, warn
+from geo_csrbf.extras import require
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
 from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.local_paths import zarr_store
 
 RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
+ZARR_MARKERS = (".zgroup", "zarr.json")
 _BLOCK = 1024  # Cells a side read at once when sampling: 8 MiB as doubles.
 _CELLS_READ_AT_ONCE = 10**6  # A file this small travels to the workers, who need not see the disk.
 
@@ -83,6 +87,9 @@ def grid_of(source: Any, option: str) -> Grid:
     """The grid of a raster file or of an xarray object."""
     if isinstance(source, xr.DataArray | xr.Dataset):
         return _xarray_grid(cf.as_dataset(source), option)[0]
+    if (variables := _open_variables(source, option)) is not None:
+        with variables:
+            return _xarray_grid(variables, option)[0]
     with _opened(source, option) as file:
         return _file_grid(file, option)
 
@@ -92,6 +99,9 @@ def open_raster(source: Any, name: str) -> Raster:
     option = f"covariates[{name!r}]"
     if isinstance(source, xr.DataArray | xr.Dataset):
         return _xarray_raster(cf.as_dataset(source), name, option)
+    if (variables := _open_variables(source, option)) is not None:
+        with variables:  # xarray opens it again for each window that is read later.
+            return _read_if_small(_xarray_raster(variables, name, option))
     with _opened(source, option) as file:
         if file.count > 1 and name not in file.descriptions:
             raise OptionError(
@@ -101,9 +111,43 @@ def open_raster(source: Any, name: str) -> Raster:
         band = file.descriptions.index(name) + 1 if file.count > 1 else 1
         grid = _file_grid(file, option)
         path = os.path.abspath(source) if os.path.exists(source) else os.fspath(source)
-        raster = Raster(grid, _FileBand(path, band, option))
-    small = grid.width * grid.height <= _CELLS_READ_AT_ONCE
-    return Raster(grid, raster.read()) if small else raster
+    return _read_if_small(Raster(grid, _FileBand(path, band, option)))
+
+
+def _read_if_small(raster: Raster) -> Raster:
+    small = raster.grid.width * raster.grid.height <= _CELLS_READ_AT_ONCE
+    return Raster(raster.grid, raster.read()) if small else raster
+
+
+def _open_variables(path: Any, option: str) -> xr.Dataset | None:
+    """A Zarr store, or a NetCDF file that GDAL cannot place, as when it has several variables."""
+    local = os.path.abspath(os.path.expanduser(path))
+    if any(os.path.isfile(os.path.join(local, marker)) for marker in ZARR_MARKERS):
+        source = zarr_store(local)
+        how: dict[str, Any] = {"engine": "zarr", "consolidated": False}
+    else:
+        with warnings.catch_warnings(action="ignore"), _opened(path, option) as file:
+            if not file.transform.is_identity or file.driver not in ("netCDF", "HDF5"):
+                return None
+        require("netCDF4", "netcdf")
+        source, how = local, {"engine": "netcdf4"}
+    try:
+        variables = xr.open_dataset(source, chunks={}, decode_times=False, **how)
+    except (OSError, ValueError, KeyError) as error:
+        raise _unreadable(path, option, error) from None
+    try:
+        cf.locate(variables)
+    except DataError:
+        variables.close()
+        raise _unreadable(path, option, "it has no x and y coordinates") from None
+    return variables
+
+
+def _unreadable(path: Any, option: str, cause: object) -> FileError:
+    return FileError(
+        f"{option}: {os.fspath(path)} cannot be read as a raster ({cause}). "
+        "Check the path, or pass an xarray object."
+    )
 
 
 def placed(grid: Grid, crs: CRS | None, option: str) -> Grid:
@@ -147,11 +191,8 @@ def _opened(path: Any, option: str) -> Iterator[Any]:
     try:
         with rasterio.open(path) as file:
             yield file
-    except rasterio.errors.RasterioError as error:
-        raise FileError(
-            f"{option}: {os.fspath(path)} cannot be read as a raster ({error}). "
-            "Check the path, or pass an xarray object."
-        ) from None
+    except (rasterio.errors.RasterioError, rasterio.errors.RasterioIOError) as error:
+        raise _unreadable(path, option, error) from None
 
 
 def _file_grid(file: Any, option: str) -> Grid:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import errno
-import glob
+import itertools
 import os
+import re
+import secrets
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,9 +40,13 @@ def replacing(path: PathLike, *, folder: bool = False, suffix: str = "") -> Iter
                 raise _cannot_write(target, error) from error
             raise
         try:
-            _commit(temporary, target)
+            _flush(temporary)
         except OSError as error:
             raise _cannot_write(target, error) from error
+        try:
+            _commit(temporary, target)
+        except OSError as error:
+            raise _kept_beside(temporary, target, error) from error
 
 
 def check_writable(path: PathLike, *, folder: bool = False) -> None:
@@ -57,11 +62,31 @@ def write_failure(path: PathLike, temporary: Path, detail: object) -> FileError:
             file.write(bytes(1 << 20))
     except OSError as error:
         return _cannot_write(path, error)
-    return _cannot_write(path, OSError(str(detail)))
+    # So the rights are in order. GDAL deletes a file that it cannot finish, which makes room again.
+    remedy = "The disk may have been full. Free some space"
+    return _cannot_write(path, OSError(str(detail)), remedy)
 
 
-def _cannot_write(path: PathLike, error: OSError) -> FileError:
-    remedy = "Free some space" if error.errno in _NO_ROOM else "Check the folder and its rights"
+def _kept_beside(temporary: Path, target: Path, error: OSError) -> FileError:
+    """Hours of work must not be lost because a GIS on Windows holds the earlier file open."""
+    names = (f"{target.stem}.new{n if n > 1 else ''}{target.suffix}" for n in itertools.count(1))
+    try:
+        kept = next(path for path in map(target.with_name, names) if not os.path.lexists(path))
+        # With its companions, such as the .aux.xml that holds a CRS.
+        for file in [temporary, *temporary.parent.glob(f"{temporary.name}.*")]:
+            os.rename(file, f"{kept}{file.name.removeprefix(temporary.name)}")
+    except OSError:
+        return _cannot_write(target, error)
+    return FileError(
+        f"Cannot replace {target}: {str(error.strerror or error).rstrip('.')}. Another program "
+        f"may hold it open. The finished result is in {kept}: close that program, and rename it."
+    )
+
+
+def _cannot_write(
+    path: PathLike, error: OSError, remedy: str = "Check the folder and its rights"
+) -> FileError:
+    remedy = "Free some space" if error.errno in _NO_ROOM else remedy
     cause = str(error.strerror or error).rstrip(".")
     return FileError(
         f"Cannot write {path}: {cause}. Nothing was replaced. {remedy}, or write elsewhere."
@@ -88,15 +113,18 @@ def _target(path: PathLike, folder: bool) -> Path:
 
 @contextmanager
 def _scratch_beside(target: Path) -> Iterator[Path]:
-    # Cut short, to leave room within the limit on the length of a file name.
-    prefix = f".{target.name[:50]}."
-    for old in target.parent.glob(f"{glob.escape(prefix)}*{_PARTIAL}"):
+    # Cut short, to leave room within the limit on the length of a file name. Plain ASCII, which
+    # no library mistakes for part of a URL, and which NetCDF can open under any Windows code page.
+    prefix = f".{re.sub(r'[^A-Za-z0-9.-]', '_', target.name[:50])}."
+    for old in target.parent.glob(f"{prefix}*{_PARTIAL}"):
         with suppress(OSError), _lock(old) as abandoned:
             # An empty one may be so new that its writer has yet to lock it.
             if abandoned and any(old.glob("unfinished*")):
                 shutil.rmtree(old)
+    scratch = target.with_name(f"{prefix}{secrets.token_hex(6)}{_PARTIAL}")
     try:
-        scratch = Path(tempfile.mkdtemp(_PARTIAL, prefix, target.parent))
+        # Not mkdtemp: on Windows, a file keeps that folder's owner-only rights when it moves out.
+        scratch.mkdir()
     except OSError as error:
         raise _cannot_write(target, error) from error
     try:
@@ -125,11 +153,16 @@ def _lock(folder: Path) -> Iterator[bool]:
         os.close(descriptor)
 
 
-def _commit(temporary: Path, target: Path) -> None:
-    # Flushed first: a network disk may report that it is full only now.
+def _flush(temporary: Path) -> None:
+    """A network disk may report that it is full only now."""
+    # Only Windows needs the right to write, which a file made by a worker may not give.
+    mode = "rb+" if sys.platform == "win32" else "rb"
     for file in filter(Path.is_file, [temporary, *temporary.rglob("*")]):
-        with open(file, "rb+") as handle:
+        with open(file, mode) as handle:
             os.fsync(handle.fileno())
+
+
+def _commit(temporary: Path, target: Path) -> None:
     if target.exists():
         with suppress(OSError):
             shutil.copymode(target, temporary)

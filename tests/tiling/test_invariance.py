@@ -1,7 +1,6 @@
 """The raster depends on the points and the options, and on nothing else."""
 
 import os
-import signal
 
 import dask
 import geopandas as gpd
@@ -54,6 +53,8 @@ def test_chunks_blocks_scheduler_order_and_shift_change_nothing(points, options,
 def test_a_cluster_that_loses_a_worker_gives_the_same_raster(tmp_path, monkeypatch):
     distributed, dask_geopandas = map(pytest.importorskip, ("distributed", "dask_geopandas"))
 
+    psutil = pytest.importorskip("psutil")
+
     class KillOnce(distributed.SchedulerPlugin):
         """Kills the worker that finishes the fifth solve."""
 
@@ -64,7 +65,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_raster(tmp_path, monkeypat
             if finish == "memory" and "solve" in str(key):
                 self.solves += 1
                 if self.solves == 5:
-                    os.kill(self.pids[worker], signal.SIGKILL)
+                    psutil.Process(self.pids[worker]).kill()
 
     xy, z = scattered()
     expected = raster(frame(xy, z))

@@ -93,8 +93,9 @@ def test_a_chunk_that_fails(make_grid, tmp_path, name, cog, fault):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_signal_in_mid_write(make_grid, tmp_path, stop):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_a_signal_in_mid_write(make_grid, tmp_path, name):
+    stop = getattr(signal, name)
     path = write_raster(make_grid(), tmp_path / "out.tif")
     before = contents(tmp_path)
     command = [sys.executable, "-c", STALLING_WRITE, path]

@@ -4,24 +4,28 @@ import asyncio
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
+import pyproj
 import xarray as xr
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, OptionError
 from geo_csrbf.extras import require
+from geo_csrbf.geo import cf
+from geo_csrbf.geo.local_paths import zarr_store
+from geo_csrbf.geo.rasters import ZARR_MARKERS
 from geo_csrbf.io.atomic import PathLike, check_writable, replacing, write_failure
 from geo_csrbf.io.writers.georeference import NorthUpGrid, plain_attributes
 from geo_csrbf.io.writers.geotiff import write_geotiff
 from geo_csrbf.io.writers.stream import BLOCK, ChunkSlices, in_whole_blocks, stream
+from geo_csrbf.io.writers.zarr_blocks import write_blocks
 
 _FORMATS = {".tif": "geotiff", ".tiff": "geotiff", ".nc": "netcdf", ".zarr": "zarr"}
-_ZARR_MARKERS = (".zgroup", "zarr.json")
 
 
 def check_raster_path(path: PathLike, *, cog: bool = False) -> str:
@@ -40,7 +44,7 @@ def check_raster_path(path: PathLike, *, cog: bool = False) -> str:
     check_writable(path, folder=kind == "zarr")
     folder = os.path.expanduser(path)
     contents = os.listdir(folder) if os.path.isdir(folder) else []
-    if contents and not any(marker in contents for marker in _ZARR_MARKERS):
+    if contents and not any(marker in contents for marker in ZARR_MARKERS):
         raise FileError(
             f"{path} is a folder with files in it and not a Zarr store, so it is left alone. "
             "Choose another name."
@@ -55,7 +59,7 @@ def write_raster(
     cog: bool = False,
     progress: bool | None = None,
 ) -> Path:
-    """Write ``.tif``, ``.nc`` or ``.zarr`` atomically, a chunk at a time, from this process."""
+    """Write ``.tif``, ``.nc`` or ``.zarr`` atomically, a chunk at a time."""
     kind = check_raster_path(path, cog=cog)
     if kind == "geotiff":
         return write_geotiff(dataset, path, cog=cog, progress=progress)
@@ -70,7 +74,7 @@ def write_raster(
     names = [str(name) for name in north_up.variables]
     with replacing(path, folder=kind == "zarr") as temporary:
         if kind == "zarr":
-            _write_zarr(grid, names, temporary, progress)
+            _write_zarr(grid, names, north_up.crs, temporary, progress)
         else:
             _write_netcdf(grid, names, temporary, progress, path)
     return Path(path)
@@ -95,6 +99,7 @@ def _portable(north_up: NorthUpGrid) -> xr.Dataset:
     for name, other in grid.variables.items():
         if name not in north_up.variables:
             other.load()
+            other.attrs = plain_attributes(other.attrs)
             # CF allows no missing values in a coordinate.
             other.encoding = {"_FillValue": None} if name in grid.dims else {}
     return grid
@@ -104,24 +109,31 @@ def _block_shape(variable: xr.DataArray) -> tuple[int, ...]:
     return (1,) * (variable.ndim - 2) + tuple(min(BLOCK, side) for side in variable.shape[-2:])
 
 
-def _write_zarr(grid: xr.Dataset, names: list[str], store: Path, progress: bool | None) -> None:
+def _write_zarr(
+    grid: xr.Dataset, names: list[str], crs: pyproj.CRS | None, store: Path, progress: bool | None
+) -> None:
     zarr = require("zarr", "zarr")
     # Format 2 is the one that GDAL and both generations of the zarr library read.
     version: dict[str, Any] = {} if zarr.__version__.startswith("2.") else {"zarr_format": 2}
     blank = {name: da.empty(grid[name].shape, dtype=grid[name].dtype, chunks=-1) for name in names}
     skeleton = grid.assign({name: grid[name].copy(data=blank[name]) for name in names})
     encoding = {name: {"chunks": _block_shape(grid[name])} for name in names}
-
-    def write(number: int, region: ChunkSlices, values: Array) -> None:
-        targets[number][region] = values
-
+    if crs is not None:
+        for name in names:
+            # Older releases of GDAL look for the CRS nowhere else.
+            skeleton[name].attrs["_CRS"] = {"wkt": crs.to_wkt()}
     try:
-        skeleton.to_zarr(store, compute=False, consolidated=True, encoding=encoding, **version)
-        group = zarr.open_group(store, mode="r+")
-        targets = [group[name] for name in names]
-        stream([grid[name].data for name in names], write, progress)
+        skeleton.to_zarr(
+            zarr_store(store), compute=False, consolidated=True, encoding=encoding, **version
+        )
+        # Zarr takes a backslash in a name for a slash.
+        write = partial(write_blocks, [str(store / name.replace("\\", "/")) for name in names])
+        stream([grid[name].data for name in names], write, progress, on_workers=True)
     except BaseException:
         _finish_zarr_writes()
+        # Out of the reach of tasks that still run on workers, so that it can be deleted.
+        with suppress(OSError):
+            store.rename(store.with_name(f"{store.name}-abandoned"))
         raise
 
 
@@ -143,7 +155,7 @@ def _write_netcdf(
     grid: xr.Dataset, names: list[str], temporary: Path, progress: bool | None, path: PathLike
 ) -> None:
     # HDF5 is not thread-safe, and tasks may be reading other files under this lock.
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
     @contextmanager
     def library_errors() -> Iterator[None]:
@@ -155,20 +167,40 @@ def _write_netcdf(
     def write(number: int, region: ChunkSlices, values: Array) -> None:
         with library_errors(), NETCDF4_PYTHON_LOCK:
             targets[number][region] = values
+        cells = cf.decoded(xr.DataArray(values, attrs=grid[names[number]].attrs)).values
+        if (cells := cells[np.isfinite(cells)]).size:
+            extremes[number] += [cells.min(), cells.max()]
 
-    with library_errors():
-        # With a cluster active, xarray would take its lock from the cluster's scheduler.
-        with dask.config.set(scheduler="sync"):
-            grid.drop_vars(names).to_netcdf(temporary, engine="netcdf4")
-        with NETCDF4_PYTHON_LOCK:
-            file = require("netCDF4", "netcdf").Dataset(temporary, "a")
+    extremes: list[list[Any]] = [[] for _ in names]
+    with library_errors(), NETCDF4_PYTHON_LOCK:
+        file = require("netCDF4", "netcdf").Dataset(temporary, "w")
     try:
+        with library_errors():
+            # Not to_netcdf, which with a cluster active takes its lock from the scheduler.
+            grid.drop_vars(names).dump_to_store(NetCDF4DataStore(file))
         with library_errors(), NETCDF4_PYTHON_LOCK:
             targets = [_netcdf_variable(file, grid[name]) for name in names]
+            _suit_gmt(file)
         stream([grid[name].data for name in names], write, progress)
+        with library_errors(), NETCDF4_PYTHON_LOCK:
+            for target, found in zip(targets, extremes, strict=True):
+                if found:
+                    target.actual_range = np.array([min(found), max(found)])
     finally:
         with library_errors(), NETCDF4_PYTHON_LOCK:
             file.close()
+
+
+def _suit_gmt(file: Any) -> None:
+    # Cells, and not nodes. Without this GMT guesses from the coordinates.
+    file.node_offset = np.int32(1)
+    for holder in (file, *file.variables.values()):
+        for name in holder.ncattrs():
+            text = holder.getncattr(name)
+            if isinstance(text, str) and not text.isascii():
+                # Bytes are stored as characters. As a NetCDF string, GMT would refuse the file.
+                holder.delncattr(name)
+                holder.setncattr(name, text.encode())
 
 
 def _netcdf_variable(file: Any, variable: xr.DataArray) -> Any:

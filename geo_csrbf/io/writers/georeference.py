@@ -17,6 +17,8 @@ from geo_csrbf.errors import DataError
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.grid import even_step
 
+_OF_AN_EARLIER_FILE = ("actual_range", "node_offset", "_CRS")
+
 
 @dataclass(frozen=True)
 class NorthUpGrid:
@@ -57,13 +59,18 @@ class NorthUpGrid:
 
 
 def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes as the text, numbers and lists of numbers that every format can hold."""
+    """Attributes as the text, numbers and lists of numbers that every format can hold.
+
+    Those that describe the file a grid was read from are left out: its cells may have changed.
+    """
 
     def is_number(value: Any) -> bool:
         return isinstance(value, int | float) and not isinstance(value, bool)
 
     plain = {}
     for key, value in attributes.items():
+        if key in _OF_AN_EARLIER_FILE or str(key).upper().startswith("STATISTICS_"):
+            continue
         value = _builtin(value)
         numbers = isinstance(value, list | tuple) and value and all(map(is_number, value))
         if not (isinstance(value, str) or is_number(value) or numbers):

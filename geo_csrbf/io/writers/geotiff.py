@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 import rasterio
 import rasterio.shutil
 import xarray as xr
 from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOError
 from rasterio.windows import Window
 
 from geo_csrbf.core.points import Array
@@ -152,7 +153,7 @@ def _create(path: Path, north_up: NorthUpGrid, stored: np.dtype, nodata: float) 
         count=len(bands),
         dtype=stored,
         nodata=nodata,
-        crs=None if north_up.crs is None else north_up.crs.to_wkt(),
+        crs=None if north_up.crs is None else _wkt(north_up.crs),
         transform=north_up.transform,
         tiled=True,
         blockxsize=BLOCK,
@@ -169,6 +170,14 @@ def _create(path: Path, north_up: NorthUpGrid, stored: np.dtype, nodata: float) 
         if "units" in tags:
             file.set_band_unit(number, tags["units"])
     return file
+
+
+def _wkt(crs: pyproj.CRS) -> str:
+    """GDAL drops a vertical datum unless the parts of the compound CRS bear their own codes."""
+    if not crs.is_compound:
+        return crs.to_wkt()
+    parts = [part.to_epsg(min_confidence=90) or part for part in crs.sub_crs_list]
+    return pyproj.crs.CompoundCRS(crs.name, parts).to_wkt()
 
 
 def _bands(north_up: NorthUpGrid, name: Any) -> Iterator[tuple[str, dict[str, str]]]:
@@ -242,5 +251,5 @@ def _gdal_errors(path: PathLike, temporary: Path) -> Iterator[None]:
     try:
         yield
     # rasterio raises SystemError when GDAL fails without a message.
-    except (RasterioError, CPLE_BaseError, SystemError) as error:
+    except (RasterioError, RasterioIOError, CPLE_BaseError, SystemError) as error:
         raise write_failure(path, temporary, error.__cause__ or error) from error

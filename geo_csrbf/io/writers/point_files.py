@@ -11,6 +11,7 @@ import pandas as pd
 from geo_csrbf.errors import OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.geo.crs import is_geographic
+from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.ingest.from_frame import coordinates_of
 from geo_csrbf.io.atomic import PathLike, check_writable, replacing, write_failure
 
@@ -76,8 +77,9 @@ def _write_features(points: gpd.GeoDataFrame, temporary: Path, path: PathLike, d
     # An index would reorder the rows, and a column named fid would be taken for the key.
     options = {"FlatGeobuf": {"SPATIAL_INDEX": "NO"}, "GPKG": {"FID": "feature_number"}}
     try:
-        points.to_file(
-            temporary, driver=driver, layer=Path(path).stem, index=False, **options.get(driver, {})
-        )
+        with for_pyogrio(temporary) as plain:
+            points.to_file(
+                plain, driver=driver, layer=Path(path).stem, index=False, **options.get(driver, {})
+            )
     except RuntimeError as error:
         raise write_failure(path, temporary, error) from error

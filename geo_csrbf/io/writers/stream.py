@@ -1,4 +1,4 @@
-"""Handing the chunks of lazy arrays to a writer in this process, each once, as they finish."""
+"""Handing the chunks of lazy arrays to a writer, each once, as they finish."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from dask.base import get_scheduler
 from dask.highlevelgraph import HighLevelGraph
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.held import stepping_aside
 from geo_csrbf.progress import active_client, progress_bar
 
 ChunkSlices = tuple[slice, ...]
@@ -48,14 +49,23 @@ def in_whole_blocks(values: Any) -> da.Array:
     return values.rechunk(sides, method="tasks") if sides else values
 
 
-def stream(arrays: Sequence[da.Array], write: Writer, progress: bool | None = None) -> None:
+def stream(
+    arrays: Sequence[da.Array],
+    write: Writer,
+    progress: bool | None = None,
+    *,
+    on_workers: bool = False,
+) -> None:
     """Compute ``arrays`` together on the active scheduler, calling ``write`` on every chunk.
 
     ``write`` runs in this process, one call at a time, and never after this function ends.
+    With ``on_workers``, the workers of a cluster call it themselves, at any time, and only the
+    chunks that they fail to write come here.
     """
     with progress_bar("Gridding", progress):
         if (client := active_client()) is not None:
-            _from_cluster(arrays, write, client)
+            with stepping_aside():
+                _from_cluster(arrays, write, client, on_workers)
         elif get_scheduler(collections=arrays) in (dask.threaded.get, dask.local.get_sync):
             _inside_tasks(arrays, write)
         else:
@@ -94,7 +104,7 @@ def _inside_tasks(arrays: Sequence[da.Array], write: Writer) -> None:
             pass
 
 
-def _from_cluster(arrays: Sequence[da.Array], write: Writer, client: Any) -> None:
+def _from_cluster(arrays: Sequence[da.Array], write: Writer, client: Any, on_workers: bool) -> None:
     """Fetch one finished chunk at a time, and let the cluster forget it.
 
     The whole graph is submitted at once, so work that chunks share is done once, and the
@@ -102,6 +112,8 @@ def _from_cluster(arrays: Sequence[da.Array], write: Writer, client: Any) -> Non
     """
     from distributed import as_completed, futures_of
 
+    if on_workers:
+        arrays = [_unwritten(array, partial(write, n)) for n, array in enumerate(arrays)]
     persisted = client.persist(list(arrays))
     places = defaultdict(list)
     for number, index, region in _chunks(persisted):
@@ -111,10 +123,30 @@ def _from_cluster(arrays: Sequence[da.Array], write: Writer, client: Any) -> Non
     try:
         for future in finished:
             values = future.result()
-            for number, region in places[future.key]:
+            for number, region in places[future.key] if values is not None else ():
                 write(number, region, values)
     finally:
         finished.clear()
+
+
+def _unwritten(array: da.Array, write: Callable[[ChunkSlices, Array], None]) -> da.Array:
+    """In place of each chunk, None if its worker could write it."""
+
+    # Nested, so that it is pickled by value, and workers do not import the other writers.
+    def attempt(write: Any, region: ChunkSlices, values: Array) -> Array | None:
+        try:
+            write(region, values)
+        except (OSError, ImportError):
+            return values
+        return None
+
+    name = f"write-{uuid.uuid4().hex}"
+    layer: dict[Any, Any] = {
+        (name, *index): (partial(attempt, write, region), (array.name, *index))
+        for _, index, region in _chunks([array])
+    }
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
+    return da.Array(graph, name, array.chunks, meta=array._meta)
 
 
 def _in_batches(arrays: Sequence[da.Array], write: Writer) -> None:

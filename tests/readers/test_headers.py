@@ -62,6 +62,10 @@ UNDERSTOOD = {
     "fixed, name last": "X Y Z Name Id\n" + rows("{0:9.2f}{1:12.2f}{2:8.2f} {name:<18}{n}"),
     "fixed, spaced names": "Station name  X  Y  Z\n" + rows("{name:>18}{0:11.2f}{1:12.2f}{2:8.2f}"),
     "fixed, a gap": "X Y T Z\n" + rows("{0:9.2f}{1:12.2f}{n:>4}{2:8.2f}", ["", *"1234567"]),
+    "fixed, under a ruler": "X Y Z Name\n--------- ---------- ------ ----------\n"
+    + rows("{0:9.2f} {1:10.2f} {2:6.2f} Bad Dorf  "),
+    "names over their columns": "Bore hole         X          Y      Z Wet mass\n"
+    + rows("{n:9} {0:9.2f} {1:10.2f} {2:6.2f} {n:8}"),
     "paths as labels": "file,x,y,z\n" + rows("/photos/{n}.jpg,{0},{1},{2}"),
     **{f"bzip2 -{n}": bz2.compress(("y x z\n" + NORTH_FIRST).encode(), n) for n in (1, 5)},
 }
@@ -128,6 +132,10 @@ def test_geosoft_records_become_a_column(read):
         "lat,min,sec,,lon,min,sec,,z\n45,30,36,S,0,15,0,W,1\n",
         "Lat (deg);Lat (min);Lon (deg);Lon (min);z\n-45;30,6;0;-15;1\n",
         "lat_hem,lat_deg,lat_min,lon_hem,lon_deg,lon_min,z\nSouth,45,30.6,West,0,15,1\n",
+        "latitude,lat_arcmin,longitude,lon_arcmin,z\n-45,30.6,-0,15,1\n",
+        "deg_lat,min_lat,deg_lon,min_lon,z\n-45,30.6,-0,15,1\n",
+        "Lat Degrees,Lat Minutes,Long Degrees,Long Minutes,z\n-45,30.6,-0,15,1\n",
+        "4530.600S 00015.000W 1\n",
         "lat,lon,z\n45 30 36 s,0 15 0 w,1\n",
         "lat,lon,z\n45-30-36S,000-15-00W,1\n",
         "lat,lon,z\n45d30m36sS,0d15mW,1\n",
@@ -144,6 +152,7 @@ def test_angles(read, content):
 
 
 def test_doubtful_angles_are_announced_or_refused(read):
+    assert xyz(read("lat,lon,min,z\n47,11,30,1\n", src_crs=4326))[0, 0] == 11
     assert xyz(read("Breite,Länge,z\n47°N,11°30'O,1\n", src_crs=4326))[0, 0] == 11.5
     with pytest.warns(CsrbfWarning, match="read as west"):
         assert xyz(read("lat,lon,z\n47°N,11°30'O,1\n", src_crs=4326))[0, 0] == -11.5

@@ -98,6 +98,20 @@ def test_gmt_grids(tmp_path, kind):
     assert_cells(read_points(tmp_path / "a.grd", src_crs=32633).dropna(), [5])
 
 
+def test_a_grid_that_claims_more_cells_than_it_has_bytes(tmp_path):
+    header = "ncols 200000\nnrows 200000\nxllcorner 5\nyllcorner 5\ncellsize 1\n"
+    (tmp_path / "a.asc").write_text(header + "1 2 3\n")
+    with pytest.raises(FileError, match="too short"):
+        read_points(tmp_path / "a.asc")
+
+
+def test_a_vector_file_with_marks_in_its_name(tmp_path):
+    path = shutil.copy(FILES / "contours_z0.gpkg", tmp_path / "a!b?.gpkg")
+    points = read_points(path)
+    assert len(points) == 24
+    assert not points.has_z.any()  # So that a fit asks for a column, and does not fit zeros.
+
+
 def test_a_compressed_grid_is_not_taken_for_a_table(tmp_path):
     (tmp_path / "a.gz").write_bytes(gzip.compress((FILES / "esri_grid.asc").read_bytes()))
     with pytest.raises(FileError, match="Unpack"):

@@ -20,8 +20,8 @@ _BACKWARDS = (
 )
 _DEGREES = re.compile(r"(.*?)(?:d|dd|deg|degs|degrees?|grad|grados|graus)?")
 _PARTS = (
-    r"m|mm|mins?|minut(?:es?|en|os)|decmin",
-    r"s|ss|secs?|seconds?|sek(?:unden)?|seg(?:undos)?",
+    "m|mm|(?:arc|dec|decimal)?(?:mins?|minut(?:es?|en|os))",
+    "s|ss|(?:arc|dec|decimal)?(?:secs?|seconds?|sek(?:unden)?|seg(?:undos)?)",
 )
 _SIGN = r"ns|ew|hem\w*"
 _WORDS = {"NORTH": "N", "SOUTH": "S", "EAST": "E", "WEST": "W", "OESTE": "W", "OUEST": "W"}
@@ -30,25 +30,26 @@ _WORDS = {"NORTH": "N", "SOUTH": "S", "EAST": "E", "WEST": "W", "OESTE": "W", "O
 def split_angles(names: Sequence[str]) -> dict[str, list[str]]:
     """For each column of degrees that has them, the columns of its minutes and seconds."""
     keys = [headers.key(name) if len(name) < 80 else "" for name in names]
+    if not any(map(is_angle, keys)):
+        return {}
     # "Lat (deg)" and "Lat (min)" differ only in their brackets.
     full = [key + headers.unit(n) if "(" in n else key for key, n in zip(keys, names, strict=True)]
+    parts = [[_axis_beside(key, words) for key in full] for words in _PARTS]
+    # Beside lat_max, lat_min is a minimum.
+    bounded = {_axis_beside(key, "max") for key in full}
     found: dict[str, list[str]] = {}
     for at, name in enumerate(names):
-        stem = _stem(keys[at])
-        taken = any(name in parts for parts in found.values())
-        if taken or not is_angle(stem) or f"{stem}max" in keys:
+        angle, axis = headers.axis_of(keys[at]) or (False, 0)
+        if not angle or axis in bounded or any(axes[at] is not None for axes in parts):
             continue
-        parts: list[str] = []
-        for step, words in enumerate(_PARTS, 1):
-            pattern = re.compile(f"{re.escape(stem)}(?:{words})")
-            places = [n for n, key in enumerate(full) if pattern.fullmatch(key) and n != at]
-            if at + step < len(names) and re.fullmatch(words, keys[at + step]):
-                places.append(at + step)
+        for step, (words, axes) in enumerate(zip(_PARTS, parts, strict=True), 1):
+            places = [n for n, other in enumerate(axes) if other == axis]
+            # A bare "min" is minutes only if both angles have one.
+            bare = [n for n, key in enumerate(keys) if re.fullmatch(f"(?:{words})\\d?", key)]
+            places += [at + step] * (len(bare) > 1 and at + step in bare)
             if not places:
                 break
-            parts.append(names[places[0]])
-        if parts and name not in parts:
-            found[name] = parts
+            found.setdefault(name, []).append(names[min(places, key=lambda n: abs(n - at - step))])
     return found
 
 
@@ -73,7 +74,8 @@ def with_joined_angles(table: Table, request: Request) -> Table:
                     f"column {part!r} cannot be {('minutes', 'seconds')[place - 1]}. Correct it."
                 )
             total, negative = total + np.abs(values) / 60**place, negative | (values < 0)
-        frame = frame.drop(columns=parts).assign(**{name: np.where(negative, -total, total)})
+        frame = frame.drop(columns=parts, errors="ignore")
+        frame[name] = np.where(negative, -total, total)
     return table if frame is table.frame else replace(table, frame=frame)
 
 
@@ -117,6 +119,16 @@ def unpacked(xy: Array, lettered: bool, table: Table, names: tuple[str, str]) ->
 
 def is_angle(name: str) -> bool:
     return (headers.axis_of(name) or (False,))[0]
+
+
+def _axis_beside(key: str, words: str) -> int | None:
+    """The axis of the angle that a name such as "latmin" or "minlat" joins to one of the words."""
+    if key.endswith(("degs", "degrees", "dms", "ddm")):
+        return None
+    for pattern in (f"(.+?)(?:{words})", f"(?:{words})(l.+|b.+)"):
+        if (match := re.fullmatch(pattern, key)) and is_angle(match[1]):
+            return (headers.axis_of(match[1]) or (True, 0))[1]
+    return None
 
 
 def _stem(key: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, LimitError
+from geo_csrbf.errors import DataError, FileError, LimitError
 from geo_csrbf.geo.crs import parse_crs
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.io.readers.failures import reading
@@ -25,6 +25,7 @@ _TEXT_DRIVERS = [
     "AAIGrid", "GRASSASCIIGrid", "GSAG", "GXF", "ISG", "USGSDEM", "ZMap",
     "ERS", "ISIS3", "PDS", "RRASTER",
 ]  # fmt: skip
+_UNPACKED = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "GSBG", "GS7BG", "ISG", "ZMap")
 
 
 def opens(path: Path, *, is_text: bool) -> bool:
@@ -47,6 +48,11 @@ def open_bands(path: Path) -> xr.Dataset:
         if not numbers or file.transform.is_identity:
             fault = "no georeferencing" if numbers else "no band of values"
             raise DataError(f"{path.name} has {fault}. Export it again as a GeoTIFF with both.")
+        if file.driver in _UNPACKED and file.width * file.height > path.stat().st_size:
+            raise FileError(
+                f"{path.name} is too short for the {file.width:,} x {file.height:,} cells that it "
+                "claims. Correct its header, or get a fresh copy."
+            )
         if file.width * file.height > MAX_CELLS:
             raise LimitError(
                 f"{path.name} claims {file.width:,} x {file.height:,} cells, over the limit of "

@@ -1,5 +1,6 @@
 """Any vector file that GDAL reads."""
 
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -59,13 +60,13 @@ def read_features(
         if driver in ("KML", "LIBKML"):
             features = _read_kml(layers, layer, path.name)
         elif driver == "DXF":
-            features = _read_dxf(path, layer, options)
+            features = _read_dxf(documents[0], layer, options, path.name)
         else:
             kinds = {name: kind for _, name, kind in layers}
             if driver == "GPX" and unwanted != "Point":
                 layer = _GPX_LAYERS.get(layer or "", layer)
                 kinds = {name: kind for name, kind in kinds.items() if name not in _GPX_LAYERS}
-            name = _choose_layer(path, kinds, layer, unwanted, options)
+            name = _choose_layer(documents[0], kinds, layer, unwanted, options)
             features = gpd.read_file(documents[0], layer=name, **options)
             if driver == "GPX":
                 features = _with_gpx_heights(features)
@@ -91,11 +92,19 @@ def _documents(path: Path) -> Iterator[list[Path]]:
     """The file, or the KML in a KMZ, which not every build of GDAL can unpack."""
     members = archives.zip_members(path) if _head(path).startswith(archives.ZIP) else []
     inner = [name for name in members if name.lower().endswith(".kml")]
-    if not inner:
+    if not inner and ("!" not in str(path.absolute()) or path.is_dir()):
         yield [path.absolute()]
         return
-    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path) as archive:
-        yield [Path(archive.extract(name, folder)) for name in inner]
+    with tempfile.TemporaryDirectory() as folder:
+        if inner:
+            with zipfile.ZipFile(path) as archive:
+                yield [Path(archive.extract(name, folder)) for name in inner]
+            return
+        # pyogrio takes ! for the border between an archive and its member.
+        for part in path.parent.iterdir():
+            if part.stem == path.stem and part.is_file():
+                shutil.copy(part, Path(folder, part.name.replace("!", "_")))
+        yield [Path(folder, path.name.replace("!", "_"))]
 
 
 def _head(path: Path) -> bytes:
@@ -138,8 +147,10 @@ def _read_kml(layers: list[Any], wanted: str | None, source: str) -> gpd.GeoData
     return features.drop(columns=_KML_STYLE, errors="ignore")
 
 
-def _read_dxf(path: Path, wanted: str | None, options: dict[str, str]) -> gpd.GeoDataFrame:
-    features = gpd.read_file(path.absolute(), **options)
+def _read_dxf(
+    path: Path, wanted: str | None, options: dict[str, str], source: str
+) -> gpd.GeoDataFrame:
+    features = gpd.read_file(path, **options)
     # A label's anchor is not a surveyed point, and the sheet's frame is not on the ground.
     drawn = features["Text"].notna() | features["PaperSpace"].eq(True).fillna(False)
     drawn |= features["SubClasses"].astype(str).str.contains(_DXF_ANNOTATION)
@@ -147,7 +158,7 @@ def _read_dxf(path: Path, wanted: str | None, options: dict[str, str]) -> gpd.Ge
     if wanted is None or wanted == "entities":
         return features
     names = list(features["Layer"].dropna().unique())
-    return features[features["Layer"].isin(among(wanted, names, path.name))]
+    return features[features["Layer"].isin(among(wanted, names, source))]
 
 
 def _with_gpx_heights(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

@@ -59,6 +59,12 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
         options = found[place]
         if hemispheres and (degrees := angle(cell, hemispheres)) is not None:
             values[place] = degrees
+        elif not options and cell.strip()[-1] in "NSEW" and angle(cell) is not None:
+            raise refuse(
+                place,
+                "has a hemisphere. If it is a coordinate, name the longitude with x= and the "
+                "latitude with y=, and give src_crs=4326.",
+            )
         elif not options:
             raise refuse(
                 place,

@@ -76,7 +76,8 @@ def _read_table(
         return _parse(body, found, sample[:_SAMPLE_ROWS], separator, request, first_line, source)
 
     def in_fixed_columns() -> Table | None:
-        tabbed, count = spaced.fixed_columns(body) or (b"", 0)
+        ruled = spaced.ruled_spans(lines[found.start - 1]) if found.start else []
+        tabbed, count = spaced.fixed_columns(body, ruled) or (b"", 0)
         if not count:
             return None
         cells = [split(line, "\t") for line in _head(tabbed)]

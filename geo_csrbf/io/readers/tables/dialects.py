@@ -40,10 +40,10 @@ class Records:
 
 
 def without_geosoft_marks(text: bytes, head: list[str], first_line: int) -> tuple[bytes, Records]:
-    """Comments that begin with / get a #, and Line and Tie records become blank lines."""
+    """Comments that begin with / get ##, and Line and Tie records become blank lines."""
     # A table of file paths has slashes too, but only on lines that hold points.
     if any(re.match(r"\s*/(?!/)", line) and not _holds_numbers(line) for line in head):
-        text = _SLASH.sub(b"# ", text)
+        text = _SLASH.sub(b"## ", text)
     live = [line for line in head if line.strip() and line.lstrip()[0] not in "/#"]
     records = Records([], [])
     pairs = pairwise(live)

@@ -14,7 +14,7 @@ _DEGREES = (
     r"|e|n|w|s|east|north|west|south)*"
 )
 _UTM = r"(?:utm(?:\d\d?[ns]?)?)"
-_OWNER = r"(?:decimal|gps|site|station|point|geo|wgs84|dec)?"
+_OWNER = r"(?:decimal|gps|site|station|point|geo|wgs84|dec|deg|degrees)?"
 
 
 def _planar(words: str) -> re.Pattern[str]:

@@ -37,7 +37,7 @@ _RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
     # 47d13m20s and 47-13-20N. Without its letter, the second would be a date.
     (re.compile(r"(\d) ?[d°º] ?([\d.,]+) ?m(?: ?([\d.,]+) ?s?)?"), r"\1°\2'\3"),
     (re.compile(r"(?<=\d)-(?=\d.*[NSEWO]$)"), ":"),
-    (re.compile(r"(?<=[\d'\"″′” ])[nsew]$"), lambda match: match[0].upper()),
+    (re.compile(r"(?<=[\d'\"″′” ])[nsewo]$"), lambda match: match[0].upper()),
 ]
 _SIGNS = str.maketrans({"˚": "°", "´": "'", "‘": "'", "“": '"', "−": "-", "\xa0": " "})
 _LONGEST = 80  # Characters. No number is longer, and the patterns are slow on long text.

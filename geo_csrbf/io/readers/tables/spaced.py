@@ -32,6 +32,10 @@ def is_ruler(line: str) -> bool:
     return len(line) > 3 and not line.strip("#/%!-=_+| \t") and bool(_RULER.match(line))
 
 
+def ruled_spans(line: str) -> list[tuple[int, int]]:
+    return [run.span() for run in re.finditer("[-=_]+", line)] if is_ruler(line) else []
+
+
 def with_fitted_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0) -> list[Row]:
     """The rows, with the words of each line above the points grouped into a name for each column.
 
@@ -50,8 +54,9 @@ def with_fitted_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0)
             continue
         mark = _MARK.match(lines[at]) or _OTHER_MARK.match(lines[at])
         line = lines[at][mark.end() if mark else 0 :]
-        names = _fitted(line, count)
-        underlined = is_ruler(lines[at + 1]) and len(re.findall("[-=_]+", lines[at + 1])) == count
+        underlined = len(ruled_spans(lines[at + 1])) == count
+        spans = ruled_spans(lines[at + 1]) or [m.span() for m in _WORD.finditer(lines[first])]
+        names = _fitted(line.rjust(len(lines[at])), count, spans)
         if not mark or (names and underlined):
             rows[at] = names or rows[at]
         elif names or not _is_numbering(rows[at], [rows[n] for n in data]):
@@ -59,11 +64,12 @@ def with_fitted_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0)
     return rows
 
 
-def fixed_columns(body: bytes) -> tuple[bytes, int] | None:
+def fixed_columns(body: bytes, ruled: Sequence[tuple[int, int]]) -> tuple[bytes, int] | None:
     """The lines with tabs between their cells, and the number of columns, if they are aligned.
 
-    Columns are parted by the positions that are blank in every line. The result is None unless
-    that explains a cell with a space in it or a gap within a line, and merges no numbers.
+    Columns are parted by the positions that are blank in every line; text under one run of a
+    ruler (``ruled``) stays together. The result is None unless that explains a cell with a space
+    in it or a gap within a line, and merges no numbers.
     """
     lines = body.decode().split("\n")
     longest = max(map(len, lines))
@@ -76,7 +82,9 @@ def fixed_columns(body: bytes) -> tuple[bytes, int] | None:
     for start, end in edges.reshape(-1, 2).tolist():
         used = inked[:, start:end].any(axis=1)
         # The last word of a few long names is not a column.
-        runs_on = spans and start - spans[-1][1] == 1 and 2 * used.sum() < filled
+        runs_on = bool(spans) and start - spans[-1][1] == 1
+        if runs_on and 2 * used.sum() >= filled:
+            runs_on = any(low <= spans[-1][0] and end <= high for low, high in ruled)
         if runs_on and _is_text([line[spans[-1][0] : spans[-1][1]] for line in lines]):
             spans[-1][1] = end
         else:
@@ -93,7 +101,7 @@ def fixed_columns(body: bytes) -> tuple[bytes, int] | None:
     return "\n".join(padded).encode(), width
 
 
-def _fitted(line: str, count: int) -> Row | None:
+def _fitted(line: str, count: int, spans: Sequence[tuple[int, int]]) -> Row | None:
     words = split_words(line)
     if len(words) <= count:
         return words if len(words) == count else None
@@ -102,13 +110,32 @@ def _fitted(line: str, count: int) -> Row | None:
         # A stray double space must not pass for the border between two names.
         if len(names) == count and not any(map(_names_two_axes, names)):
             return names
+    if len(spans) == count and (aligned := _aligned(line, spans)):
+        return aligned
     names = list(words[:1])
     for word in words[1:]:
         if _PAIRS.fullmatch(f"{names[-1]} {word}"):
             names[-1] += f" {word}"
         else:
             names.append(word)
+    # Beside the two coordinates, whatever is left names the only other column.
+    one_value = count == 3 and headers.coordinate_pairs(names[:2])
+    if one_value and not any(headers.is_height(name) for name in names[2:3]):
+        names[2:] = [" ".join(names[2:])]
     return names if len(names) == count else None
+
+
+def _aligned(line: str, spans: Sequence[tuple[int, int]]) -> Row | None:
+    """The words above each column, if every name begins or ends exactly where its column does."""
+    groups: list[list[re.Match[str]]] = [[] for _ in spans]
+    for word in _WORD.finditer(line):
+        gaps = [max(start - word.end(), word.start() - end) for start, end in spans]
+        groups[gaps.index(min(gaps))].append(word)
+    for group, (start, end) in zip(groups, spans, strict=True):
+        if not group or (group[0].start() != start and group[-1].end() != end):
+            return None
+    names = [line[group[0].start() : group[-1].end()] for group in groups]
+    return None if any(map(_names_two_axes, names)) else names
 
 
 def _names_two_axes(name: str) -> bool:

@@ -99,6 +99,7 @@ def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableS
         return _with_given_names(request, header, body, start)
     if not named:
         header = _listed_names(rows[:start], columns) or header
+    header = header or _by_hemisphere(body[0], columns)
     if not header:
         _check_preamble(rows[:start], request, source)
         return TableStructure(_positional_names(body, columns), start, headerless=True)
@@ -280,6 +281,15 @@ def _by_shape(rows: Sequence[Row], live: list[int], data: list[int]) -> tuple[in
 
 def _is_incomplete_point(row: Row) -> bool:
     return len(row) > 1 and all(is_number(cell) or is_missing(cell) for cell in row)
+
+
+def _by_hemisphere(row: Row, columns: int) -> Row:
+    """Names for a table that begins with two angles whose letters say which is which."""
+    kinds = {(False, True): "lon", (True, False): "lat"}
+    names = [
+        kinds.get((angle(c, "NS") is not None, angle(c, "EW") is not None), "") for c in row[:2]
+    ]
+    return [*names, "z", *[""] * columns][:columns] if set(names) == {"lon", "lat"} else ()
 
 
 def _positional_names(body: Sequence[Row], columns: int) -> list[str]:

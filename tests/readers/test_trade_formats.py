@@ -105,6 +105,15 @@ def test_a_grid_that_claims_more_cells_than_it_has_bytes(tmp_path):
         read_points(tmp_path / "a.asc")
 
 
+@pytest.mark.skipif(not shutil.which("ogr2ogr"), reason="needs GDAL's programs")
+def test_a_layer_of_any_geometry_with_heights(tmp_path):
+    source, path = FILES / "lines_and_one_polygon.gpkg", tmp_path / "a.gpkg"
+    subprocess.run(["ogr2ogr", "-nlt", "GEOMETRYZ", path, source], check=True)
+    with pytest.warns(CsrbfWarning, match="feature 5 is a polygon"):
+        points = read_points(path)
+    assert (points.crs, list(points["z"])) == (32633, list(np.repeat([400, 405, 410, 415], 6)))
+
+
 def test_a_vector_file_with_marks_in_its_name(tmp_path):
     path = shutil.copy(FILES / "contours_z0.gpkg", tmp_path / "a!b?.gpkg")
     points = read_points(path)
@@ -363,5 +372,5 @@ def test_a_damaged_file_gives_points_or_our_error(tmp_path, name):
                 assert len(read(path))
             except CsrbfError as error:
                 # A failure inside our own parsers must not pass for a damaged file.
-                ours = name in (*TABLES, "a.bln") or (name, read) == ("a.xml", read_points)
+                ours = name in (*TABLES, "a.bln") or b"<LandXML " in content
                 assert not (ours and "cannot be read as" in str(error)), content

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape, quoteattr
 
 import geopandas as gpd
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 import pyogrio
 import shapely
 
-from geo_csrbf.errors import DataError, warn
+from geo_csrbf.errors import DataError, FileError, warn
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import archives
 from geo_csrbf.io.readers.request import Request, Table
@@ -50,7 +51,7 @@ def read_features(
     if b"opengis.net/gml" in _head(path):
         # Reading must neither write beside the file nor fetch anything.
         options |= {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
-    with _documents(path) as documents:
+    with _documents(path) as stored, _of_known_types(stored, path.name) as documents:
         layers: list[Any] = [
             (file, *entry) for file in documents for entry in pyogrio.list_layers(file)
         ]
@@ -105,6 +106,38 @@ def _documents(path: Path) -> Iterator[list[Path]]:
             if part.stem == path.stem and part.is_file():
                 shutil.copy(part, Path(folder, part.name.replace("!", "_")))
         yield [Path(folder, path.name.replace("!", "_"))]
+
+
+@contextmanager
+def _of_known_types(documents: list[Path], source: str) -> Iterator[list[Path]]:
+    """pyogrio refuses a layer of "any geometry, with Z", so a VRT declares it as "any geometry"."""
+    file = documents[0]
+    try:
+        pyogrio.list_layers(file)
+    except pyogrio.errors.GeometryError:
+        pass
+    else:
+        yield documents
+        return
+    names = [file.stem]
+    if _head(file).startswith(b"SQLite"):
+        query = "SELECT table_name FROM gpkg_geometry_columns"
+        names = list(pyogrio.read_dataframe(file, sql=query)["table_name"])
+    layers = "".join(
+        f"<OGRVRTLayer name={quoteattr(name)}><SrcDataSource>{escape(str(file))}</SrcDataSource>"
+        "<GeometryType>wkbUnknown</GeometryType></OGRVRTLayer>"
+        for name in names
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        view = Path(folder, f"{file.stem}.vrt")
+        view.write_text(f"<OGRVRTDataSource>{layers}</OGRVRTDataSource>", "utf-8")
+        try:
+            yield [view]
+        except pyogrio.errors.DataLayerError:
+            raise FileError(
+                f"{source} has a layer of mixed geometries that cannot be read as it is. Convert "
+                f'it: ogr2ogr -nlt GEOMETRY converted.gpkg "{source}"'
+            ) from None
 
 
 def _head(path: Path) -> bytes:

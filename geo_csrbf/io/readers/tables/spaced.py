@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,6 +58,8 @@ def with_fitted_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0)
         underlined = len(ruled_spans(lines[at + 1])) == count
         spans = ruled_spans(lines[at + 1]) or [m.span() for m in _WORD.finditer(lines[first])]
         names = _fitted(line.rjust(len(lines[at])), count, spans)
+        if names is None and not mark:
+            names = _with_one_value(rows[at], count)
         if not mark or (names and underlined):
             rows[at] = names or rows[at]
         elif names or not _is_numbering(rows[at], [rows[n] for n in data]):
@@ -118,23 +121,27 @@ def _fitted(line: str, count: int, spans: Sequence[tuple[int, int]]) -> Row | No
             names[-1] += f" {word}"
         else:
             names.append(word)
-    # Beside the two coordinates, whatever is left names the only other column.
-    one_value = count == 3 and headers.coordinate_pairs(names[:2])
-    if one_value and not any(headers.is_height(name) for name in names[2:3]):
-        names[2:] = [" ".join(names[2:])]
     return names if len(names) == count else None
 
 
+def _with_one_value(words: Row, count: int) -> Row | None:
+    """After the two coordinates, whatever is left names the only other column."""
+    if count != 3 or len(words) < 4 or headers.is_height(words[2]):
+        return None
+    return [*words[:2], " ".join(words[2:])] if headers.coordinate_pairs(words[:2]) else None
+
+
 def _aligned(line: str, spans: Sequence[tuple[int, int]]) -> Row | None:
-    """The words above each column, if every name begins or ends exactly where its column does."""
-    groups: list[list[re.Match[str]]] = [[] for _ in spans]
-    for word in _WORD.finditer(line):
-        gaps = [max(start - word.end(), word.start() - end) for start, end in spans]
-        groups[gaps.index(min(gaps))].append(word)
-    for group, (start, end) in zip(groups, spans, strict=True):
-        if not group or (group[0].start() != start and group[-1].end() != end):
-            return None
-    names = [line[group[0].start() : group[-1].end()] for group in groups]
+    """The words above each column, if the names all begin, or all end, where the columns do."""
+    starts, ends = ([span[side] for span in spans] for side in (0, 1))
+    words = [word.span() for word in _WORD.finditer(line)]
+    if set(ends) <= {end for _, end in words} and words[-1][1] == ends[-1]:
+        cuts = [0, *ends]
+    elif set(starts) <= {start for start, _ in words} and words[0][0] == starts[0]:
+        cuts = [*starts, len(line)]
+    else:
+        return None
+    names = [line[start:end].strip() for start, end in pairwise(cuts)]
     return None if any(map(_names_two_axes, names)) else names
 
 

@@ -6,17 +6,28 @@ the rows or on how they are partitioned, so every route to the same points gives
 
 import numpy as np
 from pyproj import CRS, Proj
-from pyproj.crs import ProjectedCRS
+from pyproj.crs import GeographicCRS, ProjectedCRS
 from pyproj.crs.coordinate_operation import (
     PolarStereographicAConversion,
     StereographicConversion,
     UTMConversion,
 )
+from pyproj.exceptions import ProjError
 
 from geo_csrbf.core.boxes import format_bounds
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import CRSError, warn
-from geo_csrbf.geo.crs import describe, full_turn, reproject, same_crs, unit_size, wrap
+from geo_csrbf.geo.crs import (
+    describe,
+    full_turn,
+    is_west_positive,
+    other_body_radius,
+    reproject,
+    same_crs,
+    unit_name,
+    unit_size,
+    wrap,
+)
 
 MAX_DISTORTION = 0.2
 """The most by which the scale of a projection chosen here may vary across the points."""
@@ -53,8 +64,8 @@ def check_degrees(bounds: Bounds, crs: CRS | None) -> None:
             "gdf.set_crs(32633, allow_override=True)."
         )
     raise CRSError(
-        f"The coordinates span {format_bounds(bounds)}, which is impossible in degrees of "
-        f"{describe(crs)}. {remedy}"
+        f"The coordinates span {format_bounds(bounds)}, which is impossible in "
+        f"{unit_name(crs)}s of {describe(crs)}. {remedy}"
     )
 
 
@@ -80,7 +91,10 @@ def scale_error(crs: CRS, bounds_crs: CRS, bounds: Bounds) -> float:
     """How far distances in ``crs`` are from true, as a fraction, in the middle of a box."""
     if not crs.is_projected:
         return 0.0
-    projection = Proj(crs)
+    try:
+        projection = Proj(crs)
+    except ProjError:  # PROJ has no formulas for a few west-oriented projections.
+        return 0.0
     middle = reproject(np.reshape(bounds, (2, 2)).mean(axis=0, keepdims=True), bounds_crs, crs)
     centre = projection(middle[0, 0], middle[0, 1], inverse=True)
     factors = projection.get_factors(*centre)
@@ -127,10 +141,14 @@ def _radius(crs: CRS) -> float:
 
 
 def _base(crs: CRS) -> CRS:
-    """A CRS of true longitudes and latitudes in degrees, on the same datum where possible."""
+    """True latitudes and eastward longitudes in degrees, on the same datum where possible."""
     plain = unit_size(crs) == 1 and not crs.is_derived and not crs.is_bound
     greenwich = crs.prime_meridian is None or crs.prime_meridian.longitude == 0
-    return crs if plain and greenwich else CRS(4326)
+    if plain and greenwich and not is_west_positive(crs):
+        return crs
+    if other_body_radius(crs) is None:
+        return CRS(4326)
+    return CRS(GeographicCRS(crs.datum.name, crs.datum).to_wkt())  # type: ignore[union-attr]
 
 
 def _local_projection(cells: Array, base: CRS) -> CRS:

@@ -61,7 +61,7 @@ class GridPlan:
         self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
 
     def dataset(self, fitted: FitResult) -> xr.Dataset:
-        coordinates: dict[Any, Any] = self.grid.coordinates()
+        coordinates: dict[Any, Any] = self.grid.coordinates(fitted.observations.source_crs)
         data = {}
         for name, observed in fitted.observations.variables.items():
             variable = observed.variable

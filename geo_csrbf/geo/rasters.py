@@ -191,7 +191,7 @@ def _opened(path: Any, option: str) -> Iterator[Any]:
     try:
         with rasterio.open(path) as file:
             yield file
-    except (rasterio.errors.RasterioError, rasterio.errors.RasterioIOError) as error:
+    except rasterio.errors.RasterioError as error:
         raise _unreadable(path, option, error) from None
 
 

@@ -116,9 +116,9 @@ def test_a_worker_killed_in_mid_write(client, make_grid, tmp_path):
         return values
 
     grid = make_grid(600, 800)
-    with dask.config.set(scheduler=client):
+    # Not in dask's configuration, which is pickled for the worker that replaces the dead one.
+    with client.as_current():
         write_raster(through(chunk, grid), tmp_path / "out.tif")
     assert died.exists()
-    # Older releases of distributed hang if a cluster closes while it restarts a worker.
     client.wait_for_workers(2, timeout=60)
     np.testing.assert_array_equal(read(tmp_path / "out.tif"), grid.elev)

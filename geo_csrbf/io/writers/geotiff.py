@@ -20,7 +20,7 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from geo_csrbf.core.points import Array
@@ -251,5 +251,5 @@ def _gdal_errors(path: PathLike, temporary: Path) -> Iterator[None]:
     try:
         yield
     # rasterio raises SystemError when GDAL fails without a message.
-    except (RasterioError, RasterioIOError, CPLE_BaseError, SystemError) as error:
+    except (RasterioError, CPLE_BaseError, SystemError) as error:
         raise write_failure(path, temporary, error.__cause__ or error) from error

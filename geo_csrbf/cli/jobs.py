@@ -15,7 +15,7 @@ from geo_csrbf import fitting, plots, validation
 from geo_csrbf.cli import description, flags, inputs, reading_flags, wording
 from geo_csrbf.cli.session import Session, as_flags
 from geo_csrbf.errors import CsrbfError, OptionError, warn
-from geo_csrbf.geo.crs import describe
+from geo_csrbf.geo.crs import describe, parse_crs, unit_name
 from geo_csrbf.io.atomic import check_writable
 from geo_csrbf.io.readers.arrays import open_arrays
 from geo_csrbf.io.readers.failures import existing
@@ -67,7 +67,8 @@ def grid(session: Session) -> None:
         write_raster(dataset, output, cog=cog, progress=session.progress)
         shape = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
         step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
-        size = f"{step[1]:.6g} {dataset['x'].attrs.get('units', '')}".removesuffix("_east").strip()
+        crs = parse_crs(dataset["spatial_ref"].attrs.get("crs_wkt"))
+        size = f"{step[1]:.6g} {unit_name(crs)}".strip()
         session.say(f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.")
         _write_extras(session, surface)
     if session["preview"]:

@@ -1,147 +1,223 @@
-"""The weight of each scale, the noise and the anisotropy, by restricted likelihood.
+"""The variance of each level, of track errors and of noise, and the anisotropy, by likelihood.
 
-The likelihood is summed over windows: small groups of points, or of cell means, at every scale.
-It is maximised by the average-information form of Newton's method (Gilmour, Thompson and Cullis,
-1995) over log weights, the log noise variance, and two stretches.
+The restricted likelihood is summed over windows at every scale. It is maximised by the
+average-information form of Newton's method (Gilmour, Thompson and Cullis, 1995) over the log
+variances and two stretches.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import expm
-from scipy.linalg.lapack import dpotrf, dpotri
 
-from geo_csrbf.core.covariance import Covariance, add_covariance
-from geo_csrbf.core.kernels import Kernel
+from geo_csrbf.core.anisotropy import logs_of, stretch_from
+from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites
-from geo_csrbf.core.tile import orthonormal_rows
+from geo_csrbf.core.windows import Components, Contribution, Window, WindowTerm
 
-NOISE_FLOOR = 1e-12
-"""The least noise variance, as a share of the signal's, that double precision can carry."""
-_ANISOTROPY_EVIDENCE = 12.0
-"""Twice the gain in log likelihood; isotropic data pass it about once in 400 times."""
-_LEAST_RATIO = 1.2
-"""Below this an anisotropy gains nothing, and may be no more than the luck of the windows."""
 _SLOPE = 2.0
-"""The prior step in log weight from level to level; a thin-plate spline's is log 9."""
-_MOST_RATIO = 8.0
-"""Of the axes. Beyond it the stretched survey is so thin that tiles and cells serve it badly."""
-KERNEL_SHARPNESS = 14
-"""The Gaussian that best matches Wendland C² has a variance of radius² over this."""
+"""The prior step in log variance from one level to the next; a thin-plate spline's is log 9."""
+_BEND, _SPARSE_BEND = 1.0, 0.4
+"""The prior standard deviation of a change in that step. Components below the spacing of the
+points are known only from the power law that the others follow, so they need the smaller."""
+_LEAST_ROUGH_STEP = np.log(2.5)
+"""Below the spacing of the points, variance that falls much more slowly than a Brownian surface's
+is taken for noise, from which the points could not tell it."""
+_TRACK_STEP = 2.0
+"""The prior standard deviation of a step in the log variance of track errors, which is vague."""
 _MOST_STEPS, _CONVERGED = 25, 0.2
 """Newton's method stops when twice the promised gain in log likelihood is far within chance."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """Sites whose first column is the data and whose others are covariates."""
-
-    sites: Sites
-    cell: float
-    """The least distance between sites that their sampling aims at; 0 for the points themselves."""
+_GROSS, _MOST_GROSS, _SCREENINGS = 8.0, 0.05, 3
+"""A site that misses by so many robust standard deviations is left out of the likelihood, unless
+more than this share of its window does: then they are the terrain. Large ones hide smaller."""
+_SWAY = 0.2
+"""Nor is a site left out unless it alone would raise the overall variance by this share. Lesser
+ones are the heavy tails of the noise, which the smoothing has to allow for."""
+_ANISOTROPY_DOUBT = 7.0
+"""Evidence, as χ² with two degrees of freedom, that is put down to chance: 3% of isotropic data
+have more. The stretch is shrunk by the share that this is of all the evidence."""
+_LEAST_RATIO, _MOST_RATIO = 1.2, 8.0
+"""Of the axes. Less gains nothing, and more makes a survey so thin that tiles serve it badly."""
+_VOTERS = 6
+"""The fewest windows whose disagreement says much about the error of their joint estimate."""
+_WINDOW_DF = 4.0
+"""Degrees of freedom of each window's own variance, when the windows vote on the anisotropy."""
 
 
 @dataclass(frozen=True)
 class VarianceComponents:
     covariance: Covariance
+    track_covariance: Covariance | None
     noise_variance: float
     stretch: Array
-    """(2, 2), symmetric and area-preserving: in its image the field is isotropic."""
     unevenness: float
     """Standard deviation, between windows and beyond chance, of the log of their variance."""
     typical: float
     """The geometric mean of the windows' variances, in multiples of the model's."""
 
 
-def averaged(sites: Sites, radius: float) -> Array:
-    """The share of a component's variance that is left in each site's mean."""
-    # One Gaussian stands in for the kernel, and another for the points.
-    together = 1 / (1 + KERNEL_SHARPNESS * sites.spread / sites.weight / radius**2)
-    return together + (1 - together) / sites.count
-
-
-def stretch_of(azimuth: float, ratio: float) -> Array:
-    angle = np.radians(2 * azimuth)
-    return _stretch(np.log(ratio) / 2 * np.array([np.cos(angle), -np.sin(angle)]))
-
-
-def anisotropy_of(stretch: Array) -> tuple[float, float] | None:
-    """Azimuth of the long axis and the ratio of the axes."""
-    lengths, vectors = np.linalg.eigh(stretch)
-    if lengths[1] < lengths[0] * (1 + 1e-9):
-        return None
-    return float(np.degrees(np.arctan2(*vectors[:, 0])) % 180), float(lengths[1] / lengths[0])
-
-
-def _stretch(logs: Array) -> Array:
-    return expm(np.array([[logs[0], logs[1]], [logs[1], -logs[0]]]))
-
-
 def fit_components(
-    windows: Sequence[Window], kernel: Kernel, radii: tuple[float, ...], stretch: Array | None
+    windows: Sequence[Window],
+    components: Components,
+    stretch: Array | None,
+    least_cell: float = 0.0,
 ) -> VarianceComponents:
-    """With ``stretch`` None, the anisotropy is estimated, and kept if it is clear."""
-    terms = [
-        term for term in (_WindowTerm(window, kernel, radii) for window in windows) if term.free > 0
-    ]
-    logs = np.append(1.5 * np.arange(len(radii)), -1.0)
-    logs[-1] += np.log(np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows])))
-    fixed = np.eye(2) if stretch is None else stretch
-    unevenness = 0.0, 1.0
+    """With ``stretch`` None, the anisotropy is estimated too, from cells of ``least_cell`` up."""
+    kernel, radii, track_radii, _ = components
+    terms = [term for term in (WindowTerm(w, components) for w in windows) if term.free > 0]
+    weight = np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows]))
+    logs = np.concatenate([1.5 * np.arange(len(radii)), [-1.0] * len(track_radii), [-1.0]])
+    logs[-1] += np.log(weight)
+    fit = _Fit(components, terms, logs, np.eye(2) if stretch is None else stretch)
     if terms:
-        energies = np.array([term.evaluate(logs, fixed)[1] / term.free for term in terms])
-        logs += np.log(energies.mean() + 1e-300)
-        logs, _, objective = _maximise(terms, logs, fixed, turn=False)
-        if stretch is None:
-            logs, fixed = _try_anisotropy(terms, logs, objective)
-        unevenness = _unevenness(terms, logs, fixed)
-    covariance = Covariance(kernel, radii, tuple(np.exp(logs[:-1]).tolist()))
-    return VarianceComponents(covariance, float(np.exp(logs[-1])), fixed, *unevenness)
+        fit = fit.rescaled().maximised()
+        for _ in range(_SCREENINGS):
+            if (screened := fit.without_blunders()) is None:
+                break
+            fit = screened.rescaled().maximised()
+        fit = _with_anisotropy(fit, least_cell) if stretch is None else fit
+    variances = tuple(np.exp(fit.logs).tolist())
+    return VarianceComponents(
+        Covariance(kernel, radii, variances[: len(radii)]),
+        Covariance(kernel, track_radii, variances[len(radii) : -1]) if track_radii else None,
+        variances[-1],
+        fit.stretch,
+        *fit.unevenness(),
+    )
 
 
-def _unevenness(terms: list[_WindowTerm], logs: Array, stretch: Array) -> tuple[float, float]:
-    if len(terms) < 3:
-        return 0.0, 1.0
-    ratios = [term.evaluate(logs, stretch)[1] / term.free for term in terms]
-    chance = np.mean([2 / term.free for term in terms]) * (1 + np.sqrt(2 / (len(terms) - 1)))
-    logs = np.log(np.maximum(ratios, 1e-4))
-    unevenness = np.sqrt(max(logs.var(ddof=1) - chance, 0.0))
-    return float(unevenness), float(np.exp(logs.mean() + chance / 2))
+@dataclass(frozen=True)
+class _Fit:
+    """The parameters at one step of the search, and what each window makes of them."""
 
+    components: Components
+    terms: list[WindowTerm]
+    logs: Array
+    stretch: Array
+    turn: bool = False
+    """Whether the stretch is sought too. Each window then has a variance of its own, so that the
+    roughest does not decide for all."""
+    parts: Sequence[Contribution] = ()
 
-def _try_anisotropy(terms: list[_WindowTerm], logs: Array, objective: float) -> tuple[Array, Array]:
-    turned, stretch, better = _maximise(terms, logs, np.eye(2), turn=True)
-    if 2 * (objective - better) < _ANISOTROPY_EVIDENCE or np.linalg.cond(stretch) < _LEAST_RATIO:
-        return logs, np.eye(2)
-    return turned, stretch
+    def evaluated(self, **changes: Array | bool) -> _Fit:
+        fit = replace(self, **changes)  # type: ignore[arg-type]
+        return replace(fit, parts=[t.evaluate(fit.logs, fit.stretch, fit.turn) for t in fit.terms])
 
+    def variance_ratios(self) -> Array:
+        return np.array([p.energy / t.free for p, t in zip(self.parts, self.terms, strict=True)])
 
-def _maximise(
-    terms: list[_WindowTerm], logs: Array, stretch: Array, turn: bool
-) -> tuple[Array, Array, float]:
-    objective, gradient, information = _newton_terms(terms, logs, stretch, turn)
-    reach = 2.0
-    for _ in range(_MOST_STEPS):
-        step = _bounded_step(gradient, information, reach)
-        if -gradient @ step < _CONVERGED:
-            break
-        new_logs, new_stretch = logs + step[: len(logs)], stretch
-        if turn:
-            turned = _stretch(step[-2:] / 4) @ stretch
+    def rescaled(self) -> _Fit:
+        ratio = self.evaluated().variance_ratios().mean()
+        return self.evaluated(logs=self.logs + np.log(ratio + 1e-300))
+
+    def maximised(self) -> _Fit:
+        fit, reach = self, 2.0
+        objective, gradients, information = fit.newton_terms()
+        for _ in range(_MOST_STEPS):
+            step = _bounded_step(gradients.sum(axis=0), information, reach)
+            if -gradients.sum(axis=0) @ step < _CONVERGED:
+                break
+            trial = fit.moved(step)
+            if (terms := trial.newton_terms())[0] < objective:
+                fit, (objective, gradients, information) = trial, terms
+            else:
+                reach = np.abs(step).max() / 3
+        return fit
+
+    def moved(self, step: Array) -> _Fit:
+        stretch = self.stretch
+        if self.turn:
+            turned = stretch_from(step[-2:] / 4) @ stretch
             squares, vectors = np.linalg.eigh(turned.T @ turned)
-            new_stretch = (
-                vectors * np.sqrt(np.clip(squares, 1 / _MOST_RATIO, _MOST_RATIO))
-            ) @ vectors.T
-        trial = _newton_terms(terms, new_logs, new_stretch, turn)
-        if trial[0] < objective:
-            logs, stretch, (objective, gradient, information) = new_logs, new_stretch, trial
-        else:
-            reach = np.abs(step).max() / 3
-    return logs, stretch, objective
+            lengths = np.sqrt(np.clip(squares, 1 / _MOST_RATIO, _MOST_RATIO))
+            stretch = (vectors * lengths) @ vectors.T
+        return self.evaluated(logs=self.logs + step[: len(self.logs)], stretch=stretch)
+
+    def newton_terms(self) -> tuple[float, Array, Array]:
+        """Minus the log posterior; the gradient of the prior and each window; the information."""
+        design, misfit = self._prior()
+        objective, gradients = misfit @ misfit / 2, [design.T @ misfit]
+        information = design.T @ design
+        for part, term in zip(self.parts, self.terms, strict=True):
+            energy, weight, products = part.energy, 1.0, part.products
+            if self.turn:  # Student's t in place of the normal distribution.
+                energy = (term.free + _WINDOW_DF) * np.log1p(part.energy / _WINDOW_DF)
+                weight = (term.free + _WINDOW_DF) / (part.energy + _WINDOW_DF)
+                own = np.outer(part.energies, part.energies) / (part.energy + _WINDOW_DF)
+                products = products - own
+            objective += (part.log_det + energy) / 2
+            gradients.append((part.traces - weight * part.energies) / 2)
+            information += weight * products / 2
+        return objective, np.array(gradients), information
+
+    def _prior(self) -> tuple[Array, Array]:
+        """Standardised contrasts of the parameters, and how far each is from its prior mean."""
+        count, rows = len(self.components.radii), np.eye(len(self.logs) + 2 * self.turn)
+        steps, tracks = np.diff(rows[:count], axis=0), rows[count : len(self.logs) - 1]
+        flat = np.diff(self.logs[: self.components.rough + 1]) < _LEAST_ROUGH_STEP
+        priors = [
+            (steps, _SLOPE, 2 * np.sqrt(count)),
+            (np.diff(steps, axis=0), 0.0, _SPARSE_BEND if self.components.rough else _BEND),
+            (steps[np.flatnonzero(flat)], _LEAST_ROUGH_STEP, _SPARSE_BEND / 2),
+            (np.diff(tracks, axis=0), 0.0, _TRACK_STEP),
+        ]
+        design = np.vstack([contrasts / sd for contrasts, _, sd in priors])
+        means = np.concatenate([np.full(len(rows), mean / sd) for rows, mean, sd in priors])
+        return design, design[:, : len(self.logs)] @ self.logs - means
+
+    def without_blunders(self) -> _Fit | None:
+        """None if there are none. They stay in the fit itself, but must not choose its model."""
+        # The ninth decile is 1.645 standard deviations, and allows for flats without any noise.
+        scales = np.array([np.quantile(np.abs(part.misses), 0.9) / 1.645 for part in self.parts])
+        limit = max(_GROSS, np.sqrt(_SWAY * sum(term.free for term in self.terms)))
+        terms = []
+        for part, term, scale in zip(self.parts, self.terms, scales, strict=True):
+            misses = np.abs(part.misses)
+            gross = misses > limit * max(scale, np.median(scales))
+            if 0 < np.count_nonzero(gross) <= _MOST_GROSS * len(gross):
+                term = WindowTerm(term.window.take(np.flatnonzero(~gross)), self.components)
+            terms.append(term)
+        return None if terms == self.terms else replace(self, terms=terms)
+
+    def unevenness(self) -> tuple[float, float]:
+        if len(self.terms) < 3:
+            return 0.0, 1.0
+        chance = np.mean([2 / term.free for term in self.terms])
+        chance *= 1 + np.sqrt(2 / (len(self.terms) - 1))
+        logs = np.log(np.maximum(self.variance_ratios(), 1e-4))
+        unevenness = np.sqrt(max(logs.var(ddof=1) - chance, 0.0))
+        return float(unevenness), float(np.exp(logs.mean() + chance / 2))
+
+
+def _with_anisotropy(isotropic: _Fit, least_cell: float) -> _Fit:
+    """The likeliest stretch, shrunk as far as chance, heavy tails or dissent could explain it."""
+    if not (voters := [term for term in isotropic.terms if term.window.cell >= least_cell]):
+        return isotropic
+    start = replace(isotropic, terms=voters).evaluated(turn=True)
+    _, gradients, information = start.newton_terms()
+    score = gradients.sum(axis=0)[-2:]
+    step = np.linalg.lstsq(information[-2:, -2:], score)[0]
+    # One Newton step falls short of a strong anisotropy, but not by half.
+    if step @ score < _ANISOTROPY_DOUBT / 2 or np.hypot(*step) < np.log(_LEAST_RATIO):
+        return isotropic
+    best = start.maximised()
+    objective, gradients, information = best.newton_terms()
+    flat = best.evaluated(stretch=np.eye(2)).newton_terms()[0]
+    gain = 2 * (min(flat, start.newton_terms()[0]) - objective)
+    dissent = (gradients[1:, -2:] ** 2).sum() / np.trace(information[-2:, -2:])
+    squares = np.concatenate([p.misses**2 / (np.mean(p.misses**2) + 1e-300) for p in best.parts])
+    # Windows that overlap count the same sites again. If many do not, heavy tails already show in
+    # their dissent.
+    places = np.concatenate([term.window.sites.xy for term in voters])
+    overlap = len(places) / len(np.unique(places, axis=0))
+    kurtosis = np.mean(squares**2) / 3 if len(voters) / overlap < _VOTERS else 1.0
+    share = 1 - _ANISOTROPY_DOUBT * overlap * max(1.0, dissent, kurtosis) / max(gain, 1e-9)
+    stretch = stretch_from(max(share, 0.0) * logs_of(best.stretch))
+    if np.linalg.cond(stretch) < _LEAST_RATIO:
+        return isotropic
+    return isotropic.evaluated(stretch=stretch).maximised()
 
 
 def _bounded_step(gradient: Array, information: Array, reach: float) -> Array:
@@ -153,85 +229,3 @@ def _bounded_step(gradient: Array, information: Array, reach: float) -> Array:
         if not np.abs(step).max() > reach:
             return step
         damping *= 1.5
-
-
-def _newton_terms(
-    terms: list[_WindowTerm], logs: Array, stretch: Array, turn: bool
-) -> tuple[float, Array, Array]:
-    """Minus the penalised log likelihood, its gradient and the information.
-
-    The penalty keeps the log weights near a straight line, where the windows say little.
-    """
-    count = len(logs) - 1
-    rows = np.eye(len(logs) + 2 * turn)[:count]
-    loose = 2 * np.sqrt(count)
-    design = np.vstack([np.diff(rows, 1, axis=0) / loose, np.diff(rows, 2, axis=0)])
-    misfit = design[:, : len(logs)] @ logs
-    misfit[: count - 1] -= _SLOPE / loose
-    objective, gradient, information = misfit @ misfit / 2, design.T @ misfit, design.T @ design
-    for term in terms:
-        log_det, energy, traces, energies, products = term.evaluate(logs, stretch, turn)
-        objective += (log_det + energy) / 2
-        gradient += (traces - energies) / 2
-        information += products / 2
-    return objective, gradient, information
-
-
-class _WindowTerm:
-    """One window's part of the likelihood."""
-
-    def __init__(self, window: Window, kernel: Kernel, radii: tuple[float, ...]) -> None:
-        sites = window.sites
-        self.xy = sites.xy - sites.xy.mean(axis=0)
-        self.data, self.weight = sites.values[:, 0], sites.weight
-        local = [np.ones(len(sites)), *self.xy.T]
-        self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
-        self.data = self.data - (self.basis @ self.data) @ self.basis
-        self.free = len(sites) - len(self.basis)
-        self.components = [Covariance(kernel, (radius,)).terms for radius in radii]
-        self.amplitudes = [np.sqrt(averaged(sites, r)) for r in radii if r < 2 * window.cell]
-
-    def evaluate(
-        self, logs: Array, stretch: Array, turn: bool = False
-    ) -> tuple[float, float, Array, Array, Array]:
-        """log det and yᵀPy; and for each parameter's ∂C: tr(P ∂C), αᵀ∂C α and αᵀ∂C P ∂C′α."""
-        n, count = len(self.data), len(self.components)
-        x, y = stretch @ self.xy.T
-        dx, dy = x[:, None] - x, y[:, None] - y
-        square = dx * dx + dy * dy
-        distance = np.sqrt(square).ravel()
-        weights = np.exp(logs)
-        parts = np.zeros((count + 1 + 2 * turn, n * n))
-        self._components(distance, weights, parts)
-        parts[count, :: n + 1] = weights[-1] / self.weight
-        matrix = parts[: count + 1].sum(axis=0).reshape(n, n)
-        if turn:
-            wider = np.zeros((count, n * n))
-            self._components(distance * 1.001, weights, wider)
-            slope = (wider - parts[:count]).sum(axis=0) * 250 / (square.ravel() + 1e-300)
-            parts[-2] = slope * (dx * dx - dy * dy).ravel()
-            parts[-1] = slope * (2 * dx * dy).ravel()
-        matrix.flat[:: n + 1] += NOISE_FLOOR * weights[:-1].sum()
-
-        lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
-        if failed:
-            zeros = np.zeros(len(parts))
-            return np.inf, 1.0, zeros, zeros, np.diag(zeros)
-        log_det = 2 * np.log(lower.diagonal()).sum()
-        half = dpotri(lower, lower=True, overwrite_c=True)[0]
-        inverse = half + half.T
-        inverse.flat[:: n + 1] /= 2
-        solved = self.basis @ inverse
-        gram = solved @ self.basis.T
-        inverse -= solved.T @ np.linalg.solve(gram, solved)
-        alpha = inverse @ self.data
-        images = (parts.reshape(-1, n) @ alpha).reshape(-1, n)
-        log_det += np.linalg.slogdet(gram)[1]
-        traces = parts @ inverse.ravel()
-        return log_det, alpha @ self.data, traces, images @ alpha, images @ inverse @ images.T
-
-    def _components(self, distance: Array, weights: Array, out: Array) -> None:
-        for j, (radius, _, *kernel) in enumerate(self.components):
-            add_covariance(distance, len(distance), radius, weights[j : j + 1], *kernel, out[j])
-        for row, amplitude in zip(out, self.amplitudes, strict=False):
-            row *= np.outer(amplitude, amplitude).ravel()

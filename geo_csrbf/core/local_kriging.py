@@ -18,9 +18,9 @@ from geo_csrbf.core.expansion import bisect, ramp
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.lanczos import dot
 from geo_csrbf.core.lapack import LETTERS, dpotrf, dtrsm
-from geo_csrbf.core.likelihood import KERNEL_SHARPNESS, NOISE_FLOOR
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import cell_keys, run_starts
+from geo_csrbf.core.windows import KERNEL_SHARPNESS, NOISE_FLOOR
 
 X, Y, PRECISION, COUNT, SPREAD, VALUE = range(6)
 """Columns of a table of sites. Precision is weight over λ; spread is a mean squared distance."""
@@ -37,7 +37,7 @@ radii, fewer than that, misses the value at its centroid by a variance of about 
 _FADING = 0.3
 """How fast, in squared sides of a patch, a site's error stops counting toward the local scale."""
 _SIDE = 0.7
-"""Of a patch, in reaches. Neighbouring patches are blended over half of that."""
+"""Of a patch, in reaches."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class LocalModel(NamedTuple):
     smoothing: float
     prior_mean: float
     prior_df: float
+    blend: float
+    """Half the width of the strip in which two patches are blended, in sides."""
 
 
 class _Layers(NamedTuple):
@@ -114,7 +116,9 @@ def patch_variances(
         if depth == len(layers) - 1 and not at_sites:
             result[2, rows] = left[rows]
         places, side, out = xy[rows], _SIDE * layer.reach, np.zeros((4, len(rows)))
-        _solve_patches(places, _members(places, side), sites, depth, model, at_sites, work, out)
+        _solve_patches(
+            places, _members(places / side, model.blend), sites, depth, model, at_sites, work, out
+        )
         result[:, rows] += left[rows] * out[:3]
         left[rows] *= 1 - out[3]
     # What no patch took has no site in sight.
@@ -122,9 +126,9 @@ def patch_variances(
     return result
 
 
-def _members(xy: Array, side: float) -> tuple[Array, Array, Array]:
-    """Each patch's key, where its members begin, and the members."""
-    low, high = (np.floor(xy / side + shift).astype(np.int64) for shift in (-0.25, 0.25))
+def _members(xy: Array, blend: float) -> tuple[Array, Array, Array]:
+    """Each patch's key, where its members begin, and the members; ``xy`` is in sides."""
+    low, high = (np.floor(xy + shift).astype(np.int64) for shift in (-blend, blend))
     straddles = low != high
     keys, rows = [], []
     for step in ((0, 0), (1, 0), (0, 1), (1, 1)):
@@ -266,7 +270,7 @@ def _solve_patches(
         n = _gather(x, y, sites, depth, workspace)
         if n == 0:
             continue
-        # A mean keeps part of each narrow component (see `likelihood.averaged`). Of a wide one it
+        # A mean keeps part of each narrow component (see `windows.averaged`). Of a wide one it
         # misses the value at the centroid by a little, which counts as noise.
         noise = work[-2]
         for i in range(n):
@@ -316,8 +320,8 @@ def _solve_patches(
                 error = 1 / explained if at_sites else variance + model.smoothing
                 misses = near[X, :n], near[Y, :n], innovations, expected
                 scale = _local_scale(*place, side, error, misses, model)
-                share = ramp(xy[target, 0] - x, -side / 2, side / 2, side / 4)
-                share *= ramp(xy[target, 1] - y, -side / 2, side / 2, side / 4)
+                share = ramp(place[0] - x, -side / 2, side / 2, side * model.blend)
+                share *= ramp(place[1] - y, -side / 2, side / 2, side * model.blend)
                 out[0, target] += share * (explained if at_sites else scale * variance)
                 out[1, target] += share * scale
                 out[2, target] += share * dot(row[:n], innovations) if at_sites else 0.0

@@ -16,6 +16,8 @@ LOG_OFFSETS = np.linspace(-3.5, 3.5, 29)
 """Offsets in log λ that one factorisation serves."""
 _AT_BOUND = 1.3
 """A λ within this factor of a limit, about one step of `LOG_OFFSETS`, has run into it."""
+_TRUSTED = 1.0
+"""Within this of its anchor in log λ, a quadrature is good to a part in a thousand."""
 _MOVES = 4
 """Times a search may start afresh from the end of its range; together they span 10⁶ in λ."""
 _SWITCHED_OFF, _EXCESS_NOISE, _CLEAR_GAIN = 10, 1.2, 0.1
@@ -85,17 +87,28 @@ class Search:
         what the cells averaged away, such as the slope across a narrow strip. The criterion is
         level around so large a λ, and gives no hint of that.
         """
-        here = FitStatistics(*np.array(at_start)[:, len(LOG_OFFSETS) // 2])
+        here = _at_anchor(at_start)
         active, expected = float(tile.band[:, 0].mean()), self.noise_variance * here.trace
         if smoothing < _SWITCHED_OFF * active or not here.rss > _EXCESS_NOISE * expected > 0:
             return smoothing
         free = replace(self, start=active, prior_sd=np.inf)
         candidate = free.refine([tile])[0]
-        there = FitStatistics(
-            *np.array(pooled_statistics([tile], candidate))[:, len(LOG_OFFSETS) // 2]
-        )
+        there = _at_anchor(pooled_statistics([tile], candidate))
         gain = free.scores(np.array(smoothing), here) - free.scores(np.array(candidate), there)
         return candidate if gain > _CLEAR_GAIN * (here.n + 100) else smoothing
+
+    def checked(self, tile: Tile, smoothing: float, at_start: FitStatistics) -> float:
+        """``smoothing``, unless the criterion there turns out to be worse than at the start.
+
+        The search extrapolates from factorisations elsewhere, which rounding or a few wild sites
+        can mislead. At its own anchor a quadrature is exact, but for the probes.
+        """
+        if abs(np.log(smoothing / self.start)) < _TRUSTED:
+            return smoothing
+        there = _at_anchor(pooled_statistics([tile], smoothing))
+        start = score(self.criterion, _at_anchor(at_start), self.noise_variance)
+        sound = there.trace > 0 and score(self.criterion, there, self.noise_variance) <= start
+        return smoothing if sound else self.start
 
     def polish(self, tile: Tile, smoothing: float) -> float:
         """The minimum of the exact criterion near ``smoothing``, which came from estimates."""
@@ -119,3 +132,7 @@ def pooled_statistics(tiles: Sequence[Tile], anchor: float) -> FitStatistics:
     return FitStatistics(
         *np.sum([tile.quadrature(anchor).figures(smoothing) for tile in tiles], axis=0)
     )
+
+
+def _at_anchor(statistics: FitStatistics) -> FitStatistics:
+    return FitStatistics(*np.array(statistics)[:, len(LOG_OFFSETS) // 2])

@@ -54,9 +54,13 @@ class Sites(Sized):
     def by_key(self, keys: Array) -> Sites:
         return self.merge(*number_keys(keys))
 
-    def by_cell(self, size: float) -> Sites:
-        """Means over the squares of side ``size`` that are aligned with the origin."""
-        return self.by_key(cell_keys(self.xy, size))
+    def by_cell(self, size: float, by_track: bool = False) -> Sites:
+        """Means over the squares of side ``size`` that are aligned with the origin.
+
+        ``by_track`` keeps apart the sites that differ in their last column.
+        """
+        keys = cell_keys(self.xy, size)
+        return self.by_key(with_tracks(keys, self.values[:, -1]) if by_track else keys)
 
     @property
     def replicates(self) -> Array:
@@ -146,6 +150,11 @@ def scramble(keys: Array) -> Array:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+def with_tracks(keys: Array, tracks: Array) -> Array:
+    """Keys that differ if the given ones or the tracks do, but for a chance of 2⁻⁶⁴."""
+    return (scramble(keys) ^ tracks.astype(np.int64).view(np.uint64)).view(np.int64)
 
 
 def random_signs(xy: Array, radius: float, rows: int) -> Array:

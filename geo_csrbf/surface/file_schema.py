@@ -73,8 +73,18 @@ _PARAMETERS = _Keys(
     means="covariate_means",
 )
 _VARIANCE = _Keys(
-    "smoothing inflation", variance="overall", typical="prior_mean", freedom="prior_df"
+    "smoothing inflation levelling track_noise rough patch_blend",
+    variance="overall",
+    typical="prior_mean",
+    freedom="prior_df",
 )
+_VARIANCE_IN_1 = {
+    "levelling": 0,
+    "track_noise": 0,
+    "rough": 0,
+    "patch_blend": 0.25,
+}
+"""What version 1 did not store, because it was the same for every fit."""
 _FRAME, _TREND = _Keys("origin stretch"), _Keys("centre axes powers")
 _STAGE, _LATTICE = _Keys("first stop cell overlap"), _Keys("placement coefficients")
 _CHUNK = _Keys(
@@ -273,6 +283,11 @@ def pack_model(model: Any, method: str) -> Parts:
             arrays[f"stage{k}_{key}"] = np.concatenate([array.ravel() for array in each])
             arrays[f"stage{k}_{key}_shapes"] = np.array([array.shape for array in each])
     rest = {"covariance": _optional(_pack, fit.variance.covariance), "report": model.report}
+    if model.track_errors:
+        arrays["track_errors"], rest["track_cell"] = (
+            model.track_errors.table,
+            model.track_errors.cell,
+        )
     return _VARIANCE.of(fit.variance) | rest | {"stages": stages}, arrays
 
 
@@ -298,12 +313,22 @@ def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Arra
         frame=tiling.Frame(**_FRAME.read(arrays, "frame_")),
         trend=Trend(**_TREND.read(arrays, "trend_")),
         stages=tuple(solved.stage for solved in stages),
-        variance=tiling.VarianceModel(covariance=covariance, **_VARIANCE.read(attributes)),
+        variance=tiling.VarianceModel(
+            covariance=covariance, **_VARIANCE.read(_VARIANCE_IN_1 | attributes)
+        ),
         **_PARAMETERS.read(arrays),
     )
     outliers = _optional(tiling.Outliers, arrays.get("doubts"))
+    tracks = None
+    if "track_errors" in arrays:
+        tracks = tiling.TrackErrors(arrays["track_errors"], attributes["track_cell"])
     return tiling.Spline(
-        fit, stages, attributes["report"], outliers=outliers, **_SPLINE.read(arrays)
+        fit,
+        stages,
+        attributes["report"],
+        outliers=outliers,
+        track_errors=tracks,
+        **_SPLINE.read(arrays),
     )
 
 

@@ -10,6 +10,7 @@ from geo_csrbf.tiling.model.parameters import Parameters
 from geo_csrbf.tiling.model.shared_kernel import values_together
 from geo_csrbf.tiling.model.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.tiling.model.spline import Spline
+from geo_csrbf.tiling.model.track_errors import TrackErrors
 from geo_csrbf.tiling.model.variance import VarianceModel
 from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.stages import Stage
@@ -23,6 +24,7 @@ __all__ = [
     "SolvedStage",
     "Spline",
     "Stage",
+    "TrackErrors",
     "VarianceModel",
     "fit_splines",
     "values_together",

@@ -5,34 +5,36 @@ from dataclasses import replace
 import numpy as np
 
 from geo_csrbf.core.blas import single_threaded
-from geo_csrbf.core.likelihood import Window
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.windows import Window
 from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 from geo_csrbf.tiling.model.outliers import Outliers
 from geo_csrbf.tiling.model.spline import Spline
-from geo_csrbf.tiling.plan.estimation import (
-    Plan,
-    check_radii,
-    dense_spacing,
-    make_plan,
-    plan_levels,
-)
+from geo_csrbf.tiling.plan.choices import Plan
+from geo_csrbf.tiling.plan.copies import Huddles, find_huddles, merge_huddles
+from geo_csrbf.tiling.plan.estimation import allow_for_lines, plan_levels
 from geo_csrbf.tiling.plan.frame import Frame
-from geo_csrbf.tiling.plan.least_squares import fit_least_squares
+from geo_csrbf.tiling.plan.least_squares import LeastSquares, fit_least_squares
+from geo_csrbf.tiling.plan.one_level import plan_one_level
+from geo_csrbf.tiling.plan.radius import check_radii, dense_spacing
 from geo_csrbf.tiling.plan.stages import ONE_TILE_POINTS, stages_of
+from geo_csrbf.tiling.plan.tension import equivalent_tension, steepened, with_tension
 from geo_csrbf.tiling.plan.windows import scale_windows
 from geo_csrbf.tiling.solve.assembly import tiled_spline, trend_spline
 from geo_csrbf.tiling.solve.cascade import solve_stages
+from geo_csrbf.tiling.solve.levelling import level_tracks, with_track_errors
 from geo_csrbf.tiling.solve.robust import find_outliers
 
-_SLICES_SAMPLED, _WINDOWS_A_STACK = 12, 100
+_SLICES_SAMPLED, _PAIRS_A_STACK = 12, 100 * 120**2
 """Enough to average over a stack's times, at about the cost of planning one large fit."""
 _SLICE_PRIOR_SD = 1.0
 """Of each slice's log λ about the stack's. Times differ more than the tiles of one time do."""
 _ROBUST_PASSES, _SETTLED = 6, 0.02
 """Refits at most, and the share of the outliers that may still change when they stop."""
+_COPIES = 0.5
+"""Huddles hold copies if their scatter is below this share of the noise found without them."""
 
 
 def fit_splines(
@@ -51,7 +53,7 @@ def fit_splines(
     fitter = _Fitter(settings)
     with single_threaded():
         small = blocks.observed.max() <= ONE_TILE_POINTS
-        if stack and small and settings.levels != 1 and not settings.robust:
+        if stack and small and settings.levels != 1 and not (settings.robust or blocks.has_tracks):
             fitter.share_plan(blocks)
         fit = fitter.robust if settings.robust else fitter.plain
         splines = [fit(blocks.variable(k)) if n else None for k, n in enumerate(blocks.observed)]
@@ -67,18 +69,24 @@ class _Fitter:
         """One warning of each kind, however many slices or passes there are."""
         self._plan: Plan | None = None
         self._origin: Array | None = None
+        self._copies: Huddles | None = None
+        """Where slices share a plan, the huddles that are copies."""
 
     def share_plan(self, stack: PointBlocks) -> None:
         """One plan from the windows of some of the fuller slices, spread through the stack."""
         full = np.flatnonzero(stack.observed >= stack.observed.max() / 2)
         pending = list(full[np.unique(np.linspace(0, len(full) - 1, _SLICES_SAMPLED).astype(int))])
         windows: list[Window] = []
-        while pending and len(windows) < _WINDOWS_A_STACK:
+        while pending and sum(len(w.sites) ** 2 for w in windows) < _PAIRS_A_STACK:
             blocks = stack.variable(pending.pop(len(pending) // 2))
             ols = fit_least_squares(blocks, self.settings.trend, stack.origin)
             if blocks.extent and not ols.exact:
-                windows += scale_windows(blocks, ols, dense_spacing(blocks))
-                fullest = blocks
+                if not windows and (
+                    found := self._without_copies(blocks, ols, _windows(blocks, ols))
+                ):
+                    self._copies = found[0]
+                fullest = self._merged(blocks)
+                windows += _windows(fullest, ols)
         if windows:
             check_radii(fullest, self.settings.radius)
             plan = plan_levels(fullest, windows, self.settings)
@@ -86,7 +94,7 @@ class _Fitter:
             self._plan, self._origin = replace(plan, search=search), stack.origin
 
     def plain(self, blocks: PointBlocks) -> Spline:
-        settings = self.settings
+        settings, count = self.settings, blocks.count
         origin = blocks.origin if self._origin is None else self._origin
         ols = fit_least_squares(blocks, settings.trend, origin)
         if ols.trend.dimensions == 1 and settings.trend:
@@ -102,26 +110,17 @@ class _Fitter:
                     "them, and its error is unknown. More places are needed for anything else."
                 )
             return trend_spline(blocks, ols, settings)
-        plan = self._plan or make_plan(blocks, ols, settings)
-        stages, frame = (
-            stages_of(plan.covariance, blocks, settings.overlap),
-            Frame(origin, plan.stretch),
-        )
-        solved = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
-        spline = tiled_spline(blocks, ols, settings, plan, solved)
-        if (levels := len(plan.covariance.radii)) < (settings.levels or 0):
-            self.notes["levels"] = (
-                f"levels={settings.levels} is more than can be used, so the fit has {levels}: "
-                "wider ones would be constant across the points. Leave levels unset, or give a "
-                "smaller radius for more detail."
-            )
-        if solved.merged:
-            self.notes["merged"] = (
-                f"radius={plan.covariance.radii[0]:g} takes in too many points where they are "
-                f"densest, so {solved.merged:,} of them were merged into the means of "
-                "small cells. Give a smaller radius to keep the detail there."
-            )
-        return spline
+        if self._plan:
+            blocks, plan = self._merged(blocks), self._plan
+        else:
+            blocks, plan = self._planned(blocks, ols)
+        if plan.tracks:
+            errors, uncertainty = level_tracks(blocks, ols, plan)
+            levelled = blocks.changed([errors.near(box).removed_from for box in blocks.boxes])
+            spline = with_track_errors(self._solved(levelled, ols, plan), plan, errors, uncertainty)
+        else:
+            spline = self._solved(blocks, ols, plan)
+        return replace(spline, report=spline.report | {"n": count, "copies": count - blocks.count})
 
     def robust(self, blocks: PointBlocks) -> Spline:
         """Fit, find the blunders, and fit again, until they stay much the same."""
@@ -137,3 +136,67 @@ class _Fitter:
         return replace(
             spline, outliers=outliers, report=spline.report | {"outliers": len(outliers.table)}
         )
+
+    def _planned(self, blocks: PointBlocks, ols: LeastSquares) -> tuple[PointBlocks, Plan]:
+        """Also the points to solve, in which copies are merged."""
+        check_radii(blocks, self.settings.radius)
+        if self.settings.levels == 1:
+            return blocks, plan_one_level(blocks, ols, self.settings)
+        windows = _windows(blocks, ols)
+        if found := self._without_copies(blocks, ols, windows):
+            _, blocks, windows, plan = found
+        else:
+            plan = plan_levels(blocks, windows, self.settings)
+        return blocks, allow_for_lines(blocks, ols, plan, windows)
+
+    def _without_copies(
+        self, blocks: PointBlocks, ols: LeastSquares, windows: list[Window]
+    ) -> tuple[Huddles, PointBlocks, list[Window], Plan] | None:
+        """The huddles that are copies, the merged points, their windows and plan."""
+        # An interpolant must honour every point, and tracks have a model of their own.
+        if blocks.has_tracks or self.settings.smoothing == 0:
+            return None
+        for huddles in find_huddles(blocks, windows):
+            merged, scatter = merge_huddles(blocks, huddles)
+            if np.isfinite(scatter) and merged.count > 3 * len(ols.coefficients):
+                windows = _windows(merged, ols)
+                plan = plan_levels(merged, windows, self.settings)
+                unresolved = plan.white_noise + sum(plan.covariance.weights[: plan.rough])
+                if scatter < _COPIES * unresolved * (plan.variance or 0.0):
+                    return huddles, merged, windows, plan
+        return None
+
+    def _merged(self, blocks: PointBlocks) -> PointBlocks:
+        return blocks if self._copies is None else merge_huddles(blocks, self._copies).blocks
+
+    def _solved(self, blocks: PointBlocks, ols: LeastSquares, plan: Plan) -> Spline:
+        settings, covariance = self.settings, plan.covariance
+        if settings.tension is not None:
+            covariance = with_tension(plan, settings.tension)
+        elif blocks.count > ONE_TILE_POINTS and not plan.tracks:
+            covariance = steepened(covariance)
+        stages = stages_of(covariance, blocks, settings.overlap)
+        frame = Frame(ols.origin, plan.stretch)
+        solution = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
+        spline = tiled_spline(blocks, ols, settings, plan, solution)
+        if plan.levels < (settings.levels or 0):
+            self.notes["levels"] = (
+                f"levels={settings.levels} is more than can be used, so the fit has {plan.levels}: "
+                "wider ones would be constant across the points. Leave levels unset, or give a "
+                "smaller radius for more detail."
+            )
+        if solution.merged:
+            self.notes["merged"] = (
+                f"radius={plan.radius:g} takes in too many points where they are densest, so "
+                f"{solution.merged:,} of them were merged into the means of small cells. Give a "
+                "smaller radius to keep the detail there."
+            )
+        if plan.levels == 1:
+            return spline
+        tension = settings.tension
+        tension = equivalent_tension(plan, covariance) if tension is None else tension
+        return replace(spline, report=spline.report | {"tension": tension})
+
+
+def _windows(blocks: PointBlocks, ols: LeastSquares) -> list[Window]:
+    return scale_windows(blocks, ols, dense_spacing(blocks))

@@ -200,3 +200,15 @@ def test_a_folder_must_hold_one_kind_of_table(tmp_path):
     POINTS.rename(columns={"z": "h"}).to_parquet(tmp_path / "b.parquet")
     with pytest.raises(DataError, match="differ in the columns 'h', 'z'"):
         read_points(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["a!b.gpkg", "what?.shp", "a;b.geojson"])
+def test_a_vector_file_may_have_any_name(name, tmp_path):
+    points = gpd.GeoDataFrame(
+        {"h": [1.5, 2.5]}, geometry=gpd.points_from_xy([9, 10], [46, 47]), crs=4326
+    )
+    stem, suffix = name.rsplit(".", 1)
+    points.to_file(tmp_path / f"plain.{suffix}")
+    for file in list(tmp_path.iterdir()):
+        file.rename(file.with_stem(stem))
+    assert read_points(tmp_path / name).h.tolist() == [1.5, 2.5]

@@ -106,8 +106,8 @@ def test_contours_are_recognised_and_their_errors_stay_honest():
     rng = np.random.default_rng(8)
     xy = np.vstack(list(drawn.values())) + rng.normal(0, 1.5, (len(z), 2))
     places = survey(2000)[0]
-    # A trace of noise in the values hides that these are contours.
-    known, hidden = (fit(xy, z + rng.normal(0, trace, len(z))) for trace in (0, 1e-4))
+    # The likelihood alone holds out no lines.
+    known, hidden = fit(xy, z), fit(xy, z, smoothing="reml")
     errors = [rmse(s.evaluate(places)["value"] - hills(places)) for s in (known, hidden)]
     assert errors[0] < 1.01 * errors[1]
     assert known.parameters.variance.inflation > hidden.parameters.variance.inflation == 1

@@ -114,6 +114,6 @@ def _as_found(table: Table, name: str, request: Request) -> pd.Series:
             warn(f"{error} The column was kept as text.")
     if is_numeric(column):
         return without_sentinels(column, request)
-    if table.notation and isinstance(column.dtype, pd.StringDtype):
+    if table.notation and pd.api.types.infer_dtype(column) == "string":
         return column.str.strip()
     return column

@@ -5,6 +5,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from geo_csrbf.errors import FileError, LimitError
+from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.io.readers import archives, raster
 from geo_csrbf.io.readers.failures import reading
 from geo_csrbf.io.readers.tables.decoding import wide_encoding
@@ -121,7 +122,8 @@ def _by_trial(path: Path, head: bytes) -> Format:
         if not raster.opens(path, is_text=False):
             return Format.VECTOR
         try:
-            return Format.VECTOR if len(pyogrio.list_layers(path.absolute())) else Format.RASTER
+            with for_pyogrio(path) as plain:
+                return Format.VECTOR if len(pyogrio.list_layers(plain)) else Format.RASTER
         except pyogrio.errors.DataSourceError:
             return Format.RASTER
     suffix = path.suffix.lower()

@@ -16,6 +16,7 @@ import pyogrio
 import shapely
 
 from geo_csrbf.errors import DataError, FileError, warn
+from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import archives
 from geo_csrbf.io.readers.request import Request, Table
@@ -51,7 +52,11 @@ def read_features(
     if b"opengis.net/gml" in _head(path):
         # Reading must neither write beside the file nor fetch anything.
         options |= {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"}
-    with _documents(path) as stored, _of_known_types(stored, path.name) as documents:
+    with (
+        for_pyogrio(path) as plain,
+        _documents(plain) as stored,
+        _of_known_types(stored, path.name) as documents,
+    ):
         layers: list[Any] = [
             (file, *entry) for file in documents for entry in pyogrio.list_layers(file)
         ]

@@ -40,12 +40,13 @@ class PointBlocks:
             described = dask.compute(*[delay(_describe, block) for block in blocks])
         else:
             described = (_describe(local),)
-        held = [k for k, (count, _, _) in enumerate(described) if count]
+        held = [k for k, (count, *_) in enumerate(described) if count]
         self.blocks = [blocks[k] for k in held]
         self.boxes = np.array([described[k][1] for k in held]).reshape(-1, 4)
-        self.count: int = sum(count for count, _, _ in described)
-        self.observed: Array = np.sum([observed for _, _, observed in described], axis=0)
+        self.count: int = sum(count for count, *_ in described)
+        self.observed: Array = np.sum([observed for _, _, observed, _ in described], axis=0)
         """How many points have a value, for each variable."""
+        self.has_tracks: bool = any(tracked for *_, tracked in described)
         if local is None and 0 < self.count <= _SMALL:
             self.local = _sort(self.gather())
             self.blocks, self.boxes = [delay(_same, self.local)], np.array([self.bounds])
@@ -173,8 +174,9 @@ def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Poi
     return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
 
 
-def _describe(block: Points) -> tuple[int, Bounds, Array]:
-    return len(block), bounds_of(block.xy), np.count_nonzero(~np.isnan(block.values), axis=0)
+def _describe(block: Points) -> tuple[int, Bounds, Array, bool]:
+    observed = np.count_nonzero(~np.isnan(block.values), axis=0)
+    return len(block), bounds_of(block.xy), observed, block.tracks is not None
 
 
 def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:

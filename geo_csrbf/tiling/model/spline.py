@@ -18,6 +18,7 @@ from geo_csrbf.tiling.model.local_spline import LocalSpline
 from geo_csrbf.tiling.model.outliers import Outliers
 from geo_csrbf.tiling.model.parameters import Parameters
 from geo_csrbf.tiling.model.solved_stage import SolvedChunk, SolvedStage
+from geo_csrbf.tiling.model.track_errors import TrackErrors
 from geo_csrbf.tiling.model.uncertainty import REACH
 
 _GROUP, _MOST_CHUNKS = 100_000, 48
@@ -37,6 +38,7 @@ class Spline:
     """Around the points, in the frame's coordinates."""
     outliers: Outliers | None = None
     """The points that a robust fit weighted down."""
+    track_errors: TrackErrors | None = None
 
     def near(self, bounds: Box) -> LocalSpline | Deferred:
         box = self.parameters.frame.box(bounds)
@@ -62,8 +64,11 @@ class Spline:
     def at_points(self, points: Points) -> dict[str, Array]:
         weights = np.ones(len(points)) if self.outliers is None else self.outliers.at(points)
         points = replace(points, weights=points.weights * weights)
-        found = self._in_groups(leave_one_out, points.xy, lambda rows: (points.take(rows),))
+        levelled = self.track_errors.removed_from(points) if self.track_errors else points
+        found = self._in_groups(leave_one_out, points.xy, lambda rows: (levelled.take(rows),))
         result = {name: found[name] for name in ("fitted", "leverage", "loo_residual")}
+        if self.track_errors is not None:
+            result["track_error"] = (points.values - levelled.values)[:, 0]
         if self.outliers is not None:
             result.update(robust_weight=weights, outlier=weights < 1)
         return result

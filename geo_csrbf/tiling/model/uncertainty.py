@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from geo_csrbf.core import band
 from geo_csrbf.core.boxes import inside, touching
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Targets, box_weight
@@ -47,7 +48,8 @@ def variances(spline: LocalSpline, targets: Targets, covariates: Array) -> tuple
         variance, scale, trend_share = patch_variances(_layers(spline, targets), model.local(), xy)
         noise = scale * model.smoothing
     fixed = from_fixed_terms(spline, targets, covariates, trend_share)
-    return model.inflation * (np.maximum(variance, 0.0) + model.overall * fixed), noise
+    variance = model.inflation * (np.maximum(variance, 0.0) + model.overall * fixed)
+    return variance + model.levelling, noise + model.track_noise
 
 
 def site_precisions(spline: LocalSpline, sites: Targets) -> tuple[Array, Array, Array | None]:
@@ -62,7 +64,7 @@ def site_precisions(spline: LocalSpline, sites: Targets) -> tuple[Array, Array, 
         rows = patch_variances(_layers(spline, sites), model, xy, at_sites=True)
         return rows[0], rows[1], rows[2]
     precision, scale = np.zeros((2, len(xy)))
-    for chunk, t, tile in _tiles_near(spline, sites):
+    for chunk, t, tile in _tiles_near(spline, sites, fit.stages[-1].covariance):
         rows = np.flatnonzero(inside(xy, chunk.boxes[t]))
         diagonal = tile.inverse_diagonal(chunk.smoothing[t]) * tile.sites.weight
         precision[rows] = diagonal[KDTree(tile.sites.xy).query(xy[rows])[1]]
@@ -70,7 +72,9 @@ def site_precisions(spline: LocalSpline, sites: Targets) -> tuple[Array, Array, 
     return precision, scale, None
 
 
-def _tiles_near(spline: LocalSpline, targets: Targets) -> Iterator[tuple[SolvedChunk, int, Tile]]:
+def _tiles_near(
+    spline: LocalSpline, targets: Targets, covariance: Covariance
+) -> Iterator[tuple[SolvedChunk, int, Tile]]:
     """Tiles assembled again: their factors are far too large to keep."""
     stage = spline.parameters.stages[-1]
     for chunk in spline.chunks[-1]:
@@ -78,13 +82,13 @@ def _tiles_near(spline: LocalSpline, targets: Targets) -> Iterator[tuple[SolvedC
             if len(touching(targets.edges.T, chunk.boxes[t], stage.blend)):
                 rows = chunk.rows[chunk.starts[t] : chunk.starts[t + 1]]
                 sites = Sites.of(chunk.xy[rows], chunk.original[rows], chunk.weight[rows])
-                yield chunk, t, Tile(sites, stage.covariance)
+                yield chunk, t, Tile(sites, covariance)
 
 
 def _from_tiles(spline: LocalSpline, targets: Targets) -> tuple[Array, Array]:
     model, stage, xy = spline.parameters.variance, spline.parameters.stages[0], targets.xy
     variance, noise, left = np.zeros(len(xy)), np.zeros(len(xy)), np.ones(len(xy))
-    for chunk, t, tile in _tiles_near(spline, targets):
+    for chunk, t, tile in _tiles_near(spline, targets, model.covariance or stage.covariance):
         rows = np.flatnonzero(inside(xy, chunk.boxes[t], stage.blend))
         if not len(rows):
             continue
@@ -107,10 +111,14 @@ def _local_scale(
     mean, df = fit.variance.prior_mean, fit.variance.prior_df
     if df >= CONSTANT:
         return mean
-    columns = chunk.coefficients[:, chunk.starts[t] : chunk.starts[t + 1]]
-    c = (fit.trend_mix @ fit.column_mix @ columns)[tile.order]
+    mix = fit.trend_mix @ fit.column_mix
+    columns = np.hstack([tile.sites.values, fit.trend.basis(tile.sites.xy).T])
+    c = (
+        band.solve(tile.factor(chunk.smoothing[t]), (columns @ mix * tile.scale)[None])[0]
+        * tile.scale
+    )
     squares = c**2 / (tile.inverse_diagonal(chunk.smoothing[t]) * tile.sites.weight)
-    window = Covariance(tile.covariance.kernel, (REACH * tile.covariance.radii[0],))
+    window = Covariance(tile.covariance.kernel, (REACH * fit.variance.radius,))
     batches = (
         window(cdist(some, tile.sites.xy)) for some in np.array_split(xy, len(xy) // 256 + 1)
     )

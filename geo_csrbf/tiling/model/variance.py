@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.local_kriging import LocalModel
-from geo_csrbf.tiling.plan.estimation import Plan
+from geo_csrbf.tiling.plan.choices import Plan
 
 CONSTANT = 1e9
 """The ``prior_df`` of a variance that is the same everywhere."""
@@ -33,11 +33,31 @@ class VarianceModel:
     prior_df: float = CONSTANT
     inflation: float = 1.0
     """Of the surface's variance, where neighbouring points understate it."""
+    levelling: float = 0.0
+    """The variance of the track errors that could not be told from the surface, and stay in it."""
+    track_noise: float = 0.0
+    """The variance that a point on a new track shares with its neighbours."""
+    rough: int = 0
+    """How many of K's components are narrower than the finest level."""
+    patch_blend: float = 0.5
+    """See `LocalModel`. Each patch has its own estimate of v(x), so with less blending the
+    patches would show in a map of standard errors."""
+
+    @property
+    def radius(self) -> float:
+        assert self.covariance is not None
+        return self.covariance.radii[self.rough]
 
     def local(self, covariance: Covariance | None = None) -> LocalModel:
         covariance = covariance or self.covariance
         assert covariance is not None
-        return LocalModel(covariance.terms, self.smoothing, self.prior_mean, self.prior_df)
+        return LocalModel(
+            covariance.terms,
+            self.smoothing,
+            self.prior_mean,
+            self.prior_df,
+            self.patch_blend,
+        )
 
 
 def estimate_variance(
@@ -48,14 +68,15 @@ def estimate_variance(
     energy: float,
     scatter: float,
     whole: bool,
+    likeliest: bool,
 ) -> VarianceModel:
     """From the pooled λ, the tiles' median λ, and three means over the points.
 
     These are the residual variance, yᵀC⁻¹y and the replicates' scatter. ``whole`` says that one
-    tile solved all the points.
+    tile solved all the points, and ``likeliest`` that it did so with the plan's own covariance.
     """
-    if plan.variance is not None and not whole:
-        # No stage of a cascade sees the whole likelihood, so the windows' estimates stand.
+    if plan.variance is not None and not (whole and likeliest):
+        # No solve saw the whole likelihood, so the windows' estimates stand.
         overall, smoothing = plan.variance, pooled
     elif plan.variance is None and median > _INTERPOLATING:
         # One level: the classical estimate σ² / λ, with σ² = RSS / tr(I − A).
@@ -67,5 +88,11 @@ def estimate_variance(
     # The log of a variance estimate with k degrees of freedom has a variance of about 2 / k.
     prior_df = max(2 / unevenness**2, 2.0) if unevenness else CONSTANT
     return VarianceModel(
-        overall, plan.covariance, smoothing, overall * plan.typical, prior_df, plan.inflation
+        overall,
+        plan.covariance,
+        smoothing,
+        overall * plan.typical,
+        prior_df,
+        plan.inflation,
+        rough=plan.rough,
     )

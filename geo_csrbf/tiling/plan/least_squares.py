@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.sites import Sites, new_places
+from geo_csrbf.core.sites import Sites, new_places, with_tracks
 from geo_csrbf.core.trend import Trend, independent_columns
 from geo_csrbf.errors import DataError
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
@@ -32,14 +32,21 @@ class LeastSquares:
     """Weighted products of the residual (as zero), the centred covariates and the trend's terms."""
 
     def sites(self, block: Points) -> Sites:
-        """Distinct places from the origin; values are the residual and the centred covariates."""
+        """Distinct places from the origin; values are the residual and the centred covariates.
+
+        If the points have tracks, those are a last column, and are kept apart.
+        """
         xy, covariates = block.xy - self.origin, block.covariates - self.means
         fitted = self.coefficients @ np.vstack([self.trend.basis(xy), covariates.T])
         sites = Sites.of(
             xy, np.column_stack([block.values[:, 0] - fitted, covariates]), block.weights
         )
         first = new_places(block.xy)
-        return sites if first.all() else sites.by_key(np.cumsum(first))
+        keys = np.cumsum(first)
+        if block.tracks is not None:
+            sites = replace(sites, values=np.column_stack([sites.values, block.tracks]))
+            keys = with_tracks(keys, block.tracks)
+        return sites if first.all() else sites.by_key(keys)
 
     def labels(self, sites: Sites) -> Array:
         """Whole numbers that rank the sites' original values, and are equal where those are."""

@@ -40,7 +40,8 @@ def lay_out_stages(
     """Also how many sites are in crowds, to be merged."""
     bounds = frame.box(blocks.bounds)
     radii, most = _CROWDED[len(stages[-1].covariance.radii) == 1]
-    longest = (bounds[2:] - bounds[:2]).max()
+    sides = bounds[2:] - bounds[:2]
+    longest = sides.max()
     squares = Bins.over(bounds, min(radii * stages[-1].radius, longest))
     none = np.empty(0, dtype=np.int64)
     if blocks.count <= ONE_TILE_POINTS:
@@ -54,7 +55,9 @@ def lay_out_stages(
     layouts = []
     for stage, bins, (filled, sites) in zip(stages, all_bins, histograms, strict=True):
         if stage.cell:
-            sites = np.minimum(sites, np.prod(bins.size / stage.cell))
+            sites = np.minimum(
+                sites, np.prod(np.minimum(bins.size, sides + stage.cell) / stage.cell)
+            )
         elif merged:
             sites = np.minimum(
                 sites, min(left.sum(), left.max() * np.prod(bins.size / squares.size))

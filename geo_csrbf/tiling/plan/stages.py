@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.likelihood import NOISE_FLOOR, averaged
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.windows import NOISE_FLOOR, averaged
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 
+RATIO = 3.0
+"""Of each level's radius to the next finer one's."""
 ONE_TILE_POINTS = 1_500
 """Up to this many points are solved whole, which takes a tenth of a second."""
 _CELLS_A_RADIUS = {False: (8, 10, 14), True: (6, 8, 12)}
@@ -91,7 +93,6 @@ def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None
     overlap = overlap or _CASCADE_OVERLAP
     if blocks.count <= ONE_TILE_POINTS:
         return [Stage(covariance, 0, count, 0.0, overlap)]
-    covariance = _steepened(covariance)
     per = _CELLS_A_RADIUS[blocks.count > MANY_POINTS]
     cells = [
         radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)
@@ -104,13 +105,3 @@ def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None
         *(Stage(covariance, j, j + 1, cells[j], overlap) for j in range(shared - 1, 0, -1)),
         Stage(covariance, 0, 1, 0.0, overlap),
     ]
-
-
-def _steepened(covariance: Covariance) -> Covariance:
-    """Make each level at least three times the last, as in a Brownian surface.
-
-    With a flatter spectrum a gap falls back to the mean of a wide region, and ignores the islands
-    of points within it. Where there are points it makes next to no difference.
-    """
-    steps = np.maximum(np.diff(np.log(covariance.weights)), np.log(3))
-    return replace(covariance, weights=tuple(np.exp(np.cumsum([0, *steps])).tolist()))

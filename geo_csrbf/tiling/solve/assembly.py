@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from geo_csrbf.core.anisotropy import anisotropy_of
 from geo_csrbf.core.criteria import FitStatistics, gcv, score
-from geo_csrbf.core.likelihood import anisotropy_of
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.search import LOG_OFFSETS
@@ -15,7 +15,7 @@ from geo_csrbf.tiling.model.columns import DATA, Columns
 from geo_csrbf.tiling.model.parameters import Parameters
 from geo_csrbf.tiling.model.spline import Spline
 from geo_csrbf.tiling.model.variance import VarianceModel, estimate_variance
-from geo_csrbf.tiling.plan.estimation import Plan
+from geo_csrbf.tiling.plan.choices import Plan
 from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.least_squares import LeastSquares
 from geo_csrbf.tiling.plan.stages import Stage
@@ -64,10 +64,15 @@ def tiled_spline(
     energy = float(mix @ finest.gram @ mix) / max(n - len(ols.coefficients), 1)
     means = float(rss / trace), energy, float(finest.scatter / n)
     whole = len(stages) == len(tiles) == 1
-    fit = replace(fit, variance=estimate_variance(plan, solution.smoothing, median, *means, whole))
+    fit = replace(
+        fit,
+        variance=estimate_variance(
+            plan, solution.smoothing, median, *means, whole, stages[0].covariance == plan.covariance
+        ),
+    )
     report = _report(blocks, fit, settings) | {
-        "radius": plan.covariance.radii[0],
-        "levels": len(plan.covariance.radii),
+        "radius": plan.radius,
+        "levels": plan.levels,
         "tiles": len(tiles),
         "smoothing": median if isinstance(settings.smoothing, str) else settings.smoothing,
         "smoothing_at_bound": bool(finest.tiles_at_bound > len(tiles) / 2),

@@ -167,6 +167,7 @@ class ChunkSolver:
             # A few wild residuals make a criterion look far surer than it is.
             search = replace(search, prior_sd=search.prior_sd / tile.kurtosis_ratio(search.start))
         smoothing, figures = search.refine([tile])
+        smoothing = search.checked(tile, smoothing, figures)
         if tile.probe is not None:
             smoothing = search.rescue(tile, smoothing, figures)
         if self._is_all(box) and len(tile.covariance.radii) == 1 and len(tile) <= ONE_TILE_POINTS:

@@ -1,5 +1,6 @@
 """Weighting down the points that their neighbours contradict."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from geo_csrbf.tiling.model.leave_one_out import leave_one_out
 from geo_csrbf.tiling.model.local_spline import LocalSpline
 from geo_csrbf.tiling.model.outliers import Outliers
 from geo_csrbf.tiling.model.spline import Spline
+from geo_csrbf.tiling.model.track_errors import TrackErrors
 
 _BLUNDER = 5.0
 """Standard deviations. Real terrain has far heavier tails than the normal distribution."""
@@ -21,9 +23,11 @@ _BINS = np.geomspace(1e-3, 1e2, 501)
 
 def find_outliers(blocks: PointBlocks, spline: Spline, earlier: Outliers) -> Outliers:
     """``spline`` was fitted with the ``earlier`` ones weighted down."""
-    graph = Graph()
+    graph, tracks = Graph(), spline.track_errors
     misses = [
-        graph.task(_misfits, earlier.near(box))(block, spline.near(box))
+        graph.task(_misfits, earlier.near(box), tracks and tracks.near(box))(
+            block, spline.near(box)
+        )
         for box, block in zip(blocks.boxes, blocks.blocks, strict=True)
     ]
     counts = graph.reduce(partial(np.sum, axis=0), list(map(graph.task(_histogram), misses)))
@@ -31,15 +35,19 @@ def find_outliers(blocks: PointBlocks, spline: Spline, earlier: Outliers) -> Out
     return graph.compute(graph.reduce(Outliers.concatenate, [*map(flag, blocks.blocks, misses)]))[0]
 
 
-def _misfits(earlier: Outliers, points: Points, spline: LocalSpline) -> Array:
+def _misfits(
+    earlier: Outliers, tracks: TrackErrors | None, points: Points, spline: LocalSpline
+) -> Array:
     """(2, n): each point's miss of the surface without it, in standard deviations and in noise's.
 
     ``points`` have their own weights; the surface was fitted with those of ``earlier`` too.
     """
-    found = leave_one_out(spline, earlier.apply(points))
+    weights = earlier.at(points)
+    points = tracks.removed_from(points) if tracks else points
+    found = leave_one_out(spline, replace(points, weights=points.weights * weights))
     miss, expected = found["loo_residual"], found["loo_std"]
     # A point that was weighted down is as good as left out already, and is judged as a new one.
-    out = np.flatnonzero(earlier.at(points) < 1)
+    out = np.flatnonzero(weights < 1)
     new = spline.evaluate(points.xy[out], points.covariates[out], stderr=True)
     miss[out] = points.values[out, 0] - new["value"]
     expected[out] = np.hypot(new["stderr"], new["noise"] / np.sqrt(points.weights[out]))

@@ -9,14 +9,16 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
+from pyproj import CRS
 
 from geo_csrbf import findings, mosaic, tiling
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
-from geo_csrbf.geo.crs import is_geographic, reproject, unit_name
+from geo_csrbf.geo.crs import fit_unit_name, is_geographic, reproject
 from geo_csrbf.geo.rasters import open_raster
+from geo_csrbf.geo.sphere import mean_radius
 from geo_csrbf.ingest.observations import Observations, Observed, observe
 from geo_csrbf.ingest.source import Selection, listed
 from geo_csrbf.options import FitOptions, checks, split
@@ -112,7 +114,8 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         warn(finding.message)
     if isinstance(options.limits, tuple):
         _warn_if_beyond(options.limits, observations)
-    return FitResult(observations, {}, settings, options.crs, covariates, findings=tuple(found))
+    requested = None if isinstance(options.crs, str) else options.crs
+    return FitResult(observations, {}, settings, requested, covariates, findings=tuple(found))
 
 
 def checked(fitted: FitResult) -> FitResult:
@@ -132,7 +135,7 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
         # The engine knows neither names nor units, so they are added to what it says.
         try:
             models[name] = _models(
-                observed.body, options.method, settings, options.tracks is not None
+                observed.body, options.method, settings, options.tracks is not None, prepared.crs
             )
         except DataError as error:
             if len(variables) == 1:
@@ -141,7 +144,7 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
         except OptionError as error:
             if not (str(error).startswith("radius=") and is_geographic(prepared.source_crs)):
                 raise
-            unit = unit_name(prepared.crs)
+            unit = fit_unit_name(prepared.crs)
             raise OptionError(f"{error} These lengths are in {unit}, never degrees.") from error
         if observed.strays is not None:
             models[name] = _with_strays(models[name], observed, prepared)
@@ -187,7 +190,7 @@ def _warn_if_beyond(limits: tuple[float, float], observations: Observations) -> 
 
 
 def _models(
-    observed: Observed, method: str, settings: Settings, tracked: bool
+    observed: Observed, method: str, settings: Settings, tracked: bool, crs: CRS | None
 ) -> list[Model | None]:
     variable = observed.variable
     models: list[Model | None]
@@ -195,7 +198,11 @@ def _models(
         blocks = observed.blocks
         if settings.levels == 1 and tracked:
             blocks = blocks.changed([partial(replace, tracks=None)] * len(blocks.blocks))
-        models = list(tiling.fit_splines(blocks, settings, stack=variable.labels is not None))
+        stack = variable.labels is not None
+        if crs is not None and crs.is_geographic:
+            models = list(mosaic.fit_sphere(blocks, settings, mean_radius(crs), stack=stack))
+        else:
+            models = list(tiling.fit_splines(blocks, settings, stack=stack))
     else:
         models = _thin_plates(observed, method, settings)
     empty = [

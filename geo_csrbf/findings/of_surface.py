@@ -6,6 +6,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.findings.evidence import Evidence
 from geo_csrbf.findings.finding import Finding, place_text
 from geo_csrbf.findings.neighbourhoods import RAW, SCORE, VALUE
+from geo_csrbf.geo import sphere
 
 _GAP = 2.0
 """In spacings from the nearest point. Among random points, four places in a million are as far."""
@@ -50,7 +51,10 @@ def overshoot(evidence: Evidence) -> Finding | None:
     )
     remedy = subject.with_levels("tension=1")
     if remedy == "tension=1" and subject.settings["tension"] == 1:
-        remedy = f"mask={np.sqrt(around[k, 0, SCORE]) / 2:.2g}"
+        distance, crs = np.sqrt(around[k, 0, SCORE]), subject.observations.crs
+        if crs is not None and crs.is_geographic:
+            distance = sphere.distances(places[rows[k]], around[k, :, :2], crs).min()
+        remedy = f"mask={distance / 2:.2g}"
     place = subject.place(places[rows[k]])
     message = (
         f"In a gap at {place_text(place)} the surface of {subject.name} reaches {value:.5g}, "

@@ -127,6 +127,15 @@ def unit_name(crs: CRS | None) -> str:
     return known.get(round(unit_size(crs), 9), crs.axis_info[0].unit_name)
 
 
+def fit_unit_name(crs: CRS | None) -> str:
+    """Of the lengths of a fit in ``crs``. A geographic one is on the sphere."""
+    return "m" if is_geographic(crs) else unit_name(crs)
+
+
+def describe_fit(crs: CRS | None) -> str:
+    return f"the sphere of {describe(crs)}" if is_geographic(crs) else describe(crs)
+
+
 def height_unit(crs: CRS) -> float:
     """Metres in the unit that heights are taken to have in this CRS."""
     if len(crs.axis_info) > 2:

@@ -9,7 +9,15 @@ import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.geo.crs import compass, is_west_positive, reproject, same_crs, unit_size
+from geo_csrbf.geo import sphere
+from geo_csrbf.geo.crs import (
+    compass,
+    is_geographic,
+    is_west_positive,
+    reproject,
+    same_crs,
+    unit_size,
+)
 
 DERIVATIVES = {
     "gradient": ("dx", "dy"),
@@ -32,7 +40,8 @@ def order_needed(names: Collection[str]) -> int:
 class Axes:
     """How the plane of the fit moves with steps along the axes of another CRS, place by place.
 
-    For a geographic CRS the steps are metres east and north.
+    For a geographic CRS the steps are metres east and north. For a fit on the sphere, the plane
+    is the one that touches it at each place.
     """
 
     tangents: Array
@@ -48,14 +57,15 @@ class Axes:
         if crs is None:
             return None
         directions = np.eye(2) if crs.is_geographic else compass(crs)
-        if same_crs(crs, fit_crs):
+        if same_crs(crs, fit_crs) and not crs.is_geographic:
             usual = np.array_equal(directions, np.eye(2))
             return None if usual else cls(np.eye(2)[..., None], np.zeros((2, 1)), directions)
         step = _STEP_METRES if crs.is_geographic else _STEP_METRES / unit_size(crs)
-        centre = reproject(xy, crs, fit_crs).T
+        centre = reproject(xy, crs, fit_crs)
+        moved = (reproject(_moved(xy, crs, turn, step), crs, fit_crs) for turn in (90, 0, 270, 180))
         east, north, west, south = (
-            reproject(_moved(xy, crs, azimuth, step), crs, fit_crs).T - centre
-            for azimuth in (90, 0, 270, 180)
+            sphere.tangent_offsets(centre, end) if is_geographic(fit_crs) else (end - centre).T
+            for end in moved
         )
         tangents = np.array([east - west, north - south]) / (2 * step)
         return cls(tangents, (east + west + north + south) / step**2, directions)

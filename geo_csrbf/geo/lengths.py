@@ -87,6 +87,12 @@ class Length:
         text = f"{self.number:g}"
         return f'{self.option}="{text} {self.unit}"' if self.unit else f"{self.option}={text}"
 
+    def in_fit(self, crs: CRS | None) -> float:
+        """In the units of a fit in ``crs``, which on the sphere are metres along the ground."""
+        if crs is None or not crs.is_geographic:
+            return self.in_units_of(crs)
+        return self._in_metres() if self.unit else self.number
+
     def in_units_of(self, crs: CRS | None) -> float:
         """In a geographic CRS, metres count along a meridian."""
         if not self.unit:
@@ -101,9 +107,12 @@ class Length:
             metres = _METRES_PER_DEGREE if radius is None else math.radians(radius)
             degrees = _DEGREES.get(self.unit) or _METRES[self.unit] / metres
             return self.number * degrees / unit_size(crs)
+        return self._in_metres() / unit_size(crs)
+
+    def _in_metres(self) -> float:
         if self.unit in _DEGREES:
             raise OptionError(
                 f'{self} is an angle, where a distance such as "2 km" is needed. Only the '
                 "resolution of a geographic grid (crs=4326) can be an angle."
             )
-        return self.number * _METRES[self.unit] / unit_size(crs)
+        return self.number * _METRES[self.unit]

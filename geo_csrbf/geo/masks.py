@@ -19,10 +19,21 @@ from pyproj import CRS
 
 from geo_csrbf.core.boxes import bounds_of, inside, padded
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import CRSError, DataError, FileError, OptionError
-from geo_csrbf.geo.crs import full_turn, horizontal, parse_crs, reproject, reproject_bounds, wrap
+from geo_csrbf.errors import CRSError, DataError, FileError, OptionError, warn
+from geo_csrbf.geo import sphere
+from geo_csrbf.geo.crs import (
+    full_turn,
+    horizontal,
+    is_geographic,
+    parse_crs,
+    reproject,
+    reproject_bounds,
+    wrap,
+)
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.local_paths import for_pyogrio
+from geo_csrbf.geo.projection import gnomonic
+from geo_csrbf.mosaic.charts import directions
 
 POLYGON_TYPES = (gpd.GeoDataFrame, gpd.GeoSeries, shapely.Geometry, os.PathLike)
 
@@ -65,8 +76,19 @@ class Within:
         return cls(_areas(shapely.union_all(shapes)), crs)
 
     @classmethod
-    def hull(cls, each_block: MapBlocks, crs: CRS | None) -> Within:
-        shape = _hull(np.concatenate(each_block(_hull_corners)))
+    def hull(cls, each_block: MapBlocks, crs: CRS | None) -> Within | None:
+        """None if it is the whole sphere."""
+        own = crs
+        if crs is not None and crs.is_geographic:
+            crs = gnomonic(np.concatenate(each_block(_one_in_each_degree)), crs)
+        corners = np.concatenate(each_block(partial(_hull_corners, own, crs)))
+        if not np.isfinite(corners).all():
+            warn(
+                'mask="hull" has no effect: no hemisphere holds the points, so their hull is the '
+                'whole sphere. Give a distance, as in mask="500 km", or polygons.'
+            )
+            return None
+        shape = _hull(corners)
         if not shape.area:
             raise DataError(
                 'The points lie on one line, so mask="hull" would leave nothing. '
@@ -107,8 +129,7 @@ class Occupancy:
     """Squares that hold a point: enough to tell whether a chunk is far from all of them."""
 
     centres: Array
-    reach: float
-    """From a centre, along either axis."""
+    half_side: float
 
     @classmethod
     def of(cls, each_block: MapBlocks, bounds: Bounds, distance: float) -> Occupancy:
@@ -116,18 +137,27 @@ class Occupancy:
         side = max(extent / (_OCCUPANCY_SIDE - 1), distance / 4)
         numbers = np.unique(np.concatenate(each_block(partial(_squares, bounds[:2], side))))
         squares = np.column_stack(np.divmod(numbers, _OCCUPANCY_SIDE))
-        return cls((squares + 0.5) * side + bounds[:2], distance + side / 2)
+        return cls((squares + 0.5) * side + bounds[:2], side / 2)
 
-    def reaches(self, box: Bounds) -> bool:
-        return bool(inside(self.centres, padded(box, self.reach)).any())
+    def touches(self, boxes: Iterable[Bounds]) -> bool:
+        return any(inside(self.centres, box, self.half_side).any() for box in boxes)
 
 
-def near_points(xy: Array, blocks: Iterable[Array], distance: float) -> Array:
+def surroundings(box: Bounds, distance: float, crs: CRS | None) -> list[Bounds]:
+    """Boxes that hold all within ``distance`` of one. On the sphere it is in degrees of arc."""
+    return sphere.boxes_within(box, distance) if is_geographic(crs) else [padded(box, distance)]
+
+
+def near_points(xy: Array, blocks: Iterable[Array], distance: float, crs: CRS | None) -> Array:
     """For each place, whether a point of any block lies within ``distance``."""
     from scipy.spatial import KDTree
 
-    box = padded(bounds_of(xy), distance)
-    points = np.concatenate([np.empty((0, 2)), *(block[inside(block, box)] for block in blocks)])
+    boxes = surroundings(bounds_of(xy), distance, crs)
+    near = (block[np.any([inside(block, box) for box in boxes], axis=0)] for block in blocks)
+    points = np.concatenate([np.empty((0, 2)), *near])
+    if is_geographic(crs):
+        xy, points = directions(xy), directions(points)
+        distance = 2 * np.sin(np.radians(min(distance, 180)) / 2)
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     return np.isfinite(tree.query(xy, distance_upper_bound=distance * (1 + 1e-9))[0])
 
@@ -142,8 +172,17 @@ def _hull(xy: Array) -> shapely.Geometry:
     return shapely.convex_hull(shapely.linestrings(np.concatenate([xy, xy[:1]])))
 
 
-def _hull_corners(xy: Array) -> Array:
+def _hull_corners(source: CRS | None, target: CRS | None, xy: Array) -> Array:
+    """In ``target``; not finite if some point has no place there."""
+    xy = reproject(xy, source, target)
+    if not np.isfinite(xy).all():
+        return np.full((1, 2), np.nan)
     return shapely.get_coordinates(_hull(xy)) if len(xy) else xy
+
+
+def _one_in_each_degree(lonlat: Array) -> Array:
+    cells = np.unique(np.round(lonlat[:, 0]) + 1j * np.round(lonlat[:, 1]))
+    return np.column_stack([cells.real, cells.imag])
 
 
 def _areas(shape: shapely.Geometry) -> shapely.Geometry:

@@ -1,4 +1,4 @@
-"""The plane in which a surface is fitted.
+"""The plane in which a surface is fitted, or else the sphere.
 
 The choice rests on which half-degree cells hold a point. That set does not depend on the order of
 the rows or on how they are partitioned, so every route to the same points gives the same CRS.
@@ -28,6 +28,7 @@ from geo_csrbf.geo.crs import (
     unit_size,
     wrap,
 )
+from geo_csrbf.mosaic.charts import directions
 
 MAX_DISTORTION = 0.2
 """The most by which the scale of a projection chosen here may vary across the points."""
@@ -69,8 +70,20 @@ def check_degrees(bounds: Bounds, crs: CRS | None) -> None:
     )
 
 
-def choose_crs(source: CRS | None, wanted: CRS | None, bounds: Bounds, cells: Array) -> CRS | None:
-    """The CRS to fit in, for points within ``bounds`` of ``source`` that occupy ``cells``."""
+def choose_crs(
+    source: CRS | None, wanted: CRS | str | None, bounds: Bounds, cells: Array
+) -> CRS | None:
+    """The CRS to fit in, for points within ``bounds`` of ``source`` that occupy ``cells``.
+
+    A geographic one means the sphere, which is also the only text that may be ``wanted``.
+    """
+    if isinstance(wanted, str):
+        if source is None or source.geodetic_crs is None:
+            raise CRSError(
+                f'crs="{wanted}" needs to know where on the globe the points are, but their CRS is '
+                f"{describe(source)}. Declare it with src_crs=, which is 4326 for lon/lat."
+            )
+        return _base(source if source.is_geographic else source.geodetic_crs.to_2d())
     if source is None:
         if wanted is not None:
             raise CRSError(
@@ -85,6 +98,12 @@ def choose_crs(source: CRS | None, wanted: CRS | None, bounds: Bounds, cells: Ar
             _warn_if_torn(cells, _base(source), wanted)
         return wanted
     return _local_projection(cells, _base(source)) if source.is_geographic else source
+
+
+def gnomonic(lonlat: Array, base: CRS) -> CRS:
+    """The projection about the middle of some places in which great circles are straight."""
+    lon, lat = _middle(directions(lonlat))
+    return CRS(proj="gnom", lon_0=lon, lat_0=lat, R=_radius(base))
 
 
 def scale_error(crs: CRS, bounds_crs: CRS, bounds: Bounds) -> float:
@@ -121,12 +140,18 @@ def _warn_if_torn(cells: Array, base: CRS, crs: CRS) -> None:
     if not np.isfinite(image).all():
         return
     on_map = np.ptp(image, axis=0).max() * unit_size(crs)
-    on_ground = np.linalg.norm(np.ptp(_direction(*centres.T), axis=0)) * _radius(base)
+    on_ground = np.linalg.norm(np.ptp(directions(centres), axis=0)) * _radius(base)
     if on_map > 4 * on_ground:
         warn(
             f"{describe(crs)} spreads the points over {on_map / 1000:,.0f} km, though they span "
             f"about {on_ground / 1000:,.0f} km: it cuts through them or stretches them. Leave "
             "crs= unset, or fit first and give it to Surface.grid."
+        )
+    elif _local_projection(cells, base).is_geographic:
+        warn(
+            f"The points are too widely spread for one projection, so a fit in {describe(crs)} is "
+            "distorted, and does not join up at the map's edges. Leave crs= unset to fit on the "
+            "sphere, and give it to Surface.grid."
         )
 
 
@@ -155,11 +180,11 @@ def _local_projection(cells: Array, base: CRS) -> CRS:
     """A UTM zone if one holds the points, else a stereographic projection centred on them.
 
     Both are conformal, so a circle on the ground stays a circle, as an isotropic kernel assumes.
+    If the points are too widely spread for either, it is ``base`` itself.
     """
-    lon, lat = _cell_centres(cells).T
-    directions = _direction(lon, lat)
-    x, y, z = _enclosing_centre(directions)
-    lon0, lat0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    centres = _cell_centres(cells)
+    (lon, lat), vectors = centres.T, directions(centres)
+    lon0, lat0 = _middle(vectors)
 
     zone = int((lon0 + 180) // 6) % 60 + 1
     narrow = np.abs(wrap(lon - (zone * 6 - 183), 0.0)).max() <= _UTM_HALF_WIDTH
@@ -169,16 +194,10 @@ def _local_projection(cells: Array, base: CRS) -> CRS:
         return _utm(zone, "N" if lat0 >= 0 else "S", base)
 
     lon0, lat0 = (0.0, np.copysign(90.0, lat0)) if abs(lat0) > 85 else np.round([lon0, lat0]) + 0.0
-    reach = np.arccos(np.clip((directions @ _direction(lon0, lat0)).min(), -1, 1))
+    reach = np.arccos(np.clip((vectors @ directions(np.array([lon0, lat0]))).min(), -1, 1))
     distortion = np.tan(reach / 2) ** 2
     if distortion > MAX_DISTORTION:
-        amount = f"{distortion:.0%}" if distortion < 10 else "more than 1000%"
-        raise CRSError(
-            f"The points reach {np.degrees(reach):.0f}° from their centre, too far for one "
-            f"projection: the distortion of distances would be {amount}, and the limit is "
-            f"{MAX_DISTORTION:.0%}. Fit a smaller region, or accept the distortion by naming a "
-            'projected crs=, such as crs="EPSG:8857" (Equal Earth).'
-        )
+        return base
     scale = round(1 / (1 + distortion / 2), 4)  # shares the error between the centre and the rim
     polar = abs(lat0) == 90
     method = PolarStereographicAConversion if polar else StereographicConversion
@@ -196,14 +215,10 @@ def _utm(zone: int, hemisphere: str, base: CRS) -> CRS:
     return crs if code is None else CRS(code)
 
 
-def _direction(lon: Array | float, lat: Array | float) -> Array:
-    lon, lat = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-def _enclosing_centre(directions: Array) -> Array:
-    """Near the centre of the smallest ball around unit vectors: step towards the farthest one."""
-    centre = directions[0].copy()
-    for step in range(2, 200):
-        centre += (directions[np.argmin(directions @ centre)] - centre) / step
-    return centre
+def _middle(vectors: Array) -> Array:
+    """Longitude and latitude near the centre of the smallest ball around unit vectors."""
+    centre = vectors[0].copy()
+    for step in range(2, 200):  # Each is towards the farthest one.
+        centre += (vectors[np.argmin(vectors @ centre)] - centre) / step
+    x, y, z = centre
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])

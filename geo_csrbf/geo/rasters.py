@@ -17,7 +17,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, OptionError, warn
 from geo_csrbf.extras import require
 from geo_csrbf.geo import cf
-from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
+from geo_csrbf.geo.crs import describe, full_turn, horizontal, parse_crs, reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.local_paths import zarr_store
 
@@ -53,13 +53,31 @@ class Raster:
         (within,) = np.nonzero(
             (rows >= 0) & (rows <= grid.height) & (columns >= 0) & (columns <= grid.width)
         )
-        rows = np.clip(rows[within] - 0.5, 0, grid.height - 1)
-        columns = np.clip(columns[within] - 0.5, 0, grid.width - 1)
+        rows, columns = np.clip(rows[within] - 0.5, 0, grid.height - 1), columns[within] - 0.5
+        last = grid.width - 1
+        values = self._at(rows, np.clip(columns, 0, last))
+        if self._goes_round and (seam := (columns < 0) | (columns > last)).any():
+            other = self._at(rows[seam], np.where(columns[seam] < 0, last, 0.0))
+            share = np.maximum(-columns[seam], columns[seam] - last)
+            values[seam] += share * np.nan_to_num(other - values[seam])
+        result[within] = values
+        return result
+
+    @property
+    def _goes_round(self) -> bool:
+        """Whether the last column lies beside the first."""
+        grid = self.grid
+        if grid.crs is None or not grid.crs.is_geographic:
+            return False
+        return abs(grid.width - full_turn(grid.crs) / grid.dx) < 0.5
+
+    def _at(self, rows: Array, columns: Array) -> Array:
+        grid, result = self.grid, np.empty(len(rows))
         blocks = rows.astype(np.intp) // _BLOCK * grid.width + columns.astype(np.intp) // _BLOCK
         order = np.argsort(blocks, kind="stable")
         for group in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
             if len(group):
-                result[within[group]] = self._interpolate(rows[group], columns[group])
+                result[group] = self._interpolate(rows[group], columns[group])
         return result
 
     def _interpolate(self, rows: Array, columns: Array) -> Array:

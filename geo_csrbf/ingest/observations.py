@@ -19,7 +19,7 @@ from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.errors import CRSError, DataError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
-from geo_csrbf.geo.crs import describe, horizontal, reproject
+from geo_csrbf.geo.crs import describe, horizontal, is_geographic, reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.projection import check_degrees, choose_crs
 from geo_csrbf.geo.rasters import Raster
@@ -28,7 +28,7 @@ from geo_csrbf.ingest import cleaning
 from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.from_frame import from_frame
 from geo_csrbf.ingest.from_xarray import from_xarray
-from geo_csrbf.ingest.separation import Strays, each_part, separate
+from geo_csrbf.ingest.separation import Strays, each_part, separate, separate_impossible
 from geo_csrbf.ingest.source import Selection, Source, Variable
 from geo_csrbf.tiling import PointBlocks
 
@@ -115,7 +115,7 @@ class Observed:
 class Observations:
     variables: dict[str, Observed]
     crs: CRS | None
-    """Of the fit: projected, or None."""
+    """Of the fit: projected, or None; geographic if the fit is on the sphere."""
     source_crs: CRS | None
     """Of the input, with its vertical axis if it had one."""
     source_bounds: Bounds
@@ -138,7 +138,7 @@ class Observations:
         return [part for observed in self.variables.values() for part in observed.map(summarise)]
 
 
-def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations:
+def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observations:
     """Read, check and project ``data``. ``wanted`` is the ``crs`` option."""
     source = _read(data, selection)
     source_crs = horizontal(source.crs)
@@ -157,7 +157,7 @@ def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations
         cleaned = graph.delayed(*parts)
     tally = partial(cleaning.tally, slots=slots, crs=source_crs)
     whole = total = reduce(operator.add, each_part(cleaned, tally))
-    strays = None
+    every, strays = cleaned, None
     if source.grid is None and (apart := separate(cleaned, whole, source_crs)):
         rest = reduce(operator.add, each_part(apart[0], tally))
         # A column that was measured at those places alone shows that they are meant.
@@ -167,6 +167,10 @@ def observe(data: Any, selection: Selection, wanted: CRS | None) -> Observations
         check_degrees(total.bounds, source_crs)
     cleaning.report(whole, source, selection)
     crs = choose_crs(source_crs, wanted, total.bounds, total.cells)
+    if strays is not None and is_geographic(crs):
+        cleaned, strays = separate_impossible(every, strays.body)
+        total = reduce(operator.add, each_part(cleaned, tally))
+        strays = strays if len(strays.points) else None
     if strays is not None:
         strays = strays.within(source_crs, crs)
 

@@ -14,7 +14,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.geo.crs import reproject
 from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.cleaning import Tally, has_value
-from geo_csrbf.ingest.strays import Body, find_body, possible
+from geo_csrbf.ingest.strays import LARGEST, Body, find_body, possible
 
 T = TypeVar("T")
 Rows = Points | list[Any]
@@ -65,6 +65,15 @@ def separate(cleaned: Rows, total: Tally, crs: CRS | None) -> tuple[Rows, Strays
     body = find_body(total.sample, int(total.kept.max()), total.bounds, crs, outside)
     if body is None:
         return None
+    return _outside(cleaned, body)
+
+
+def separate_impossible(cleaned: Rows, body: Body) -> tuple[Rows, Strays]:
+    """As `separate`, for the sphere: it has room for every place, so only non-places are strays."""
+    return _outside(cleaned, replace(body, radius=body.turn or 2 * LARGEST))
+
+
+def _outside(cleaned: Rows, body: Body) -> tuple[Rows, Strays]:
     if isinstance(cleaned, Points):
         rows = _rows_outside(body, cleaned)
         return _blanked(body, cleaned), Strays(body, cleaned.take(rows), rows)

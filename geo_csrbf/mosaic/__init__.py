@@ -1,6 +1,20 @@
-"""One model from several planar ones, blended by smooth weights. It knows no geography."""
+"""One model from several planar ones, blended by smooth weights. It knows no CRS."""
 
 from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight
+from geo_csrbf.mosaic.charts import Cap, Panel, Zone
 from geo_csrbf.mosaic.outlying import Disc, InverseDistance, with_outlying
+from geo_csrbf.mosaic.sphere import fit_sphere
 
-__all__ = ["Chart", "Disc", "InverseDistance", "Mosaic", "Part", "Weight", "with_outlying"]
+__all__ = [
+    "Cap",
+    "Chart",
+    "Disc",
+    "InverseDistance",
+    "Mosaic",
+    "Panel",
+    "Part",
+    "Weight",
+    "Zone",
+    "fit_sphere",
+    "with_outlying",
+]

@@ -33,6 +33,13 @@ def composed(value: Array, first: Array, second: Array, inner: Array) -> Array:
     return out
 
 
+def step(inner: Array) -> Array:
+    """From 0 to 1 as ``inner`` goes from 0 to 1. It is quintic, so curvature does not jump."""
+    t = np.clip(inner[0], 0, 1)
+    value = t**3 * (10 - 15 * t + 6 * t * t)
+    return composed(value, 30 * (t * (1 - t)) ** 2, 60 * t * (1 - t) * (1 - 2 * t), inner)
+
+
 def pulled_back(f: Array, u: Array, v: Array) -> Array:
     """The jet in (x, y) of a function whose jet in (u, v) is ``f``."""
     if len(f) == 1:

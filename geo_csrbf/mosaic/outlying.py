@@ -31,11 +31,11 @@ class Disc:
     def jet(self, xy: Array, order: int) -> Array:
         band = self.outer**2 - self.inner**2
         across = jets.squared_length(xy - self.centre, order) / band
-        t = np.clip(across[0] - self.inner**2 / band, 0, 1)
-        t, across = (t, across) if self.reverse else (1 - t, -across)
-        # The quintic step has two continuous derivatives, so curvature does not jump.
-        step = t**3 * (10 - 15 * t + 6 * t * t)
-        return jets.composed(step, 30 * (t * (1 - t)) ** 2, 60 * t * (1 - t) * (1 - 2 * t), across)
+        across[0] -= self.inner**2 / band
+        if not self.reverse:
+            across = -across
+            across[0] += 1
+        return jets.step(across)
 
     def touches(self, bounds: Bounds) -> bool:
         corners = np.reshape(bounds, (2, 2)) - self.centre
@@ -122,22 +122,28 @@ def with_outlying(
     """
     summary = body.summary()
     coefficients = np.array(summary["coefficients"], dtype=float)
-    values = outlying.values[:, 0] - outlying.covariates @ coefficients
-    site, length = _sites(outlying.xy, spacing)
-    weights = np.bincount(site, outlying.weights)
-    x, y, means = (
-        np.bincount(site, outlying.weights * column) / weights
-        for column in (*outlying.xy.T, values)
-    )
-    noise = float(np.nan if summary["noise_std"] is None else summary["noise_std"])
-    far = InverseDistance(
-        np.column_stack([x, y]), means, weights, coefficients, length, noise, spread
-    )
+    far = through_sites(outlying, coefficients, spacing, summary["noise_std"], spread)
     nearest = float(np.hypot(*(outlying.xy - centre).T).min())
     inner, outer = (share * nearest for share in _HANDOVER)
     disc = Disc((float(centre[0]), float(centre[1])), inner, outer)
     parts = Part(body, disc), Part(far, replace(disc, reverse=True))
     return Mosaic(parts, {"n": summary["n"] + len(outlying), "strays": len(outlying)})
+
+
+def through_sites(
+    points: Points, coefficients: Array, spacing: float, noise: float | None, spread: float
+) -> InverseDistance:
+    """The model of a few points, whose other figures are known from elsewhere."""
+    values = points.values[:, 0] - points.covariates @ coefficients
+    site, length = _sites(points.xy, spacing)
+    weights = np.bincount(site, points.weights)
+    x, y, means = (
+        np.bincount(site, points.weights * column) / weights for column in (*points.xy.T, values)
+    )
+    noise = float(np.nan if noise is None else noise)
+    return InverseDistance(
+        np.column_stack([x, y]), means, weights, coefficients, length, noise, float(spread)
+    )
 
 
 def _sites(xy: Array, spacing: float) -> tuple[Array, float]:

@@ -14,8 +14,9 @@ from geo_csrbf.core.kernels import Kernel, resolve_kernel
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import OptionError, warn
-from geo_csrbf.geo.crs import horizontal, parse_crs
+from geo_csrbf.geo.crs import horizontal, is_geographic, parse_crs
 from geo_csrbf.geo.lengths import Length
+from geo_csrbf.geo.sphere import SPHERE
 from geo_csrbf.geo.transforms import TRANSFORMS
 from geo_csrbf.options import checks
 
@@ -45,8 +46,19 @@ def _option(check: checks.Check, default: Any = None, **metadata: Any) -> Any:
     return field(default=default, metadata=metadata)
 
 
-def _crs(option: str, value: Any) -> CRS | None:
+def _fit_crs(option: str, value: Any) -> CRS | str | None:
+    if isinstance(value, str) and value.strip().lower() == SPHERE:
+        return SPHERE
     return horizontal(parse_crs(value, option))
+
+
+def _crs(option: str, value: Any) -> CRS | None:
+    if isinstance(crs := _fit_crs(option, value), str):
+        raise OptionError(
+            f'{option}="{SPHERE}" says where to fit, so give it to fit(). For a grid in longitude '
+            f"and latitude, use {option}=4326."
+        )
+    return crs
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +113,7 @@ class FitOptions(_Options):
     order: int = _option(checks.whole(2, 5), Settings.order, methods=THIN_PLATES)
     df: float | None = _option(checks.positive, methods=THIN_PLATES)
     merge: Length | None = _option(checks.distance, methods=["tps"])
-    crs: CRS | None = _option(_crs)
+    crs: CRS | str | None = _option(_fit_crs)
     src_crs: CRS | None = _option(lambda option, value: parse_crs(value, option))
     x: Hashable | None = _option(checks.name)
     y: Hashable | None = _option(checks.name)
@@ -117,11 +129,27 @@ class FitOptions(_Options):
 
     def settings(self, crs: CRS | None) -> Settings:
         """What the planar engine needs, with lengths in the units of ``crs``."""
+        if is_geographic(crs):
+            self._check_on_sphere()
         values = {entry.name: getattr(self, entry.name) for entry in fields(Settings)}
-        values["radius"] = tuple(sorted({length.in_units_of(crs) for length in self.radius}))
-        values["merge"] = 0.0 if self.merge is None else self.merge.in_units_of(crs)
+        values["radius"] = tuple(sorted({length.in_fit(crs) for length in self.radius}))
+        values["merge"] = 0.0 if self.merge is None else self.merge.in_fit(crs)
         values["tension"] = None if self.levels == 1 else self.tension
         return Settings(**{name: value for name, value in values.items() if self.uses(name)})
+
+    def _check_on_sphere(self) -> None:
+        if self.method != "csrbf":
+            refused, why = f'method="{self.method}"', "the thin-plate spline is planar"
+        elif isinstance(self.anisotropy, tuple):
+            refused, why = "anisotropy=(azimuth, ratio)", "no azimuth holds across a pole"
+        elif (self.trend or 0) > 1:
+            refused, why = f"trend={self.trend}", "a polynomial does not join up around it"
+        else:
+            return
+        raise OptionError(
+            f"{refused} cannot be used on the sphere, where these points are fitted: {why}. "
+            'Leave it out, or fit in a plane by naming a projected crs=, such as "EPSG:8857".'
+        )
 
     def _check_together(self) -> None:
         for name, methods in _USED_BY.items():

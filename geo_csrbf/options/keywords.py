@@ -96,7 +96,8 @@ class SplineKeywords(_CommonKeywords, total=False):
     merge
         For ``"tps"``: points closer than this length are replicates.
     crs
-        CRS to fit and grid in. By default the input's, or a local projection for lon/lat.
+        CRS to fit and grid in, or ``"sphere"``. By default the input's; for lon/lat a local
+        projection, or the sphere if the points are too widely spread for one.
     src_crs
         CRS of input that carries none.
     x

@@ -4,11 +4,14 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import shapely
 from pyproj import CRS
 
 from geo_csrbf.core.model import Model
-from geo_csrbf.core.points import Points
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.extras import require
+from geo_csrbf.geo.crs import is_geographic
+from geo_csrbf.mosaic import Mosaic
 from geo_csrbf.plots import canvas
 from geo_csrbf.plots.subject import Drawable
 
@@ -99,13 +102,31 @@ def _draw_tiles(ax: Any, model: Model, crs: CRS | None) -> None:
     # At least a decade, so that slight differences look slight.
     middle = np.sqrt(usable.min() * usable.max())
     norm = LogNorm(min(usable.min(), middle / 3.2), max(usable.max(), middle * 3.2))
-    edge = 0.4 if len(smoothing) < 1000 else 0.0
-    shapes = PolyCollection(
-        list(tiles["corners"]), array=smoothing, norm=norm, edgecolors="white", linewidths=edge
-    )
-    ax.add_collection(shapes)
+    if isinstance(model, Mosaic) and is_geographic(crs):
+        lon, lat = np.meshgrid(np.arange(-179.5, 360), np.arange(-89.5, 90))
+        cells = _smoothing_at(model, np.column_stack([lon.ravel(), lat.ravel()]))
+        shapes = ax.pcolormesh(lon, lat, cells.reshape(lon.shape), norm=norm, rasterized=True)
+    else:
+        edge = 0.4 if len(smoothing) < 1000 else 0.0
+        shapes = PolyCollection(
+            list(tiles["corners"]), array=smoothing, norm=norm, edgecolors="white", linewidths=edge
+        )
+        ax.add_collection(shapes)
     ax.figure.colorbar(shapes, ax=ax, label="λ")
     canvas.as_map(ax, crs)
+
+
+def _smoothing_at(model: Mosaic, lonlat: Array) -> Array:
+    """Of the tile under each place, on the chart that counts most there: tiles are curved here."""
+    found = np.full(len(lonlat), np.nan)
+    owner = np.argmax([part.weight.jet(lonlat, 0)[0] for part in model.parts], axis=0)
+    for k, part in enumerate(model.parts):
+        assert part.chart is not None
+        rows, tiles = np.flatnonzero(owner == k), part.model.tiles()
+        tree = shapely.STRtree(shapely.points(part.chart.jet(lonlat[rows], 0)[0]))
+        tile, place = tree.query(shapely.polygons(tiles["corners"]), "intersects")
+        found[rows[place]] = tiles["smoothing"][tile]
+    return found
 
 
 def _say(ax: Any, text: str) -> None:

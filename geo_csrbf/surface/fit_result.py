@@ -15,7 +15,7 @@ from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.findings import Finding
-from geo_csrbf.geo.crs import horizontal
+from geo_csrbf.geo.crs import horizontal, is_geographic
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable, listed, unknown_name
@@ -50,6 +50,11 @@ class FitResult:
     @property
     def crs(self) -> CRS | None:
         return self.observations.crs
+
+    @property
+    def on_sphere(self) -> bool:
+        """Places are then longitude and latitude in degrees, and lengths are in metres."""
+        return is_geographic(self.crs)
 
     @property
     def source_crs(self) -> CRS | None:

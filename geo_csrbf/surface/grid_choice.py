@@ -19,7 +19,10 @@ from geo_csrbf.geo.crs import (
     unit_name,
 )
 from geo_csrbf.geo.grid import Grid
+from geo_csrbf.geo.lengths import Length
+from geo_csrbf.geo.masks import surroundings
 from geo_csrbf.geo.rasters import grid_of, placed
+from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
 
@@ -33,6 +36,8 @@ _FEWEST_CELLS = 200**2
 _MOST_CELLS = 2000**2
 _MOST_CELLS_PER_POINT = 16
 _TOO_COARSE = 20  # spacings
+_ALL_ROUND, _POLAR = 3 / 4, 1 / 6
+"""In turns: points that span 270° of longitude go all round, and beyond 60° they reach a pole."""
 
 
 def choose_grid(fitted: FitResult, options: GridOptions) -> Grid:
@@ -110,7 +115,7 @@ def _are_degrees(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> bool:
     """
     chosen_for_them = is_geographic(fitted.source_crs) and fitted.requested_crs is None
     small = np.abs(bounds[0::2]).max() <= 540 and np.abs(bounds[1::2]).max() <= 90
-    return bool(chosen_for_them and same_crs(crs, fitted.crs) and small)
+    return bool(chosen_for_them and not fitted.on_sphere and same_crs(crs, fitted.crs) and small)
 
 
 def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
@@ -139,7 +144,7 @@ def _given_bounds(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
 def _extent(fitted: FitResult, crs: CRS | None) -> Bounds:
     """The box around the points, in ``crs``."""
     observations = fitted.observations
-    if crs is None or same_crs(crs, fitted.crs):
+    if crs is None or (same_crs(crs, fitted.crs) and not fitted.on_sphere):
         return observations.bounds
     boxes_by_block = observations.map(partial(_image_bounds, fitted.crs, crs))
     usual, eastward = map(boxes.union, zip(*boxes_by_block, strict=True))
@@ -152,7 +157,12 @@ def _extent(fitted: FitResult, crs: CRS | None) -> Bounds:
     given_eastward = is_geographic(fitted.source_crs) and observations.source_bounds[2] > turn / 2
     is_eastward = saving > turn / 20 or (given_eastward and saving > -turn / 20)
     west, south, east, north = eastward if is_eastward else usual
-    if east - west > turn / 2:
+    if fitted.on_sphere:
+        if east - west > _ALL_ROUND * turn:
+            west, east = (0.0, turn) if given_eastward else (-turn / 2, turn / 2)
+            south = -turn / 4 if south < -_POLAR * turn else south
+            north = turn / 4 if north > _POLAR * turn else north
+    elif east - west > turn / 2:
         poles = np.array([[0, -turn / 4], [0, turn / 4]])
         around = boxes.inside(reproject(poles, crs, fitted.crs), observations.bounds)
         if around.any():
@@ -165,7 +175,10 @@ def _image_bounds(source: CRS | None, target: CRS | None, xy: Array) -> tuple[Bo
     """The box around ``xy`` in ``target``; and the same with any longitudes in 0..360."""
     image = reproject(xy, source, target)
     if not np.isfinite(image).all():
-        raise CRSError(f"{describe(target)} does not cover the area to grid. Choose another crs=.")
+        raise CRSError(
+            f"{describe(target)} does not cover the area to grid. Give bounds= within it, or choose "
+            "another crs=."
+        )
     box = boxes.bounds_of(image)
     if target is None or not target.is_geographic:
         return box, box
@@ -198,6 +211,8 @@ def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> f
 
 
 def _units_per_fit_unit(fitted: FitResult, crs: CRS | None) -> float:
+    if fitted.crs is not None and fitted.on_sphere:
+        return Length("resolution", metres_per_degree(fitted.crs), "m").in_units_of(crs)
     middle = np.reshape(fitted.observations.bounds, (2, 2)).mean(axis=0)
     centre, east, north = reproject(middle + np.array([[0, 0], [1, 0], [0, 1]]), fitted.crs, crs)
     # The rate of y alone: a degree of longitude has no fixed length.
@@ -207,7 +222,7 @@ def _units_per_fit_unit(fitted: FitResult, crs: CRS | None) -> float:
 def _warn_if_elsewhere(grid: Grid, fitted: FitResult) -> None:
     covered = reproject_bounds(grid.bounds, grid.crs, fitted.crs)
     if covered is not None and not len(
-        boxes.touching(np.array([covered]), fitted.observations.bounds)
+        boxes.touching(np.array(surroundings(covered, 0.0, fitted.crs)), fitted.observations.bounds)
     ):
         warn(
             f"The grid, {boxes.format_bounds(grid.bounds)} in {describe(grid.crs)}, holds none of "

@@ -23,6 +23,7 @@ class Chunk:
     """The part of the plane of the fit that the window covers."""
     within: Within | None
     distance: float | None
+    """In the coordinates of the fit: on the sphere, degrees of arc."""
     keep_observed: bool
 
     def evaluate(
@@ -58,7 +59,8 @@ class Chunk:
         if self.within is not None:
             keep[keep] = self.within.keeps(xy[keep], crs)
         if self.distance is not None and keep.any():
-            keep[keep] = near_points(planar[keep], (block.xy for block in blocks), self.distance)
+            points = (block.xy for block in blocks)
+            keep[keep] = near_points(planar[keep], points, self.distance, evaluation.fit_crs)
         covariates = None
         if rasters:
             covariates = np.full((len(xy), len(rasters)), np.nan)

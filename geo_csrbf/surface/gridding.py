@@ -17,7 +17,8 @@ from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.lengths import Length
-from geo_csrbf.geo.masks import Occupancy, Within
+from geo_csrbf.geo.masks import Occupancy, Within, surroundings
+from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.observations import Observed
 from geo_csrbf.options import GridOptions
@@ -88,7 +89,9 @@ class GridPlan:
         mask, bounds = self.options.mask, observed.blocks.bounds
         within = distance = occupancy = None
         if isinstance(mask, Length):
-            distance = mask.in_units_of(fitted.crs)
+            distance = mask.in_fit(fitted.crs)
+            if fitted.crs is not None and fitted.on_sphere:
+                distance /= metres_per_degree(fitted.crs)
             occupancy = Occupancy.of(observed.map, bounds, distance)
         elif isinstance(mask, str):
             within = Within.hull(observed.map, fitted.crs)
@@ -102,7 +105,8 @@ class GridPlan:
             reach = _reach(window, fitted)
             part = within and within.restricted(window)
             outside = within is not None and part is None
-            far = occupancy is not None and not occupancy.reaches(reach)
+            around = surroundings(reach, distance or 0.0, fitted.crs)
+            far = occupancy is not None and not occupancy.touches(around)
             if not (outside or far):
                 chunks[i, j] = Chunk(window, reach, part, distance, self.options.keep_observed)
         if not chunks:
@@ -125,7 +129,9 @@ class GridPlan:
         for (i, j), chunk in chunks.items():
             blocks = []
             if chunk.distance is not None or chunk.keep_observed:
-                blocks = observed.blocks.near(boxes.padded(chunk.reach, chunk.distance or 0.0))
+                around = surroundings(chunk.reach, chunk.distance or 0.0, fitted.crs)
+                near = {b.key: b for box in around for b in observed.blocks.near(box)}
+                blocks = list(near.values())
             for k, batch in enumerate(batches):
                 local = [model and model.near(chunk.reach) for model in models[batch]]
                 needs = ([*map(graph.shared, values)] for values in (local, rasters, blocks))

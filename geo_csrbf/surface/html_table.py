@@ -3,7 +3,7 @@
 from html import escape
 from typing import Any
 
-from geo_csrbf.geo.crs import describe
+from geo_csrbf.geo.crs import describe_fit
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.summaries import MOST_LISTED, figure_text, summarise
 
@@ -32,7 +32,7 @@ def as_html(fitted: FitResult) -> str:
     shown = slices[:MOST_LISTED]
     rows = [_cells(summarise(fitted, one)) for one in shown]
     keys = [key for key in _HEADINGS if any(row[key] for row in rows)]
-    caption = f"geo_csrbf.Surface: {fitted.settings['method']}, CRS {describe(fitted.crs)}"
+    caption = f"geo_csrbf.Surface: {fitted.settings['method']}, CRS {describe_fit(fitted.crs)}"
     if len(slices) > len(shown):
         caption += f" (the first {len(shown)} of {len(slices):,} fits)"
     head = "".join(_tag("th", text) for text in ("", *(_HEADINGS[key] for key in keys)))

@@ -12,8 +12,8 @@ from pyproj import CRS
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import OptionError, warn
-from geo_csrbf.geo import transforms
-from geo_csrbf.geo.crs import describe, height_unit, unit_name, unit_size
+from geo_csrbf.geo import sphere, transforms
+from geo_csrbf.geo.crs import describe, height_unit, is_geographic, unit_name, unit_size
 from geo_csrbf.geo.derivatives import DERIVATIVES, Axes, derive, order_needed
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import scale_error
@@ -141,12 +141,16 @@ class Evaluation:
     def _one_slice(
         self, evaluator: Evaluator, places: Places, axes: Axes | None, limits: Array | None
     ) -> dict[str, Array]:
+        curved = bool(self.derivatives) and is_geographic(self.fit_crs)
+        xy = sphere.off_the_poles(places.planar) if curved else places.planar
         planar = evaluator.evaluate(
-            places.planar,
+            xy,
             places.covariates,
             stderr=self.stderr or self.interval is not None,
             derivatives=order_needed(self.derivatives),
         )
+        if curved:
+            planar = sphere.in_tangent_planes(xy, planar)
         carried = transforms.carry_back(self.transform, planar, limits)
         found = {VALUE: carried["value"]}
         if self.stderr:

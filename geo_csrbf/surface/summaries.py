@@ -6,7 +6,7 @@ import statistics
 from typing import Any
 
 from geo_csrbf import __version__
-from geo_csrbf.geo.crs import describe, unit_name
+from geo_csrbf.geo.crs import describe_fit, fit_unit_name
 from geo_csrbf.surface.fit_result import FitResult, Slice
 
 _SHARED_BY_A_STACK = ("radius", "levels", "anisotropy", "tension")
@@ -34,8 +34,8 @@ def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
         "limits": None
         if limits is None
         else [float(e) if math.isfinite(e) else None for e in limits],
-        "crs": None if fitted.crs is None else describe(fitted.crs),
-        "units": unit_name(fitted.crs) or None,
+        "crs": None if fitted.crs is None else describe_fit(fitted.crs),
+        "units": fit_unit_name(fitted.crs) or None,
     }
     for key in ("coefficients", "coefficient_stderr"):
         summary[key] = dict(zip(fitted.covariates, figures.get(key, ()), strict=False))
@@ -43,7 +43,7 @@ def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
 
 
 def as_text(fitted: FitResult) -> str:
-    lines = [f"<geo_csrbf.Surface> {fitted.settings['method']}, CRS {describe(fitted.crs)}"]
+    lines = [f"<geo_csrbf.Surface> {fitted.settings['method']}, CRS {describe_fit(fitted.crs)}"]
     names = list(fitted.models)
     for name in names[:MOST_LISTED]:
         lines.append(f"  {name}: {_line(fitted, name)}")
@@ -81,7 +81,7 @@ def dataset_attributes(fitted: FitResult) -> dict[str, Any]:
         settings |= {key: found[key] for key in ("radius", "levels") if key in found}
     if "trend" in settings and settings["trend"] is None:
         settings["trend"] = "none"
-    settings["fit_crs"] = None if fitted.crs is None else describe(fitted.crs)
+    settings["fit_crs"] = None if fitted.crs is None else describe_fit(fitted.crs)
     return {"Conventions": "CF-1.8", "source": f"geo_csrbf {__version__}", **_storable(settings)}
 
 
@@ -98,7 +98,7 @@ def _line(fitted: FitResult, name: str) -> str:
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")
     if first.get("radius") is not None:
-        parts.append(f"radius {figure_text(first['radius'])} {unit_name(fitted.crs)}".strip())
+        parts.append(f"radius {figure_text(first['radius'])} {fit_unit_name(fitted.crs)}".strip())
     if first.get("levels") is not None:
         parts.append(f"{first['levels']} level" + "s" * (first["levels"] != 1))
     if first.get("tension"):

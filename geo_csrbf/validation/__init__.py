@@ -142,6 +142,11 @@ def compare(
     ours = _options_for("csrbf", options)
     with progress_bar("Comparing", ours.progress):
         prepared = prepare(data, column, ours)
+        if prepared.on_sphere:
+            raise OptionError(
+                "compare() cannot be used on the sphere, where these points are fitted: the "
+                "thin-plate spline is planar. Use cross_validate(), or name a projected crs=."
+            )
         observed, *others = prepared.observations.variables.values()
         if others or observed.variable.size > 1:
             raise OptionError("compare() takes one column, at one time. Name or select it.")

@@ -12,6 +12,8 @@ from pyproj import CRS
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.geo import sphere
+from geo_csrbf.geo.crs import is_geographic
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.ingest.source import unknown_name
 from geo_csrbf.options import checks
@@ -39,7 +41,7 @@ class Folds:
         )
 
     def deal(self, xy: Array, rows: Array, crs: CRS | None, tracks: Array | None = None) -> Array:
-        """The fold of each point at planar ``xy``, which came from these ``rows`` of the input.
+        """The fold of each point at ``xy`` in ``crs``, which came from these ``rows`` of the input.
 
         It depends on places and labels, never on the order of the rows.
         """
@@ -53,11 +55,12 @@ class Folds:
         elif self.blocks is None and tracks is not None:
             keys, kind, remedy = tracks, "tracks", "hold out squares with blocks="
         elif self.blocks is not None and self.blocks is not False:
-            cells = np.floor((xy - xy.min(axis=0)) / self._block_side(xy, crs))
+            cells = self._blocks_of(xy, crs)
             keys, kind, remedy = _as_complex(cells), "blocks with points in them", "smaller blocks"
         else:
             # Replicates go together: one left behind would give the answer away.
-            keys, kind, remedy = _as_complex(xy), "distinct places", "more points"
+            places = sphere.one_name(xy) if is_geographic(crs) else xy
+            keys, kind, remedy = _as_complex(places), "distinct places", "more points"
         units, unit = np.unique(keys, return_inverse=True)
         if len(units) < self.count:
             raise DataError(
@@ -66,10 +69,18 @@ class Folds:
             )
         return (np.random.default_rng(self.seed).permutation(len(units)) % self.count)[unit]
 
-    def _block_side(self, xy: Array, crs: CRS | None) -> float:
-        if isinstance(self.blocks, Length):
-            return self.blocks.in_units_of(crs)
-        span, wanted = np.ptp(xy, axis=0), _BLOCKS_PER_FOLD * self.count
+    def _blocks_of(self, xy: Array, crs: CRS | None) -> Array:
+        side = self.blocks.in_fit(crs) if isinstance(self.blocks, Length) else None
+        if crs is None or not crs.is_geographic:
+            return np.floor((xy - xy.min(axis=0)) / (side or self._side(np.ptp(xy, axis=0))))
+        if side is not None:
+            return sphere.squares(xy, side / sphere.metres_per_degree(crs))
+        lon, lat = xy.T
+        width = min(np.ptp(lon % 360), np.ptp((lon + 180) % 360)) * np.cos(np.radians(lat)).mean()
+        return sphere.squares(xy, self._side(np.array([width, np.ptp(lat)])))
+
+    def _side(self, span: Array) -> float:
+        wanted = _BLOCKS_PER_FOLD * self.count
         return max(np.sqrt(span.prod() / wanted), span.max() / wanted) or 1.0
 
 

@@ -1,0 +1,151 @@
+"""A fit on the sphere: a tiled spline on each chart, blended into one model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from geo_csrbf.core.model import Settings
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.errors import DataError
+from geo_csrbf.graph import Graph, hold
+from geo_csrbf.mosaic import margins
+from geo_csrbf.mosaic.blend import Mosaic, Part
+from geo_csrbf.mosaic.charts import Cap, Panel, atlas
+from geo_csrbf.mosaic.outlying import InverseDistance, through_sites
+from geo_csrbf.mosaic.pooling import pooled_figures, with_one_coefficient
+from geo_csrbf.tiling import PointBlocks, Spline, fit_splines
+
+_FEWEST_POINTS = 10
+"""Fewer cannot show a chart's spline how much the surface varies."""
+_total = partial(np.sum, axis=0)
+
+
+def fit_sphere(
+    blocks: PointBlocks, settings: Settings, radius: float, *, stack: bool = False
+) -> list[Mosaic | None]:
+    """As `tiling.fit_splines`, for longitudes and latitudes in degrees.
+
+    Lengths are in the units of the sphere's ``radius``. Any trend is a constant.
+    """
+    counts = blocks.reduce(margins.count_cells, _total)
+    charts = atlas(radius, margins.blend_width(counts))
+    owned = blocks.reduce(partial(_owned, charts), _total)
+    # The fullest first: it judges the options, and speaks for the others in the summary.
+    order = np.argsort(-owned.sum(axis=1), kind="stable")
+    charts, owned = [charts[k] for k in order], owned[order]
+    # A plane on a chart is no function of the sphere, and would run away across an empty ocean.
+    settings = replace(settings, trend=settings.trend and 0)
+    each = []
+    for k, chart in enumerate(charts):
+        own = _on_chart(blocks, chart, margins.shares_taken(chart, counts))
+        # However few points a slice has, the chart with most of them gives it a spline.
+        fewest = np.where(owned.argmax(axis=0) == k, 1, _FEWEST_POINTS)
+        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0))
+    return [
+        _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
+        for k, count in enumerate(blocks.observed)
+    ]
+
+
+def _owned(charts: Sequence[Panel | Cap], block: Points) -> Array:
+    """(charts, slices): the sum of each chart's weights at the points."""
+    return np.array([chart.zone.jet(block.xy, 0)[0] for chart in charts]) @ ~np.isnan(block.values)
+
+
+def _on_chart(blocks: PointBlocks, chart: Panel | Cap, shares: Array) -> PointBlocks:
+    if blocks.local is not None:
+        return PointBlocks.from_points(margins.on_chart(chart, shares, blocks.local))
+    graph = Graph()
+    take, table = graph.task(margins.on_chart, chart), graph.shared(shares)
+    return PointBlocks(hold(graph.delayed(*(take(table, block) for block in blocks.blocks))))
+
+
+def _fit_chart(
+    blocks: PointBlocks,
+    chart: Panel | Cap,
+    settings: Settings,
+    fewest: Array,
+    stack: bool,
+    fullest: bool,
+) -> list[Spline | Points | None]:
+    """For each slice a spline, or else its few points, if it has any."""
+    enough = (blocks.observed >= fewest) & bool(blocks.count and (fullest or blocks.extent))
+    splines: Sequence[Spline | None] = [None] * len(enough)
+    if enough.any():
+        if settings.radius and not fullest:
+            # A radius that suits most of the points may be too small for a sparse chart.
+            least = float(np.median(blocks.spacings))
+            radii = {max(radius, least) for radius in settings.radius}
+            settings = replace(settings, radius=tuple(sorted(radii)))
+        blank = [partial(_only, enough)] * len(blocks.blocks)
+        try:
+            splines = fit_splines(
+                blocks if enough.all() else blocks.changed(blank), settings, stack=stack
+            )
+        except DataError as error:
+            raise DataError(f"On the sphere, among the points {chart.name}: {error}") from error
+    return [
+        spline or (blocks.variable(k).gather() if blocks.observed[k] else None)
+        for k, spline in enumerate(splines)
+    ]
+
+
+def _only(slices: Array, block: Points) -> Points:
+    return replace(block, values=np.where(slices, block.values, np.nan))
+
+
+def _joined(
+    blocks: PointBlocks,
+    position: int,
+    charts: Sequence[Panel | Cap],
+    fits: Sequence[Any],
+    owned: Array,
+) -> Mosaic | None:
+    order = np.argsort(-owned, kind="stable")
+    fitted = [k for k in order if isinstance(fits[k], Spline)]
+    if not fitted:
+        return None
+    splines = with_one_coefficient([fits[k] for k in fitted], owned[fitted])
+    parts = [Part(s, charts[k].zone, charts[k]) for k, s in zip(fitted, splines, strict=True)]
+    figures = pooled_figures(parts, owned[fitted]) | {"n": int(blocks.observed[position])}
+    if sparse := [k for k in order if k not in fitted]:
+        slopes = np.array(figures["coefficients"], dtype=float)
+        level = _level(blocks, position, slopes)
+        for k in sparse:
+            model = _sparse_model(fits[k], charts[k].scale, slopes, figures, *level)
+            parts.append(Part(model, charts[k].zone, charts[k]))
+    return Mosaic(tuple(parts), figures)
+
+
+def _level(blocks: PointBlocks, position: int, slopes: Array) -> tuple[float, float]:
+    """The mean and the standard deviation of a slice, less the covariates' terms."""
+    count = blocks.observed[position]
+    mean = blocks.reduce(partial(_power_sum, position, slopes, 0.0, 1), _total) / count
+    squares = blocks.reduce(partial(_power_sum, position, slopes, mean, 2), _total)
+    return float(mean), float(np.sqrt(squares / (count - 1))) if count > 1 else np.nan
+
+
+def _power_sum(position: int, slopes: Array, centre: float, power: int, block: Points) -> float:
+    return np.nansum((block.values[:, position] - block.covariates @ slopes - centre) ** power)
+
+
+def _sparse_model(
+    points: Points | None,
+    scale: float,
+    slopes: Array,
+    figures: dict[str, Any],
+    mean: float,
+    spread: float,
+) -> InverseDistance:
+    """Through a chart's few points; with none, the mean of all the others."""
+    if points is None:
+        # So far off the chart that nowhere on it is better known than by the spread.
+        points = Points.of([[1e3 * scale, 0]], [mean], covariates=np.zeros((1, len(slopes))))
+    # The mean of all the points is the guess, so its error adds to their spread: up to twice.
+    length = min(figures["spacing"], scale)
+    return through_sites(points, slopes, length, figures["noise_std"], np.sqrt(2) * spread)

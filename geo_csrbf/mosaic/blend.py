@@ -94,9 +94,13 @@ class Mosaic:
         kinds = {name: array.dtype for *_, found in each for name, array in found.items()}
         result = {}
         for name, kind in kinds.items():
-            total = np.zeros(len(points))
+            total, known = np.zeros((2, len(points)))
             for rows, share, found in each:
-                total[rows] += share * found.get(name, _NEUTRAL.get(name, 0.0))
+                told = found.get(name, _NEUTRAL.get(name, 0.0))
+                # A part that cannot tell leaves it to the others.
+                total[rows] += np.where(np.isnan(told), 0.0, share * told)
+                known[rows] += share * ~np.isnan(told)
+            total /= np.where(known > 0, known, np.nan)
             result[name] = total > 0.5 if kind.kind == "b" else total
         return result
 

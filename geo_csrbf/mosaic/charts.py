@@ -1,7 +1,7 @@
 """Conformal charts of a sphere, and their weights. Places are longitude and latitude in degrees.
 
-Two Mercator panels share the belt about the equator, and a stereographic cap covers each pole. The
-panels' axes follow the parallels, so the anisotropy that each finds can be zonal.
+Two Mercator panels share the belt about the equator, and a stereographic cap covers each pole. Each
+chart costs a plan of its own, and four are the fewest that keep lengths nearly true.
 """
 
 from __future__ import annotations

@@ -19,9 +19,9 @@ from geo_csrbf.mosaic.charts import Cap, Panel, atlas, directions, east_of
 _ROWS = 256
 """Of cells, from pole to pole. A power of two, so that they merge into larger ones."""
 _CELL = 180 / _ROWS
-_SPACINGS = 6.0
-"""A margin is thinned until its points are this many of their spacings from the zone. That is
-over one and a half default radii."""
+_SPACINGS = 3.0
+"""A margin is thinned until its points are this many of their spacings from the zone, which is
+about a default radius. Held-out errors are no lower with four times as many."""
 _BLEND_CELLS, _BLEND_QUANTILE, _WIDEST_BLEND = 16, 0.9, 20.0
 """The blend spans the distance to so many occupied cells, along this share of the borders: charts
 differ most in gaps, where a narrow blend would show as a ramp. The last is in degrees."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.mosaic.blend import Part
-from geo_csrbf.mosaic.charts import Panel
 from geo_csrbf.tiling import Spline
 
 
@@ -56,9 +55,7 @@ def pooled_figures(parts: Sequence[Part], owned: Array) -> dict[str, Any]:
         figures[key] = mean(column(key) ** 2) ** 0.5
     if "outliers" in figures:
         figures["outliers"] = round(sum(map(_outliers_owned, parts)))
-    # Only on a panel is a direction an azimuth.
-    panels = [r for r, part in zip(reports, parts, strict=True) if isinstance(part.chart, Panel)]
-    return figures | {"anisotropy": panels[0]["anisotropy"] if panels else None}
+    return figures
 
 
 def _outliers_owned(part: Any) -> float:

@@ -30,7 +30,8 @@ def fit_sphere(
 ) -> list[Mosaic | None]:
     """As `tiling.fit_splines`, for longitudes and latitudes in degrees.
 
-    Lengths are in the units of the sphere's ``radius``. Any trend is a constant.
+    Lengths are in the units of the sphere's ``radius``. The fit is isotropic, and any trend is a
+    constant.
     """
     counts = blocks.reduce(margins.count_cells, _total)
     charts = atlas(radius, margins.blend_width(counts))
@@ -39,12 +40,14 @@ def fit_sphere(
     order = np.argsort(-owned.sum(axis=1), kind="stable")
     charts, owned = [charts[k] for k in order], owned[order]
     # A plane on a chart is no function of the sphere, and would run away across an empty ocean.
-    settings = replace(settings, trend=settings.trend and 0)
+    # Nor is a chart's stretch: one direction cannot suit a quarter of the globe.
+    settings = replace(settings, trend=settings.trend and 0, anisotropy=None)
     each = []
     for k, chart in enumerate(charts):
         own = _on_chart(blocks, chart, margins.shares_taken(chart, counts))
         # However few points a slice has, the chart with most of them gives it a spline.
-        fewest = np.where(owned.argmax(axis=0) == k, 1, _FEWEST_POINTS)
+        # One with none of its own would carry the slopes of its distorted rim all the way across.
+        fewest = np.select([owned.argmax(axis=0) == k, owned[k] >= 1], [1, _FEWEST_POINTS], np.inf)
         each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0))
     return [
         _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
@@ -146,6 +149,6 @@ def _sparse_model(
     if points is None:
         # So far off the chart that nowhere on it is better known than by the spread.
         points = Points.of([[1e3 * scale, 0]], [mean], covariates=np.zeros((1, len(slopes))))
-    # The mean of all the points is the guess, so its error adds to their spread: up to twice.
+    # Far away the guess is as variable as the truth, and independent of it: twice the variance.
     length = min(figures["spacing"], scale)
     return through_sites(points, slopes, length, figures["noise_std"], np.sqrt(2) * spread)

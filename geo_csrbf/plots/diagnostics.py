@@ -103,9 +103,11 @@ def _draw_tiles(ax: Any, model: Model, crs: CRS | None) -> None:
     middle = np.sqrt(usable.min() * usable.max())
     norm = LogNorm(min(usable.min(), middle / 3.2), max(usable.max(), middle * 3.2))
     if isinstance(model, Mosaic) and is_geographic(crs):
-        lon, lat = np.meshgrid(np.arange(-179.5, 360), np.arange(-89.5, 90))
+        lon, lat = np.meshgrid(np.arange(-179.5, 180), np.arange(-89.5, 90))
         cells = _smoothing_at(model, np.column_stack([lon.ravel(), lat.ravel()]))
-        shapes = ax.pcolormesh(lon, lat, cells.reshape(lon.shape), norm=norm, rasterized=True)
+        # A turn to each side serves every convention for longitude.
+        cells = np.tile(cells.reshape(lon.shape), 3)
+        shapes = ax.imshow(cells, extent=(-540, 540, -90, 90), origin="lower", norm=norm)
     else:
         edge = 0.4 if len(smoothing) < 1000 else 0.0
         shapes = PolyCollection(

@@ -176,7 +176,7 @@ def _image_bounds(source: CRS | None, target: CRS | None, xy: Array) -> tuple[Bo
     image = reproject(xy, source, target)
     if not np.isfinite(image).all():
         raise CRSError(
-            f"{describe(target)} does not cover the area to grid. Give bounds= within it, or choose "
+            f"{describe(target)} does not cover the area to grid. Give bounds= within it, or "
             "another crs=."
         )
     box = boxes.bounds_of(image)

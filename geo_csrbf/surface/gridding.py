@@ -55,7 +55,9 @@ class GridPlan:
         self.sizes = _chunk_sizes(self.grid, options.chunks)
         variables = fitted.observations.variables
         self.evaluations = {
-            name: Evaluation.of(fitted, observed.variable, self.grid.crs, options)
+            name: Evaluation.of(
+                fitted, observed.variable, self.grid.crs, options, None, self.grid.bounds
+            )
             for name, observed in variables.items()
         }
         check_distinct([output_name(n, s) for n, e in self.evaluations.items() for s in e.suffixes])

@@ -35,9 +35,10 @@ def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoD
     parts = [places.take(group) for group in groups]
 
     names, pending = [], []
+    bounds = bounds_of(places.xy) if len(rows) else None
     for observed in fitted.observations.variables.values():
         variable = observed.variable
-        evaluation = Evaluation.of(fitted, variable, crs, options, options.interval)
+        evaluation = Evaluation.of(fitted, variable, crs, options, options.interval, bounds)
         names += [output_name(n, s) for n in variable.slice_names() for s in evaluation.suffixes]
         pending.append([_evaluate(evaluation, fitted.models[variable.name], p) for p in parts])
     check_distinct(names)

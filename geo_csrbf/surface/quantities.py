@@ -10,7 +10,7 @@ import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.model import Evaluator
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.geo import sphere, transforms
 from geo_csrbf.geo.crs import describe, height_unit, is_geographic, unit_name, unit_size
@@ -71,14 +71,16 @@ class Evaluation:
         crs: CRS | None,
         options: OutputOptions,
         interval: float | None = None,
+        bounds: Bounds | None = None,
     ) -> Evaluation:
+        """``bounds`` are those of the places, in ``crs``."""
         if "curvature" in options.derivatives and fitted.settings.get("kernel_smoothness", 2) < 2:
             raise OptionError(
                 f"The kernel {fitted.settings['kernel']} gives a surface with no second derivative "
                 "at the points, so it has no curvature. Fit with the default kernel."
             )
         sloping = bool({"slope", "hillshade"} & set(options.derivatives))
-        z_scale = _z_scale(fitted, variable, crs, options.z_unit) if sloping else 1.0
+        z_scale = _z_scale(fitted, variable, crs, options.z_unit, bounds) if sloping else 1.0
         crs = crs if fitted.crs is not None else None
         return cls(
             crs,
@@ -178,12 +180,21 @@ def check_distinct(names: Sequence[str]) -> None:
         raise OptionError(f"Two results would be named {twice!r}. Rename the column of that name.")
 
 
-def _z_scale(fitted: FitResult, variable: Variable, crs: CRS | None, z_unit: float | None) -> float:
+def _z_scale(
+    fitted: FitResult,
+    variable: Variable,
+    crs: CRS | None,
+    z_unit: float | None,
+    bounds: Bounds | None,
+) -> float:
     if crs is None or fitted.crs is None:
         if z_unit is not None:
             raise OptionError("z_unit= needs points with a CRS. Declare it with src_crs=.")
         return 1.0
-    error = scale_error(crs, fitted.crs, fitted.observations.bounds)
+    if fitted.on_sphere:  # Its points have no middle, so that of the places counts.
+        error = 0.0 if bounds is None else scale_error(crs, crs, bounds)
+    else:
+        error = scale_error(crs, fitted.crs, fitted.observations.bounds)
     if error > _NOTICEABLE_SCALE_ERROR:
         warn(
             f"Distances in {describe(crs)} are {error:.0%} off those on the ground here, and "

@@ -130,7 +130,6 @@ def test_bounds_in_degrees_serve_a_projection_that_was_chosen_for_us(sample, cel
     [
         ((5e5, 5e6, 6e5, 6e6), 4326, {}, "metres or feet labelled as degrees"),
         ((35, -120, 36, -119), 4326, {}, "swapped"),
-        ((-170, -60, 170, 60), 4326, {}, r"distortion.*crs="),
         ((0, 0, 100, 100), None, {"crs": 32633}, "src_crs="),
         ((0, 0, 100, 100), 32633, {"src_crs": 32634}, "the data say"),
         ((0, 0, 100, 100), 32633, {"crs": "EPSG:0"}, "not a known"),
@@ -159,8 +158,14 @@ def test_a_projection_that_cuts_through_the_points_warns(sample):
 
 @pytest.mark.parametrize(
     ("west", "east", "crs", "expected"),
-    [(-180, 180, 8857, (-180, 180)), (0, 360, 8857, (0, 360)), (355, 365, None, (-5, 5))],
+    [
+        (-180, 180, None, (-180, 180)),
+        (0, 360, None, (0, 360)),
+        (0, 360, 8857, (0, 360)),
+        (355, 365, None, (-5, 5)),
+    ],
 )
+@pytest.mark.filterwarnings("ignore:The points are too widely spread")
 def test_the_longitudes_of_a_default_geographic_grid(sample, west, east, crs, expected):
     fit = sample(box=(west, -30, east, 30), crs=4326).csrbf.fit("elev", crs=crs)
     grid = fit.grid(crs=4326, resolution=5)
@@ -194,12 +199,6 @@ def test_baja_in_longitudes_from_0_to_360(data_dir, points):
     assert 1e5 < grid.depth.size < 1e7 and grid.depth.notnull().all()
     # Tracks disagree where they cross, which leaves 100 m. A grid one cell out of place gives 147.
     assert _error_at_points(grid.depth, tracks, "depth") < 115
-
-
-def test_argo_is_too_wide_for_one_projection(data_dir, points):
-    table = pd.read_csv(data_dir / "raw/argo2016.csv.gz")
-    with pytest.raises(CRSError, match=r"distortion.*crs="):
-        points(table.lon, table.lat, 4326, t=table.temp100).csrbf.smooth("t")
 
 
 def _error_at_points(band, frame, column):

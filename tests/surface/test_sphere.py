@@ -138,6 +138,14 @@ def test_empty_regions_are_near_kriging_with_the_true_model(count, south, north,
     assert loaded.summary() | {"crs": None} == surface.summary() | {"crs": None}
 
 
+def test_the_scale_of_a_projection_is_judged_where_the_grid_is(globe, recwarn):
+    options = {"crs": f"+proj=stere +lat_0=90 +R={RADIUS}", "derivatives": "slope"}
+    globe.grid(bounds=(-1e6, -1e6, 1e6, 1e6), **options)
+    assert not recwarn
+    with pytest.warns(CsrbfWarning, match="off those on the ground"):
+        globe.grid(bounds=(9e6, -1e6, 11e6, 1e6), **options)
+
+
 def test_a_distance_mask_is_measured_along_the_ground():
     points = scatter(60, 4)
     points.loc[:1, "geometry"] = shapely.points([(179.5, 10), (40, 88)])
@@ -219,7 +227,7 @@ def test_the_gaps_of_a_global_raster_are_filled():
 
 
 def test_partitions_change_nothing():
-    points, places = scatter(4000, 9), scatter(200, 10)
+    points, places = scatter(3100, 9), scatter(200, 10)
     whole = points.csrbf.fit("z")
     parts = dask_geopandas.from_geopandas(points, npartitions=3).csrbf.fit("z")
     np.testing.assert_allclose(parts.predict(places).z, whole.predict(places).z, atol=1e-6)

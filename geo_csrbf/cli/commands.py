@@ -79,6 +79,42 @@ _COMMANDS = [
         Running=flags.RUNNING,
     ),
     Command(
+        "simulate",
+        "input output",
+        """Write random surfaces that agree with the points.
+
+        They are as rough as the truth, and scatter by the standard error. INPUT and OUTPUT are as
+        for grid. A GeoTIFF has a band for each draw.""",
+        [
+            "survey.csv draws.tif --column elev --src-crs EPSG:32633 --resolution 10 --draws 100",
+            "surface.nc draws.nc --draws 50 --seed 1",
+        ],
+        Input=_INPUT,
+        Draws=flags.DRAWS,
+        Grid=flags.GRID,
+        Fit=flags.FITTING,
+        Files=flags.RASTER_FILES + flags.FIT_FILES + flags.OVERWRITE,
+        Running=flags.RUNNING,
+    ),
+    Command(
+        "zonal",
+        "input polygons output",
+        """Give means and totals over polygons, with errors.
+
+        INPUT is as for grid, and POLYGONS is a GIS file. OUTPUT is as for predict. It has the
+        columns of POLYGONS, the area on the ground, and the mean and the total of the surface less
+        --base, each with its standard error.""",
+        [
+            "survey.csv piles.gpkg volumes.csv --column elev --src-crs EPSG:32633 --base 102.5",
+            "after.nc site.gpkg - --base before.nc",
+        ],
+        Input=_INPUT,
+        Totals=flags.BASE + flags.DRAWS,
+        Fit=flags.FITTING,
+        Files=flags.FIT_FILES + flags.OVERWRITE,
+        Running=flags.RUNNING,
+    ),
+    Command(
         "compare",
         "input",
         """Score this spline beside the thin-plate spline.

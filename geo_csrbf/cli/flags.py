@@ -99,6 +99,19 @@ FOLDS = [
     option("--seed", int, "Of the random dealing into folds. [0]"),
 ]
 
+DRAWS = [
+    option("--draws -n", int, "Number of surfaces to simulate. [10; for zonal, 128]"),
+    option("--seed", int, "Of the random numbers. [0]"),
+]
+
+BASE = [
+    option(
+        "--base",
+        Parsed("BASE", number_or_text),
+        "Subtract a number, a raster, or a surface kept with --save. [0]",
+    )
+]
+
 RASTER_FILES = [
     option("--cog", bool, "Write a Cloud Optimized GeoTIFF."),
     option("--preview", "PNG", "Also draw a hillshaded picture."),

@@ -10,20 +10,26 @@ from typing import Any
 
 import click
 import geopandas as gpd
+import xarray as xr
 
 from geo_csrbf import fitting, plots, validation
 from geo_csrbf.cli import description, flags, inputs, reading_flags, wording
 from geo_csrbf.cli.session import Session, as_flags
 from geo_csrbf.errors import CsrbfError, OptionError, warn
 from geo_csrbf.geo.crs import describe, parse_crs, unit_name
+from geo_csrbf.geo.zones import read_zones
 from geo_csrbf.io.atomic import check_writable
 from geo_csrbf.io.readers.arrays import open_arrays
 from geo_csrbf.io.readers.failures import existing
 from geo_csrbf.io.writers.formats import check_raster_path, write_raster
 from geo_csrbf.io.writers.point_files import check_points_path, write_points, write_table
-from geo_csrbf.options import FitOptions, GridOptions, PredictOptions, split
+from geo_csrbf.options import THIN_PLATES, FitOptions, GridOptions, PredictOptions, split
 from geo_csrbf.plots import canvas
-from geo_csrbf.surface import Surface, file_schema, load
+from geo_csrbf.surface import Surface, file_schema, load, realizations
+from geo_csrbf.surface.zonal import check_draws as check_zonal_draws
+
+_DRAWS = 10
+"""Enough to look at, in a file of modest size."""
 
 
 def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
@@ -63,27 +69,49 @@ def grid(session: Session) -> None:
             found = inputs.open_input(session)
             options |= found.options
             surface, dataset = fitting.fit_and_grid(found.data, found.column, **options)
+        written = _write_grid(session, surface, dataset)
+    _finish_grid(session, surface, written)
+
+
+def simulate(session: Session) -> None:
+    check_raster_path(session["output"], cog=bool(session["cog"]))
+    count = realizations.check_draws("draws", session.given.get("draws", _DRAWS))
+    seed = realizations.check_seed("seed", session["seed"] or 0)
+    options = session.options(flags.GRID)
+    split({**session.options(flags.FITTING), **options})
+    with session.computing():
+        surface, more = _surface_to_simulate(session, "crs", "covariates")
+        dataset = surface.simulate(count, seed=seed, **options, **more)
+        written = _write_grid(session, surface, dataset)
+    _finish_grid(session, surface, written | {"draws": count, "seed": seed})
+
+
+def zonal(session: Session) -> None:
+    output, options = _table_output(session), session.options(flags.BASE, flags.DRAWS)
+    check_zonal_draws("draws", options.get("draws", 2))
+    realizations.check_seed("seed", options.get("seed", 0))
+    FitOptions.parse(session.options(flags.FITTING))
+    polygons = read_zones(existing(session["polygons"]))
+    with session.computing():
+        if isinstance(session["base"], str) and inputs.is_saved_surface(session["base"]):
+            options["base"] = _repeating_findings(load(session["base"]))
+        surface, more = _surface_to_simulate(session, "covariates")
         session.say(_summary(surface))
-        write_raster(dataset, output, cog=cog, progress=session.progress)
-        shape = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
-        step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
-        crs = parse_crs(dataset["spatial_ref"].attrs.get("crs_wkt"))
-        size = f"{step[1]:.6g} {unit_name(crs)}".strip()
-        session.say(f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.")
+        totals = surface.zonal(polygons, **options, **more)
+        result = _beside(polygons, totals)
+        if output == "-" or Path(output).suffix.lower() in (".csv", ".tsv"):
+            result = result.set_geometry(result.representative_point())
+        _write_rows(result, output)
+        units = totals.attrs["units"]
+        shown = [name for name in units if name == "area" or name.endswith("_total")][:2]
+        stated = ", ".join(f"{name} in {units[name]}" for name in shown)
+        session.say(f"Summed over {len(result):,} polygons: {stated}.")
         _write_extras(session, surface)
-    if session["preview"]:
-        # From the file, so that no chunk is computed twice.
-        plots.write_preview(open_arrays(existing(output)), session["preview"])
-    described = {**shape, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
-    session.finish({"output": output, "grid": described, **_report(surface)})
+    session.finish({"output": output, "columns": list(units), "units": units, **_report(surface)})
 
 
 def predict(session: Session) -> None:
-    output = session["output"]
-    if output != "-":
-        check_points_path(output)
-    elif session["json"]:
-        raise OptionError("--json and the output - both need standard output. Name a file.")
+    output = _table_output(session)
     options = session.options(flags.QUANTITIES, flags.INTERVAL)
     PredictOptions.parse(options)
     FitOptions.parse(session.options(flags.FITTING))
@@ -102,10 +130,7 @@ def predict(session: Session) -> None:
         session.say(_summary(surface))
         predicted = surface.predict(places, **{**options, "progress": session.progress})
         result = _beside(places, predicted)
-        if output == "-":
-            write_table(result, sys.stdout)
-        else:
-            write_points(result, output)
+        _write_rows(result, output)
         session.say(f"Predicted at {len(result):,} places in {describe(result.crs)}.")
         _write_extras(session, surface)
     columns = list(predicted.columns.drop("geometry"))
@@ -132,6 +157,54 @@ def info(session: Session) -> None:
     else:
         found = description.of_points(inputs.read_input(session))
     session.finish(found, description.as_text(found))
+
+
+def _surface_to_simulate(session: Session, *allowed: str) -> tuple[Surface, dict[str, Any]]:
+    """Loaded or fitted; also the options that are still to be applied to it."""
+    if inputs.is_saved_surface(session["input"]):
+        options = _for_saved_surface(session, *allowed)
+        return _repeating_findings(load(session["input"])), options
+    if (method := str(session["method"]).lower()) in THIN_PLATES:
+        raise OptionError(f"method={method!r} has no covariance to simulate from. Leave it out.")
+    found = inputs.open_input(session)
+    return fitting.fit(found.data, found.column, **found.options), {"progress": session.progress}
+
+
+def _write_grid(session: Session, surface: Surface, dataset: xr.Dataset) -> dict[str, Any]:
+    output, cog = session["output"], bool(session["cog"])
+    session.say(_summary(surface))
+    write_raster(dataset, output, cog=cog, progress=session.progress)
+    shape = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
+    step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
+    crs = parse_crs(dataset["spatial_ref"].attrs.get("crs_wkt"))
+    size = f"{step[1]:.6g} {unit_name(crs)}".strip()
+    session.say(f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.")
+    _write_extras(session, surface)
+    return {**shape, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
+
+
+def _finish_grid(session: Session, surface: Surface, described: dict[str, Any]) -> None:
+    output = session["output"]
+    if session["preview"]:
+        # From the file, so that no chunk is computed twice.
+        plots.write_preview(open_arrays(existing(output)), session["preview"])
+    session.finish({"output": output, "grid": described, **_report(surface)})
+
+
+def _table_output(session: Session) -> str:
+    output = session["output"]
+    if output != "-":
+        check_points_path(output)
+    elif session["json"]:
+        raise OptionError("--json and the output - both need standard output. Name a file.")
+    return output
+
+
+def _write_rows(rows: gpd.GeoDataFrame, output: str) -> None:
+    if output == "-":
+        write_table(rows, sys.stdout)
+    else:
+        write_points(rows, output)
 
 
 def _score(session: Session, score: Callable[..., Any], **more: Any) -> None:

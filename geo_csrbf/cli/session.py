@@ -23,7 +23,7 @@ from geo_csrbf.errors import CsrbfWarning, OptionError, warn
 from geo_csrbf.extras import require
 
 _CONNECT_SECONDS = 10  # A scheduler that is up answers well within this.
-_READ = ("input", "places", "like", "mask")
+_READ = ("input", "places", "polygons", "like", "mask", "base")
 _WRITTEN = ("output", "preview", "save", "residuals", "diagnostics", "figure")
 
 

@@ -11,19 +11,30 @@ import geopandas as gpd
 import pandas as pd
 import xarray as xr
 from pyproj import CRS
+from shapely import Geometry
 
 from geo_csrbf import plots
 from geo_csrbf.core.model import Model
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.findings import as_frame
 from geo_csrbf.ingest.source import listed
-from geo_csrbf.options import GridOptions, PredictOptions
-from geo_csrbf.options.keywords import GridKeywords, PredictKeywords, spelt_out
+from geo_csrbf.options import GridOptions, PredictOptions, reject_unknown
+from geo_csrbf.options.keywords import GridKeywords, PredictKeywords, RasterLike, spelt_out
 from geo_csrbf.plots.subject import Subject
 from geo_csrbf.progress import progress_bar
-from geo_csrbf.surface import file_schema, html_table, prediction, residuals, summaries
+from geo_csrbf.surface import (
+    file_schema,
+    html_table,
+    prediction,
+    realizations,
+    residuals,
+    summaries,
+    zonal,
+)
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.simulation_keywords import SimulateKeywords, ZonalKeywords
+from geo_csrbf.surface.zonal_base import open_base
 
 
 class Surface:
@@ -113,6 +124,94 @@ class Surface:
         ['elev', 'elev_lower', 'elev_upper', 'geometry']
         """
         return prediction.predict(self._fitted, points, PredictOptions.parse(options))
+
+    @spelt_out(SimulateKeywords)
+    def simulate(self, n: int, *, seed: int = 0, **options: Unpack[SimulateKeywords]) -> xr.Dataset:
+        """Random surfaces that agree with the points, and are as rough as the truth.
+
+        They scatter about the surface by its standard error. Use them for whatever is not linear
+        in the surface, such as the extent of a flood.
+
+        Parameters
+        ----------
+        n
+            How many to draw. Asking for more leaves the earlier ones as they were.
+        seed
+            With the place and the number of the draw, this fixes each value. Give two surfaces
+            different seeds if their draws are to be combined.
+        crs
+            CRS of the grid, if not that of the fit.
+        covariates
+            A raster for each covariate, as a path or an xarray object. By default the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy, with a variable (realization, y, x) for each column, or (realization, time, y, x)
+            for a stack.
+
+        Examples
+        --------
+        {points}
+        >>> draws = points.csrbf.fit("elev").simulate(20, resolution=10, bounds=(0, 0, 100, 50))
+        >>> (draws["elev"] > 0.5).mean("realization").shape
+        (5, 10)
+        """
+        self._fitted.check_griddable()
+        n, seed = realizations.check_draws("n", n), realizations.check_seed("seed", seed)
+        parsed = realizations.parse_options(options)
+        with progress_bar("Laying out the grid", parsed.progress):
+            return realizations.simulate(self._fitted, n, seed, parsed)
+
+    @spelt_out(ZonalKeywords)
+    def zonal(
+        self,
+        polygons: gpd.GeoDataFrame | gpd.GeoSeries | Geometry | str | os.PathLike[str],
+        *,
+        base: float | RasterLike | Surface = 0,
+        draws: int = zonal.DRAWS,
+        seed: int = 0,
+        **options: Unpack[ZonalKeywords],
+    ) -> gpd.GeoDataFrame:
+        """The area of each polygon, and the mean and the total of the surface over it.
+
+        Areas are those on the ground, in the square of the unit of `crs`. Standard errors count
+        the correlation between places. Under a transform the mean is that of `simulate`'s draws,
+        which is above that of the grid.
+
+        Parameters
+        ----------
+        polygons
+            In any CRS; those with none are taken to be in that of the points.
+        base
+            What to subtract first, so that the total is a volume. A Surface adds its own error.
+        draws
+            Simulations behind the standard errors, which are uncertain by 1 / sqrt(2 draws).
+        seed
+            Of those simulations.
+        covariates
+            A raster for each covariate, as a path or an xarray object. By default the fit's.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            On the index of ``polygons``: ``area``, and for each column ``<column>_mean``,
+            ``_mean_stderr``, ``_total`` and ``_total_stderr``. ``attrs["units"]`` has their units.
+
+        Examples
+        --------
+        {points}
+        >>> import shapely
+        >>> table = points.csrbf.fit("elev").zonal(shapely.box(20, 20, 60, 60), base=0.5)
+        >>> list(table.columns[:3])
+        ['area', 'elev_mean', 'elev_mean_stderr']
+        """
+        reject_unknown(options, ["base", "draws", "seed", *ZonalKeywords.__annotations__])
+        parsed = PredictOptions.parse(options)
+        draws, seed = zonal.check_draws("draws", draws), realizations.check_seed("seed", seed)
+        below = open_base(base._fitted if isinstance(base, Surface) else base, self._fitted)
+        with progress_bar("Integrating", parsed.progress):
+            return zonal.zonal(self._fitted, polygons, below, parsed.covariates, draws, seed)
 
     def summary(self, column: Hashable | None = None, *, time: Any = None) -> dict[str, Any]:
         """Figures of the fit, as JSON types: radius, smoothing, GCV, df, noise, rows dropped."""

@@ -4,6 +4,7 @@ The layers above use only what is named here.
 """
 
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+from geo_csrbf.tiling.draws.simulator import SplineSimulator
 from geo_csrbf.tiling.fit import fit_splines
 from geo_csrbf.tiling.model.outliers import Outliers
 from geo_csrbf.tiling.model.parameters import Parameters
@@ -23,6 +24,7 @@ __all__ = [
     "SolvedChunk",
     "SolvedStage",
     "Spline",
+    "SplineSimulator",
     "Stage",
     "TrackErrors",
     "VarianceModel",

@@ -17,7 +17,7 @@ import dask
 import numpy as np
 from dask.task_spec import TaskRef
 
-from geo_csrbf.core.boxes import touching, union
+from geo_csrbf.core.boxes import Box, union
 from geo_csrbf.core.criteria import FitStatistics
 from geo_csrbf.core.expansion import Expansion, Targets
 from geo_csrbf.core.lattice import Lattice
@@ -31,8 +31,9 @@ from geo_csrbf.tiling.model.columns import Columns
 from geo_csrbf.tiling.model.solved_stage import SolvedStage
 from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.least_squares import LeastSquares
-from geo_csrbf.tiling.plan.stage_layout import StageLayout, lay_out_stages
+from geo_csrbf.tiling.plan.stage_layout import lay_out_stages
 from geo_csrbf.tiling.plan.stages import Stage
+from geo_csrbf.tiling.solve.averaging import averaging_weights
 from geo_csrbf.tiling.solve.chunk_sites import SiteBuilder
 from geo_csrbf.tiling.solve.chunk_solver import ChunkSolver, ChunkSums
 
@@ -67,7 +68,8 @@ def solve_stages(
     """``stages`` run from coarse to fine; ``search`` is for the last."""
     graph = _Cascade(blocks, ols, frame, stages)
     layouts, merged = lay_out_stages(blocks, frame, stages)
-    averaging = graph.averaging_weights(layouts, smoothing)
+    outlines = [(one.stage, np.array([union(boxes) for boxes in one.chunks])) for one in layouts]
+    averaging = averaging_weights(graph, graph.sites, graph.boxes, outlines, smoothing)
     solved: list[SolvedStage] = []
     sums, curve = [], None
     start: Any = smoothing
@@ -78,7 +80,7 @@ def solve_stages(
         )
         columns = Columns(len(ols.means), len(stages) > 1, len(trend.powers) if trend else 0)
         solver = ChunkSolver(builder, columns, trend, None if stage.cell else search)
-        work = list(zip(chunks, graph.cuts(builder, chunks, weights, values=True), strict=True))
+        work = [(boxes, graph.cuts(builder, union(boxes), weights)) for boxes in chunks]
         pooling = solver.search is not None and solver.search.criterion == "pooled-gcv"
         if pooling and sum(map(len, chunks)) > 1:
             curves = [graph.task(solver.statistics, boxes, start)(cuts) for boxes, cuts in work]
@@ -124,35 +126,12 @@ class _Cascade(Graph):
         self.original = list(map(self.task(operator.attrgetter("values")), self.sites))
         self.residuals = self.original
 
-    def cuts(
-        self, builder: SiteBuilder, chunks: Sequence[Array], averaging: Sequence[Any], values: bool
-    ) -> list[list[TaskRef]]:
-        cuts = []
-        for box in map(union, chunks):
-            # A chunk with no block in reach still takes an empty cut, which tells it the columns.
-            blocks = touching(self.boxes, box, builder.reach).tolist() or [0]
-            columns = [(self.residuals[k], self.original[k]) if values else () for k in blocks]
-            cut = self.task(builder.cut, box)
-            cuts.append(
-                [cut(self.sites[k], averaging[k], *c) for k, c in zip(blocks, columns, strict=True)]
-            )
-        return cuts
-
-    def averaging_weights(
-        self, layouts: Sequence[StageLayout], smoothing: float
-    ) -> list[list[Any]]:
-        """For each stage and block, the points' weights in cell means; built fine to coarse."""
-        weights: list[list[Any]] = [[None] * len(self.sites)] * min(len(layouts), 2)
-        for stage, chunks, bins, crowded in layouts[-2:0:-1]:
-            builder = SiteBuilder(stage, bins, crowded)
-            boxes = np.array([union(chunk) for chunk in chunks])
-            cuts = self.cuts(builder, chunks, weights[-1], values=False)
-            factors = [
-                self.task(builder.weigh, b, smoothing)(c) for b, c in zip(boxes, cuts, strict=True)
-            ]
-            near = [[factors[k] for k in touching(boxes, box, stage.cell)] for box in self.boxes]
-            weights.append(list(map(self.task(builder.reweigh), near, self.sites, weights[-1])))
-        return weights[::-1]
+    def cuts(self, builder: SiteBuilder, box: Box, averaging: Sequence[Any]) -> list[TaskRef]:
+        cut = self.task(builder.cut, box)
+        return [
+            cut(self.sites[k], averaging[k], self.residuals[k], self.original[k])
+            for k in builder.blocks_near(self.boxes, box)
+        ]
 
     def subtract(self, solved: SolvedStage, trend: Trend | None, totals: TaskRef) -> SolvedStage:
         """Take a coarse level from the residuals, by way of a lattice if that is small enough."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geo_csrbf.core.boxes import Box, inside
+from geo_csrbf.core.boxes import Box, inside, touching
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.rim_weights import rim_weights
 from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order
@@ -22,15 +22,20 @@ Factors = tuple[Array, Array]
 @dataclass(frozen=True)
 class SiteBuilder:
     stage: Stage
-    bins: Bins
-    crowded: Array
-    """As in `StageLayout`."""
+    bins: Bins | None = None
+    crowded: Array | tuple[()] = ()
+    """As in `StageLayout`. A coarse stage needs neither."""
 
     @property
     def reach(self) -> float:
         """How far around its tiles a chunk needs points: its margin, in whole cells."""
-        crowd_cell = self.bins.size.max() / CROWD_SPLIT
-        return self.stage.margin + (crowd_cell if len(self.crowded) else self.stage.cell)
+        if self.bins is None or not len(self.crowded):
+            return self.stage.margin + self.stage.cell
+        return self.stage.margin + self.bins.size.max() / CROWD_SPLIT
+
+    def blocks_near(self, boxes: Array, box: Box) -> list[int]:
+        """A chunk with no block in reach still takes an empty cut, which tells it the columns."""
+        return touching(boxes, box, self.reach).tolist() or [0]
 
     def cut(self, box: Box, sites: Sites, averaging: Array | None, *columns: Array) -> Sites:
         """Sites with ``columns``, the residuals and the originals, merged within one block."""
@@ -44,10 +49,14 @@ class SiteBuilder:
         table = np.column_stack([*values, share / weight, share])
         return self._merge(Sites.of(sites.xy.take(rows, axis=0), table, share))
 
+    def sites(self, cuts: Sequence[Sites]) -> Sites:
+        """The chunk's sites by place, with all the columns that were cut."""
+        sites = self._whole_cells(cuts)
+        return _effective(sites) if self.stage.cell else sites
+
     def join(self, cuts: Sequence[Sites]) -> tuple[Sites, Array]:
         """The chunk's sites by place, holding the residuals; and the columns as they began."""
-        sites = self._whole_cells(cuts)
-        sites = _effective(sites) if self.stage.cell else sites
+        sites = self.sites(cuts)
         residuals, original = np.hsplit(sites.values, 2)
         return replace(sites, values=residuals), original
 
@@ -75,7 +84,7 @@ class SiteBuilder:
     def _merge(self, sites: Sites) -> Sites:
         if self.stage.cell:
             return sites.by_cell(self.stage.cell)
-        if not len(self.crowded):
+        if self.bins is None or not len(self.crowded):
             return sites
         alone = ~np.isin(self.bins.keys(sites.xy), self.crowded)
         keys = np.where(alone, -1 - np.arange(len(sites)), self.bins.keys(sites.xy, CROWD_SPLIT))

@@ -1,0 +1,133 @@
+"""Simulated surfaces on a grid, as a lazy Dataset with a task for each chunk and batch of draws."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from geo_csrbf.core import boxes
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.random_field import key_of
+from geo_csrbf.errors import LimitError, OptionError, warn
+from geo_csrbf.geo import transforms
+from geo_csrbf.graph import Graph
+from geo_csrbf.options import GridOptions, checks, reject_unknown
+from geo_csrbf.simulation import batches, simulator_of
+from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.gridding import MAX_CHUNKS, GridPlan
+from geo_csrbf.surface.quantities import Evaluation, Places
+
+DIMENSION = "realization"
+check_draws = checks.whole(1, 1_000_000)
+check_seed = checks.whole(0, 2**63 - 1)
+_OF_ONE_SURFACE = ("stderr", "derivatives", "z_unit")
+
+
+def parse_options(given: Mapping[str, Any]) -> GridOptions:
+    for name in _OF_ONE_SURFACE:
+        if name in given:
+            raise OptionError(f"{name}= is not an option of simulate: give it to grid().")
+    own = [name for name in GridOptions.names() if name not in _OF_ONE_SURFACE]
+    reject_unknown(given, [*own, "n", "seed"])
+    return GridOptions.parse(given)
+
+
+def simulate(fitted: FitResult, count: int, seed: int, options: GridOptions) -> xr.Dataset:
+    plan = GridPlan(fitted, options)
+    # The grid of the surface itself is never computed. It lends its coordinates and attributes.
+    dataset = plan.dataset(fitted)
+    if DIMENSION in dataset.variables:
+        raise OptionError(
+            f"The draws lie along {DIMENSION!r}, which already names a column or the dimension of "
+            "the stack. Rename that, and fit again."
+        )
+    for name in fitted.models:
+        like = dataset[name].variable
+        array = _array(plan, fitted, name, count, seed)
+        array = array if like.ndim == 3 else array[:, 0]
+        dataset[name] = xr.Variable((DIMENSION, *like.dims), array, like.attrs, like.encoding)
+    dataset.coords[DIMENSION] = DIMENSION, np.arange(count), {"standard_name": "realization"}
+    dataset.attrs["seed"] = seed
+    return dataset
+
+
+def key_for(one: Slice, *labels: object) -> int:
+    """Each column and time has errors of its own."""
+    return key_of(one.observed.variable.name, one.position, *labels)
+
+
+def warn_of_unknown_errors(slices: Sequence[Slice], result: str) -> None:
+    for one in slices:
+        noise = 0.0 if one.model is None else one.model.summary()["noise_std"]
+        if noise is None or math.isnan(noise):
+            warn(
+                f"{one.name!r} has too few points to estimate its error, so its {result} are NaN. "
+                "More places are needed."
+            )
+            return
+
+
+@dataclass(frozen=True)
+class _Drawing(Evaluation):
+    """Gives a batch of draws of one slice, in place of the slices of a stack."""
+
+    count: int = 1
+
+    def __call__(self, evaluators: Any, places: Places, slices: slice = slice(None)) -> Array:
+        """(1, draws, places), from the slice's evaluator and its `simulation.Errors`."""
+        if not len(places.xy):
+            return np.empty((1, self.count, 0))
+        evaluator, errors = evaluators
+        limits = None if self.limits is None else self.limits[slices][0]
+        value = evaluator.evaluate(places.planar, places.covariates)["value"]
+        draws = errors(places.planar, places.covariates)
+        for draw in draws:
+            draw[:] = transforms.limited(self.transform, limits, value, draw)
+        return draws[None]
+
+
+def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) -> da.Array:
+    """(draws, slices, y, x)"""
+    slices, chunks = fitted.slices(name), plan.chunks[name]
+    observed = slices[0].observed
+    warn_of_unknown_errors(slices, "draws")
+    groups = batches(count, observed.count, plan.sizes[0][0] * plan.sizes[1][0])
+    sizes = (tuple(map(len, groups)), (1,) * len(slices), *plan.sizes)
+    if (tasks := math.prod(map(len, sizes))) > MAX_CHUNKS:
+        raise LimitError(
+            f"{count:,} draws of this grid make {tasks:,} chunks; the limit is {MAX_CHUNKS:,}. "
+            "Ask for fewer, or give a coarser resolution= or smaller bounds=."
+        )
+    evaluation = _Drawing(**vars(plan.evaluations[name]))
+    rasters = [plan.rasters[covariate] for covariate in fitted.covariates]
+    graph = Graph(tokenize(fitted.token, name, evaluation, sizes, chunks, rasters, seed))
+    results = {}
+    for one in slices:
+        if one.model is None:
+            continue
+        simulator = simulator_of(one.model, graph, key_for(one, seed))
+        position = slice(one.position, one.position + 1)
+        for (i, j), chunk in chunks.items():
+            blocks = []
+            if chunk.distance is not None or chunk.keep_observed:
+                blocks = observed.blocks.near(boxes.padded(chunk.reach, chunk.distance or 0.0))
+            local = graph.shared(one.model.near(chunk.reach))
+            needs = [[*map(graph.shared, values)] for values in (rasters, blocks)]
+            for k, draws in enumerate(groups):
+                task = graph.task(chunk.evaluate, replace(evaluation, count=len(draws)), position)
+                both = [local, simulator.near(chunk.reach, draws)]
+                results[k, one.position, i, j] = task(both, *needs)
+    calls: dict[tuple[int, ...], tuple] = {}
+    for at in np.ndindex(*map(len, sizes)):
+        calls[at] = np.full, tuple(size[n] for size, n in zip(sizes, at, strict=True)), np.nan
+        if at in results:
+            calls[at] = operator.getitem, results[at], (0, slice(None), None)
+    return graph.array("simulate", calls, sizes)

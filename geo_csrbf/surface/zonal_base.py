@@ -1,0 +1,84 @@
+"""What a zonal total is measured from, and how finely the two must be sampled."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from geo_csrbf.errors import CRSError, FileError, OptionError
+from geo_csrbf.geo.crs import unit_size
+from geo_csrbf.geo.lengths import is_number, metres_in
+from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
+from geo_csrbf.ingest.source import listed
+from geo_csrbf.options import checks
+from geo_csrbf.surface.fit_result import FitResult, Slice
+
+Base = float | Raster | FitResult
+
+_CELLS_A_SPACING = 2 * math.pi / 3
+"""About as in a default grid, but never in step with gridded points, where errors are least."""
+_MOST_CELLS_A_POINT, _MOST_CELLS = 8, (40_000, 4_000_000)
+"""In one polygon: so many to a point, or the first of these; the second for a fine base raster."""
+_METRES_A_DEGREE = 111_195.0
+
+
+def open_base(base: Any, fitted: FitResult) -> Base:
+    if isinstance(base, FitResult):
+        if (base.crs is None) != (fitted.crs is None):
+            raise CRSError(
+                "Only one of the surface and base= has a CRS, so one cannot be laid over the "
+                "other. Fit the other again with src_crs=."
+            )
+        return base
+    if base is None or is_number(base):
+        return float(base or 0)
+    if not isinstance(base, RASTER_TYPES):
+        raise checks.invalid("base", base, "a number, a raster or a Surface")
+    try:
+        raster = open_raster(base, "base")
+    except OptionError as error:
+        raise OptionError(_of_base(error)) from None
+    except FileError as error:
+        raise FileError(_of_base(error)) from None
+    return Raster(placed(raster.grid, fitted.source_crs, "base="), raster.cells)
+
+
+def matching_slice(base: FitResult, one: Slice) -> Slice:
+    """The base's only fit, or else that of the same name."""
+    slices = base.slices()
+    found = [other for other in slices if other.name == one.name or len(slices) == 1]
+    if not found:
+        raise OptionError(
+            f"base= holds several fits ({listed((other.name for other in slices), 5)}), and none "
+            f"is named {one.name!r}. Give a surface of one column, or with the same names."
+        )
+    units = [each.observed.variable.attrs.get("units") for each in (one, found[0])]
+    sizes = [metres_in(unit) for unit in units]
+    if all(sizes) and sizes[0] != sizes[1]:
+        raise OptionError(
+            f"{one.name!r} is in {units[0]} and base= in {units[1]}. Fit both in the same unit."
+        )
+    return found[0]
+
+
+def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
+    """The side of a cell, in metres if there is a CRS, and the most cells in a polygon."""
+    step, most = math.inf, _MOST_CELLS[0]
+    for fit in (fitted, base) if isinstance(base, FitResult) else (fitted,):
+        # On the sphere lengths are in metres.
+        unit = 1.0 if fit.crs is None or fit.crs.is_geographic else unit_size(fit.crs)
+        for one in fit.slices():
+            spacing = one.model and one.model.summary().get("spacing")
+            step = min(step, unit * (spacing or math.inf) / _CELLS_A_SPACING)
+            most = max(most, _MOST_CELLS_A_POINT * one.observed.count)
+    if isinstance(base, Raster):
+        grid, unit = base.grid, 1.0
+        if grid.crs is not None and fitted.crs is not None:
+            unit = unit_size(grid.crs) * (_METRES_A_DEGREE if grid.crs.is_geographic else 1)
+        step = min(step, unit * min(grid.dx, grid.dy))
+        most = max(most, min(grid.width * grid.height, _MOST_CELLS[1]))
+    return step, most
+
+
+def _of_base(error: Exception) -> str:
+    return str(error).replace("covariates['base']", "base=")

@@ -1,0 +1,1 @@
+"""Random draws of a fitted spline's error."""

@@ -83,7 +83,7 @@ class LocalErrors:
         return (1 - t) * (a + s * (b - a)) + t * (c + s * (d - c))
 
     def _exact_variance(self, uv: Array) -> Array:
-        """The variance of the noise is v(x) λ, but for that of a new track, which could swamp it."""
+        """The variance of the noise is v(x) λ, without a new track's, which could swamp it."""
         fit, targets = self.spline.parameters, Targets(uv)
         plain = replace(fit, variance=replace(fit.variance, track_noise=0.0))
         centred = np.zeros((len(uv), fit.columns.n_covariates))

@@ -22,7 +22,7 @@ from geo_csrbf.graph import Graph
 from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight
 from geo_csrbf.tiling import Spline, SplineSimulator
 
-_SITE_VALUES, _PLACE_VALUES = 20_000_000, 2**23
+_SITE_VALUES, _PLACE_VALUES = 22_000_000, 2**23
 """Points times draws in a batch, and places times draws in a task: about 500 MB and 64 MB."""
 _BATCH = 8, 4 * GROUP
 """Draws in a batch. With fewer the factorisations are most of the work; more gain nothing."""

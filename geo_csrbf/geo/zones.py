@@ -19,6 +19,7 @@ from pyproj import CRS
 
 from geo_csrbf.core.points import Array, Sized
 from geo_csrbf.errors import DataError, FileError
+from geo_csrbf.extras import require
 from geo_csrbf.geo.crs import reproject, unit_size
 from geo_csrbf.geo.local_paths import for_pyogrio
 
@@ -63,6 +64,7 @@ def read_zones(polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSeries:
         path = polygons
         try:
             if os.fspath(path).lower().endswith(".parquet"):
+                require("pyarrow.parquet", "parquet")
                 polygons = gpd.read_parquet(path)
             else:
                 with for_pyogrio(path) as plain:

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.random_field import key_of
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
+from geo_csrbf.geo.masks import surroundings
 from geo_csrbf.graph import Graph
 from geo_csrbf.options import GridOptions, checks, reject_unknown
 from geo_csrbf.simulation import batches, simulator_of
@@ -118,7 +118,8 @@ def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) 
         for (i, j), chunk in chunks.items():
             blocks = []
             if chunk.distance is not None or chunk.keep_observed:
-                blocks = observed.blocks.near(boxes.padded(chunk.reach, chunk.distance or 0.0))
+                around = surroundings(chunk.reach, chunk.distance or 0.0, fitted.crs)
+                blocks = [*{b.key: b for box in around for b in observed.blocks.near(box)}.values()]
             local = graph.shared(one.model.near(chunk.reach))
             needs = [[*map(graph.shared, values)] for values in (rasters, blocks)]
             for k, draws in enumerate(groups):

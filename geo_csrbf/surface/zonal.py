@@ -18,11 +18,11 @@ from geo_csrbf.errors import CRSError, OptionError, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import (
     describe,
+    fit_unit_name,
     horizontal,
     parse_crs,
     reproject,
     reproject_bounds,
-    unit_name,
     unit_size,
 )
 from geo_csrbf.geo.projection import check_degrees
@@ -42,6 +42,7 @@ DRAWS = 128
 check_draws = checks.whole(2, 100_000)
 
 _SUFFIXES = ("mean", "mean_stderr", "total", "total_stderr")
+_WHOLE_PLANE = 1e10
 _HERMITE = np.polynomial.hermite_e.hermegauss(32)
 """Enough for the mean of a lognormal whose log has a standard deviation of 4."""
 
@@ -76,7 +77,7 @@ def zonal(
     lower = dict(zip(below, found[len(own) :], strict=True))
 
     area = np.where(geometry.isna(), np.nan, area)
-    unit = 1.0 if fitted.crs is None or fitted.crs.is_geographic else unit_size(fitted.crs)
+    unit = 1.0 if fitted.crs is None or fitted.on_sphere else unit_size(fitted.crs)
     columns, gaps = [area / unit**2], np.zeros(len(area), bool)
     for k, (one, totals) in enumerate(zip(slices, found, strict=False)):
         if isinstance(base, FitResult):
@@ -235,9 +236,8 @@ def _crs_of(geometry: gpd.GeoSeries, fitted: FitResult) -> CRS | None:
 
 def _reach(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
     # A polygon that runs off the edge of a projection may touch any part of the plane.
-    return reproject_bounds(bounds, crs, fitted.crs) or boxes.padded(
-        fitted.observations.bounds, 1e10
-    )
+    reach = reproject_bounds(bounds, crs, fitted.crs)
+    return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)
 
 
 def _warn_of_gaps(geometry: gpd.GeoSeries, gaps: Array) -> None:
@@ -250,7 +250,7 @@ def _warn_of_gaps(geometry: gpd.GeoSeries, gaps: Array) -> None:
 
 
 def _warn_if_elsewhere(geometry: gpd.GeoSeries, crs: CRS | None, fitted: FitResult) -> None:
-    if fitted.crs is not None and fitted.crs.is_geographic:
+    if fitted.on_sphere:
         return
     corners, zone = shapely.get_coordinates(geometry.array, return_index=True)
     if not len(corners):
@@ -273,7 +273,7 @@ def _labels(geometry: gpd.GeoSeries, rows: Array) -> str:
 
 
 def _units(fitted: FitResult, slices: Sequence[Slice]) -> list[str | None]:
-    length = "m" if fitted.crs is not None and fitted.crs.is_geographic else unit_name(fitted.crs)
+    length = fit_unit_name(fitted.crs)
     area = f"{length or 'unit'}^2"
     units: list[str | None] = [area]
     for one in slices:

@@ -9,6 +9,7 @@ from geo_csrbf.errors import CRSError, FileError, OptionError
 from geo_csrbf.geo.crs import unit_size
 from geo_csrbf.geo.lengths import is_number, metres_in
 from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
+from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice
@@ -19,7 +20,6 @@ _CELLS_A_SPACING = 2 * math.pi / 3
 """About as in a default grid, but never in step with gridded points, where errors are least."""
 _MOST_CELLS_A_POINT, _MOST_CELLS = 8, (40_000, 4_000_000)
 """In one polygon: so many to a point, or the first of these; the second for a fine base raster."""
-_METRES_A_DEGREE = 111_195.0
 
 
 def open_base(base: Any, fitted: FitResult) -> Base:
@@ -66,7 +66,7 @@ def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
     step, most = math.inf, _MOST_CELLS[0]
     for fit in (fitted, base) if isinstance(base, FitResult) else (fitted,):
         # On the sphere lengths are in metres.
-        unit = 1.0 if fit.crs is None or fit.crs.is_geographic else unit_size(fit.crs)
+        unit = 1.0 if fit.crs is None or fit.on_sphere else unit_size(fit.crs)
         for one in fit.slices():
             spacing = one.model and one.model.summary().get("spacing")
             step = min(step, unit * (spacing or math.inf) / _CELLS_A_SPACING)
@@ -74,7 +74,9 @@ def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
     if isinstance(base, Raster):
         grid, unit = base.grid, 1.0
         if grid.crs is not None and fitted.crs is not None:
-            unit = unit_size(grid.crs) * (_METRES_A_DEGREE if grid.crs.is_geographic else 1)
+            unit = unit_size(grid.crs) * (
+                metres_per_degree(grid.crs) if grid.crs.is_geographic else 1
+            )
         step = min(step, unit * min(grid.dx, grid.dy))
         most = max(most, min(grid.width * grid.height, _MOST_CELLS[1]))
     return step, most

@@ -2,6 +2,8 @@ import geopandas as gpd
 import numpy as np
 import pytest
 
+import geo_csrbf  # noqa: F401 (registers the accessors)
+
 
 @pytest.fixture(scope="session")
 def scatter():

@@ -80,6 +80,7 @@ def test_areas_are_those_on_the_ground(lon, lat, fit_crs, own, unit):
     assert (found.attrs["units"]["area"] == "m^2") == (unit == 1)
 
 
+@pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
 @pytest.mark.parametrize("transform", [None, "log", "sqrt"])
 def test_the_mean_and_its_error_are_those_of_the_draws(scatter, transform):
     points = scatter(40).assign(z=lambda p: np.exp(2 * (p.z - 20)) if transform == "log" else p.z)

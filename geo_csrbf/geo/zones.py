@@ -27,6 +27,8 @@ WINDOW = 256
 """Cells along the side of a piece. Its square is about the number of nodes in a task."""
 _FEWEST_CELLS = 1024
 """In a polygon, however small. The midpoint rule then has a cone's volume to 0.1%."""
+_WIDEST_CELL = 100_000.0
+"""In metres. The curve of the Earth then costs an area no more than two parts in 100,000."""
 _NUDGE = {True: 1e-5, False: 1.0}
 """Degrees or metres: of the differences that measure the ground, far above a projection's noise."""
 
@@ -104,7 +106,7 @@ def cut_up(shapes: Array, crs: CRS | None, step: float, most: int) -> list[list[
     zones = np.flatnonzero(shapely.area(shapes) > 0)
     if not len(zones):
         return []
-    shapes = shapes[zones]
+    shapes, step = shapes[zones], step if crs is None else min(step, _WIDEST_CELL)
     inner = shapely.get_coordinates(shapely.point_on_surface(shapes))
     usual = step / np.nan_to_num(np.linalg.norm(_tangents(inner, crs), axis=2).max(axis=0), nan=1)
     area, length = shapely.area(shapes), shapely.length(shapes)

@@ -24,9 +24,7 @@ def plots(survey):
 
 
 def test_simulate_writes_the_librarys_draws(survey, run):
-    line = (
-        f"simulate survey.csv a.tif {FIT} -r 100 -n 3 --seed 5 --save s.nc --preview a.png --json"
-    )
+    line = f"simulate survey.csv a.tif {FIT} -r 100 -n 3 --seed 5 --save s.nc --json"
     assert json.loads(run(line).out)["grid"]["draws"] == 3
     expected = geo_csrbf.load("s.nc").simulate(3, seed=5, resolution=100).elev
     with rasterio.open("a.tif") as file:

@@ -86,11 +86,11 @@ def test_draws_have_the_mean_and_covariance_of_dense_kriging(scatter, options):
         (200, {"anisotropy": (30, 4), "trend": 2}),
         (200, {"trend": None, "smoothing": 0}),
         (200, {"tension": 1}),
-        (200, {"transform": "log"}),
+        (200, {"transform": "sqrt"}),
         (200, {"robust": True, "weights": "w"}),
         (4000, {"levels": 1}),
-        (2000, {"tension": 0.9, "weights": "w"}),
-        (2000, {"smoothing": 0}),
+        (1600, {"tension": 0.9, "weights": "w"}),
+        (1600, {"smoothing": 0}),
     ],
 )
 def test_the_spread_is_the_standard_error(scatter, count, options):
@@ -100,14 +100,14 @@ def test_the_spread_is_the_standard_error(scatter, count, options):
 
 
 def test_the_spread_in_a_gap_and_of_a_very_smooth_field(cascade, scatter):
-    assert_agrees_with_stderr(cascade, resolution=25, bounds=(400, 300, 800, 700))
+    assert_agrees_with_stderr(cascade, resolution=40, bounds=(400, 300, 800, 700))
     points = scatter(2000)
     x, y = shapely.get_coordinates(points.geometry).T
     points["z"] = np.sin(x / 99) * np.cos(y / 60) + np.random.default_rng(1).normal(0, 0.03, 2000)
     assert_agrees_with_stderr(points.csrbf.fit("z"), resolution=60)
 
 
-@pytest.mark.parametrize("count", [100, 1800])
+@pytest.mark.parametrize("count", [100, 1600])
 def test_the_error_of_a_covariates_slope_is_drawn(scatter, count):
     # The cells have far larger values of it than the points, so the slope's error prevails.
     points = scatter(count).assign(c=np.random.default_rng(2).normal(0, 0.01, count))

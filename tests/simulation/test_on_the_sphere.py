@@ -21,8 +21,12 @@ def test_the_spread_is_the_standard_error_on_and_between_charts(globe):
     assert np.median(ratio) == pytest.approx(1, abs=0.04) and np.abs(ratio - 1).max() < 0.25
 
 
+@pytest.mark.filterwarnings("ignore:The grid")
 def test_draws_are_continuous_at_180_degrees_and_at_a_pole(globe):
-    for crs, bounds, cell in [(4326, (179.99, 0, 180.01, 0.01), 0.01), (3413, (-9, -9, 9, 9), 9)]:
+    for crs, bounds, cell in [
+        (4326, (179.9999, 0, 180.0001, 1e-4), 1e-4),
+        (3413, (-9, -9, 9, 9), 9),
+    ]:
         draws = globe.simulate(8, crs=crs, bounds=bounds, resolution=cell).z.values
         assert np.ptp(draws, axis=(1, 2)).max() < 0.02 * draws.std(axis=0).min()
 
@@ -34,6 +38,6 @@ def test_a_mask_reaches_across_180_degrees(globe):
 
 def test_the_mean_of_the_whole_earth(globe):
     found = globe.zonal(shapely.box(-180, -90, 180, 90), draws=32).iloc[0]
-    assert found["area"] == pytest.approx(5.100656e14, rel=2e-4)
+    assert found["area"] == pytest.approx(5.100656e14, rel=5e-5)
     assert found.z_mean == pytest.approx(1 / 3, abs=3 * found.z_mean_stderr)
     assert found.z_mean_stderr < 0.004

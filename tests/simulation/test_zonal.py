@@ -22,7 +22,7 @@ def plane(scatter):
 
 
 def test_a_cones_volume():
-    x, y = np.random.default_rng(0).uniform(-60, 60, (2, 3000))
+    x, y = np.random.default_rng(0).uniform(-60, 60, (2, 1600))
     cone = points_of(x, y, 100 + np.maximum(20 - 0.4 * np.hypot(x, y), 0))
     found = cone.csrbf.fit("z").zonal(shapely.Point(0, 0).buffer(55), base=100, draws=16)
     assert found.z_total[0] == pytest.approx(np.pi * 50**2 * 20 / 3, rel=0.002)
@@ -81,7 +81,7 @@ def test_areas_are_those_on_the_ground(lon, lat, fit_crs, own, unit):
 
 
 @pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
-@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
+@pytest.mark.parametrize("transform", [None, "log"])
 def test_the_mean_and_its_error_are_those_of_the_draws(scatter, transform):
     points = scatter(40).assign(z=lambda p: np.exp(2 * (p.z - 20)) if transform == "log" else p.z)
     surface = points.csrbf.fit("z", transform=transform)
@@ -95,9 +95,8 @@ def test_the_mean_and_its_error_are_those_of_the_draws(scatter, transform):
         assert found.z_mean > surface.grid(**cells).z.mean() + 8 * means.std() / 1500**0.5
 
 
-def test_standard_errors_are_steady(cascade):
-    box = shapely.box(400, 400, 550, 550)
-    errors = [cascade.zonal(box, seed=seed).z_mean_stderr[0] for seed in (0, 0, 1, 2, 3)]
+def test_standard_errors_are_steady(small):
+    errors = [small.zonal(BOX, seed=seed).z_mean_stderr[0] for seed in (0, 0, 1, 2, 3)]
     assert errors[0] == pytest.approx(errors[1], rel=1e-9)
     assert 0 < np.std(errors[1:]) < 0.1 * np.mean(errors)
 

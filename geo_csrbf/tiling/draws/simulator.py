@@ -37,6 +37,8 @@ _NODES_A_CELL = 1.5
 _STEEPEST = 27.0
 """Of a level's weight to the next finer one's. At this ratio two levels of Wendland C² are equally
 rough over short distances. With 12 or 81, the draws of a smooth field spread a quarter too far."""
+_STEEPEST_A_CELL = 3.0
+"""The same, for each cell in the level's radius. Fewer than nine miss more than that roughness."""
 _INTERPOLATING = 0.7
 """Degrees of freedom to a point, beyond which a cascade's local variance changes between points."""
 
@@ -51,7 +53,9 @@ class SplineSimulator:
         model = spline.parameters.variance
         assert model.covariance is not None
         # Standard errors are those of the likelihood's covariance, whatever the tension.
-        covariance = model.covariance if len(spline.stages) == 1 else _for_cascade(model.covariance)
+        covariance = model.covariance
+        if len(spline.stages) > 1:
+            covariance = _for_cascade(covariance, spline.parameters.stages)
         self.stages = [replace(one.stage, covariance=covariance) for one in spline.stages]
         self.smoothing = model.smoothing
         tight = spline.report["df"] > _INTERPOLATING * spline.report["n"]
@@ -115,14 +119,16 @@ class SplineSimulator:
         return found
 
 
-def _for_cascade(covariance: Covariance) -> Covariance:
+def _for_cascade(covariance: Covariance, stages: Sequence[Stage]) -> Covariance:
     """The weights with which a cascade comes nearest to the joint solution.
 
     A level's cells miss its finest detail, which the levels below must have the weight to take up.
     """
     weights = list(covariance.weights)
-    for j in reversed(range(len(weights) - 1)):
-        weights[j] = max(weights[j], weights[j + 1] / _STEEPEST)
+    for stage in stages[:-1]:
+        for j in reversed(range(stage.first, stage.stop)):
+            ratio = min(_STEEPEST, _STEEPEST_A_CELL * covariance.radii[j] / stage.cell)
+            weights[j - 1] = max(weights[j - 1], weights[j] / ratio)
     steps = steepened(replace(covariance, weights=tuple(weights))).weights
     return replace(covariance, weights=tuple(weights[0] * step for step in steps))
 

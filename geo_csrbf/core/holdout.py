@@ -14,7 +14,9 @@ from scipy.spatial.distance import cdist
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.separation import separated_covariance
 from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.windows import Window
 
 _TIED, _NEIGHBOURS = 0.9, 30
 """On contours, this share of points equal their nearest neighbour, but few equal all of so many."""
@@ -69,7 +71,7 @@ def stretches(xy: Array, gap: float) -> list[Group]:
 
 
 def hold_out(
-    windows: Sequence[tuple[Sites, Sequence[Group]]],
+    windows: Sequence[tuple[Window, Sequence[Group]]],
     covariance: Covariance,
     smoothing: float,
     excess: float,
@@ -79,10 +81,15 @@ def hold_out(
     Holding out doubles a gap, so the best λ is taken to be ``excess`` times too large.
     """
     errors, between, along = np.zeros((3, len(_FACTORS)))
-    for sites, groups in windows:
+    for window, groups in windows:
+        sites, sides = window.sites, window.sides
         scale = np.sqrt(sites.weight)
-        matrix = (covariance(cdist(sites.xy, sites.xy)) * scale).T * scale
-        eigenvalues, vectors = np.linalg.eigh(matrix)
+        matrix = (
+            covariance(cdist(sites.xy, sites.xy))
+            if sides is None
+            else separated_covariance(covariance, sites.xy, sides, sites.xy, sides)
+        )
+        eigenvalues, vectors = np.linalg.eigh((matrix * scale).T * scale)
         projected = (sites.values[:, 0] * scale) @ vectors
         inverses = 1 / (np.maximum(eigenvalues, 0) + _FACTORS[:, None] * smoothing)
         for rows, scored in groups:

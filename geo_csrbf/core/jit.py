@@ -27,6 +27,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a small function that only compiled loops call. It needs no cache of its own."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
 class _Announcer(event.Listener):
     said = False
 

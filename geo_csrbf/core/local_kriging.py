@@ -20,7 +20,7 @@ from geo_csrbf.core.lanczos import dot
 from geo_csrbf.core.lapack import LETTERS, dpotrf, dtrsm
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import cell_keys, run_starts
-from geo_csrbf.core.windows import KERNEL_SHARPNESS, NOISE_FLOOR
+from geo_csrbf.core.windows import CURVATURE, KERNEL_SHARPNESS, NOISE_FLOOR
 
 X, Y, PRECISION, COUNT, SPREAD, VALUE = range(6)
 """Columns of a table of sites. Precision is weight over λ; spread is a mean squared distance."""
@@ -31,9 +31,8 @@ _SCREENED = 200
 """A layer is left out if every sector has a site this many times nearer, in squared distance."""
 _MOST_INNER, _BATCH = 1900, 128
 """Unpooled sites in a patch, and places solved at a time. They bound its memory at 32 MB."""
-_NARROW, _CURVATURE = 0.125, 12
-"""A mean spread over more radii than the first averages a component away. One spread over s
-radii, fewer than that, misses the value at its centroid by a variance of about the second × s³."""
+_NARROW = 0.125
+"""A mean that is spread over more radii than this averages part of a component away."""
 _FADING = 0.3
 """How fast, in squared sides of a patch, a site's error stops counting toward the local scale."""
 _SIDE = 0.7
@@ -281,7 +280,7 @@ def _solve_patches(
                     together = 1 / (1 + KERNEL_SHARPNESS * size * size)
                     work[j, i] = np.sqrt(together + (1 - together) / near[COUNT, i])
                 else:
-                    noise[i] += _CURVATURE * weights[j] * size * size * size
+                    noise[i] += CURVATURE * weights[j] * size * size * size
         floor = NOISE_FLOOR * total
         while floor < 100 * total:  # Rounding can spoil a factor; more noise mends it.
             for i in range(n):

@@ -15,6 +15,7 @@ from scipy.spatial.distance import pdist, squareform
 from geo_csrbf.core.covariance import Covariance, add_covariance
 from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.separation import Sides, damping
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.tile import orthonormal_rows
 
@@ -22,6 +23,8 @@ NOISE_FLOOR = 1e-12
 """The least noise variance, as a share of the signal's, that double precision can carry."""
 KERNEL_SHARPNESS = 14
 """The Gaussian that best matches Wendland C² has a variance of radius² over this."""
+CURVATURE = 12
+"""A mean over s radii misses the value at its centroid by a variance of about this times s³."""
 _STEP = 1e-3
 """Of the difference that gives a kernel's slope: far above rounding, and far below its bends."""
 
@@ -35,10 +38,13 @@ class Window:
     """The least distance between sites that their sampling aims at; 0 for the points themselves."""
     tracks: Array | None = None
     """The track of each site."""
+    sides: Sides | None = None
+    """Where there are barriers or breaklines."""
 
     def take(self, rows: Array) -> Window:
         tracks = None if self.tracks is None else self.tracks[rows]
-        return replace(self, sites=self.sites.take(rows), tracks=tracks)
+        sides = self.sides and self.sides.take(rows)
+        return replace(self, sites=self.sites.take(rows), tracks=tracks, sides=sides)
 
 
 class Components(NamedTuple):
@@ -78,11 +84,28 @@ def averaged(sites: Sites, radius: float) -> Array:
     return together + (1 - together) / sites.count
 
 
+def misplacement(sites: Sites, covariance: Covariance) -> Array:
+    """The variance by which a mean misses the field at its centroid."""
+    sizes = np.sqrt(sites.spread / sites.weight)[:, None] / covariance.radii
+    return np.minimum(CURVATURE * sizes**3, 1 / sites.count[:, None]) @ covariance.weights
+
+
 class WindowTerm:
     def __init__(self, window: Window, components: Components) -> None:
         sites, self.window = window.sites, window
         self.xy = sites.xy - sites.xy.mean(axis=0)
         local = [np.ones(len(sites)), *self.xy.T]
+        self.dampings: list[Array] = []
+        if (sides := window.sides) is not None:
+            regions = sides.regions == np.unique(sides.regions)[:, None]
+            local += [*regions, *sides.coordinates.T]
+            apart = (
+                squareform(pdist(sides.coordinates, "sqeuclidean"))
+                if sides.coordinates.size
+                else 0.0
+            )
+            together = sides.regions[:, None] == sides.regions
+            self.dampings = [together * damping(apart, radius) for radius in components.radii]
         self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
         self.data = sites.values[:, 0] - (self.basis @ sites.values[:, 0]) @ self.basis
         # Replicates add their scatter to what is known of the noise.
@@ -160,6 +183,8 @@ class WindowTerm:
             add_covariance(distance[pairs], len(part), radius, variances[j : j + 1], *kernel, part)
             if amplitude is not None:
                 part *= amplitude[first[pairs]] * amplitude[second[pairs]]
+            if j < len(self.dampings):
+                part *= self.dampings[j][first, second]
             sums[kind, pairs] += part
             diagonals[kind] += variances[j] * (1.0 if amplitude is None else amplitude**2)
         field, shared = (squareform(sums[k]) + np.diag(diagonals[k]) for k in (0, 1))
@@ -170,5 +195,7 @@ class WindowTerm:
             add_covariance(distance, len(distance), radius, weights[j : j + 1], *kernel, out[j])
         for j, amplitude in self.amplitudes.items():
             out[j] *= np.outer(amplitude, amplitude).ravel()
+        for j, factor in enumerate(self.dampings):
+            out[j] *= factor.ravel()
         if (tracks := self.window.tracks) is not None:
             out[self.levels : len(self.terms)] *= (tracks[:, None] == tracks).ravel()

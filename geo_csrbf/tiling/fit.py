@@ -1,10 +1,13 @@
 """Fit a tiled spline to each variable of some points."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
 from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.windows import Window
@@ -37,10 +40,27 @@ _COPIES = 0.5
 """Huddles hold copies if their scatter is below this share of the noise found without them."""
 
 
+class LineModel(Protocol):
+    """Barriers and breaklines, which a layer above provides."""
+
+    def beside(self, window: Window, origin: Array) -> Window:
+        """The window, whose places are from ``origin``, with its sites' sides of the lines."""
+
+    def around(
+        self,
+        spline: Spline,
+        blocks: PointBlocks,
+        plan: Plan,
+        solved: Covariance,
+        settings: Settings,
+    ) -> Any:
+        """The `Model` that takes the place of a spline which was solved without the lines."""
+
+
 def fit_splines(
-    blocks: PointBlocks, settings: Settings, *, stack: bool = False
-) -> list[Spline | None]:
-    """A spline for each variable, or None for one that has no points.
+    blocks: PointBlocks, settings: Settings, *, stack: bool = False, lines: LineModel | None = None
+) -> list[Any]:
+    """A `Spline` for each variable, or what ``lines`` make of it, or None for one that has no points.
 
     Small slices of a ``stack`` share the radius, the levels' weights and the anisotropy, and each
     has its own smoothing.
@@ -50,7 +70,7 @@ def fit_splines(
             "smoothing=0 passes through every point, blunders too. Leave smoothing unset, or "
             "leave out robust=True."
         )
-    fitter = _Fitter(settings)
+    fitter = _Fitter(settings, lines)
     with single_threaded():
         small = blocks.observed.max() <= ONE_TILE_POINTS
         if stack and small and settings.levels != 1 and not (settings.robust or blocks.has_tracks):
@@ -63,8 +83,8 @@ def fit_splines(
 
 
 class _Fitter:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, lines: LineModel | None) -> None:
+        self.settings, self.lines = settings, lines
         self.notes: dict[str, str] = {}
         """One warning of each kind, however many slices or passes there are."""
         self._plan: Plan | None = None
@@ -82,18 +102,18 @@ class _Fitter:
             ols = fit_least_squares(blocks, self.settings.trend, stack.origin)
             if blocks.extent and not ols.exact:
                 if not windows and (
-                    found := self._without_copies(blocks, ols, _windows(blocks, ols))
+                    found := self._without_copies(blocks, ols, self._windows(blocks, ols))
                 ):
                     self._copies = found[0]
                 fullest = self._merged(blocks)
-                windows += _windows(fullest, ols)
+                windows += self._windows(fullest, ols)
         if windows:
             check_radii(fullest, self.settings.radius)
             plan = plan_levels(fullest, windows, self.settings)
             search = plan.search and replace(plan.search, prior_sd=_SLICE_PRIOR_SD)
             self._plan, self._origin = replace(plan, search=search), stack.origin
 
-    def plain(self, blocks: PointBlocks) -> Spline:
+    def plain(self, blocks: PointBlocks) -> Any:
         settings, count = self.settings, blocks.count
         origin = blocks.origin if self._origin is None else self._origin
         ols = fit_least_squares(blocks, settings.trend, origin)
@@ -103,7 +123,7 @@ class _Fitter:
                 "say nothing about the slope across that line, so the trend is level in that "
                 "direction. Check the coordinates, or use mask= to keep the grid near the points."
             )
-        if ols.exact or not blocks.extent:
+        if (ols.exact and not self.lines) or not blocks.extent:
             if blocks.count <= len(ols.coefficients) or not blocks.extent:
                 self.notes["few"] = (
                     "The points are at so few places that the surface is just the trend through "
@@ -114,13 +134,19 @@ class _Fitter:
             blocks, plan = self._merged(blocks), self._plan
         else:
             blocks, plan = self._planned(blocks, ols)
+        copies, errors = count - blocks.count, None
+        if self.lines:
+            # A jump would mislead any criterion of a tile that does not know of it.
+            plan = replace(plan, search=None)
         if plan.tracks:
-            errors, uncertainty = level_tracks(blocks, ols, plan)
-            levelled = blocks.changed([errors.near(box).removed_from for box in blocks.boxes])
-            spline = with_track_errors(self._solved(levelled, ols, plan), plan, errors, uncertainty)
-        else:
-            spline = self._solved(blocks, ols, plan)
-        return replace(spline, report=spline.report | {"n": count, "copies": count - blocks.count})
+            errors, uncertainty = level_tracks(blocks, ols, plan, partial(self._beside, ols))
+            blocks = blocks.changed([errors.near(box).removed_from for box in blocks.boxes])
+        spline = self._solved(blocks, ols, plan)
+        spline = with_track_errors(spline, plan, errors, uncertainty) if errors else spline
+        spline = replace(spline, report=spline.report | {"n": count, "copies": copies})
+        if not self.lines:
+            return spline
+        return self.lines.around(spline, blocks, plan, spline.stages[0].stage.covariance, settings)
 
     def robust(self, blocks: PointBlocks) -> Spline:
         """Fit, find the blunders, and fit again, until they stay much the same."""
@@ -140,14 +166,14 @@ class _Fitter:
     def _planned(self, blocks: PointBlocks, ols: LeastSquares) -> tuple[PointBlocks, Plan]:
         """Also the points to solve, in which copies are merged."""
         check_radii(blocks, self.settings.radius)
-        if self.settings.levels == 1:
+        if self.settings.levels == 1 and not self.lines:
             return blocks, plan_one_level(blocks, ols, self.settings)
-        windows = _windows(blocks, ols)
+        windows = self._windows(blocks, ols)
         if found := self._without_copies(blocks, ols, windows):
             _, blocks, windows, plan = found
         else:
             plan = plan_levels(blocks, windows, self.settings)
-        return blocks, allow_for_lines(blocks, ols, plan, windows)
+        return blocks, allow_for_lines(blocks, ols, plan, windows, partial(self._beside, ols))
 
     def _without_copies(
         self, blocks: PointBlocks, ols: LeastSquares, windows: list[Window]
@@ -159,7 +185,7 @@ class _Fitter:
         for huddles in find_huddles(blocks, windows):
             merged, scatter = merge_huddles(blocks, huddles)
             if np.isfinite(scatter) and merged.count > 3 * len(ols.coefficients):
-                windows = _windows(merged, ols)
+                windows = self._windows(merged, ols)
                 plan = plan_levels(merged, windows, self.settings)
                 unresolved = plan.white_noise + sum(plan.covariance.weights[: plan.rough])
                 if scatter < _COPIES * unresolved * (plan.variance or 0.0):
@@ -197,6 +223,8 @@ class _Fitter:
         tension = equivalent_tension(plan, covariance) if tension is None else tension
         return replace(spline, report=spline.report | {"tension": tension})
 
+    def _windows(self, blocks: PointBlocks, ols: LeastSquares) -> list[Window]:
+        return [self._beside(ols, w) for w in scale_windows(blocks, ols, dense_spacing(blocks))]
 
-def _windows(blocks: PointBlocks, ols: LeastSquares) -> list[Window]:
-    return scale_windows(blocks, ols, dense_spacing(blocks))
+    def _beside(self, ols: LeastSquares, window: Window) -> Window:
+        return self.lines.beside(window, ols.origin) if self.lines else window

@@ -85,6 +85,18 @@ class PointBlocks:
             return PointBlocks([delay(_same, points)], points)
         return PointBlocks([delay(*call) for call in zip(changes, self.blocks, strict=True)])
 
+    def joined(self, more: Points) -> PointBlocks:
+        """With more points, in blocks of their own that may overlap the others."""
+        if not len(more):
+            return self
+        if self.local is not None:
+            return PointBlocks.from_points(Points.concatenate([self.local, more]))
+        return PointBlocks([*self.blocks, *PointBlocks.from_points(more).blocks])
+
+    def persisted(self) -> PointBlocks:
+        """With any changes to the blocks made now, rather than at each use."""
+        return self if self.local is not None else PointBlocks(hold(self.blocks))
+
     @property
     def bounds(self) -> Bounds:
         return union(self.boxes)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import FitStatistics
 from geo_csrbf.core.points import Array
@@ -41,6 +43,17 @@ class Plan:
     @property
     def radius(self) -> float:
         return self.covariance.radii[self.rough]
+
+    @property
+    def resolved_radius(self) -> float:
+        """The radius of a level that would just stand above the noise; at least the finest's."""
+        radii, weights = np.array(self.covariance.radii), np.array(self.covariance.weights)
+        # A wider level adds the roughness of its own cubic term. About four points share in a
+        # bump of the finest level, and nine times as many in each next one.
+        rough = np.cumsum((weights / radii**3)[::-1])[::-1] * radii**3
+        ratios = np.log(rough * 4 * (radii / self.radius) ** 2 / self.smoothing)
+        found = np.interp(0.0, np.maximum.accumulate(ratios), np.log(radii))
+        return max(float(np.exp(found)), self.radius)
 
     @property
     def levels(self) -> int:

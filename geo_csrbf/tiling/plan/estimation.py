@@ -1,6 +1,6 @@
 """The plan of a fit with several levels: their weights, the anisotropy, and the start for λ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,7 +42,7 @@ def plan_levels(blocks: PointBlocks, windows: Sequence[Window], settings: Settin
     spanning = max(int(np.ceil(np.log(blocks.extent / radius) / np.log(RATIO))) + 1, 2)
     count = min(settings.levels or spanning, spanning + _SPARE_LEVELS, _MOST_LEVELS)
     whole, gap = blocks.count <= ONE_TILE_POINTS, line_gap(windows)
-    rough, along_lines = _ROUGH_TERMS * whole, lie_along_lines(windows, gap)
+    rough, along_lines = _ROUGH_TERMS * (whole and count > 1), lie_along_lines(windows, gap)
     radii = tuple(radius * RATIO**j for j in range(-rough, count))
     varying = radii[rough:-1][:_TRACK_LEVELS]
     found = fit_components(
@@ -81,7 +81,11 @@ def plan_levels(blocks: PointBlocks, windows: Sequence[Window], settings: Settin
 
 
 def allow_for_lines(
-    blocks: PointBlocks, ols: LeastSquares, plan: Plan, windows: Sequence[Window]
+    blocks: PointBlocks,
+    ols: LeastSquares,
+    plan: Plan,
+    windows: Sequence[Window],
+    beside: Callable[[Window], Window],
 ) -> Plan:
     """On contours, and on tracks that no column names, choose one λ by holding out lines."""
     if plan.search is None:
@@ -95,6 +99,7 @@ def allow_for_lines(
         groups = [stretches(sites.xy, plan.line_gap) for sites in found]
     else:
         return plan
-    stretched = [replace(sites, xy=sites.xy @ plan.stretch) for sites in found]
+    located = (beside(Window(sites, 0.0)) for sites in found)
+    stretched = [replace(w, sites=replace(w.sites, xy=w.sites.xy @ plan.stretch)) for w in located]
     held = hold_out([*zip(stretched, groups, strict=True)], plan.covariance, plan.smoothing, excess)
     return replace(plan, smoothing=held.smoothing, search=None, inflation=held.inflation)

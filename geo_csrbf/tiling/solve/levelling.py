@@ -39,7 +39,9 @@ _SOLVES_A_TASK, _SAMPLED = 16, 8
 """A task takes a few tenths of a second, and one site in so many serves for a mean variance."""
 
 
-def level_tracks(blocks: PointBlocks, ols: LeastSquares, plan: Plan) -> tuple[TrackErrors, float]:
+def level_tracks(
+    blocks: PointBlocks, ols: LeastSquares, plan: Plan, beside: Callable[[Window], Window]
+) -> tuple[TrackErrors, float]:
     """The errors, and the mean variance of their estimates in multiples of the finest level's."""
     assert plan.tracks is not None
     window = _track_means(blocks, ols, plan.line_gap / CELLS_A_GAP)
@@ -49,7 +51,7 @@ def level_tracks(blocks: PointBlocks, ols: LeastSquares, plan: Plan) -> tuple[Tr
     model = _LocalModel(plan.covariance, plan.tracks, plan.white_noise, plan.stretch)
 
     def each(method: Callable[..., Any], data: Window) -> list[Any]:
-        graph, work = Graph(), [(data.take(rows), share) for rows, share in hoods]
+        graph, work = Graph(), [(beside(data.take(rows)), share) for rows, share in hoods]
         starts = range(0, len(work), _SOLVES_A_TASK)
         tasks = [graph.task(_apply, method, work[k : k + _SOLVES_A_TASK])() for k in starts]
         return [result for results in graph.compute(*tasks) for result in results]

@@ -1,0 +1,172 @@
+"""A fit with lines, evaluated in one part of the plane with its points at hand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.boxes import Box, inside, padded, touching, union
+from geo_csrbf.core.expansion import DERIVATIVES, box_weight
+from geo_csrbf.core.model import Evaluator
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.sites import Sites, new_places, place_order
+from geo_csrbf.lines.linework import OUTSIDE, Linework
+from geo_csrbf.lines.neighbourhood import BLEND, CONTEXT, FieldModel, Neighbourhood
+from geo_csrbf.tiling import VarianceModel
+
+_STEP = 0.005
+"""Of the differences that give derivatives, in point spacings: rounding and bending balance."""
+_STENCIL = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (0, 0), (1, 1), (-1, -1)])
+_DIFFERENCES = 0.5 * np.array(
+    [
+        [1, -1, 0, 0, 0, 0, 0],
+        [0, 0, 1, -1, 0, 0, 0],
+        [2, 2, 0, 0, -4, 0, 0],
+        [-1, -1, -1, -1, 2, 1, 1],
+        [0, 0, 2, 2, -4, 0, 0],
+    ]
+)
+SAMPLES = 24
+"""Of each region's points, for the parts of it that are far from them all."""
+_SMALL_FIRST = 2
+"""A square's weight goes as its side to minus this, since a small one sees the points in detail."""
+
+
+@dataclass(frozen=True)
+class LineParameters:
+    """All of a fit with lines but its tiled spline, its points and its squares."""
+
+    linework: Linework
+    field: FieldModel
+    variance: VarianceModel
+    origin: Array
+    bounds: Box
+    """Of the points."""
+    samples: Array
+    """(n, 5): x, y, value, weight and region of a few points in each region that has any."""
+    heaviest: float
+    """Points of more weight than this are heights on breaklines."""
+
+
+@dataclass(frozen=True)
+class LocalLines:
+    """A `core.model.Evaluator`."""
+
+    fit: LineParameters
+    squares: Array
+    """(n, 9): the box, whether it is solved with the lines, and the box of its weight."""
+    splines: Sequence[Evaluator]
+    """The tiled spline, if any square is left to it."""
+    blocks: Sequence[Points]
+
+    @single_threaded()
+    def evaluate(
+        self,
+        xy: Array,
+        covariates: Array | None = None,
+        *,
+        stderr: bool = False,
+        derivatives: int = 0,
+    ) -> dict[str, Array]:
+        """Derivatives are differences on the place's own side of every line."""
+        names = DERIVATIVES[: (1, 3, 6)[derivatives]]
+        places, step = xy, _STEP * self.fit.linework.spacing
+        stencil = _STENCIL[: (0, 4, 7)[derivatives]]
+        if derivatives:
+            centres = self.fit.linework.off_lines(xy, 2 * step)
+            places = np.vstack([xy, *(centres + step * stencil[:, None])])
+        found = self._blended(places, len(xy) * stderr)
+        result = {"value": found[0, : len(xy)]}
+        around = found[0, len(xy) :].reshape(len(stencil), len(xy))
+        for k, name in enumerate(names[1:]):
+            result[name] = _DIFFERENCES[k, : len(stencil)] @ around / step ** (len(name) - 1)
+        if stderr:
+            result["stderr"], result["noise"] = found[1:, : len(xy)]
+        return result
+
+    def _blended(self, xy: Array, with_errors: int) -> Array:
+        """Value, standard error and noise; the last two for the first ``with_errors`` places."""
+        sums, total, tiled = np.zeros((3, len(xy))), np.zeros(len(xy)), np.zeros(len(xy))
+        linework = self.fit.linework
+        regions = linework.regions_of(linework.off_barriers(xy) if len(linework.regions) else xy)
+        order = np.flatnonzero(np.isin(regions, self.fit.samples[:, 4]))
+        order = order[np.argsort(xy[order, 0])]
+        x, y = xy[order].T.copy()
+        for square in self.squares if len(xy) else ():
+            side = square[2] - square[0]
+            xmin, ymin, xmax, ymax = padded(square[5:], BLEND * side)
+            start, stop = np.searchsorted(x, [xmin, xmax])
+            rows = order[start:stop][(y[start:stop] > ymin) & (y[start:stop] < ymax)]
+            if not len(rows):
+                continue
+            weight = box_weight(xy[rows], square[5:], BLEND * side)[0]
+            weight *= (self.fit.linework.spacing / side) ** _SMALL_FIRST
+            total[rows] += weight
+            if square[4]:
+                sums[:, rows] += weight * self._in_square(square, xy[rows], rows < with_errors)
+            else:
+                tiled[rows] += weight
+        wanted = np.arange(len(xy)) < with_errors
+        for errors in (False, True):
+            if len(rows := np.flatnonzero((tiled > 0) & (wanted == errors))):
+                found = self.splines[0].evaluate(xy[rows], stderr=errors)
+                sums[: len(found), rows] += tiled[rows] * np.array(list(found.values()))
+        return np.divide(sums, total, out=sums + np.nan, where=total > 0)
+
+    def _in_square(self, square: Array, xy: Array, with_errors: Array) -> Array:
+        fit, out = self.fit, np.zeros((3, len(xy)))
+        if (solved := self._neighbourhood(square)) is None:
+            return out + np.nan
+        out[0, ~with_errors] = solved.evaluate(xy[~with_errors], stderr=False)[0]
+        if with_errors.any():
+            model, misses = fit.variance, solved.squared_misses(fit.heaviest)
+            scale = (model.prior_df * model.prior_mean + misses.sum()) / (
+                model.prior_df + len(misses)
+            )
+            value, variance = solved.evaluate(xy[with_errors], stderr=True)
+            stderr = np.sqrt(model.inflation * scale * variance + model.levelling)
+            noise = np.sqrt(scale * fit.field.smoothing + model.track_noise) + 0 * value
+            out[:, with_errors] = value, stderr, noise
+        return out
+
+    def _neighbourhood(self, square: Array) -> Neighbourhood | None:
+        fit, sites = self.fit, self._sites
+        if np.isinf(square[5:]).all():
+            return Neighbourhood(sites, fit.linework, fit.field, square[:4], None)
+        box = padded(square, CONTEXT * (square[2] - square[0]))
+        start, stop = np.searchsorted(sites.xy[:, 0], [box[0], box[2]])
+        sites = sites.take(start + np.flatnonzero(inside(sites.xy[start:stop], box)))
+        linework = fit.linework.near(box)
+        if len(linework.regions):
+            sites = Sites.concatenate([sites, self._from_afar(square, box, sites, linework)])
+        return Neighbourhood(sites, linework, fit.field, box, square[:4]) if len(sites) else None
+
+    def _from_afar(self, square: Array, box: Box, sites: Sites, linework: Linework) -> Sites:
+        """Samples of the regions that reach into the square, but have few sites in ``box``."""
+        samples, side = self.fit.samples, square[2] - square[0]
+        present = [OUTSIDE, *touching(shapely.bounds(linework.regions), square[5:], BLEND * side)]
+        regions, counts = np.unique(linework.regions_of(sites.xy), return_counts=True)
+        lacking = np.setdiff1d(present, regions[counts >= SAMPLES])
+        own = samples[np.isin(samples[:, 4], lacking) & ~inside(samples[:, :2], box)]
+        return Sites.of(own[:, :2], own[:, 2:3], own[:, 3])
+
+    @cached_property
+    def _sites(self) -> Sites:
+        """The distinct places that the squares see, in their order."""
+        parts = [Points.of(np.empty((0, 2)), np.empty(0))]
+        parts += [block.take(inside(block.xy, context_of(self.squares))) for block in self.blocks]
+        points = Points.concatenate(parts)
+        points = replace(points, xy=self.fit.linework.off_barriers(points.xy))
+        points = points.take(place_order(points.xy))
+        return Sites.of(points.xy, points.values, points.weights).by_key(
+            np.cumsum(new_places(points.xy))
+        )
+
+
+def context_of(squares: Array) -> Box:
+    """Around all that the squares which are solved with the lines can see."""
+    lined = squares[squares[:, 4] > 0]
+    return union(lined[:, :4] + CONTEXT * (lined[:, 2:3] - lined[:, :1]) * [-1, -1, 1, 1])

@@ -1,4 +1,4 @@
-"""Symmetric band matrices: assembly, Cholesky factor, solves and the band of the inverse.
+"""Symmetric band matrices: their assembly, and the band of the inverse.
 
 A band has shape (n, width + 1) and holds A[j + k, j] at [j, k], which is LAPACK's lower band
 storage seen from C. Inner loops index slices from zero, which lets them vectorise.
@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dtrtri
 
+from geo_csrbf.core import envelope
 from geo_csrbf.core.covariance import Covariance, Terms, add_covariance
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.lapack import LETTERS, dgemm, dpbtrf, dpotri, dsymm, dtrsm
+from geo_csrbf.core.lapack import LETTERS, dgemm, dpotri, dsymm, dtrsm
 from geo_csrbf.core.points import Array
 
 _BLOCK = 32
@@ -67,7 +68,7 @@ def assemble(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> A
 def _fill(
     places: Array, scale: Array, reach: Array, terms: Terms, distance: Array, band: Array
 ) -> None:
-    for j in range(len(band)):
+    for j in range(len(reach)):
         count = reach[j] + 1
         x, y, s, column = places[0, j:], places[1, j:], scale[j:], band[j]
         x0, y0, s0 = x[0], y[0], s[0]
@@ -83,47 +84,14 @@ def multiply(band: Array, right: Array) -> Array:
     return np.array([dsbmv(band.shape[1] - 1, 1.0, band.T, row, lower=1) for row in right])
 
 
-def factor(band: Array, shift: float | Array = 0.0) -> Array:
-    """The Cholesky factor of ``band`` + diag(``shift``), by LAPACK, as a new band."""
-    lower = band.copy()
-    lower[:, 0] += shift
-    n, rows = lower.shape
-    sizes = np.array([n, rows - 1, rows, 0], dtype=np.int32)
-    at = sizes.ctypes.data
-    dpbtrf(LETTERS.ctypes.data, at, at + 4, lower.ctypes.data, at + 8, at + 12)
-    if sizes[3]:
-        raise np.linalg.LinAlgError("the band is not positive definite")
-    return lower
-
-
-def solve(lower: Array, right: Array) -> Array:
-    """Solve L Lᵀ x = b for each row b of ``right`` (m, n)."""
-    out = np.array(right, dtype=float, order="C")
-    substitute(lower, out)
-    return out
-
-
-@compiled
-def substitute(lower: Array, x: Array) -> None:
-    """`solve`, in place."""
-    # Every right side uses a column while it is in the cache; LAPACK reads the band once for each.
-    n, rows = lower.shape
-    for j in range(n):
-        column, count, pivot = lower[j, 1:], min(rows, n - j) - 1, 1.0 / lower[j, 0]
-        for side in range(len(x)):
-            value = x[side, j] * pivot
-            x[side, j] = value
-            below = x[side, j + 1 :]
-            for k in range(count):
-                below[k] -= value * column[k]
-    for j in range(n - 1, -1, -1):
-        column, count, pivot = lower[j, 1:], min(rows, n - j) - 1, 1.0 / lower[j, 0]
-        for side in range(len(x)):
-            below = x[side, j + 1 :]
-            total = 0.0
-            for k in range(count):
-                total += below[k] * column[k]
-            x[side, j] = (x[side, j] - total) * pivot
+def factor(
+    xy: Array, scale: Array, reach: Array, covariance: Covariance, shift: float
+) -> envelope.Factor:
+    """The Cholesky factor of what `assemble` gives, plus ``shift`` on its diagonal."""
+    band = envelope.empty_band(reach)
+    _fill(xy.T.copy(), scale, reach, covariance.terms, np.empty(band.shape[1]), band)
+    band[: len(xy), 0] += shift
+    return envelope.factor_in_place(band, reach)
 
 
 def block_rows(lower: Array, size: int) -> list[tuple[int, int, Array]]:

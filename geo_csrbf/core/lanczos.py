@@ -1,11 +1,12 @@
-"""Gauss quadrature for functions of a band's inverse, from a few Lanczos steps.
+"""Functions of a band's inverse, from a few Lanczos steps.
 
-One factorisation at one λ then gives quadratic forms in (K + λI)⁻¹ for all λ near it.
+One factorisation at one λ then gives quadratic forms in (K + λI)⁻¹, and solves, for all λ near it.
 """
 
 import numpy as np
 
-from geo_csrbf.core.band import substitute
+from geo_csrbf.core import envelope
+from geo_csrbf.core.envelope import substitute
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 
@@ -13,22 +14,36 @@ _STEPS = 6
 """Enough for the criterion to within a percent, over a factor of 30 in λ either way."""
 
 
-def gauss_rules(
-    lower: Array, removed: Array, starts: Array, left: Array
-) -> tuple[Array, Array, Array]:
-    """Rules Σ mass·f(node) for M = (L Lᵀ)⁻¹ − removedᵀ removed.
+class Krylov:
+    """The Lanczos process for M = (L Lᵀ)⁻¹ − removedᵀ removed, from each of some start vectors.
 
-    Returns nodes and masses, (starts, steps), for sᵀf(M)s with each start vector s; and other
-    masses for the last one's nodes, which give leftᵀf(M)s.
+    ``nodes`` and ``masses`` (starts, steps) are Gauss rules: sᵀf(M)s ≈ Σ mass·f(node) for a start
+    s. With the last one's nodes, the masses ``crossed`` give leftᵀf(M)s instead.
     """
-    vectors = np.zeros((3, *starts.shape))
-    vectors[0] = starts
-    jacobi, lengths = np.zeros((len(starts), _STEPS, _STEPS)), np.zeros(len(starts))
-    overlaps = np.zeros(_STEPS)
-    _steps(lower, np.ascontiguousarray(removed), left, vectors, (jacobi, lengths, overlaps))
-    nodes, rotation = np.linalg.eigh(jacobi)
-    first = rotation[:, 0] * lengths[:, None]
-    return nodes, first**2, (overlaps @ rotation[-1]) * first[-1]
+
+    def __init__(self, factor: envelope.Factor, removed: Array, starts: Array, left: Array) -> None:
+        count, size = len(starts), factor.size
+        vectors = np.zeros((3, count, len(factor.band)))
+        vectors[0, :, :size] = starts
+        jacobi, lengths = np.zeros((count, _STEPS, _STEPS)), np.zeros(count)
+        overlaps, images = np.zeros(_STEPS), np.empty((count, _STEPS, size))
+        band = factor.band.ravel(), factor.ends, vectors[0].ravel()
+        _steps(
+            band,
+            envelope.padded(factor, removed),
+            left,
+            vectors,
+            (jacobi, lengths, overlaps, images),
+        )
+        self.nodes, self._rotation = np.linalg.eigh(jacobi)
+        self._first, self._images = self._rotation[:, 0] * lengths[:, None], images
+        self.masses = self._first**2
+        self.crossed = (overlaps @ self._rotation[-1]) * self._first[-1]
+
+    def solved(self, shift: float) -> Array:
+        """(L Lᵀ + shift·I)⁻¹ times each start, if nothing was removed. It is exact for no shift."""
+        mix = self._rotation @ (self._first / (1 + shift * self.nodes))[..., None]
+        return (mix.transpose(0, 2, 1) @ self._images)[:, 0]
 
 
 @compiled
@@ -40,8 +55,8 @@ def dot(a: Array, b: Array) -> float:
 
 
 @compiled
-def _steps(lower: Array, removed: Array, left: Array, vectors: Array, out: tuple) -> None:
-    jacobi, lengths, overlaps = out
+def _steps(band: tuple, removed: Array, left: Array, vectors: Array, out: tuple) -> None:
+    jacobi, lengths, overlaps, solved = out
     images, currents, previous = vectors[0], vectors[1], vectors[2]
     for step in range(_STEPS):
         for s in range(len(images)):
@@ -58,9 +73,12 @@ def _steps(lower: Array, removed: Array, left: Array, vectors: Array, out: tuple
                 before[i] = current[i]
                 current[i] = image[i] = image[i] * scale
         overlaps[step] = dot(left, currents[-1])
-        substitute(lower, images)
+        substitute(*band)
         for s in range(len(images)):
             image, current, before = images[s], currents[s], previous[s]
+            kept = solved[s, step]
+            for i in range(len(kept)):
+                kept[i] = image[i]
             for k in range(len(removed)):
                 row = removed[k]
                 part = dot(row, current)

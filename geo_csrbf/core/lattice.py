@@ -14,7 +14,7 @@ from scipy.ndimage import spline_filter
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Expansion, Targets
-from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array, Sized
 
 _RIM = 4
@@ -65,7 +65,11 @@ class Lattice(Sized):
         for column in np.flatnonzero(mix):
             for row, (i, j) in zip(out, _ORDERS, strict=False):
                 factor = mix[column] / self.placement[2] ** (i + j)
-                spline = self.coefficients[column], self.placement, _BASIS[i], _BASIS[j]
+                spline = (
+                    self.coefficients[column],
+                    self.placement,
+                    *(tuple(map(tuple, _BASIS[k])) for k in (i, j)),
+                )
                 _add_spline(spline, factor, x, y, row.ravel())
 
 
@@ -79,10 +83,19 @@ def _add_spline(spline: tuple, factor: float, x: Array, y: Array, out: Array) ->
             continue
         i, j = np.uint64(u - 1), np.uint64(v - 1)
         u, v, total = u - 1 - i, v - 1 - j, 0.0
+        w0, w1, w2, w3 = _cubic(by, 0, v), _cubic(by, 1, v), _cubic(by, 2, v), _cubic(by, 3, v)
         for a in range(4):
-            row = 0.0
-            for b in range(4):
-                weight = ((by[b, 0] * v + by[b, 1]) * v + by[b, 2]) * v + by[b, 3]
-                row += weight * nodes[i + np.uint64(a), j + np.uint64(b)]
-            total += row * (((bx[a, 0] * u + bx[a, 1]) * u + bx[a, 2]) * u + bx[a, 3])
+            row, one = i + np.uint64(a), np.uint64(1)
+            total += _cubic(bx, a, u) * (
+                w0 * nodes[row, j]
+                + w1 * nodes[row, j + one]
+                + w2 * nodes[row, j + one + one]
+                + w3 * nodes[row, j + one + one + one]
+            )
         out[k] += factor * total
+
+
+@inlined
+def _cubic(basis: tuple, node: int, t: float) -> float:
+    a, b, c, d = basis[node]
+    return ((a * t + b) * t + c) * t + d

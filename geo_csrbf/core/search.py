@@ -10,14 +10,12 @@ from scipy.optimize import minimize_scalar
 
 from geo_csrbf.core.criteria import FitStatistics, score
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.tile import Tile
+from geo_csrbf.core.tile import TRUSTED, Tile
 
 LOG_OFFSETS = np.linspace(-3.5, 3.5, 29)
 """Offsets in log λ that one factorisation serves."""
 _AT_BOUND = 1.3
 """A λ within this factor of a limit, about one step of `LOG_OFFSETS`, has run into it."""
-_TRUSTED = 1.0
-"""Within this of its anchor in log λ, a quadrature is good to a part in a thousand."""
 _MOVES = 4
 """Times a search may start afresh from the end of its range; together they span 10⁶ in λ."""
 _SWITCHED_OFF, _EXCESS_NOISE, _CLEAR_GAIN = 10, 1.2, 0.1
@@ -88,7 +86,10 @@ class Search:
         level around so large a λ, and gives no hint of that.
         """
         here = _at_anchor(at_start)
-        active, expected = float(tile.band[:, 0].mean()), self.noise_variance * here.trace
+        active, expected = (
+            sum(tile.covariance.weights) * float(tile.sites.weight.mean()),
+            self.noise_variance * here.trace,
+        )
         if smoothing < _SWITCHED_OFF * active or not here.rss > _EXCESS_NOISE * expected > 0:
             return smoothing
         free = replace(self, start=active, prior_sd=np.inf)
@@ -103,7 +104,7 @@ class Search:
         The search extrapolates from factorisations elsewhere, which rounding or a few wild sites
         can mislead. At its own anchor a quadrature is exact, but for the probes.
         """
-        if abs(np.log(smoothing / self.start)) < _TRUSTED:
+        if abs(np.log(smoothing / self.start)) < TRUSTED:
             return smoothing
         there = _at_anchor(pooled_statistics([tile], smoothing))
         start = score(self.criterion, _at_anchor(at_start), self.noise_variance)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance, Terms, look_up, wendland
-from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array
 
 STRENGTH = 5.0
@@ -30,11 +30,11 @@ class Sides(NamedTuple):
         return Sides(self.coordinates[rows], self.regions[rows])
 
 
-def damping(squares: Array, radius: float) -> Array:
-    """The factor on a level, for these squared distances in s."""
-    base = 1 / (1 + squares * (STRENGTH / 4 / radius**2))
-    base *= base
-    return base * base
+@inlined
+def damping(square: float, scale: float) -> float:
+    """The factor on a level whose radius is 1 / ``scale``, for this squared distance in s."""
+    base = (1 + STRENGTH / 4 * scale * scale * square) ** 2
+    return 1 / (base * base)
 
 
 def separated_covariance(
@@ -65,14 +65,10 @@ def _fill(places: Array, centres: Array, terms: Terms, work: Array, out: Array) 
                 squares[k] += (s[k] - s0) ** 2
         for j in range(len(radii)):
             scale, weight = 1.0 / radii[j], weights[j]
-            rate = STRENGTH / 4 * scale * scale
             if is_wendland:
                 for k in range(len(row)):
-                    base = (1 + rate * squares[k]) ** 2
-                    row[k] += weight * wendland(distance[k] * scale) / (base * base)
+                    row[k] += weight * wendland(distance[k] * scale) * damping(squares[k], scale)
             else:
                 for k in range(len(row)):
-                    base = (1 + rate * squares[k]) ** 2
-                    row[k] += (
-                        weight * look_up(table, np.int64(0), distance[k] * scale) / (base * base)
-                    )
+                    kernel = look_up(table, np.int64(0), distance[k] * scale)
+                    row[k] += weight * kernel * damping(squares[k], scale)

@@ -3,20 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from geo_csrbf.core import band
+from geo_csrbf.core import band, envelope
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import FitStatistics
-from geo_csrbf.core.lanczos import gauss_rules
+from geo_csrbf.core.lanczos import Krylov
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites, place_order, random_signs
 
 _PROBE_ENTRIES, _PROBE_RANGE = 3000, (3, 24)
 """Random signs in all, and how many vectors of them: that estimates a trace to a few percent."""
+TRUSTED = 1.5
+"""Within this of an anchor in log λ, Lanczos steps solve to a few parts in a thousand."""
+
+
+class _Counts(NamedTuple):
+    sites: int
+    fixed: int
+    replicates: float
+    scatter: float
+
+    def with_replicates(
+        self, rss: Array, trace: Array, energy: Array, log_det: Any
+    ) -> FitStatistics:
+        n = np.full(np.shape(rss), self.sites + self.replicates)
+        return FitStatistics(
+            n,
+            n - self.fixed,
+            rss + self.scatter,
+            trace + self.replicates,
+            energy + self.scatter,
+            log_det,
+        )
 
 
 class Tile:
@@ -37,44 +59,57 @@ class Tile:
         self.sites = sites if isinstance(self.order, slice) else sites.take(self.order)
         self.covariance = covariance
         self.scale = np.sqrt(self.sites.weight)
-        self.band = band.assemble(self.sites.xy, self.scale, reach, covariance)
         self.reach = reach
         self.right = self.sites.values.T * self.scale
         basis = self.right[len(self.right) - fixed :]
         self.basis = orthonormal_rows(basis) if fixed else basis
         self.probe = None if probe is None else probe[self.order] * self.scale
         self.scatter = float(self.sites.scatter.sum())
-        self.replicates = float(self.sites.replicates.sum()) if self.scatter else 0.0
-        self._factored: tuple[float, Array] | None = None
+        replicates = float(self.sites.replicates.sum()) if self.scatter else 0.0
+        self.counts = _Counts(len(self), len(self.basis), replicates, self.scatter)
+        self._factored: tuple[float, envelope.Factor] | None = None
+        self._krylov: tuple[float, Krylov, Quadrature] | None = None
 
     def __len__(self) -> int:
         return len(self.scale)
 
-    def factor(self, smoothing: float) -> Array:
+    @property
+    def band(self) -> Array:
+        """Assembled anew: the factor overwrites its own copy."""
+        return band.assemble(self.sites.xy, self.scale, self.reach, self.covariance)
+
+    def factor(self, smoothing: float) -> envelope.Factor:
         if self._factored is None or self._factored[0] != smoothing:
-            self._factored = smoothing, band.factor(self.band, smoothing)
+            self._factored, matrix = None, (self.sites.xy, self.scale, self.reach, self.covariance)
+            self._factored = smoothing, band.factor(*matrix, smoothing)
         return self._factored[1]
 
     def coefficients(self, smoothing: float) -> Array:
         """(K + λW⁻¹)⁻¹ applied to each column of the values: shape (columns, n)."""
-        return band.solve(self.factor(smoothing), self.right) * self.scale
+        if self._krylov and self.probe is not None and len(self.right) == 2:
+            anchor, krylov, _ = self._krylov
+            if abs(np.log(smoothing / anchor)) < TRUSTED:
+                return krylov.solved(smoothing - anchor) * self.scale
+        return envelope.solve(self.factor(smoothing), self.right) * self.scale
 
     def inverse_diagonal(self, smoothing: float, exact: bool = True) -> Array:
         """The diagonal of (W^½ K W^½ + λI)⁻¹, or unbiased estimates of it that are good in sums."""
         if exact:
-            return band.inverse(self.factor(smoothing))[:, 0]
+            return band.inverse(self.factor(smoothing).lower)[:, 0]
         probes = self._probes()
-        return (band.solve(self.factor(smoothing), probes) * probes).mean(axis=0)
+        return (envelope.solve(self.factor(smoothing), probes) * probes).mean(axis=0)
 
     def kurtosis_ratio(self, smoothing: float) -> float:
         """The residuals' kurtosis over a normal distribution's, and at least one."""
-        squares = band.solve(self.factor(smoothing), self.right[:1])[0] ** 2
+        self.quadrature(smoothing)
+        assert self._krylov is not None
+        squares = self._krylov[1].solved(0.0)[0] ** 2
         squares /= squares.mean() + 1e-300
         return max(float(squares @ squares) / len(self) / 3, 1.0)
 
     def variance(self, smoothing: float, xy: Array) -> Array:
         """K(x, x) − k(x)ᵀ(K + λW⁻¹)⁻¹k(x): the kriging variance with the trend known."""
-        blocks = band.block_rows(self.factor(smoothing), 96)
+        blocks = band.block_rows(self.factor(smoothing).lower, 96)
         out = np.full(len(xy), float(sum(self.covariance.weights)))
         order = np.argsort(xy[:, self.axis])
         for rows in np.array_split(order, len(xy) // 256 + 1):
@@ -86,12 +121,12 @@ class Tile:
 
     def figures(self, smoothing: float) -> FitStatistics:
         """Exact figures, for the price of about three factorisations."""
-        solved = band.solve(self.factor(smoothing), np.vstack([self.right[:1], self.basis]))
+        solved = envelope.solve(self.factor(smoothing), np.vstack([self.right[:1], self.basis]))
         gram = solved[1:] @ self.basis.T
         projector = np.linalg.solve(gram, solved[1:])
         c = solved[0] - (solved[1:] @ self.right[0]) @ projector
         trace = self.inverse_diagonal(smoothing).sum() - (projector * solved[1:]).sum()
-        return self._with_replicates(
+        return self.counts.with_replicates(
             smoothing**2 * (c @ c),
             smoothing * trace,
             smoothing * (c @ self.right[0]),
@@ -104,51 +139,46 @@ class Tile:
         Lanczos steps with the one factorisation give Gauss quadrature rules for the data and
         for a few random probes, whose mean stands in for the trace.
         """
+        if self._krylov and self._krylov[0] == anchor:
+            return self._krylov[2]
         lower = self.factor(anchor)
         solved, gram = self.basis, np.empty((0, 0))
         if len(self.basis):
-            solved = band.solve(lower, self.basis)
+            solved = envelope.solve(lower, self.basis)
             gram = solved @ self.basis.T
             solved = np.linalg.solve(np.linalg.cholesky(gram), solved)
         if self.probe is None:
             starts = np.vstack([self.right[:1], self._probes()])
             starts -= (starts @ self.basis.T) @ self.basis
-            nodes, masses, _ = gauss_rules(lower, solved, starts, starts[-1])
+            krylov = Krylov(lower, solved, starts, starts[-1])
+            nodes, masses = krylov.nodes, krylov.masses
             masses[1:] *= (len(self) - len(gram)) / (masses[1:].sum() + 1e-300)
         else:
-            nodes, masses, crossed = gauss_rules(lower, solved, self.right[[0, -1]], self.probe)
-            masses[-1] = crossed
+            krylov = Krylov(lower, solved, self.right[[0, -1]], self.probe)
+            nodes, masses = krylov.nodes, np.array([krylov.masses[0], krylov.crossed])
         rules = nodes[0], masses[0], nodes[1:].ravel(), masses[1:].ravel()
-        return Quadrature(self, anchor, self._log_det(anchor, gram), *rules)
+        self._krylov = (
+            anchor,
+            krylov,
+            Quadrature(self.counts, anchor, self._log_det(anchor, gram), *rules),
+        )
+        return self._krylov[2]
 
     def _probes(self) -> Array:
         rows = int(np.clip(_PROBE_ENTRIES // len(self), *_PROBE_RANGE))
         return random_signs(self.sites.xy, self.covariance.radius, rows)
 
     def _log_det(self, smoothing: float, gram: Array) -> float:
-        whole = 2 * np.log(self.factor(smoothing)[:, 0]).sum()
+        whole = 2 * np.log(self.factor(smoothing).lower[:, 0]).sum()
         whole += np.linalg.slogdet(gram)[1] if len(gram) else 0.0
         return float(whole - (len(self) - len(gram)) * np.log(smoothing))
-
-    def _with_replicates(
-        self, rss: Array, trace: Array, energy: Array, log_det: Any
-    ) -> FitStatistics:
-        n = np.full(np.shape(rss), len(self) + self.replicates)
-        return FitStatistics(
-            n,
-            n - len(self.basis),
-            rss + self.scatter,
-            trace + self.replicates,
-            energy + self.scatter,
-            log_det,
-        )
 
 
 @dataclass(frozen=True)
 class Quadrature:
     """Nodes are eigenvalues of the inverse at the anchor; masses are squared projections."""
 
-    tile: Tile
+    counts: _Counts
     anchor: float
     log_det: float
     data_nodes: Array
@@ -160,7 +190,7 @@ class Quadrature:
         data = self._left_over(self.data_nodes, smoothing)
         trace = self._left_over(self.trace_nodes, smoothing)
         at_anchor = self._left_over(self.trace_nodes, np.array([self.anchor]))
-        return self.tile._with_replicates(
+        return self.counts.with_replicates(
             data**2 @ self.data_masses,
             trace @ self.trace_masses,
             data @ self.data_masses,

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import cdist
 
-from geo_csrbf.core.covariance import Covariance, add_covariance
+from geo_csrbf.core.covariance import Covariance, Terms, look_up, wendland
+from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.separation import Sides, damping
@@ -25,8 +26,6 @@ KERNEL_SHARPNESS = 14
 """The Gaussian that best matches Wendland C² has a variance of radius² over this."""
 CURVATURE = 12
 """A mean over s radii misses the value at its centroid by a variance of about this times s³."""
-_STEP = 1e-3
-"""Of the difference that gives a kernel's slope: far above rounding, and far below its bends."""
 
 
 @dataclass(frozen=True)
@@ -95,17 +94,14 @@ class WindowTerm:
         sites, self.window = window.sites, window
         self.xy = sites.xy - sites.xy.mean(axis=0)
         local = [np.ones(len(sites)), *self.xy.T]
-        self.dampings: list[Array] = []
+        n, radii = len(sites), np.array(components.radii + components.track_radii)
+        apart = np.empty((0, 0))
+        regions = np.zeros(n)
         if (sides := window.sides) is not None:
-            regions = sides.regions == np.unique(sides.regions)[:, None]
-            local += [*regions, *sides.coordinates.T]
-            apart = (
-                squareform(pdist(sides.coordinates, "sqeuclidean"))
-                if sides.coordinates.size
-                else 0.0
-            )
-            together = sides.regions[:, None] == sides.regions
-            self.dampings = [together * damping(apart, radius) for radius in components.radii]
+            local += [*(sides.regions == np.unique(sides.regions)[:, None]), *sides.coordinates.T]
+            regions = sides.regions.astype(float)
+            if sides.coordinates.size:
+                apart = cdist(sides.coordinates, sides.coordinates, "sqeuclidean")
         self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
         self.data = sites.values[:, 0] - (self.basis @ sites.values[:, 0]) @ self.basis
         # Replicates add their scatter to what is known of the noise.
@@ -113,53 +109,39 @@ class WindowTerm:
         self.scatter = 0.0 if window.cell else float(sites.scatter.sum())
         self.free = len(sites) - len(self.basis) + self.replicates
         self.levels = len(components.radii)
-        radii = components.radii + components.track_radii
-        self.terms = [Covariance(components.kernel, (radius,)).terms for radius in radii]
-        self.amplitudes = {
-            j: np.sqrt(averaged(sites, radius))
-            for j, radius in enumerate(radii)
-            if radius < 2 * window.cell
-        }
+        self.narrow = radii < 2 * window.cell
+        amplitudes = np.ones((len(radii), n))
+        for j in np.flatnonzero(self.narrow):
+            amplitudes[j] = np.sqrt(averaged(sites, radii[j]))
+        tracks = np.zeros(n) if window.tracks is None else window.tracks.astype(float)
+        self._structure = amplitudes, self.narrow, regions, apart, tracks, self.levels
+        self._terms = Covariance(components.kernel, tuple(radii)).terms
 
     def evaluate(self, logs: Array, stretch: Array, turn: bool = False) -> Contribution:
         """For these log variances. With ``turn``, two more parameters stretch the plane further."""
-        n, count = len(self.data), len(self.terms)
-        x, y = stretch @ self.xy.T
-        dx, dy = x[:, None] - x, y[:, None] - y
-        square = dx * dx + dy * dy
-        distance = np.sqrt(square).ravel()
-        weights = np.exp(logs)
-        parts = np.zeros((count + 1 + 2 * turn, n * n))
-        self._components(distance, weights, parts)
-        parts[count, :: n + 1] = weights[-1] / self.window.sites.weight
-        matrix = parts[: count + 1].sum(axis=0).reshape(n, n)
-        if turn:
-            wider = np.zeros((count, n * n))
-            self._components(distance * (1 + _STEP), weights, wider)
-            slope = (wider - parts[:count]).sum(axis=0) / (4 * _STEP * square.ravel() + 1e-300)
-            parts[-2] = slope * (dx * dx - dy * dy).ravel()
-            parts[-1] = slope * (2 * dx * dy).ravel()
-        matrix.flat[:: n + 1] += NOISE_FLOOR * weights[:-1].sum()
+        n, count, weights = len(self.data), len(logs) - 1, np.exp(logs)
+        parts = self._parts(weights[:-1], stretch, turn)
+        noise = weights[-1] / self.window.sites.weight
+        matrix = np.empty((n, n))
+        _add_up(parts, 0, count, matrix)
+        matrix.flat[:: n + 1] += noise + NOISE_FLOOR * weights[:-1].sum()
 
-        lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
+        lower, failed = dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
         if failed:
-            zeros = np.zeros(len(parts))
+            zeros = np.zeros(len(parts) + 1)
             return Contribution(np.inf, 1.0, zeros, zeros, np.diag(zeros), np.zeros(n))
         log_det = 2 * np.log(lower.diagonal()).sum()
-        half = dpotri(lower, lower=True, overwrite_c=True)[0]
-        inverse = half + half.T
-        inverse.flat[:: n + 1] /= 2
+        inverse = dpotri(lower, lower=False, overwrite_c=True)[0].T
+        _mirror(inverse)
         solved = self.basis @ inverse
         gram = solved @ self.basis.T
-        inverse -= solved.T @ np.linalg.solve(gram, solved)
+        inverse -= solved.T @ (np.linalg.inv(gram) @ solved)
         alpha = inverse @ self.data
-        images = (parts.reshape(-1, n) @ alpha).reshape(-1, n)
+        images, traces = np.zeros((len(parts) + 1, n)), np.zeros(len(parts) + 1)
+        _contract(parts, count, inverse, alpha, images, traces)
+        images[count], traces[count] = noise * alpha, noise @ inverse.diagonal()
         precision = np.abs(inverse.diagonal()) + 1e-12 * inverse.diagonal().max()
-        traces, energies, products = (
-            parts @ inverse.ravel(),
-            images @ alpha,
-            images @ inverse @ images.T,
-        )
+        energies, products = images @ alpha, images @ inverse @ images.T
         scatter = self.scatter / weights[-1]
         traces[count] += self.replicates
         energies[count] += scatter
@@ -170,32 +152,113 @@ class WindowTerm:
 
     def covariances(self, variances: Array, stretch: Array) -> tuple[Array, Array]:
         """Between the sites: of the field, and of the errors that tracks share."""
-        assert self.window.tracks is not None
-        # Half of each matrix, and no array for each component: these windows can be large.
-        distance = pdist(self.xy @ stretch)
-        sums, diagonals = np.zeros((2, len(distance))), np.zeros((2, len(self.data)))
-        first, second = np.triu_indices(len(self.data), 1)
-        (same,) = np.nonzero(self.window.tracks[first] == self.window.tracks[second])
-        for j, (radius, _, *kernel) in enumerate(self.terms):
-            kind, amplitude = int(j >= self.levels), self.amplitudes.get(j)
-            pairs = same if kind else slice(None)
-            part = np.zeros(len(distance[pairs]))
-            add_covariance(distance[pairs], len(part), radius, variances[j : j + 1], *kernel, part)
-            if amplitude is not None:
-                part *= amplitude[first[pairs]] * amplitude[second[pairs]]
-            if j < len(self.dampings):
-                part *= self.dampings[j][first, second]
-            sums[kind, pairs] += part
-            diagonals[kind] += variances[j] * (1.0 if amplitude is None else amplitude**2)
-        field, shared = (squareform(sums[k]) + np.diag(diagonals[k]) for k in (0, 1))
+        parts, (field, shared) = (
+            self._parts(variances, stretch, False),
+            np.empty((2, len(self.data), len(self.data))),
+        )
+        for matrix, first, stop in ((field, 0, self.levels), (shared, self.levels, len(parts))):
+            _add_up(parts, first, stop, matrix)
+            _mirror(matrix)
         return field, shared
 
-    def _components(self, distance: Array, weights: Array, out: Array) -> None:
-        for j, (radius, _, *kernel) in enumerate(self.terms):
-            add_covariance(distance, len(distance), radius, weights[j : j + 1], *kernel, out[j])
-        for j, amplitude in self.amplitudes.items():
-            out[j] *= np.outer(amplitude, amplitude).ravel()
-        for j, factor in enumerate(self.dampings):
-            out[j] *= factor.ravel()
-        if (tracks := self.window.tracks) is not None:
-            out[self.levels : len(self.terms)] *= (tracks[:, None] == tracks).ravel()
+    def _parts(self, variances: Array, stretch: Array, turn: bool) -> Array:
+        """∂C by each log variance but the noise's, then by the stretches: packed lower triangles."""
+        n, (radii, _, table, is_wendland) = len(self.data), self._terms
+        parts = np.empty((len(variances) + 2 * turn, n * (n + 1) // 2))
+        terms, work = (radii, variances, table, is_wendland), np.empty((4, parts.shape[1]))
+        _fill(stretch @ self.xy.T, terms, self._structure, work, parts)
+        return parts
+
+
+@compiled
+def _fill(places: Array, terms: Terms, structure: tuple, work: Array, parts: Array) -> None:
+    (radii, weights, table, is_wendland), (amplitudes, narrow, regions, apart, tracks, levels) = (
+        terms,
+        structure,
+    )
+    x, y, distance, slope, bend, factor = places[0], places[1], work[0], work[1], work[2], work[3]
+    divided = len(apart) > 0
+    for region in regions:
+        divided |= region != regions[0]
+    turn, at = len(parts) > len(radii), 0
+    for i in range(len(x)):
+        row = distance[at:]
+        for k in range(i + 1):
+            row[k] = np.sqrt((x[k] - x[i]) ** 2 + (y[k] - y[i]) ** 2)
+        at += i + 1
+    for k in range(at):
+        slope[k] = 0.0
+    for j in range(len(radii)):
+        part, scale, weight = parts[j], 1 / radii[j], weights[j]
+        # With ψ goes ψ′(r) / r, from which the derivatives by the stretches follow.
+        if is_wendland:
+            for k in range(at):
+                r = distance[k] * scale
+                part[k], bend[k] = weight * wendland(r), -20 * weight * max(1 - r, 0.0) ** 3
+        else:
+            for k in range(at):
+                r = distance[k] * scale
+                part[k] = weight * look_up(table, np.int64(0), r)
+                bend[k] = weight * look_up(table, np.int64(1), r) / (r + 1e-100) if turn else 0.0
+        if narrow[j] or j >= levels or divided:
+            amplitude, labels, start = amplitudes[j], tracks if j >= levels else regions, 0
+            for i in range(len(x)):
+                row = factor[start:]
+                for k in range(i + 1):
+                    row[k] = amplitude[i] * amplitude[k] * (labels[i] == labels[k])
+                for k in range(i + 1 if j < levels and len(apart) else 0):
+                    row[k] *= damping(apart[i, k], scale)
+                start += i + 1
+            for k in range(at):
+                part[k] *= factor[k]
+                bend[k] *= factor[k]
+        for k in range(at * turn):
+            slope[k] += bend[k] * (scale * scale / 4)
+    at = 0
+    for i in range(len(x) * turn):
+        own, first, second = slope[at:], parts[-2, at:], parts[-1, at:]
+        for k in range(i + 1):
+            dx, dy = x[k] - x[i], y[k] - y[i]
+            first[k], second[k] = own[k] * (dx * dx - dy * dy), own[k] * 2 * dx * dy
+        at += i + 1
+
+
+@compiled
+def _add_up(parts: Array, first: int, stop: int, matrix: Array) -> None:
+    """Some parts' sum, as the lower triangle of ``matrix``."""
+    at = 0
+    for i in range(len(matrix)):
+        row = matrix[i]
+        for k in range(i + 1):
+            row[k] = 0.0
+        for j in range(first, stop):
+            part = parts[j, at:]
+            for k in range(i + 1):
+                row[k] += part[k]
+        at += i + 1
+
+
+@compiled
+def _mirror(matrix: Array) -> None:
+    for i in range(len(matrix)):
+        for k in range(i):
+            matrix[k, i] = matrix[i, k]
+
+
+@compiled
+def _contract(
+    parts: Array, gap: int, inverse: Array, alpha: Array, images: Array, traces: Array
+) -> None:
+    """Each part times α, and the trace of its product with ``inverse``. Row ``gap`` is passed over."""
+    for j in range(len(parts)):
+        image, at, trace = images[j + (j >= gap)], 0, 0.0
+        for i in range(len(alpha)):
+            part, row, own, total = parts[j, at:], inverse[i], alpha[i], 0.0
+            for k in range(i):
+                total += part[k] * alpha[k]
+                trace += 2 * part[k] * row[k]
+                image[k] += part[k] * own
+            image[i] += total + part[i] * own
+            trace += part[i] * row[i]
+            at += i + 1
+        traces[j + (j >= gap)] = trace

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from geo_csrbf.core import band
+from geo_csrbf.core import envelope
 from geo_csrbf.core.boxes import inside, touching
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Targets, box_weight
@@ -114,7 +114,7 @@ def _local_scale(
     mix = fit.trend_mix @ fit.column_mix
     columns = np.hstack([tile.sites.values, fit.trend.basis(tile.sites.xy).T])
     c = (
-        band.solve(tile.factor(chunk.smoothing[t]), (columns @ mix * tile.scale)[None])[0]
+        envelope.solve(tile.factor(chunk.smoothing[t]), (columns @ mix * tile.scale)[None])[0]
         * tile.scale
     )
     squares = c**2 / (tile.inverse_diagonal(chunk.smoothing[t]) * tile.sites.weight)

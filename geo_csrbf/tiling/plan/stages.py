@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.core.windows import NOISE_FLOOR, averaged
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
@@ -21,6 +22,9 @@ _CELLS_A_RADIUS = {False: (8, 10, 14), True: (6, 8, 12)}
 
 Finer cells fill gaps better, at a cost that grows as the sixth power of these.
 """
+_CELLS_WITHOUT_GAPS, _GAP = 4.5, 2.5
+"""Cells to a radius where no square of the radius over the second is empty. Whatever they miss of
+a level, finer levels then have the points to mend."""
 MANY_POINTS = 250_000
 """Beyond this the coarse levels take seconds, and larger cells are worth their small loss."""
 _SHARED_CELLS = 300
@@ -97,6 +101,9 @@ def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None
     cells = [
         radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)
     ]
+    if blocks.count > MANY_POINTS:
+        for j in np.flatnonzero(_without_gaps(blocks, np.array(covariance.radii[1:]) / _GAP)) + 1:
+            cells[j] = covariance.radii[j] / _CELLS_WITHOUT_GAPS
     sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
     few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
     shared = few[0] if few else count - 1
@@ -105,3 +112,31 @@ def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None
         *(Stage(covariance, j, j + 1, cells[j], overlap) for j in range(shared - 1, 0, -1)),
         Stage(covariance, 0, 1, 0.0, overlap),
     ]
+
+
+def _without_gaps(blocks: PointBlocks, sides: Array) -> Array:
+    """For each side, whether every square that large within the bounds holds a point."""
+    low, high = np.reshape(blocks.bounds, (2, 2))
+    shapes = np.maximum((high - low) // sides[:, None], 1).astype(np.int64)
+    possible = shapes.prod(axis=1) <= blocks.count
+    if not possible.any():
+        return possible
+    # Each side is about three times the last, so the finest squares say which of the others are held.
+    shape = shapes[possible][0]
+    held = blocks.reduce(partial(_held, low, (high - low) / shape, shape), np.logical_or.reduce)
+    for k in np.flatnonzero(possible):
+        starts = (np.arange(n) * total // n for n, total in zip(shapes[k], shape, strict=True))
+        possible[k] = np.logical_or.reduceat(
+            np.logical_or.reduceat(held, next(starts)), next(starts), 1
+        ).all()
+    return possible
+
+
+def _held(low: Array, size: Array, shape: Array, block: Points) -> Array:
+    held = np.zeros(shape, bool)
+    i, j = (
+        ((block.xy[:, k] - low[k]) / (size[k] or 1)).astype(np.intp).clip(0, shape[k] - 1)
+        for k in (0, 1)
+    )
+    held[i, j] = True
+    return held

@@ -1,12 +1,15 @@
 """The one way in which this package builds dask graphs."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from geo_csrbf.core.blas import single_threaded
@@ -121,3 +124,19 @@ def hold(parts: Sequence[Delayed], one_by_one: bool = False) -> list[Delayed]:
     if one_by_one:
         return on_cluster(parts, [part.persist() for part in parts])
     return on_cluster(parts, dask.persist(*parts, optimize_graph=False))
+
+
+@contextmanager
+def local_threads() -> Iterator[Callable[..., Iterable[Any]]]:
+    """A ``map`` on as many threads as dask would use here, for steps too short to schedule."""
+    workers = dask.config.get("num_workers", None) or CPU_COUNT
+    if workers == 1 or dask.config.get("scheduler", None) in (
+        "sync",
+        "synchronous",
+        "single-threaded",
+    ):
+        yield map
+        return
+    # Between its compiled parts each step holds the GIL, so more threads would only wait.
+    with ThreadPoolExecutor(min(workers, 4)) as pool:
+        yield lambda function, items: pool.map(_Call(function, ()), items)

@@ -5,7 +5,7 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dtrtri
 
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.lapack import LETTERS, dpotrf
+from geo_csrbf.core.lapack import LETTERS, dpotrf, dpotri
 from geo_csrbf.core.points import Array
 
 
@@ -37,3 +37,29 @@ def solve(lower: Array, right: Array) -> Array:
 
 def inverse_diagonal(lower: Array) -> Array:
     return (np.triu(dtrtri(lower.T, lower=False)[0]) ** 2).sum(axis=1)
+
+
+def invert(matrix: Array) -> float:
+    """In place, from the lower triangle. Returns log det, or infinity if there is no factor."""
+    sizes = np.array([len(matrix), 0], np.int32)
+    _factor(matrix, sizes, LETTERS)
+    if sizes[1]:
+        return np.inf
+    log_det = 2 * np.log(matrix.diagonal()).sum()
+    _invert(matrix, sizes, LETTERS)
+    mirror(matrix)
+    return float(log_det)
+
+
+@compiled
+def _invert(lower: Array, sizes: Array, letters: Array) -> None:
+    at, upper = np.int64(sizes.ctypes.data), np.int64(letters.ctypes.data) + 4
+    dpotri(upper, at, np.int64(lower.ctypes.data), at, at + 4)
+
+
+@compiled
+def mirror(matrix: Array) -> None:
+    """Copy the lower triangle to the upper."""
+    for i in range(len(matrix)):
+        for k in range(i):
+            matrix[k, i] = matrix[i, k]

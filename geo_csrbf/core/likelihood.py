@@ -7,8 +7,9 @@ variances and two stretches.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from operator import methodcaller
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _TRACK_STEP = 2.0
 """The prior standard deviation of a step in the log variance of track errors, which is vague."""
 _MOST_STEPS, _CONVERGED = 25, 0.2
 """Newton's method stops when twice the promised gain in log likelihood is far within chance."""
+_MANY_WINDOWS, _PILOT = 40, 5
+"""Of so many windows, one in five finds the way, and all are needed only for the last steps."""
 _GROSS, _MOST_GROSS, _SCREENINGS = 8.0, 0.05, 3
 """A site that misses by so many robust standard deviations is left out of the likelihood, unless
 more than this share of its window does: then they are the terrain. Large ones hide smaller."""
@@ -63,15 +66,21 @@ def fit_components(
     components: Components,
     stretch: Array | None,
     least_cell: float = 0.0,
+    each: Callable[..., Iterable[Contribution]] = map,
 ) -> VarianceComponents:
-    """With ``stretch`` None, the anisotropy is estimated too, from cells of ``least_cell`` up."""
+    """With ``stretch`` None, the anisotropy is estimated too, from cells of ``least_cell`` up.
+
+    ``each`` is like ``map``, and may work on the windows in parallel.
+    """
     kernel, radii, track_radii, _ = components
     terms = [term for term in (WindowTerm(w, components) for w in windows) if term.free > 0]
     weight = np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows]))
     logs = np.concatenate([1.5 * np.arange(len(radii)), [-1.0] * len(track_radii), [-1.0]])
     logs[-1] += np.log(weight)
-    fit = _Fit(components, terms, logs, np.eye(2) if stretch is None else stretch)
+    fit = _Fit(each, components, terms, logs, np.eye(2) if stretch is None else stretch)
     if terms:
+        if len(terms) >= _MANY_WINDOWS:
+            fit = replace(replace(fit, terms=terms[::_PILOT]).rescaled().maximised(), terms=terms)
         fit = fit.rescaled().maximised()
         for _ in range(_SCREENINGS):
             if (screened := fit.without_blunders()) is None:
@@ -92,6 +101,7 @@ def fit_components(
 class _Fit:
     """The parameters at one step of the search, and what each window makes of them."""
 
+    each: Callable[..., Iterable[Contribution]]
     components: Components
     terms: list[WindowTerm]
     logs: Array
@@ -103,14 +113,17 @@ class _Fit:
 
     def evaluated(self, **changes: Array | bool) -> _Fit:
         fit = replace(self, **changes)  # type: ignore[arg-type]
-        return replace(fit, parts=[t.evaluate(fit.logs, fit.stretch, fit.turn) for t in fit.terms])
+        evaluate = methodcaller("evaluate", fit.logs, fit.stretch, fit.turn)
+        return replace(fit, parts=list(self.each(evaluate, fit.terms)))
 
     def variance_ratios(self) -> Array:
         return np.array([p.energy / t.free for p, t in zip(self.parts, self.terms, strict=True)])
 
     def rescaled(self) -> _Fit:
-        ratio = self.evaluated().variance_ratios().mean()
-        return self.evaluated(logs=self.logs + np.log(ratio + 1e-300))
+        fit = self.evaluated()
+        ratio = float(fit.variance_ratios().mean()) + 1e-300
+        parts = [p.scaled(ratio, term.free) for p, term in zip(fit.parts, fit.terms, strict=True)]
+        return replace(fit, logs=fit.logs + np.log(ratio), parts=parts)
 
     def maximised(self) -> _Fit:
         fit, reach = self, 2.0

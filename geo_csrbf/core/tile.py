@@ -17,8 +17,8 @@ from geo_csrbf.core.sites import Sites, place_order, random_signs
 
 _PROBE_ENTRIES, _PROBE_RANGE = 3000, (3, 24)
 """Random signs in all, and how many vectors of them: that estimates a trace to a few percent."""
-TRUSTED = 1.5
-"""Within this of an anchor in log λ, Lanczos steps solve to a few parts in a thousand."""
+TRUSTED = 2.3
+"""Within this of an anchor in log λ, Lanczos steps solve to 1%, far within the noise."""
 
 
 class _Counts(NamedTuple):

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.spatial.distance import cdist
 
+from geo_csrbf.core import dense
 from geo_csrbf.core.covariance import Covariance, Terms, look_up, wendland
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.kernels import Kernel
@@ -75,6 +75,16 @@ class Contribution(NamedTuple):
     misses: Array
     """Each site's leave-one-out residual, in standard deviations."""
 
+    def scaled(self, factor: float, free: float) -> Contribution:
+        """For variances that are all this many times as large."""
+        log_det, misses = self.log_det + free * np.log(factor), self.misses / np.sqrt(factor)
+        energy, energies, products = (
+            self.energy / factor,
+            self.energies / factor,
+            self.products / factor,
+        )
+        return Contribution(log_det, energy, self.traces, energies, products, misses)
+
 
 def averaged(sites: Sites, radius: float) -> Array:
     """The share of a component's variance that is left in each site's mean."""
@@ -126,13 +136,10 @@ class WindowTerm:
         _add_up(parts, 0, count, matrix)
         matrix.flat[:: n + 1] += noise + NOISE_FLOOR * weights[:-1].sum()
 
-        lower, failed = dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
-        if failed:
+        log_det, inverse = dense.invert(matrix), matrix
+        if not np.isfinite(log_det):
             zeros = np.zeros(len(parts) + 1)
             return Contribution(np.inf, 1.0, zeros, zeros, np.diag(zeros), np.zeros(n))
-        log_det = 2 * np.log(lower.diagonal()).sum()
-        inverse = dpotri(lower, lower=False, overwrite_c=True)[0].T
-        _mirror(inverse)
         solved = self.basis @ inverse
         gram = solved @ self.basis.T
         inverse -= solved.T @ (np.linalg.inv(gram) @ solved)
@@ -158,7 +165,7 @@ class WindowTerm:
         )
         for matrix, first, stop in ((field, 0, self.levels), (shared, self.levels, len(parts))):
             _add_up(parts, first, stop, matrix)
-            _mirror(matrix)
+            dense.mirror(matrix)
         return field, shared
 
     def _parts(self, variances: Array, stretch: Array, turn: bool) -> Array:
@@ -236,13 +243,6 @@ def _add_up(parts: Array, first: int, stop: int, matrix: Array) -> None:
             for k in range(i + 1):
                 row[k] += part[k]
         at += i + 1
-
-
-@compiled
-def _mirror(matrix: Array) -> None:
-    for i in range(len(matrix)):
-        for k in range(i):
-            matrix[k, i] = matrix[i, k]
 
 
 @compiled

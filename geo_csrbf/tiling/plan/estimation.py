@@ -11,6 +11,7 @@ from geo_csrbf.core.likelihood import fit_components
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.search import Search
 from geo_csrbf.core.windows import NOISE_FLOOR, Components, Window
+from geo_csrbf.graph import local_threads
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 from geo_csrbf.tiling.plan.choices import NO_SMOOTHING, Plan
 from geo_csrbf.tiling.plan.least_squares import LeastSquares
@@ -45,13 +46,15 @@ def plan_levels(blocks: PointBlocks, windows: Sequence[Window], settings: Settin
     rough, along_lines = _ROUGH_TERMS * (whole and count > 1), lie_along_lines(windows, gap)
     radii = tuple(radius * RATIO**j for j in range(-rough, count))
     varying = radii[rough:-1][:_TRACK_LEVELS]
-    found = fit_components(
-        windows,
-        Components(settings.kernel, radii, (*varying, np.inf) * blocks.has_tracks, rough),
-        None if settings.anisotropy == "auto" else given_stretch(settings.anisotropy),
-        # Errors shared along a line would pass for a grain in its direction.
-        least_cell=gap / 2 if along_lines and not blocks.has_tracks else 0.0,
-    )
+    with local_threads() as each:
+        found = fit_components(
+            windows,
+            Components(settings.kernel, radii, (*varying, np.inf) * blocks.has_tracks, rough),
+            None if settings.anisotropy == "auto" else given_stretch(settings.anisotropy),
+            # Errors shared along a line would pass for a grain in its direction.
+            least_cell=gap / 2 if along_lines and not blocks.has_tracks else 0.0,
+            each=each if len(windows) > 1 else map,
+        )
     unit = found.covariance.weights[rough]
     covariance, search = found.covariance.part(0, unit=unit), None
     if isinstance(settings.smoothing, str):

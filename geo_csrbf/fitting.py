@@ -9,9 +9,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from pyproj import CRS
 
-from geo_csrbf import findings, mosaic, tiling
+from geo_csrbf import findings, lines, mosaic, tiling
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
@@ -21,6 +20,7 @@ from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.geo.sphere import mean_radius
 from geo_csrbf.ingest.observations import Observations, Observed, observe
 from geo_csrbf.ingest.source import Selection, listed
+from geo_csrbf.io.linework import prepare_lines
 from geo_csrbf.options import FitOptions, checks, split
 from geo_csrbf.options.keywords import Columns, FitKeywords, SmoothKeywords, spelt_out
 from geo_csrbf.progress import progress_bar
@@ -115,7 +115,12 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
     if isinstance(options.limits, tuple):
         _warn_if_beyond(options.limits, observations)
     requested = None if isinstance(options.crs, str) else options.crs
-    return FitResult(observations, {}, settings, requested, covariates, findings=tuple(found))
+    given = None
+    if options.has_lines:
+        given = prepare_lines(options.barriers, options.breaklines, observations, options.transform)
+    return FitResult(
+        observations, {}, settings, requested, covariates, findings=tuple(found), lines=given
+    )
 
 
 def checked(fitted: FitResult) -> FitResult:
@@ -135,7 +140,7 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
         # The engine knows neither names nor units, so they are added to what it says.
         try:
             models[name] = _models(
-                observed.body, options.method, settings, options.tracks is not None, prepared.crs
+                observed.body, options.method, settings, options.tracks is not None, prepared
             )
         except DataError as error:
             if len(variables) == 1:
@@ -190,9 +195,9 @@ def _warn_if_beyond(limits: tuple[float, float], observations: Observations) -> 
 
 
 def _models(
-    observed: Observed, method: str, settings: Settings, tracked: bool, crs: CRS | None
+    observed: Observed, method: str, settings: Settings, tracked: bool, prepared: FitResult
 ) -> list[Model | None]:
-    variable = observed.variable
+    variable, crs = observed.variable, prepared.crs
     models: list[Model | None]
     if method == "csrbf":
         blocks = observed.blocks
@@ -202,7 +207,12 @@ def _models(
         if crs is not None and crs.is_geographic:
             models = list(mosaic.fit_sphere(blocks, settings, mean_radius(crs), stack=stack))
         else:
-            models = list(tiling.fit_splines(blocks, settings, stack=stack))
+            own = None
+            if given := prepared.lines:
+                spacing = float(np.median(blocks.spacings))
+                linework = lines.Linework.of(given.barriers, given.breaklines, spacing)
+                own = lines.Lines(linework, given.heights[variable.name])
+            models = list(tiling.fit_splines(blocks, settings, stack=stack, lines=own))
     else:
         models = _thin_plates(observed, method, settings)
     empty = [

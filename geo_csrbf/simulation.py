@@ -19,6 +19,7 @@ from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.core.random_field import GROUP, RandomField, key_of
 from geo_csrbf.errors import OptionError
 from geo_csrbf.graph import Graph
+from geo_csrbf.lines import LinedSimulator, LinedSpline
 from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight
 from geo_csrbf.tiling import Spline, SplineSimulator
 
@@ -53,6 +54,8 @@ def simulator_of(model: Model, graph: Graph, key: int) -> Simulator:
     if isinstance(model, Spline):
         # A trend that fits exactly has no error, or one that is unknown.
         return SplineSimulator(model, graph, key) if model.stages else _Scaled.of(model, 1.0, key)
+    if isinstance(model, LinedSpline):
+        return LinedSimulator(model, graph, key)
     if isinstance(model, Mosaic):
         return _MosaicSimulator(model, graph, key)
     if isinstance(model, InverseDistance):

@@ -48,6 +48,8 @@ FITTING = [
     ),
     option("--tension", float, "0 carries slopes into gaps, 1 does not. [chosen]"),
     option("--tracks", "NAME", "Column naming each point's line, pass or survey."),
+    option("--barriers", "FILE", "Lines or polygons that values may jump across."),
+    option("--breaklines", "FILE", "Lines along which the surface may crease."),
     option("--weights", "NAME", "Column of weights, as inverse variances."),
     option(
         "--covariates",
@@ -60,7 +62,7 @@ FITTING = [
     option(
         "--limits", Parsed("LOW,HIGH", _limits), "Keep the surface within 0,100 or 0,none; or data."
     ),
-    option("--crs", "CRS", "CRS to fit and grid in. [the input's, or a local one]"),
+    option("--crs", "CRS", "CRS to fit and grid in, or sphere. [the input's, or chosen]"),
     option("--noise", float, "Standard deviation of the noise, for --smoothing cp."),
     option("--order", int, "Thin-plate: order of the penalised derivative."),
     option("--df", float, "Thin-plate: degrees of freedom, in place of --smoothing."),

@@ -124,7 +124,7 @@ def _factor(flat: Array, step: int, ends: Array, panel: Array) -> bool:
 
 @compiled
 def substitute(flat: Array, ends: Array, values: Array) -> None:
-    """`solve` in place, for `padded` rows, flattened. Every row uses a column while it is in the cache."""
+    """`solve` in place, for flattened `padded` rows. All use a column while it is in cache."""
     step, length = len(flat) // len(ends) - 1, len(ends)
     for j in range(0, length, LANES):
         for side in range(0, len(values), length):

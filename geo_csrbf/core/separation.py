@@ -2,8 +2,8 @@
 
     K(x, y) = Σⱼ ρⱼ ψ(‖x − y‖ / Rⱼ) · (1 + c ‖s(x) − s(y)‖² / (4 Rⱼ²))⁻⁴
 
-The second factor is a mixture of Gaussians, so the product is positive definite for any s. Places in
-different regions have no covariance at all.
+The second factor is a mixture of Gaussians, so the product is positive definite for any s. Places
+in different regions have no covariance at all.
 """
 
 from typing import NamedTuple

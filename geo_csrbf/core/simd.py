@@ -11,6 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+_intrinsic: Any = intrinsic
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
@@ -35,7 +36,7 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         return builder.load(_pointer(context, builder, array, *given), align=8)
@@ -43,7 +44,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return _vector(array, types.intp), build
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         builder.store(given[2], _pointer(context, builder, array, *given[:2]), align=8)
@@ -51,7 +52,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _vector), build
 
 
-@intrinsic
+@_intrinsic
 def spread(typing: Any, array: Any, index: Any) -> Any:
     """One entry, in every lane."""
 
@@ -65,12 +66,12 @@ def spread(typing: Any, array: Any, index: Any) -> Any:
     return _vector(array, types.intp), build
 
 
-@intrinsic
+@_intrinsic
 def zeros(typing: Any) -> Any:
     return _vector(), lambda *_: _VECTOR(None)
 
 
-@intrinsic
+@_intrinsic
 def less_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
     """total − a·b"""
 
@@ -82,7 +83,7 @@ def less_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
     return _vector(_vector, _vector, _vector), build
 
 
-@intrinsic
+@_intrinsic
 def lane_sum(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         total, width = given[0], LANES

@@ -169,7 +169,7 @@ class WindowTerm:
         return field, shared
 
     def _parts(self, variances: Array, stretch: Array, turn: bool) -> Array:
-        """∂C by each log variance but the noise's, then by the stretches: packed lower triangles."""
+        """∂C by each log variance but the noise's, then by the stretches; packed triangles."""
         n, (radii, _, table, is_wendland) = len(self.data), self._terms
         parts = np.empty((len(variances) + 2 * turn, n * (n + 1) // 2))
         terms, work = (radii, variances, table, is_wendland), np.empty((4, parts.shape[1]))
@@ -249,7 +249,7 @@ def _add_up(parts: Array, first: int, stop: int, matrix: Array) -> None:
 def _contract(
     parts: Array, gap: int, inverse: Array, alpha: Array, images: Array, traces: Array
 ) -> None:
-    """Each part times α, and the trace of its product with ``inverse``. Row ``gap`` is passed over."""
+    """Each part times α, and the trace of its product with ``inverse``; skipping row ``gap``."""
     for j in range(len(parts)):
         image, at, trace = images[j + (j >= gap)], 0, 0.0
         for i in range(len(alpha)):

@@ -12,7 +12,7 @@ import numpy as np
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
-from geo_csrbf.findings import of_input, of_points, of_surface
+from geo_csrbf.findings import of_input, of_lines, of_points, of_surface
 from geo_csrbf.findings.evidence import FEWEST_POINTS, Evidence
 from geo_csrbf.findings.finding import Finding, Subject, as_frame
 from geo_csrbf.ingest.observations import Observations, Observed
@@ -47,8 +47,9 @@ def check_fit(
             assert model is not None
             own = limits[name][position] if name in limits else None
             subject = Subject(observations, observed, position, model, own, settings)
-            for finding in _check_slice(Evidence(subject)):
-                found.setdefault((name, finding.kind), finding)
+            for finding in (*_check_slice(Evidence(subject)), of_lines.empty_regions(subject)):
+                if finding:
+                    found.setdefault((name, finding.kind), finding)
     return list(found.values())
 
 

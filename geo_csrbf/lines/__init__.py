@@ -1,7 +1,17 @@
-"""Barriers and breaklines, in the plane. Near them, local kriging takes over from the tiled spline."""
+"""Barriers and breaklines, in the plane. Near them, local kriging replaces the tiled spline."""
 
-from geo_csrbf.lines.linework import Linework
+from geo_csrbf.lines.draws import LinedSimulator
+from geo_csrbf.lines.linework import OUTSIDE, Linework
+from geo_csrbf.lines.local import LineParameters
 from geo_csrbf.lines.model import LinedSpline, Lines
 from geo_csrbf.lines.neighbourhood import FieldModel
 
-__all__ = ["FieldModel", "LinedSpline", "Lines", "Linework"]
+__all__ = [
+    "OUTSIDE",
+    "FieldModel",
+    "LineParameters",
+    "LinedSimulator",
+    "LinedSpline",
+    "Lines",
+    "Linework",
+]

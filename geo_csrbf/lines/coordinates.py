@@ -34,7 +34,7 @@ _LEVEL = 6.0
 @dataclass(frozen=True)
 class ExtraCoordinates:
     rings: Array
-    """(half-edges, 13): x, y and four values of the layout, at the start and at the end; the slot."""
+    """(half-edges, 13): x, y and four values of the layout, at each end; and the slot."""
     ring_runs: Array
     """Where each run of short, consecutive half-edges begins, and where the last ends."""
     breaklines: Array
@@ -83,7 +83,7 @@ class ExtraCoordinates:
 
 
 def clipped(segments: Array, centre: Array, radius: float) -> Array:
-    """The parts of ``segments`` (n, 4 or more) within a disc. Ends inside it keep their very bits."""
+    """The parts of ``segments`` (n, 4 or more) within a disc. Ends inside it do not move."""
     start, step = segments[:, :2] - centre, segments[:, 2:4] - segments[:, :2]
     square = (step**2).sum(axis=1)
     middle = -(start * step).sum(axis=1) / square
@@ -107,8 +107,9 @@ def _rings(segments: Array) -> tuple[Array, Array]:
     around = np.lexsort((np.angle(steps), node))
     first = np.searchsorted(node[around], node[around])
     size = np.bincount(node)[node[around]]
+    before: Array = first + (np.arange(2 * count) - first - 1) % size
     following = np.empty(2 * count, np.int64)
-    following[twins[around]] = around[first + (np.arange(2 * count) - first - 1) % size]
+    following[twins[around]] = around[before]
     order, ring = np.empty(2 * count, np.int64), np.full(2 * count, -1)
     _walk(following, order, ring)
     ring, lengths = ring[order], np.abs(steps[order])

@@ -17,9 +17,9 @@ from geo_csrbf.core.sites import cell_keys
 from geo_csrbf.lines.coordinates import ExtraCoordinates, clipped, foot
 
 _GAP = 0.05
-"""In point spacings. No survey can show a way through so narrow a gap, so it is a slip of the pen."""
+"""In point spacings. No survey can show a way through so narrow a gap, so it is a slip."""
 _ON_THE_LINE = 1e-5
-"""In point spacings: far above the rounding of projected coordinates, and below any survey's error."""
+"""In point spacings: above the rounding of projected coordinates, and below any survey's error."""
 _BEYOND = 1.5
 """Lines are cut at this many times the radius of the sites, so that the cuts do not act as tips."""
 OUTSIDE = -1
@@ -54,7 +54,10 @@ class Linework:
     @classmethod
     def of_segments(cls, barriers: Array, breaklines: Array, spacing: float) -> Linework:
         faces = shapely.polygonize(shapely.linestrings(barriers.reshape(-1, 2, 2)))
-        return cls(barriers, breaklines, shapely.get_parts(faces), spacing)
+        # Saved files number the regions, so their order must not depend on the library's.
+        regions = shapely.get_parts(faces)
+        order = np.lexsort((shapely.area(regions), *shapely.bounds(regions).T))
+        return cls(barriers, breaklines, regions[order], spacing)
 
     @property
     def segments(self) -> Array:
@@ -107,7 +110,7 @@ class Linework:
 
 
 def crossed_cells(segments: Array, cell: float, box: Box) -> Array:
-    """The keys of all the cells within ``box`` that the segments cross, and of a few beside them."""
+    """The keys of the cells within ``box`` that the segments cross, and of a few beside them."""
     low, high = np.reshape(padded(box, 2 * cell), (2, 2))
     segments = clipped(segments, (low + high) / 2, float(np.hypot(*(high - low))) / 2)
     places = along(segments, cell / 4)[0]

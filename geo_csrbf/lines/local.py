@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import shapely
@@ -42,7 +43,6 @@ class LineParameters:
     linework: Linework
     field: FieldModel
     variance: VarianceModel
-    origin: Array
     bounds: Box
     """Of the points."""
     samples: Array
@@ -87,15 +87,16 @@ class LocalLines:
             result["stderr"], result["noise"] = found[1:, : len(xy)]
         return result
 
-    def _blended(self, xy: Array, with_errors: int) -> Array:
-        """Value, standard error and noise; the last two for the first ``with_errors`` places."""
-        sums, total, tiled = np.zeros((3, len(xy))), np.zeros(len(xy)), np.zeros(len(xy))
+    def shares(self, xy: Array) -> list[tuple[Array | None, Array, Array]]:
+        """Each square that is solved with the lines, or None for the tiled spline; its rows of
+        ``xy``; and its shares in them. A place in a region with no points is in none."""
         linework = self.fit.linework
+        found: list[tuple[Array | None, Array, Array]] = []
         regions = linework.regions_of(linework.off_barriers(xy) if len(linework.regions) else xy)
         order = np.flatnonzero(np.isin(regions, self.fit.samples[:, 4]))
         order = order[np.argsort(xy[order, 0])]
-        x, y = xy[order].T.copy()
-        for square in self.squares if len(xy) else ():
+        (x, y), (total, tiled) = xy[order].T.copy(), np.zeros((2, len(xy)))
+        for square in self.squares if len(order) else ():
             side = square[2] - square[0]
             xmin, ymin, xmax, ymax = padded(square[5:], BLEND * side)
             start, stop = np.searchsorted(x, [xmin, xmax])
@@ -103,36 +104,49 @@ class LocalLines:
             if not len(rows):
                 continue
             weight = box_weight(xy[rows], square[5:], BLEND * side)[0]
-            weight *= (self.fit.linework.spacing / side) ** _SMALL_FIRST
+            weight *= (linework.spacing / side) ** _SMALL_FIRST
             total[rows] += weight
             if square[4]:
-                sums[:, rows] += weight * self._in_square(square, xy[rows], rows < with_errors)
+                found.append((square, rows, weight))
             else:
                 tiled[rows] += weight
-        wanted = np.arange(len(xy)) < with_errors
-        for errors in (False, True):
-            if len(rows := np.flatnonzero((tiled > 0) & (wanted == errors))):
-                found = self.splines[0].evaluate(xy[rows], stderr=errors)
-                sums[: len(found), rows] += tiled[rows] * np.array(list(found.values()))
+        if len(rows := np.flatnonzero(tiled)):
+            found.append((None, rows, tiled[rows]))
+        return [(square, rows, weight / total[rows]) for square, rows, weight in found]
+
+    def local_variance(self, solved: Neighbourhood) -> float:
+        """See `VarianceModel`."""
+        model, misses = self.fit.variance, solved.squared_misses(self.fit.heaviest)
+        return float(model.prior_df * model.prior_mean + misses.sum()) / (
+            model.prior_df + len(misses)
+        )
+
+    def _blended(self, xy: Array, with_errors: int) -> Array:
+        """Value, standard error and noise; the last two for the first ``with_errors`` places."""
+        sums, total = np.zeros((3, len(xy))), np.zeros(len(xy))
+        for square, rows, share in self.shares(xy):
+            part = self.splines[0] if square is None else self.neighbourhood(square)
+            for errors in (False, True) if part else ():
+                if (own := (rows < with_errors) == errors).any():
+                    found = self._values(part, xy[rows[own]], errors)
+                    # A square that sees nothing of a place's region leaves it to the others.
+                    weight = share[own] * ~np.isnan(found[0])
+                    sums[: len(found), rows[own]] += weight * np.nan_to_num(found)
+                    total[rows[own]] += weight
         return np.divide(sums, total, out=sums + np.nan, where=total > 0)
 
-    def _in_square(self, square: Array, xy: Array, with_errors: Array) -> Array:
-        fit, out = self.fit, np.zeros((3, len(xy)))
-        if (solved := self._neighbourhood(square)) is None:
-            return out + np.nan
-        out[0, ~with_errors] = solved.evaluate(xy[~with_errors], stderr=False)[0]
-        if with_errors.any():
-            model, misses = fit.variance, solved.squared_misses(fit.heaviest)
-            scale = (model.prior_df * model.prior_mean + misses.sum()) / (
-                model.prior_df + len(misses)
-            )
-            value, variance = solved.evaluate(xy[with_errors], stderr=True)
-            stderr = np.sqrt(model.inflation * scale * variance + model.levelling)
-            noise = np.sqrt(scale * fit.field.smoothing + model.track_noise) + 0 * value
-            out[:, with_errors] = value, stderr, noise
-        return out
+    def _values(self, part: Any, xy: Array, errors: bool) -> Array:
+        if not isinstance(part, Neighbourhood):
+            return np.array(list(part.evaluate(xy, stderr=errors).values()))
+        found, model = part.evaluate(xy, errors), self.fit.variance
+        if not errors:
+            return found
+        scale = self.local_variance(part)
+        stderr = np.sqrt(model.inflation * scale * found[1] + model.levelling)
+        noise = np.sqrt(scale * self.fit.field.smoothing + model.track_noise)
+        return np.array([found[0], stderr, np.full(len(xy), noise)])
 
-    def _neighbourhood(self, square: Array) -> Neighbourhood | None:
+    def neighbourhood(self, square: Array) -> Neighbourhood | None:
         fit, sites = self.fit, self._sites
         if np.isinf(square[5:]).all():
             return Neighbourhood(sites, fit.linework, fit.field, square[:4], None)

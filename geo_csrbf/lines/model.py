@@ -1,4 +1,4 @@
-"""A fit with barriers or breaklines: the tiled spline, with local kriging in its place near them."""
+"""A fit with barriers or breaklines: the tiled spline, and local kriging near the lines."""
 
 from __future__ import annotations
 
@@ -21,9 +21,7 @@ from geo_csrbf.lines.linework import Linework, along
 from geo_csrbf.lines.local import SAMPLES, LineParameters, LocalLines, context_of
 from geo_csrbf.lines.neighbourhood import BLEND, FieldModel
 from geo_csrbf.lines.squares import lay_out_squares, unbounded
-from geo_csrbf.tiling import PointBlocks, Spline
-from geo_csrbf.tiling.blocks.point_blocks import split
-from geo_csrbf.tiling.plan.choices import Plan
+from geo_csrbf.tiling import Plan, PointBlocks, Spline, split
 
 _HEIGHT_STEP, _HEIGHT_WEIGHT = 0.5, 100.0
 """Heights are taken along breaklines every so many point spacings, each worth so many points."""
@@ -70,11 +68,11 @@ class Lines:
         solved: Covariance,
         settings: Settings,
     ) -> LinedSpline:
-        """``blocks`` are the points that ``spline`` was solved for, with the covariance ``solved``."""
+        """``spline`` was solved for ``blocks``, with the covariance ``solved``."""
         linework, resolved = self.linework, plan.resolved_radius
         cell = resolved / _CELLS_A_RADIUS if resolved > 2 * plan.radius else 0.0
         cell = max(cell, plan.line_gap / 8 * plan.along_lines)
-        heaviest = blocks.reduce(lambda block: block.weights.max(), max)
+        heaviest: float = blocks.reduce(lambda block: block.weights.max(), max)
         samples = blocks.reduce(
             partial(_with_regions, linework), partial(_sampled, linework.spacing)
         )
@@ -93,9 +91,7 @@ class Lines:
             variance=plan.variance,
         )
         variance = replace(spline.parameters.variance, prior_mean=plan.variance * plan.typical)
-        fit = LineParameters(
-            linework, field, variance, blocks.origin, blocks.bounds, samples, heaviest
-        )
+        fit = LineParameters(linework, field, variance, blocks.bounds, samples, heaviest)
         squares = lay_out_squares(
             blocks, linework, cell, plan.radius, _GUARD * resolved - plan.radius / 2
         )

@@ -16,7 +16,8 @@ from geo_csrbf.core import dense
 from geo_csrbf.core.boxes import Box, inside, padded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.separation import Sides, separated_covariance
+from geo_csrbf.core.random_field import RandomField, key_of, white_noise
+from geo_csrbf.core.separation import STRENGTH, Sides, separated_covariance
 from geo_csrbf.core.sites import Sites, cell_keys, number_keys, scramble, with_tracks
 from geo_csrbf.core.windows import NOISE_FLOOR, misplacement
 from geo_csrbf.lines.linework import Linework, crossed_cells
@@ -103,6 +104,44 @@ class Neighbourhood:
         out[0] += self._means[number] + (self._terms(xy, sides) * trends.T[number]).sum(axis=1)
         return np.where(self._known[number] == sides.regions, out, np.nan)
 
+    def errors(self, xy: Array, key: int, draws: range) -> Array:
+        """(places, draws) of a random field less its kriging from noisy values at the sites."""
+        sides, covariance, sites = self._sides(xy), self.model.likeliest, self.sites
+        labels = cell_keys(sites.xy - self.centre, self.linework.spacing / (1000 * np.pi))
+        noise = self.model.smoothing / sites.weight + misplacement(sites, covariance)
+        seen = np.sqrt(noise)[:, None] * white_noise(labels, key_of(key, "noise"), draws)
+        seen += self._field(sites.xy, self.sides, key, draws)
+        c, out = dense.solve(self._likeliest[0], seen), self._field(xy, sides, key, draws)
+        for rows in np.array_split(np.arange(len(xy)), len(xy) // _BATCH + 1):
+            own = xy[rows], sides.take(rows)
+            out[rows] -= (self._levels(covariance, *own) + self._trend(*own)) @ c
+        return out
+
+    def _field(self, xy: Array, sides: Sides, key: int, draws: range) -> Array:
+        """Each level is two planar fields, mixed by a wave in s whose frequency each draw picks."""
+        covariance, out = self._lumped(self.model.likeliest), np.zeros((len(xy), len(draws)))
+        terms, places = self._terms(xy, sides), (xy - self.centre) @ self.model.stretch
+        for region in np.unique(sides.regions).tolist():
+            rows = np.flatnonzero(sides.regions == region)
+            out[rows] = terms[rows] @ white_noise(
+                np.arange(terms.shape[1]), key_of(key, region), draws
+            )
+            for j, radius in enumerate(covariance.radii):
+                normal = white_noise(
+                    np.arange(8 + sides.coordinates.shape[1]), key_of(key, j, "wave"), draws
+                )
+                # The factor of `core.separation` is a Gaussian whose rate is χ² with 8 degrees.
+                rates = STRENGTH * (normal[:8] ** 2).sum(axis=0) / (4 * radius**2)
+                phases = sides.coordinates[rows] @ (normal[8:] * np.sqrt(rates))
+                for k, wave in enumerate((np.cos, np.sin)):
+                    level = (
+                        covariance.part(j, j + 1),
+                        self.linework.spacing,
+                        key_of(key, region, j, k),
+                    )
+                    out[rows] += wave(phases) * RandomField.of(*level).at(places[rows], draws)
+        return out
+
     def squared_misses(self, heaviest: float) -> Array:
         """Standardised leave-one-out errors, of the sites with no more than this weight a point."""
         lower, c = self._likeliest
@@ -169,8 +208,10 @@ class Neighbourhood:
         return replace(covariance, weights=tuple(weights.tolist())).part(0, last + 1)
 
     def _terms(self, xy: Array, sides: Sides) -> Array:
-        """A constant, a plane and the extra coordinates, scaled by their prior deviations."""
-        sloping = np.hstack([(xy - self.centre) * self.model.slope, sides.coordinates])
+        """A constant, a plane and the barriers' jumps, scaled by their prior deviations."""
+        sloping = np.hstack(
+            [(xy - self.centre) * self.model.slope, sides.coordinates[:, : self._extra.jumps]]
+        )
         return np.sqrt(self._vague) * np.column_stack(
             [np.full(len(xy), 3.0), 4 * sloping / self.size]
         )

@@ -39,7 +39,8 @@ def lay_out_squares(
     # A side for which evenly spread points fill the squares well, rather than a quarter as well.
     side = max(np.sqrt(_SITES * 0.6) * max(cell, linework.spacing), least)
     side *= 2 ** np.ceil(np.log2(extent / side)).clip(0)
-    open_, leaves = np.zeros((1, 2), np.int64), []
+    open_: Array = np.zeros((1, 2), np.int64)
+    leaves = []
     while len(open_):
         own, counts = np.unique(cell_keys(places, side), return_counts=True)
         # A square beside much smaller ones is split too, so that the blend between them is gentle.

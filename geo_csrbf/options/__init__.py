@@ -108,6 +108,8 @@ class FitOptions(_Options):
     anisotropy: Any = _option(checks.anisotropy, Settings.anisotropy, none_is_a_value=True)
     tension: float | None = _option(checks.fraction, methods=["csrbf"])
     tracks: Hashable | None = _option(checks.column, methods=["csrbf"])
+    barriers: Any = _option(checks.lines, methods=["csrbf"])
+    breaklines: Any = _option(checks.lines, methods=["csrbf"])
     robust: bool = _option(checks.flag, False)
     noise: float | None = _option(checks.positive)
     order: int = _option(checks.whole(2, 5), Settings.order, methods=THIN_PLATES)
@@ -127,6 +129,10 @@ class FitOptions(_Options):
     def uses(self, name: str) -> bool:
         return self.method in _USED_BY.get(name, METHODS)
 
+    @property
+    def has_lines(self) -> bool:
+        return self.uses("barriers") and (self.is_set("barriers") or self.is_set("breaklines"))
+
     def settings(self, crs: CRS | None) -> Settings:
         """What the planar engine needs, with lengths in the units of ``crs``."""
         if is_geographic(crs):
@@ -140,6 +146,9 @@ class FitOptions(_Options):
     def _check_on_sphere(self) -> None:
         if self.method != "csrbf":
             refused, why = f'method="{self.method}"', "the thin-plate spline is planar"
+        elif self.has_lines:
+            refused = "barriers=" if self.is_set("barriers") else "breaklines="
+            why = "lines are laid out in a plane"
         elif isinstance(self.anisotropy, tuple):
             refused, why = "anisotropy=(azimuth, ratio)", "no azimuth holds across a pole"
         elif (self.trend or 0) > 1:
@@ -159,6 +168,12 @@ class FitOptions(_Options):
         for name in ("tracks", "tension"):
             if self.uses(name) and self.is_set(name) and self.levels == 1:
                 warn(f"{name}= has no effect with levels=1; it needs several. Leave levels unset.")
+        if self.has_lines and (self.robust or self.covariates):
+            raise OptionError(
+                f"{'robust=True' if self.robust else 'covariates='} cannot be used with "
+                "barriers= or breaklines=. Leave out one or the other. Blunders can be found, and "
+                "covariates' effects subtracted, with a fit that has no lines."
+            )
         if self.transform and isinstance(self.limits, tuple) and self.limits[1] <= 0:
             raise OptionError(
                 f'transform="{self.transform}" makes a positive surface, but limits= allows '

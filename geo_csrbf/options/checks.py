@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from shapely import Geometry
 
 from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import OptionError
@@ -198,6 +199,16 @@ def bounds(option: str, value: Any) -> Bounds:
         if xmin != xmax and ymin < ymax:
             return xmin, ymin, xmax, ymax
     raise invalid(option, value, "(xmin, ymin, xmax, ymax), with each minimum below its maximum")
+
+
+def lines(option: str, value: Any) -> Any:
+    if isinstance(value, (*POLYGON_TYPES, str)):
+        return value
+    if isinstance(value, list | tuple | np.ndarray) and all(
+        isinstance(one, Geometry | None) for one in value
+    ):
+        return list(value)
+    raise invalid(option, value, "lines or polygons: a GeoDataFrame, shapely geometries or a path")
 
 
 def mask(option: str, value: Any) -> Any:

@@ -84,6 +84,12 @@ class SplineKeywords(_CommonKeywords, total=False):
     tracks
         A column naming each point's line, pass or survey. What a track's points share is error,
         not surface. Rows with no label form one more track.
+    barriers
+        Lines or polygons that values may jump across, such as faults, shores and walls: in any CRS,
+        or a path. A region that they close off is NaN if it has no points.
+    breaklines
+        Lines along which the surface is continuous but may crease. Their z, or their column of the
+        fitted name, is data.
     robust
         Downweight blunders, and flag them in `Surface.residuals`.
     noise
@@ -126,6 +132,8 @@ class SplineKeywords(_CommonKeywords, total=False):
     anisotropy: Literal["auto"] | tuple[float, float] | None
     tension: float | None
     tracks: Hashable | None
+    barriers: GeoDataFrame | GeoSeries | Geometry | Sequence[Geometry] | str | PathLike | None
+    breaklines: GeoDataFrame | GeoSeries | Geometry | Sequence[Geometry] | str | PathLike | None
     robust: bool | None
     noise: float | None
     order: int | None

@@ -18,6 +18,8 @@ from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, wrap
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.writers.georeference import NorthUpGrid
+from geo_csrbf.lines import LinedSpline
+from geo_csrbf.mosaic import Mosaic
 from geo_csrbf.plots import canvas
 from geo_csrbf.plots.subject import Drawable, Subject
 
@@ -60,6 +62,7 @@ def plot_surface(
     low, high = _colour_range(picture.values, one)
     scale = {"vmin": low if vmin is None else vmin, "vmax": high if vmax is None else vmax}
     _add_key(ax, picture.draw(ax, hillshade=hillshade, cmap=cmap, **scale), one)
+    picture.trace(ax, one.model, one.crs)
     if points or (points is None and one.observed.count <= _UNCLUTTERED_POINTS):
         picture.mark(ax, _places(one), one.crs)
     return ax
@@ -161,6 +164,18 @@ class _Picture:
         area = canvas.marker_area(len(x), ink=2500)
         ax.scatter(x, y, s=area, color="black", linewidths=0, rasterized=True)
         ax.set(xlim=self.extent[:2], ylim=self.extent[2:])
+
+    def trace(self, ax: Any, model: Any, crs: CRS | None) -> None:
+        """Draw the model's barriers thick and its breaklines thin, if it has any."""
+        from matplotlib.collections import LineCollection
+
+        model = model.parts[0].model if isinstance(model, Mosaic) else model
+        if isinstance(model, LinedSpline):
+            linework = model.fit.linework
+            for segments, width in ((linework.barriers, 1.2), (linework.breaklines[:, :4], 0.4)):
+                ends = reproject(segments.reshape(-1, 2), crs, self.north_up.crs).reshape(-1, 2, 2)
+                lines = LineCollection(list(ends), colors="black", linewidths=width)
+                ax.add_collection(lines, autolim=False)
 
     def _rises(self) -> tuple[Array, Array]:
         """Per cell, eastward and southward."""

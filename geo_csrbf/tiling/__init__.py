@@ -3,7 +3,7 @@
 The layers above use only what is named here.
 """
 
-from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
+from geo_csrbf.tiling.blocks.point_blocks import PointBlocks, split
 from geo_csrbf.tiling.draws.simulator import SplineSimulator
 from geo_csrbf.tiling.fit import fit_splines
 from geo_csrbf.tiling.model.outliers import Outliers
@@ -13,6 +13,7 @@ from geo_csrbf.tiling.model.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.tiling.model.spline import Spline
 from geo_csrbf.tiling.model.track_errors import TrackErrors
 from geo_csrbf.tiling.model.variance import VarianceModel
+from geo_csrbf.tiling.plan.choices import Plan
 from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.stages import Stage
 
@@ -20,6 +21,7 @@ __all__ = [
     "Frame",
     "Outliers",
     "Parameters",
+    "Plan",
     "PointBlocks",
     "SolvedChunk",
     "SolvedStage",
@@ -29,5 +31,6 @@ __all__ = [
     "TrackErrors",
     "VarianceModel",
     "fit_splines",
+    "split",
     "values_together",
 ]

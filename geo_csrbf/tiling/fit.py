@@ -60,7 +60,7 @@ class LineModel(Protocol):
 def fit_splines(
     blocks: PointBlocks, settings: Settings, *, stack: bool = False, lines: LineModel | None = None
 ) -> list[Any]:
-    """A `Spline` for each variable, or what ``lines`` make of it, or None for one that has no points.
+    """For each variable a `Spline`, or what ``lines`` make of it; None if it has no points.
 
     Small slices of a ``stack`` share the radius, the levels' weights and the anisotropy, and each
     has its own smoothing.
@@ -72,7 +72,7 @@ def fit_splines(
         )
     fitter = _Fitter(settings, lines)
     with single_threaded():
-        small = blocks.observed.max() <= ONE_TILE_POINTS
+        small = len(blocks.observed) > 1 and blocks.observed.max() <= ONE_TILE_POINTS
         if stack and small and settings.levels != 1 and not (settings.robust or blocks.has_tracks):
             fitter.share_plan(blocks)
         fit = fitter.robust if settings.robust else fitter.plain
@@ -201,7 +201,9 @@ class _Fitter:
             covariance = with_tension(plan, settings.tension)
         elif blocks.count > ONE_TILE_POINTS and not plan.tracks:
             covariance = steepened(covariance)
-        stages = stages_of(covariance, blocks, settings.overlap)
+        stages = stages_of(
+            covariance, blocks, settings.overlap, plan.resolved_radius <= 1.001 * plan.radius
+        )
         frame = Frame(ols.origin, plan.stretch)
         solution = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
         spline = tiled_spline(blocks, ols, settings, plan, solution)
@@ -211,7 +213,7 @@ class _Fitter:
                 "wider ones would be constant across the points. Leave levels unset, or give a "
                 "smaller radius for more detail."
             )
-        if solution.merged:
+        if solution.merged and settings.radius:
             self.notes["merged"] = (
                 f"radius={plan.radius:g} takes in too many points where they are densest, so "
                 f"{solution.merged:,} of them were merged into the means of small cells. Give a "

@@ -308,3 +308,20 @@ def test_slices_evaluated_together_equal_each_alone():
     alone = [spline.evaluate(places)["value"] for spline in splines]
     np.testing.assert_allclose(values_together(local, places), alone, atol=1e-8)
     assert values_together([*local, fit(xy, z, radius=300).near((0, 0, 1, 1))], places) is None
+
+
+@pytest.mark.parametrize(("detail", "larger"), [(1, False), (0, True)], ids=["smooth", "rough"])
+def test_levels_without_gaps_have_larger_cells_only_where_it_costs_nothing(
+    detail, larger, monkeypatch
+):
+    rng = np.random.default_rng(4)
+    xy, places = survey(3000)[0], 50 + 0.9 * survey(600, seed=1)[0]
+    both = np.vstack([xy, places])
+    field = hills(both / 3) if detail else simulate(rng, both, RADII, 5.0 ** np.arange(5))
+    z = field[:3000] + rng.normal(0, 0.3, 3000)
+    usual = fit(xy, z)
+    monkeypatch.setattr(stages, "MANY_POINTS", 1000)
+    spline = fit(xy, z)
+    assert any(solved.stage.without_gaps for solved in spline.stages) == larger
+    errors = [rmse(s.evaluate(places)["value"] - field[3000:]) for s in (spline, usual)]
+    assert errors[0] < 1.03 * errors[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import Any
@@ -9,12 +10,12 @@ from typing import Any
 import dask
 import numpy as np
 
-from geo_csrbf import tiling
+from geo_csrbf import lines, tiling
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import kernel_from_dict
 from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.model import Model
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.graph import delay, hold
 from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
@@ -42,6 +43,8 @@ _STAGE, _LATTICE = Keys("first stop cell overlap"), Keys("placement coefficients
 _CHUNK = Keys(
     "xy boxes axes starts rows coefficients smoothing owner weight count spread", raw="original"
 )
+_LINEWORK, _LINED = Keys("barriers breaklines"), Keys("samples")
+_FIELD, _LINE_POINTS = Keys("smoothing cell slope variance"), Keys("xy values weights")
 _PLATE = "origin matrix extent trend covariate_centre curve coefficients"
 _THIN_PLATES = {
     "tps": Keys(f"{_PLATE} anchors places weights means design eigenvalues components scalars"),
@@ -53,6 +56,8 @@ def pack_model(model: Any, method: str) -> Parts:
     """Each array of a stage is its chunks' arrays, flattened and joined."""
     if method in _THIN_PLATES:
         return model.summary(), _THIN_PLATES[method].of(model)
+    if isinstance(model, lines.LinedSpline):
+        return _pack_lined(model)
     fit, stages = model.parameters, []
     arrays = _PARAMETERS.of(fit) | _FRAME.of(fit.frame, "frame_") | _TREND.of(fit.trend, "trend_")
     arrays |= _SPLINE.of(model) | ({"doubts": model.outliers.table} if model.outliers else {})
@@ -80,6 +85,8 @@ def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Arra
 
         kind = ExactSpline if method == "tps" else GridSpline
         return kind(dict(attributes), **_THIN_PLATES[method].read(arrays))
+    if "lines" in attributes:
+        return _unpack_lined(attributes, arrays)
     stages = []
     for k, saved in enumerate(attributes["stages"]):
         boxes, lattice = arrays[f"stage{k}_chunks"], None
@@ -113,6 +120,39 @@ def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Arra
         track_errors=tracks,
         **_SPLINE.read(arrays),
     )
+
+
+def _pack_lined(model: lines.LinedSpline) -> Parts:
+    """The tiled spline's keys, and more. The regions are found again from the barriers."""
+    fit, (attributes, arrays) = model.fit, pack_model(model.spline, "csrbf")
+    attributes["lines"] = _FIELD.of(fit.field) | {
+        "spacing": fit.linework.spacing,
+        "heaviest": float(fit.heaviest),
+        "bounds": list(fit.bounds),
+        "prior_mean": fit.variance.prior_mean,
+    }
+    arrays |= _LINEWORK.of(fit.linework, "lines_") | _LINED.of(fit, "lines_")
+    arrays |= _LINE_POINTS.of(model.blocks.gather(), "lines_") | {"lines_squares": model.squares}
+    return attributes, arrays
+
+
+def _unpack_lined(attributes: dict[str, Any], arrays: dict[str, Array]) -> lines.LinedSpline:
+    saved, rest = attributes["lines"], {k: v for k, v in attributes.items() if k != "lines"}
+    spline: Any = unpack_model("csrbf", rest, arrays)
+    tiled = spline.parameters
+    covariances = tiled.stages[0].covariance, tiled.variance.covariance
+    fit = lines.LineParameters(
+        linework=lines.Linework.of_segments(
+            **_LINEWORK.read(arrays, "lines_"), spacing=saved["spacing"]
+        ),
+        field=lines.FieldModel(*covariances, tiled.frame.stretch, **_FIELD.read(saved)),
+        variance=replace(tiled.variance, prior_mean=saved["prior_mean"]),
+        bounds=tuple(saved["bounds"]),
+        heaviest=saved["heaviest"],
+        **_LINED.read(arrays, "lines_"),
+    )
+    blocks = tiling.PointBlocks.from_points(Points.of(**_LINE_POINTS.read(arrays, "lines_")))
+    return lines.LinedSpline(spline, fit, arrays["lines_squares"], blocks)
 
 
 def _pack(covariance: Covariance) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from geo_csrbf.core.blas import single_threaded
-from geo_csrbf.core.boxes import bounds_of, touching, union
+from geo_csrbf.core.boxes import Box, bounds_of, touching, union
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
 from geo_csrbf.graph import Graph, delay, hold
@@ -112,7 +112,7 @@ class PointBlocks:
         """Just outside the bounds, so that no lattice laid from it meets rows of gridded data."""
         return np.array(self.bounds[:2]) - self.extent * np.array([np.pi, math.e]) / 1000
 
-    def near(self, bounds: Bounds) -> list[Delayed]:
+    def near(self, bounds: Box) -> list[Delayed]:
         return [self.blocks[k] for k in touching(self.boxes, bounds)]
 
     def gather(self) -> Points:

@@ -25,6 +25,8 @@ Finer cells fill gaps better, at a cost that grows as the sixth power of these.
 _CELLS_WITHOUT_GAPS, _GAP = 4.5, 2.5
 """Cells to a radius where no square of the radius over the second is empty. Whatever they miss of
 a level, finer levels then have the points to mend."""
+_MENDABLE = 40
+"""They also need the weight for it. A level that is more times the last has to be precise itself."""
 MANY_POINTS = 250_000
 """Beyond this the coarse levels take seconds, and larger cells are worth their small loss."""
 _SHARED_CELLS = 300
@@ -58,6 +60,11 @@ class Stage:
         return self.covariance.radii[self.stop - 1]
 
     @property
+    def without_gaps(self) -> bool:
+        """Whether its cells are the large ones of a level that has no gap to fill."""
+        return self.cell >= 0.999 * self.covariance.radii[self.first] / _CELLS_WITHOUT_GAPS
+
+    @property
     def margin(self) -> float:
         return self.overlap * self.radius
 
@@ -89,8 +96,10 @@ class Stage:
         )
 
 
-def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None) -> list[Stage]:
-    """Coarse to fine."""
+def stages_of(
+    covariance: Covariance, blocks: PointBlocks, overlap: float | None, resolved: bool
+) -> list[Stage]:
+    """Coarse to fine. ``resolved`` says that the finest level stands above the noise."""
     count = len(covariance.radii)
     if count == 1:
         return [Stage(covariance, 0, 1, 0.0, overlap or _ONE_LEVEL_OVERLAP)]
@@ -101,8 +110,10 @@ def stages_of(covariance: Covariance, blocks: PointBlocks, overlap: float | None
     cells = [
         radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)
     ]
-    if blocks.count > MANY_POINTS:
-        for j in np.flatnonzero(_without_gaps(blocks, np.array(covariance.radii[1:]) / _GAP)) + 1:
+    if blocks.count > MANY_POINTS and resolved:
+        steps = np.maximum.accumulate(np.divide(covariance.weights[1:], covariance.weights[:-1]))
+        whole = _without_gaps(blocks, np.array(covariance.radii[1:]) / _GAP)
+        for j in np.flatnonzero(whole & (steps < _MENDABLE)) + 1:
             cells[j] = covariance.radii[j] / _CELLS_WITHOUT_GAPS
     sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
     few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
@@ -121,7 +132,7 @@ def _without_gaps(blocks: PointBlocks, sides: Array) -> Array:
     possible = shapes.prod(axis=1) <= blocks.count
     if not possible.any():
         return possible
-    # Each side is about three times the last, so the finest squares say which of the others are held.
+    # Each side is about three times the last, so the finest squares tell of the others too.
     shape = shapes[possible][0]
     held = blocks.reduce(partial(_held, low, (high - low) / shape, shape), np.logical_or.reduce)
     for k in np.flatnonzero(possible):

@@ -23,6 +23,9 @@ def averaging_weights(
     """
     weights: list[list[Any]] = [[None] * len(sites)] * min(len(stages), 2)
     for stage, chunks in stages[-2:0:-1]:
+        if stage.without_gaps:
+            weights.append(weights[-1])
+            continue
         builder, factors = SiteBuilder(stage), []
         for box in chunks:
             cut = graph.task(builder.cut, box)

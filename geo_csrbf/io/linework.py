@@ -1,0 +1,174 @@
+"""``barriers=`` and ``breaklines=`` as checked line strings in the plane of a fit."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import CRSError, DataError, LimitError
+from geo_csrbf.geo import transforms
+from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject, same_crs
+from geo_csrbf.ingest.observations import Observations
+
+MAX_VERTICES, MAX_CROSSINGS = 500_000, 200_000
+"""Of each option. Cleaning then takes some seconds, and a raster some minutes."""
+_SAMPLED = 300
+"""Segments from which the number of crossings is estimated."""
+_PIECES = 200
+"""Long segments bend when they are reprojected, so none is left over this share of the extent."""
+
+
+@dataclass(frozen=True)
+class GivenLines:
+    barriers: list[Any]
+    breaklines: list[Any]
+    """Line strings."""
+    heights: dict[str, Array]
+    """For each variable, (segments, 6): ends and their heights, on the scale of the fit."""
+
+
+def prepare_lines(
+    barriers: Any, breaklines: Any, observations: Observations, transform: str | None
+) -> GivenLines:
+    walls = _strings("barriers", barriers, observations)
+    creases = _strings("breaklines", breaklines, observations)
+    heights = {
+        name: _heights(creases, name, observations, transform) for name in observations.variables
+    }
+    return GivenLines(list(walls.geometry), list(creases.geometry), heights)
+
+
+def _features(given: Any) -> gpd.GeoDataFrame:
+    if isinstance(given, str | os.PathLike):
+        from geo_csrbf.io.readers.linework import read_lines
+
+        return read_lines(given)
+    if isinstance(given, gpd.GeoDataFrame):
+        return given
+    if isinstance(given, gpd.GeoSeries):
+        return gpd.GeoDataFrame(geometry=given)
+    shapes = [given] if isinstance(given, shapely.Geometry) else [] if given is None else given
+    return gpd.GeoDataFrame(geometry=gpd.GeoSeries(list(shapes)))
+
+
+def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoDataFrame:
+    """A row for each line and each ring, with its feature's label and attributes.
+
+    Rings have their polygon on their left, where a point on a barrier belongs.
+    """
+    features = _features(given)
+    shapes = np.asarray(features.geometry.array)
+    if (count := int(shapely.get_num_coordinates(shapes).sum())) > MAX_VERTICES:
+        raise LimitError(
+            f"{option}= has {count:,} vertices, and the limit is {MAX_VERTICES:,}. Clip the lines "
+            "to the survey, or simplify them to about a tenth of the spacing of the points."
+        )
+    rows = np.arange(len(shapes))
+    while (shapely.get_type_id(shapes) > shapely.GeometryType.POLYGON).any():
+        shapes, part_of = shapely.get_parts(shapes, return_index=True)
+        rows = rows[part_of]
+    strings: list[Any] = []
+    owners: list[int] = []
+    for shape, row in zip(shapes, rows, strict=True):
+        if shape is None or shape.is_empty:
+            continue
+        if (
+            isinstance(shape, shapely.Point)
+            or not np.isfinite(shapely.get_coordinates(shape)).all()
+        ):
+            problem = (
+                "is a point" if isinstance(shape, shapely.Point) else "has a missing coordinate"
+            )
+            raise DataError(
+                f"Feature {features.index[row]} of {option}= {problem}. Give lines or polygons "
+                "only, and mend or remove that feature."
+            )
+        is_area = isinstance(shape, shapely.Polygon)
+        own = shapely.get_rings(shapely.geometry.polygon.orient(shape)) if is_area else [shape]
+        own = [shapely.LineString(line.coords) for line in own if line.length]
+        strings += own
+        owners += [int(row)] * len(own)
+    if given is not None and not strings:
+        raise DataError(f"{option}= holds no lines. Check how they were selected, or leave it out.")
+    lines = _projected(option, np.array(strings, dtype=object), features.iloc[owners], observations)
+    if option == "barriers":
+        _check_crossings(lines)
+    attributes = pd.DataFrame(features.drop(columns=features.geometry.name)).iloc[owners]
+    return gpd.GeoDataFrame(attributes, geometry=gpd.array.from_shapely(lines))
+
+
+def _projected(
+    option: str, lines: Array, features: gpd.GeoDataFrame, observations: Observations
+) -> Array:
+    """Lines that carry no CRS are in that of the points."""
+    source: CRS | None = horizontal(parse_crs(features.crs) or observations.source_crs)
+    if source is not None and observations.crs is None:
+        raise CRSError(
+            f"{option}= has a CRS but the points have none, so one cannot be laid over the other. "
+            "Declare the points' CRS with src_crs=."
+        )
+    if not len(lines) or same_crs(source, observations.crs):
+        return lines
+    longest = np.ptp(np.reshape(shapely.total_bounds(lines), (2, 2)), axis=0).max() / _PIECES
+    xyz, line = shapely.get_coordinates(shapely.segmentize(lines, longest), True, True)
+    xyz[:, :2] = reproject(xyz[:, :2], source, observations.crs)
+    if not (usable := np.isfinite(xyz[:, :2]).all(axis=1)).all():
+        raise CRSError(
+            f"Feature {features.index[line[np.argmin(usable)]]} of {option}= cannot be projected "
+            f"from {describe(source)} to {describe(observations.crs)}. Check its CRS, or clip the "
+            "lines to the survey."
+        )
+    return shapely.linestrings(xyz, indices=line)
+
+
+def _check_crossings(lines: Array) -> None:
+    xy, line = shapely.get_coordinates(lines, return_index=True)
+    starts = np.flatnonzero(line[1:] == line[:-1])
+    if len(starts) ** 2 < 2 * MAX_CROSSINGS:
+        return
+    segments = shapely.linestrings(np.stack([xy[starts], xy[starts + 1]], axis=1))
+    sample = segments[:: len(segments) // _SAMPLED + 1]
+    found = shapely.STRtree(segments).query(sample, "crosses").shape[1]
+    if (crossings := found / len(sample) * len(segments) / 2) > MAX_CROSSINGS:
+        raise LimitError(
+            f"The barriers cross one another about {crossings:,.0f} times, and the limit is "
+            f"{MAX_CROSSINGS:,}. Check that their vertices are in order, or give fewer."
+        )
+
+
+def _heights(
+    lines: gpd.GeoDataFrame, name: str, observations: Observations, transform: str | None
+) -> Array:
+    """From the column of the variable's name, or from z if that can only mean this variable."""
+    xyz, line = shapely.get_coordinates(np.asarray(lines.geometry.array), True, True)
+    heights = xyz[:, 2] if len(observations.variables) == 1 else np.full(len(xyz), np.nan)
+    if (column := next((c for c in lines.columns if str(c) == name), None)) is not None:
+        own = pd.to_numeric(lines[column], errors="coerce")
+        if (text := own.isna() & lines[column].notna()).any():
+            raise DataError(
+                f"Feature {lines.index[text.argmax()]} of breaklines= has "
+                f"{lines[column].iloc[text.argmax()]!r} for {name!r}, which is no number. Mend it."
+            )
+        given = own.to_numpy(dtype=float, na_value=np.nan)[line]
+        heights = np.where(np.isnan(given), heights, given)
+    low, high = observations.extremes[name].lowest, observations.extremes[name].highest
+    with np.errstate(all="ignore"):
+        scaled = transforms.forward(transform, heights)
+    # A drawing in two dimensions often has a z of 0, which would cut a trench along each line.
+    wild = (np.abs(heights - (low + high) / 2) > 2.5 * (high - low)) & (high > low)
+    if (bad := ~np.isnan(heights) & (wild | ~np.isfinite(scaled))).any():
+        raise DataError(
+            f"Feature {lines.index[line[bad.argmax()]]} of breaklines= has a height of "
+            f"{heights[bad.argmax()]:g}, but {name!r} runs from {low:g} to {high:g}"
+            f"{f' and is fitted on the {transform} scale' * bool(transform)}. Correct the heights "
+            "or, if the lines have none, remove their z with .force_2d()."
+        )
+    table = np.column_stack([xyz[:-1, :2], xyz[1:, :2], scaled[:-1], scaled[1:]])
+    joined = (line[1:] == line[:-1]) & (table[:, :2] != table[:, 2:4]).any(axis=1)
+    return table[joined & np.isfinite(table).all(axis=1)]

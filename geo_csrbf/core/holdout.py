@@ -9,13 +9,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.separation import separated_covariance
-from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.sites import Sites, nearest
 from geo_csrbf.core.windows import Window
 
 _TIED, _NEIGHBOURS = 0.9, 30
@@ -46,7 +45,7 @@ def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:
     near, far = [], []
     for sites, labels in windows:
         if len(sites) > _NEIGHBOURS:
-            tied = labels[KDTree(sites.xy).query(sites.xy, _NEIGHBOURS)[1]] == labels[:, None]
+            tied = labels[nearest(sites.xy, sites.xy, _NEIGHBOURS)] == labels[:, None]
             near.append(tied[:, 1])
             far.append(tied.all(axis=1))
     return bool(near) and np.concatenate(near).mean() > _TIED and np.concatenate(far).mean() < 0.5
@@ -85,7 +84,7 @@ def hold_out(
         sites, sides = window.sites, window.sides
         scale = np.sqrt(sites.weight)
         matrix = (
-            covariance(cdist(sites.xy, sites.xy))
+            covariance(scipy.spatial.distance.cdist(sites.xy, sites.xy))
             if sides is None
             else separated_covariance(covariance, sites.xy, sides, sites.xy, sides)
         )

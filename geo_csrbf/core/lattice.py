@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import spline_filter
+from scipy.linalg import solveh_banded
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.expansion import Expansion, Targets
@@ -19,6 +19,8 @@ from geo_csrbf.core.points import Array, Sized
 
 _RIM = 4
 """Nodes beyond the kernels' reach, so that the spline has died away at its edge."""
+_FEW_CELLS = 2
+"""With more, a vector pass for each is slower than taking the places one by one."""
 _ORDERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])
 _CUBIC = np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]]) / 6
 _BASIS = np.array(
@@ -52,7 +54,9 @@ class Lattice(Sized):
         for part in parts:
             for k, mix in enumerate(np.eye(columns)):
                 part.add(mix, kept, blend, nodes, values[k : k + 1])
-        filtered = np.array([spline_filter(row.reshape(shape)) for row in nodes.unpack(values)])
+        filtered = np.array(
+            [_filtered(_filtered(row.reshape(shape))) for row in nodes.unpack(values)]
+        )
         coefficients = np.zeros_like(filtered)
         coefficients[:, 3:-3, 3:-3] = filtered[:, 3:-3, 3:-3]
         return cls(np.append(first, step), coefficients)
@@ -61,7 +65,7 @@ class Lattice(Sized):
         self, mix: Array, covariance: Covariance, blend: float, targets: Targets, out: Array
     ) -> None:
         """As `Expansion.add`."""
-        x, y = targets.x.ravel(), targets.y.ravel()
+        places = targets.x, targets.y, targets.edges
         for column in np.flatnonzero(mix):
             for row, (i, j) in zip(out, _ORDERS, strict=False):
                 factor = mix[column] / self.placement[2] ** (i + j)
@@ -70,32 +74,77 @@ class Lattice(Sized):
                     self.placement,
                     *(tuple(map(tuple, _BASIS[k])) for k in (i, j)),
                 )
-                _add_spline(spline, factor, x, y, row.ravel())
+                _add_spline(spline, factor, places, row)
+
+
+def _filtered(values: Array) -> Array:
+    """The B-spline coefficients that interpolate along the first axis, transposed."""
+    band = np.repeat([[1 / 6], [4 / 6]], len(values), axis=1)
+    return np.asarray(solveh_banded(band, values, check_finite=False)).T
 
 
 @compiled
-def _add_spline(spline: tuple, factor: float, x: Array, y: Array, out: Array) -> None:
-    nodes, placement, bx, by = spline
-    scale = 1.0 / placement[2]
-    for k in range(len(x)):
-        u, v = (x[k] - placement[0]) * scale, (y[k] - placement[1]) * scale
-        if not (1 <= u < nodes.shape[0] - 2 and 1 <= v < nodes.shape[1] - 2):
+def _add_spline(spline: tuple, factor: float, places: tuple, out: Array) -> None:
+    (nodes, placement, bx, by), (xs, ys, edges) = spline, places
+    x0, y0, scale = placement[0], placement[1], 1.0 / placement[2]
+    for group in range(len(xs)):
+        x, y, own = xs[group], ys[group], out[group]
+        # A group is compact, so it takes the few cells that it touches one at a time, in vectors.
+        left, right = (edges[0, group] - x0) * scale, (edges[2, group] - x0) * scale
+        low, high = (edges[1, group] - y0) * scale, (edges[3, group] - y0) * scale
+        within = min(left, low) >= 1 and right < nodes.shape[0] - 2 and high < nodes.shape[1] - 2
+        if within and (int(right) - int(left) + 1) * (int(high) - int(low) + 1) <= _FEW_CELLS:
+            for i in range(int(left), int(right) + 1):
+                for j in range(int(low), int(high) + 1):
+                    cell = _cell(nodes, i, j)
+                    for k in range(len(x)):
+                        u, v = (x[k] - x0) * scale, (y[k] - y0) * scale
+                        value = factor * _bicubic(cell, bx, by, u - i, v - j)
+                        own[k] += value if (np.floor(u) == i) & (np.floor(v) == j) else 0.0
             continue
-        i, j = np.uint64(u - 1), np.uint64(v - 1)
-        u, v, total = u - 1 - i, v - 1 - j, 0.0
-        w0, w1, w2, w3 = _cubic(by, 0, v), _cubic(by, 1, v), _cubic(by, 2, v), _cubic(by, 3, v)
-        for a in range(4):
-            row, one = i + np.uint64(a), np.uint64(1)
-            total += _cubic(bx, a, u) * (
-                w0 * nodes[row, j]
-                + w1 * nodes[row, j + one]
-                + w2 * nodes[row, j + one + one]
-                + w3 * nodes[row, j + one + one + one]
-            )
-        out[k] += factor * total
+        for k in range(len(x)):
+            u, v = (x[k] - x0) * scale, (y[k] - y0) * scale
+            if 1 <= u < nodes.shape[0] - 2 and 1 <= v < nodes.shape[1] - 2:
+                i, j = int(u), int(v)
+                own[k] += factor * _bicubic(_cell(nodes, i, j), bx, by, u - i, v - j)
 
 
 @inlined
-def _cubic(basis: tuple, node: int, t: float) -> float:
-    a, b, c, d = basis[node]
-    return ((a * t + b) * t + c) * t + d
+def _cell(nodes: Array, i: int, j: int) -> tuple:
+    return _row(nodes, i - 1, j), _row(nodes, i, j), _row(nodes, i + 1, j), _row(nodes, i + 2, j)
+
+
+@inlined
+def _row(nodes: Array, i: int, j: int) -> tuple:
+    row, first, one = np.uint64(i), np.uint64(j - 1), np.uint64(1)
+    second = first + one
+    return (
+        nodes[row, first],
+        nodes[row, second],
+        nodes[row, second + one],
+        nodes[row, second + one + one],
+    )
+
+
+@inlined
+def _bicubic(cell: tuple, bx: tuple, by: tuple, u: float, v: float) -> float:
+    w = _weights(by, v)
+    return _dot(
+        _weights(bx, u), (_dot(cell[0], w), _dot(cell[1], w), _dot(cell[2], w), _dot(cell[3], w))
+    )
+
+
+@inlined
+def _weights(basis: tuple, t: float) -> tuple:
+    powers = t * t * t, t * t, t, 1.0
+    return (
+        _dot(basis[0], powers),
+        _dot(basis[1], powers),
+        _dot(basis[2], powers),
+        _dot(basis[3], powers),
+    )
+
+
+@inlined
+def _dot(a: tuple, b: tuple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import spline_filter1d
+import scipy
 
 from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.covariance import Covariance, Terms, add_covariance
@@ -80,7 +80,7 @@ class LatticeColumns(Sized):
             part.add(sums)
         values = sums.result().reshape(*shape, columns)
         for axis in (0, 1):
-            spline_filter1d(values, axis=axis, output=values)
+            scipy.ndimage.spline_filter1d(values, axis=axis, output=values)
         values[:3] = values[-3:] = values[:, :3] = values[:, -3:] = 0.0
         return cls(np.append(first, step), values)
 

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.special import j1, ndtri, roots_legendre
+import scipy
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.jit import compiled
@@ -88,7 +87,7 @@ def _groups(draws: range) -> Iterator[tuple[int, range]]:
 def _deviates() -> Array:
     """Shuffled normal quantiles. A node's draws are a run of them, from where its hash points."""
     size = 1 << _TABLE_BITS
-    values = ndtri((np.argsort(scramble(np.arange(size))) + 0.5) / size)
+    values = scipy.special.ndtri((np.argsort(scramble(np.arange(size))) + 0.5) / size)
     return np.append(values, values[:GROUP]) / values.std()
 
 
@@ -159,7 +158,7 @@ def _lattices(covariance: Covariance, spacing: float) -> tuple[Array, Array]:
     design = np.vstack([given / (wanted + floor)[:, None], whole * given.sum(axis=0)])
     sizes = np.linalg.norm(design, axis=0)
     aim = np.append(wanted / (wanted + floor), np.sqrt(10))
-    variances = nnls(design / sizes, aim, maxiter=100 * len(steps))[0] / sizes
+    variances = scipy.optimize.nnls(design / sizes, aim, maxiter=100 * len(steps))[0] / sizes
     return steps[variances > 0], np.sqrt(variances[variances > 0])
 
 
@@ -175,9 +174,11 @@ def _tail(table: Array, wavenumbers: Array) -> Array:
 @lru_cache(maxsize=32)
 def _kernel_tail(kernel: Kernel) -> Array:
     """In the plane, the variance below the wavenumber q is q ∫ ψ(r) J₁(qr) dr."""
-    nodes, weights = roots_legendre(400)
+    nodes, weights = scipy.special.roots_legendre(400)
     r = (nodes + 1) / 2
-    return 1 - _WAVENUMBERS * (j1(np.outer(_WAVENUMBERS, r)) @ (kernel(r) * weights / 2))
+    return 1 - _WAVENUMBERS * (
+        scipy.special.j1(np.outer(_WAVENUMBERS, r)) @ (kernel(r) * weights / 2)
+    )
 
 
 @cache

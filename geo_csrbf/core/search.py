@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from geo_csrbf.core.criteria import FitStatistics, score
 from geo_csrbf.core.points import Array
@@ -120,7 +120,7 @@ class Search:
         limits = np.log([self.low, self.high])
         for _ in range(_MOVES):
             bounds = np.clip(np.log(smoothing) + np.array([-2.0, 2.0]), *limits)
-            found = minimize_scalar(exact, bounds=bounds, options={"xatol": 5e-3}).x
+            found = scipy.optimize.minimize_scalar(exact, bounds=bounds, options={"xatol": 5e-3}).x
             smoothing = float(np.exp(found))
             if np.abs(found - bounds).min() > 0.05 or self.at_bound(smoothing):
                 break

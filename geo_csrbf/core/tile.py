@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from geo_csrbf.core import band, envelope
 from geo_csrbf.core.covariance import Covariance
@@ -115,7 +115,7 @@ class Tile:
         for rows in np.array_split(order, len(xy) // 256 + 1):
             ends = xy[rows[[0, -1]], self.axis] + np.array([-1, 1]) * self.covariance.radius
             start, stop = np.searchsorted(self.sites.xy[:, self.axis], ends)
-            k = self.covariance(cdist(self.sites.xy[start:stop], xy[rows]))
+            k = self.covariance(scipy.spatial.distance.cdist(self.sites.xy[start:stop], xy[rows]))
             out[rows] -= band.whitened_squares(blocks, k * self.scale[start:stop, None], start)
         return out
 

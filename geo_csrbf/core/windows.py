@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from geo_csrbf.core import dense
 from geo_csrbf.core.covariance import Covariance, Terms, look_up, wendland
@@ -111,7 +111,9 @@ class WindowTerm:
             local += [*(sides.regions == np.unique(sides.regions)[:, None]), *sides.coordinates.T]
             regions = sides.regions.astype(float)
             if sides.coordinates.size:
-                apart = cdist(sides.coordinates, sides.coordinates, "sqeuclidean")
+                apart = scipy.spatial.distance.cdist(
+                    sides.coordinates, sides.coordinates, "sqeuclidean"
+                )
         self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
         self.data = sites.values[:, 0] - (self.basis @ sites.values[:, 0]) @ self.basis
         # Replicates add their scatter to what is known of the noise.

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from geo_csrbf.core.boxes import EVERYWHERE, Box, bounds_of, padded, touching, union
 from geo_csrbf.core.covariance import Covariance
@@ -52,7 +52,7 @@ class Lines:
         spread = 2 * np.sqrt(sites.spread / sites.weight)
         if spread.any():
             marks = along(linework.segments, width / 4)[0]
-            across = KDTree(marks).query(xy)[0] < spread + width / 8 * (spread > 0)
+            across = scipy.spatial.KDTree(marks).query(xy)[0] < spread + width / 8 * (spread > 0)
             sites = replace(
                 sites,
                 weight=np.where(across, 1e-12, 1.0) * sites.weight,

@@ -11,6 +11,7 @@ from geo_csrbf.geo.lengths import is_number, metres_in
 from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
 from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.ingest.source import listed
+from geo_csrbf.lines import LinedSpline
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice
 
@@ -18,6 +19,8 @@ Base = float | Raster | FitResult
 
 _CELLS_A_SPACING = 2 * math.pi / 3
 """About as in a default grid, but never in step with gridded points, where errors are least."""
+_WITH_LINES = 6
+"""So many times finer, since a cell that a barrier crosses is counted wholly on one side."""
 _MOST_CELLS_A_POINT, _MOST_CELLS = 8, (40_000, 4_000_000)
 """In one polygon: so many to a point, or the first of these; the second for a fine base raster."""
 
@@ -69,7 +72,8 @@ def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
         unit = 1.0 if fit.crs is None or fit.on_sphere else unit_size(fit.crs)
         for one in fit.slices():
             spacing = one.model and one.model.summary().get("spacing")
-            step = min(step, unit * (spacing or math.inf) / _CELLS_A_SPACING)
+            cells = _CELLS_A_SPACING * (_WITH_LINES if isinstance(one.model, LinedSpline) else 1)
+            step = min(step, unit * (spacing or math.inf) / cells)
             most = max(most, _MOST_CELLS_A_POINT * one.observed.count)
     if isinstance(base, Raster):
         grid, unit = base.grid, 1.0

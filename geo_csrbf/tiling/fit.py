@@ -201,9 +201,7 @@ class _Fitter:
             covariance = with_tension(plan, settings.tension)
         elif blocks.count > ONE_TILE_POINTS and not plan.tracks:
             covariance = steepened(covariance)
-        stages = stages_of(
-            covariance, blocks, settings.overlap, plan.resolved_radius <= 1.001 * plan.radius
-        )
+        stages = stages_of(covariance, blocks, settings.overlap, plan.smoothing)
         frame = Frame(ols.origin, plan.stretch)
         solution = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
         spline = tiled_spline(blocks, ols, settings, plan, solution)

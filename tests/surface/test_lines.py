@@ -211,7 +211,8 @@ def test_draws_keep_the_jump_and_are_independent_across_a_wall():
     beside, across = (np.mean(errors[..., 1] * errors[..., k]) for k in (0, 2))
     assert beside > 0.8 and abs(across) < 0.1
     volume = surface.zonal(gpd.GeoSeries([shapely.box(400, 0, 600, 1000)], crs=32633))
-    assert volume.z_mean[0] == pytest.approx(4.5, abs=0.1)
+    inside = np.random.default_rng(0).uniform([400, 0], [600, 1000], (400_000, 2))
+    assert volume.z_mean[0] == pytest.approx(case.truth(inside).mean(), abs=0.1)
 
 
 def test_the_command_takes_lines_from_a_file(faulted, tmp_path):

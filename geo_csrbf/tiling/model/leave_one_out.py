@@ -1,7 +1,7 @@
 """Fitted values, leverage and leave-one-out residuals at the points that were fitted."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.expansion import Targets
@@ -53,7 +53,7 @@ def _sites_of(spline: LocalSpline, xy: Array) -> tuple[Array, Array, Array, Arra
         columns = chunk.weight[rows], chunk.smoothing[tile[entries]], chunk.coefficients.T[entries]
         found.append(np.column_stack([chunk.xy[rows], *columns]))
     table = np.concatenate(found)
-    table = table[KDTree(table[:, :2], balanced_tree=False).query(xy)[1]]
+    table = table[scipy.spatial.KDTree(table[:, :2], balanced_tree=False).query(xy)[1]]
     return table[:, :2].copy(), table[:, 2], table[:, 3], table[:, 4:].T
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from geo_csrbf.core.boxes import inside
 from geo_csrbf.core.points import Array, Points
@@ -32,7 +32,7 @@ class Outliers:
         rows = np.flatnonzero(np.isin(points.xy[:, 0], self.table[:, 0]))
         if len(rows):
             wanted = np.column_stack([points.xy[rows], points.values[rows, 0]])
-            distance, nearest = KDTree(self.table[:, :3]).query(wanted)
+            distance, nearest = scipy.spatial.KDTree(self.table[:, :3]).query(wanted)
             out[rows] = np.where(distance == 0, self.table[nearest, 3], 1.0)
         return out
 

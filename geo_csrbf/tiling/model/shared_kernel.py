@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.tiling.model.columns import DATA
@@ -30,7 +30,9 @@ def values_together(splines: Sequence[Any], xy: Array) -> Array | None:
     np.add.at(matrix, (slices, where), np.concatenate(each))
     uv = fits[0].frame.forward(np.ascontiguousarray(xy, dtype=float))
     batches, kernel = np.array_split(uv, len(uv) // 512 + 1), fits[0].stages[0].covariance
-    out = np.hstack([matrix @ kernel(cdist(centres, batch)) for batch in batches])
+    out = np.hstack(
+        [matrix @ kernel(scipy.spatial.distance.cdist(centres, batch)) for batch in batches]
+    )
     return out + [fit.coefficients @ fit.trend.basis(uv) for fit in fits]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from geo_csrbf.core.boxes import Box, inside
 from geo_csrbf.core.points import Array, Points
@@ -33,7 +33,7 @@ class TrackErrors:
         def places(xy: Array, tracks: Array) -> Array:
             return np.column_stack([xy, 2 * reach * np.searchsorted(labels, tracks)])
 
-        tree = KDTree(places(self.table[:, :2], self.table[:, 2]))
+        tree = scipy.spatial.KDTree(places(self.table[:, :2], self.table[:, 2]))
         distance, rows = tree.query(places(points.xy, points.tracks), _NEIGHBOURS)
         # Shepard's weights, which fade to nothing within the reach. A point's own cell is in it.
         weights = np.maximum(1 - distance / reach, 0) ** 4

@@ -11,8 +11,7 @@ from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from geo_csrbf.core import envelope
 from geo_csrbf.core.boxes import inside, touching
@@ -67,7 +66,7 @@ def site_precisions(spline: LocalSpline, sites: Targets) -> tuple[Array, Array, 
     for chunk, t, tile in _tiles_near(spline, sites, fit.stages[-1].covariance):
         rows = np.flatnonzero(inside(xy, chunk.boxes[t]))
         diagonal = tile.inverse_diagonal(chunk.smoothing[t]) * tile.sites.weight
-        precision[rows] = diagonal[KDTree(tile.sites.xy).query(xy[rows])[1]]
+        precision[rows] = diagonal[scipy.spatial.KDTree(tile.sites.xy).query(xy[rows])[1]]
         scale[rows] = _local_scale(spline, chunk, t, tile, xy[rows])
     return precision, scale, None
 
@@ -120,7 +119,8 @@ def _local_scale(
     squares = c**2 / (tile.inverse_diagonal(chunk.smoothing[t]) * tile.sites.weight)
     window = Covariance(tile.covariance.kernel, (REACH * fit.variance.radius,))
     batches = (
-        window(cdist(some, tile.sites.xy)) for some in np.array_split(xy, len(xy) // 256 + 1)
+        window(scipy.spatial.distance.cdist(some, tile.sites.xy))
+        for some in np.array_split(xy, len(xy) // 256 + 1)
     )
     return np.concatenate(
         [(df * mean + near @ squares) / (df + near.sum(axis=1)) for near in batches]

@@ -1,6 +1,6 @@
 """The `Plan`: what has been chosen about a fit before any tile is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.criteria import FitStatistics
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.search import Search
+from geo_csrbf.tiling.plan.stages import above_noise
 
 NO_SMOOTHING = 1e-30
 """Stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
@@ -48,10 +49,10 @@ class Plan:
     def resolved_radius(self) -> float:
         """The radius of a level that would just stand above the noise; at least the finest's."""
         radii, weights = np.array(self.covariance.radii), np.array(self.covariance.weights)
-        # A wider level adds the roughness of its own cubic term. About four points share in a
-        # bump of the finest level, and nine times as many in each next one.
+        # A wider level adds the roughness of its own cubic term.
         rough = np.cumsum((weights / radii**3)[::-1])[::-1] * radii**3
-        ratios = np.log(rough * 4 * (radii / self.radius) ** 2 / self.smoothing)
+        lumped = replace(self.covariance, weights=tuple(rough))
+        ratios = np.log(above_noise(lumped, self.smoothing, self.radius))
         found = np.interp(0.0, np.maximum.accumulate(ratios), np.log(radii))
         return max(float(np.exp(found)), self.radius)
 

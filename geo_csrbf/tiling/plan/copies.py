@@ -11,9 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage, to_tree
-from scipy.spatial import KDTree
-from scipy.special import digamma
+import scipy
 
 from geo_csrbf.core.boxes import inside, padded
 from geo_csrbf.core.points import Array, Points
@@ -25,8 +23,8 @@ from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
 _ISOLATION, _MANY = 8.0, 0.06
 """A huddle is this many times nearer together than to the rest. Chance puts 1.5% of scattered
 points in one, so four times that share means copies, as does one that chance could not explain."""
-_CROWD = 6
-"""Chance makes no huddle of so many."""
+_CROWD, _CROWD_ISOLATION = 8, 3.0
+"""Chance makes no huddle of so many, even one that is only so much nearer together."""
 _OUTNUMBERING = 0.7
 """The share that a crowd has of all the points within 2.5 sizes. A stretch of line has 0.4."""
 _RELIEF = 5.0
@@ -53,7 +51,7 @@ def find_huddles(blocks: PointBlocks, windows: Sequence[Window]) -> list[Huddles
     found = [_huddles(xy) for xy in (blocks.sample, *(sites.xy for sites in samples))]
     widths, gaps, members = np.concatenate(found).T
     total, crowds = len(blocks.sample) + sum(map(len, samples)), members >= _CROWD
-    many = members[~crowds].sum() > _MANY * total
+    many = np.count_nonzero(~crowds) > _MANY * total
     sure = ~crowds & (many | ((widths / gaps) ** 2 < 0.01 / total))
     # Twice the width of most takes in all but the widest few, which are mostly there by chance.
     reach = np.minimum(2 * widths, gaps / 3)
@@ -66,22 +64,16 @@ def find_huddles(blocks: PointBlocks, windows: Sequence[Window]) -> list[Huddles
 
 
 def _huddles(xy: Array) -> Array:
-    """(n, 3): the width of each, its distance from the rest, and how many places it holds."""
+    """For each place that is in one: its width, its distance from the rest, and its places."""
     if len(xy) < 2 * _CROWD:
         return np.empty((0, 3))
-    tree = linkage(xy, "single")
-    gaps = np.zeros(2 * len(xy) - 1)
-    gaps[tree[:, :2].astype(int)] = tree[:, 2:3]
-    table = np.column_stack([tree[:, 2], gaps[len(xy) :], tree[:, 3]])
+    x, y = xy.T
     # Most of a sample is no huddle, unless several places are left beside it.
-    rows = np.flatnonzero(
-        (table[:, 1] > _ISOLATION * table[:, 0]) & (table[:, 2] <= len(xy) - _CROWD)
-    )
-    if (table[rows, 2] > 2).any():
-        nodes = to_tree(tree, rd=True)[1][len(xy) :]
-        for row in rows:
-            table[row, 0] = np.hypot(*np.ptp(xy[nodes[row].pre_order()], axis=0))
-    return table[rows]
+    squares = np.sort((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2)[:, 1 : 2 - _CROWD]
+    members = np.arange(2, squares.shape[1] + 1)
+    isolation = np.where(members < _CROWD, _ISOLATION, _CROWD_ISOLATION)
+    rows, k = np.nonzero(squares[:, 1:] > isolation**2 * squares[:, :-1])
+    return np.column_stack([np.sqrt(squares[rows, k]), np.sqrt(squares[rows, k + 1]), members[k]])
 
 
 def merge_huddles(blocks: PointBlocks, huddles: Huddles) -> Merged:
@@ -123,7 +115,7 @@ def _merge(
     merged = replace(block, xy=sites.xy, values=sites.values[:, :1], weights=sites.values[:, -1])
     varied = sites.scatter > 0
     df = sites.count[varied] - 1
-    logs = np.log(sites.scatter[varied] / 2) - digamma(df / 2)  # Unbiased for log σ².
+    logs = np.log(sites.scatter[varied] / 2) - scipy.special.digamma(df / 2)  # Unbiased for log σ².
     sums = np.array([logs @ df, df.sum(), (sites.count[~varied] - 1).sum()])
     return replace(merged, covariates=sites.values[:, 1:-1]), sums
 
@@ -136,7 +128,9 @@ def _leaders(points: Points, huddles: Huddles, origin: Array) -> Array:
         return places
     keys, cells = np.unique(cell_keys(xy, size / 3), return_inverse=True)
     centres = np.column_stack([np.bincount(cells, axis) for axis in xy.T])
-    pairs = KDTree(centres / np.bincount(cells)[:, None]).query_pairs(size, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(centres / np.bincount(cells)[:, None]).query_pairs(
+        size, output_type="ndarray"
+    )
     lots = (scramble(keys) >> np.uint64(2)).astype(np.int64)
     lowest = lots.copy()
     np.minimum.at(lowest, pairs.ravel(), lots[pairs[:, ::-1].ravel()])
@@ -146,13 +140,13 @@ def _leaders(points: Points, huddles: Huddles, origin: Array) -> Array:
     large = counts >= _CROWD
     if huddles.crowds:
         centres = xy[order[starts[large]]]
-        around = KDTree(xy).query_ball_point(centres, 2.5 * size, return_length=True)
+        around = scipy.spatial.KDTree(xy).query_ball_point(centres, 2.5 * size, return_length=True)
         large[large] = counts[large] >= _OUTNUMBERING * around
     merged = large.copy() if huddles.crowds else np.ones(len(counts), bool)
     for k in np.flatnonzero(large & (counts > 2 * _CROWD)):
         rows = order[starts[k] : starts[k] + counts[k]]
         values = points.values[rows, 0]
-        steps = values - values[KDTree(xy[rows]).query(xy[rows], 2)[1][:, 1]]
+        steps = values - values[scipy.spatial.KDTree(xy[rows]).query(xy[rows], 2)[1][:, 1]]
         merged[k] = values.var() <= _RELIEF * np.mean(steps**2) / 2
     alone = order[~np.repeat(merged, counts)]
     leaders[alone] = -places[alone]

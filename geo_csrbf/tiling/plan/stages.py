@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,8 +25,8 @@ Finer cells fill gaps better, at a cost that grows as the sixth power of these.
 _CELLS_WITHOUT_GAPS, _GAP = 4.5, 2.5
 """Cells to a radius where no square of the radius over the second is empty. Whatever they miss of
 a level, finer levels then have the points to mend."""
-_MENDABLE = 40
-"""They also need the weight for it. A level that is more times the last has to be precise itself."""
+_MENDABLE = 150
+"""They also need the weight for it: large cells miss about this fraction of a level's variance."""
 MANY_POINTS = 250_000
 """Beyond this the coarse levels take seconds, and larger cells are worth their small loss."""
 _SHARED_CELLS = 300
@@ -34,6 +34,8 @@ _SHARED_CELLS = 300
 _ONE_LEVEL_OVERLAP, _CASCADE_OVERLAP = 1.75, 1.0
 """In radii. The first keeps tiles within 2% of one global solve. Each level of a cascade holds a
 small part of the variance, so a narrower margin does as well."""
+_NARROW_OVERLAP = 0.7
+"""Enough where there is no gap for a tile to see across."""
 _RESOLVED_CELLS = 1.5
 """A component with a radius of fewer cells hardly links their means."""
 
@@ -97,32 +99,48 @@ class Stage:
 
 
 def stages_of(
-    covariance: Covariance, blocks: PointBlocks, overlap: float | None, resolved: bool
+    covariance: Covariance, blocks: PointBlocks, overlap: float | None, smoothing: float
 ) -> list[Stage]:
-    """Coarse to fine. ``resolved`` says that the finest level stands above the noise."""
+    """Coarse to fine."""
     count = len(covariance.radii)
     if count == 1:
         return [Stage(covariance, 0, 1, 0.0, overlap or _ONE_LEVEL_OVERLAP)]
-    overlap = overlap or _CASCADE_OVERLAP
+    narrow, overlap = overlap or _NARROW_OVERLAP, overlap or _CASCADE_OVERLAP
     if blocks.count <= ONE_TILE_POINTS:
         return [Stage(covariance, 0, count, 0.0, overlap)]
-    per = _CELLS_A_RADIUS[blocks.count > MANY_POINTS]
-    cells = [
-        radius / per[min(max(j - 1, 0), len(per) - 1)] for j, radius in enumerate(covariance.radii)
-    ]
-    if blocks.count > MANY_POINTS and resolved:
-        steps = np.maximum.accumulate(np.divide(covariance.weights[1:], covariance.weights[:-1]))
-        whole = _without_gaps(blocks, np.array(covariance.radii[1:]) / _GAP)
-        for j in np.flatnonzero(whole & (steps < _MENDABLE)) + 1:
-            cells[j] = covariance.radii[j] / _CELLS_WITHOUT_GAPS
+    radii = np.array(covariance.radii)
+    per = np.take(_CELLS_A_RADIUS[False], np.arange(count) - 1, mode="clip").astype(float)
+    if blocks.count > MANY_POINTS:
+        # A level that counts keeps the smaller cells, unless a finer one can mend what they miss.
+        active = np.maximum.accumulate(above_noise(covariance, smoothing, radii[0]) > 1)
+        steps = np.divide(covariance.weights[1:], covariance.weights[:-1])
+        mendable = active[:-1] & (steps < _MENDABLE)
+        precise = np.append(active[1:], True) & ~np.append([True, active[0]], mendable[1:])
+        per = np.where(
+            precise, per, np.take(_CELLS_A_RADIUS[True], np.arange(count) - 1, mode="clip")
+        )
+        if mendable.any():
+            per[1:][mendable & _without_gaps(blocks, radii[1:] / _GAP)] = _CELLS_WITHOUT_GAPS
+    cells = (radii / per).tolist()
     sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
     few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
     shared = few[0] if few else count - 1
-    return [
+    stages = [
         Stage(covariance, shared, count, cells[shared], overlap),
         *(Stage(covariance, j, j + 1, cells[j], overlap) for j in range(shared - 1, 0, -1)),
         Stage(covariance, 0, 1, 0.0, overlap),
     ]
+    if stages[-2].without_gaps:
+        stages = [replace(s, overlap=narrow) if s.without_gaps or not s.cell else s for s in stages]
+    return stages
+
+
+def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:
+    """Each component's weight, over the noise of the mean of the points under one of its bumps.
+
+    About four points share in a bump of the finest level, whose radius is ``radius``.
+    """
+    return 4 * np.multiply(covariance.weights, np.square(covariance.radii)) / radius**2 / smoothing
 
 
 def _without_gaps(blocks: PointBlocks, sides: Array) -> Array:

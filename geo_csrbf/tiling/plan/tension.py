@@ -12,7 +12,7 @@ import numpy as np
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.points import Array
 from geo_csrbf.tiling.plan.choices import Plan
-from geo_csrbf.tiling.plan.stages import RATIO
+from geo_csrbf.tiling.plan.stages import RATIO, above_noise
 
 _WAVENUMBER = 3.0
 """Of the finest level, in the units in which GMT mixes its two terms. The plate then gives way to
@@ -49,9 +49,7 @@ def equivalent_tension(plan: Plan, solved: Covariance) -> float:
 
 
 def _first_resolved(plan: Plan) -> int:
-    weights = np.array(plan.covariance.weights)[plan.rough :]
-    # A level's radius holds nine times the points of the last, which average that much more noise.
-    resolved = weights * RATIO ** (2.0 * np.arange(len(weights))) > plan.smoothing
+    resolved = above_noise(plan.covariance, plan.smoothing, plan.radius)[plan.rough :] > 4
     return plan.rough + int(np.argmax(resolved)) if resolved.any() else plan.rough
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from itertools import groupby
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, nearest, run_starts, scramble, with_tracks
@@ -110,7 +109,7 @@ def lie_along_lines(windows: Sequence[Window], gap: float) -> bool:
 
 def _to_neighbours(xy: Array) -> Array:
     """(n, 2, 2): from each place to its two nearest."""
-    return xy[KDTree(xy).query(xy, 3)[1][:, 1:]] - xy[:, None]
+    return xy[nearest(xy, xy, 3)[:, 1:]] - xy[:, None]
 
 
 def _seeds(blocks: PointBlocks, ols: LeastSquares, count: int) -> Array:

@@ -12,10 +12,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse.linalg import splu
-from scipy.spatial import KDTree
 
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.covariance import Covariance
@@ -121,7 +119,7 @@ def _neighbourhoods(xy: Array) -> list[tuple[Array, Array]]:
     """The rows of each, and its share in each of them, which fades toward its edge."""
     if len(xy) <= _WHOLE:
         return [(np.arange(len(xy)), np.ones(len(xy)))]
-    tree, pending, found = KDTree(xy), [np.arange(len(xy))], []
+    tree, pending, found = scipy.spatial.KDTree(xy), [np.arange(len(xy))], []
     while pending:
         core = pending.pop()
         low, high = np.reshape(bounds_of(xy[core]), (2, 2))
@@ -130,7 +128,7 @@ def _neighbourhoods(xy: Array) -> list[tuple[Array, Array]]:
             continue
         # Nearest to the core rather than to its centre, which may lie in a gap.
         near = np.union1d(tree.query(xy[core[::8]], _NEIGHBOURHOOD)[1], core)
-        distance = KDTree(xy[core]).query(xy[near])[0]
+        distance = scipy.spatial.KDTree(xy[core]).query(xy[near])[0]
         order = np.argsort(distance, kind="stable")[:_NEIGHBOURHOOD]
         edge = distance[order[-1]] or 1.0
         found.append((near[order], np.maximum(1 - 2 * distance[order] / edge, 0) ** 2))
@@ -197,11 +195,13 @@ def _offsets(
     rows = np.concatenate([np.repeat(present, len(present)) for present, _, _ in parts])
     columns = np.concatenate([np.tile(present, len(present)) for present, _, _ in parts])
     entries = np.concatenate([matrix.ravel() for _, matrix, _ in parts])
-    matrix = sparse.csc_array((entries, (rows, columns)), shape=(count, count))
+    matrix = scipy.sparse.csc_array((entries, (rows, columns)), shape=(count, count))
     right = np.zeros(count)
     for present, _, own in parts:
         right[present] += own
-    solve = splu((matrix + sparse.eye_array(count) / variance).tocsc()).solve
+    solve = scipy.sparse.linalg.splu(
+        (matrix + scipy.sparse.eye_array(count) / variance).tocsc()
+    ).solve
     sample = np.arange(0, count, count // 64 + 1)
     units = np.zeros((count, len(sample)))
     units[sample, np.arange(len(sample))] = 1

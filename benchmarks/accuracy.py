@@ -1,4 +1,4 @@
-"""Held-out error with default options, beside other gridders.
+"""Held-out error with default options, beside other gridders that are run here and now.
 
 python -m benchmarks.accuracy
 python -m benchmarks.accuracy --cases heaton mountain --peers gmt gmt-tension
@@ -24,21 +24,7 @@ from benchmarks.peers import PEERS, installed
 from benchmarks.report import machine, print_header, print_row
 from geo_csrbf.validation.scores import Forecast
 
-REFERENCE_RMSE = {
-    "swiss_rainfall": 57.6,
-    "glacier_contours": 4.87,
-    "south_africa_elevation": 72.9,
-    "baja_bathymetry": 253.0,
-    "heaton_satellite": 1.42,
-    "heaton_simulated": 0.809,
-    "france_lidar": 0.0236,
-}
-"""The best peer on each public case (GMT 6.4 in all), as recorded in the data folder's README.
-
-A fixed yardstick: GMT's error moves by a few per cent with the placing of its nodes.
-"""
-
-RATIOS = ("/ best peer", "/ reference")
+RATIOS = ("/ best peer",)
 
 
 def _frame(xy: np.ndarray, z: np.ndarray) -> gpd.GeoDataFrame:
@@ -79,8 +65,6 @@ def score_case(name: str, peers: Sequence[str], options: dict[str, Any]) -> dict
     row |= {peer: peer_rmse(peer, case) for peer in peers}
     if finished := [row[peer] for peer in peers if isinstance(row[peer], float)]:
         row["/ best peer"] = row["RMSE"] / np.nanmin(finished)
-    if name in REFERENCE_RMSE:
-        row["/ reference"] = row["RMSE"] / REFERENCE_RMSE[name]
     return row
 
 

@@ -26,6 +26,19 @@ PUBLIC = (
     "heaton_simulated",
     "france_lidar",
 )
+FIELD = (
+    "aral_chlorophyll",
+    "britain_magnetic",
+    "caputh_lake_sonar",
+    "corn_yield",
+    "huagrahuma_voids",
+    "mendota_contours",
+    "pacific_sst",
+    "texas_wind",
+    "us_daily_rain",
+    "wolfcamp_heads",
+)
+GLOBE = ("globe_geoid", "globe_argo")
 
 
 class MissingData(Exception):

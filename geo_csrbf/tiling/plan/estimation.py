@@ -105,4 +105,8 @@ def allow_for_lines(
     located = (beside(Window(sites, 0.0)) for sites in found)
     stretched = [replace(w, sites=replace(w.sites, xy=w.sites.xy @ plan.stretch)) for w in located]
     held = hold_out([*zip(stretched, groups, strict=True)], plan.covariance, plan.smoothing, excess)
-    return replace(plan, smoothing=held.smoothing, search=None, inflation=held.inflation)
+    search = None
+    if excess == _LINE_EXCESS and held.smoothing == plan.smoothing:
+        # Lines that share no error keep λ too, but `Search.rescue` may have a strip to mend.
+        search = replace(plan.search, prior_sd=1e-3)
+    return replace(plan, smoothing=held.smoothing, search=search, inflation=held.inflation)

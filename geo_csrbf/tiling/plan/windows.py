@@ -96,7 +96,8 @@ def line_gap(windows: Sequence[Window]) -> float:
 
 def lie_along_lines(windows: Sequence[Window], gap: float) -> bool:
     """Whether the points are much closer along lines than across, or a little and in a row."""
-    places = [window.sites.xy for window in windows if not window.cell and len(window.sites) > 30]
+    distinct = (np.unique(window.sites.xy, axis=0) for window in windows if not window.cell)
+    places = [xy for xy in distinct if len(xy) > 30]
     if not places:
         return False
     offsets = np.concatenate([_to_neighbours(xy) for xy in places])

@@ -9,6 +9,7 @@ import cProfile
 import importlib
 import pstats
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,14 @@ import dask
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from benchmarks.cases import data_file
 from benchmarks.isolated import Result
 from benchmarks.terrain import CRS, Job, read_rows
+from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.lapack import LETTERS, dpbtrf
 
 for _module in ("fitting", "tiling.fit", "core.thinplate", "io.writers.geotiff"):
     importlib.import_module(f"geo_csrbf.{_module}")
@@ -35,14 +39,43 @@ def _dataset(rows: np.ndarray) -> xr.Dataset:
     return xr.Dataset({"elev": z}, {"x": x, "y": y}, {"crs": f"EPSG:{CRS}"})
 
 
-def to_geotiff(frame: bool = False, threads: int | None = None, **options: Any) -> Result:
-    """From arrays, through a Dataset or a GeoDataFrame, to a finished GeoTIFF."""
+def to_geotiff(
+    frame: bool = False, threads: int | None = None, lines: int = 0, **options: Any
+) -> Result:
+    """From a Dataset or a GeoDataFrame to a finished GeoTIFF, with ``lines`` barriers."""
     job, rows = Job.here(), read_rows("points.bin")
+    points = _frame(rows) if frame else _dataset(rows)
+    if lines:
+        options["barriers"] = _faults(job, lines)
     with dask.config.set(num_workers=threads):
         start = time.perf_counter()
-        points = _frame(rows) if frame else _dataset(rows)
         grid = points.csrbf.smooth("elev", resolution=job.resolution, bounds=job.bounds, **options)
         grid.csrbf.to_geotiff("out.tif")
+        return {"seconds": time.perf_counter() - start}
+
+
+def _faults(job: Job, count: int) -> list[shapely.LineString]:
+    """Wandering lines of 50 vertices, which are one point spacing apart."""
+    rng = np.random.default_rng(0)
+    headings = rng.uniform(0, 2 * np.pi, (count, 1)) + rng.normal(0, 0.15, (count, 50)).cumsum(1)
+    steps = job.side / np.sqrt(job.points) * np.dstack([np.cos(headings), np.sin(headings)])
+    starts = rng.uniform(job.bounds[:2], job.bounds[2:], (count, 1, 2))
+    return list(shapely.linestrings(starts + steps.cumsum(axis=1)))
+
+
+def bare_lapack(threads: int) -> Result:
+    """Band factorisations and nothing else: what the machine's cores can gain at best."""
+
+    def work(_: int) -> None:
+        band = np.full((4000, 100), 0.001)
+        band[:, 0] = 1
+        sizes = np.array([4000, 99, 100, 0], np.int32)
+        at = sizes.ctypes.data
+        dpbtrf(LETTERS.ctypes.data, at, at + 4, band.ctypes.data, at + 8, at + 12)
+
+    with single_threaded(), ThreadPoolExecutor(threads) as pool:
+        start = time.perf_counter()
+        list(pool.map(work, range(600)))
         return {"seconds": time.perf_counter() - start}
 
 
@@ -83,9 +116,7 @@ def profile(count: int = 15) -> Result:
         for (file, _, name), (_, calls, own, *_) in pstats.Stats(profiler).stats.items()
     ]
     functions.sort(key=lambda row: -row["seconds"])
-    # The profiler counts a call through ctypes, here dpbtrf, as its caller's own time.
-    lapack = sum(row["seconds"] for row in functions if row["function"] == "core/band.py: factor")
-    return {"seconds": seconds, "functions": functions[:count], "lapack": lapack}
+    return {"seconds": seconds, "functions": functions[:count]}
 
 
 def ozone(together: bool, days: int) -> Result:

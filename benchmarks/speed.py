@@ -80,19 +80,42 @@ def show(results: dict[str, Result]) -> None:
     )
 
 
+def best(contestants: dict[str, Callable[[], Result]], rounds: int = 3) -> dict[str, Result]:
+    """The quickest of some rounds, in which the contestants take turns."""
+    results = [{name: run() for name, run in contestants.items()} for _ in range(rounds)]
+    return {
+        name: min((one[name] for one in results), key=lambda result: result.get("seconds", np.inf))
+        for name in contestants
+    }
+
+
 def million(run: Run) -> None:
-    """1,000,000 points to 2000 × 2000 cells"""
+    """1,000,000 points to 2000 × 2000 cells, best of three"""
+    with run.bench(1_000_000) as bench:
+        contestants = {
+            "GMT blockmean + surface": partial(bench.rival, rivals.gmt),
+            "geo_csrbf, from a GeoDataFrame": partial(bench.grid, frame=True),
+        }
+        show(best(contestants))
+
+
+def interpolators(run: Run) -> None:
+    """The million-point job beside linear interpolation"""
     with run.bench(1_000_000) as bench:
         show(
             {
                 "geo_csrbf, from a Dataset": bench.grid(),
-                "geo_csrbf, from a GeoDataFrame": bench.grid(frame=True),
-                "the same, radius=500": bench.grid(frame=True, radius=500),
-                "GMT blockmean + surface": bench.rival(rivals.gmt),
                 "gdal_grid, linear": bench.rival(rivals.gdal_grid),
                 "SciPy griddata, linear": bench.rival(rivals.scipy_linear),
             }
         )
+
+
+def lines(run: Run) -> None:
+    """The million-point job without and with 200 barriers of 50 vertices"""
+    with run.bench(1_000_000) as bench:
+        count = max(round(200 * run.scale), 1)
+        show({"no lines": bench.grid(), f"{count} lines": bench.grid(lines=count)})
 
 
 def hundred_thousand(run: Run) -> None:
@@ -144,14 +167,11 @@ def profile(run: Run) -> None:
         print(stages.get("note") or profiled["note"])
         return
     print_table([{"stage": name, "seconds": s} for name, s in stages["stages"].items()])
-    total, lapack = profiled["seconds"], profiled["lapack"]
+    total = profiled["seconds"]
     print_table(
         [{**row, "share": f"{row['seconds'] / total:.0%}"} for row in profiled["functions"]]
     )
-    print(
-        f"\nOn one thread, under the profiler: {total:.3g} s, of which the band factorisations "
-        f"in LAPACK take {lapack:.3g} s ({lapack / total:.0%})."
-    )
+    print(f"\nOn one thread, under the profiler: {total:.3g} s.")
 
 
 def scaling(run: Run) -> None:
@@ -173,10 +193,13 @@ def patterns(run: Run) -> None:
 
 
 def threads(run: Run) -> None:
-    """The million-point job on two dask threads and on one"""
+    """The million-point job and bare LAPACK, on two threads and on one; best of three"""
     with run.bench(1_000_000) as bench:
-        for label, options in (("default", {}), ("radius=500", {"frame": True, "radius": 500})):
-            show({f"{label}, threads: {n}": bench.grid(threads=n, **options) for n in (2, 1)})
+        jobs = {f"geo_csrbf on {n}": partial(bench.grid, threads=n) for n in (2, 1)}
+        bare = {f"LAPACK on {n}": partial(bench.call, ours.bare_lapack, threads=n) for n in (2, 1)}
+        results = best(jobs | bare)
+    for group in (jobs, bare):
+        show({name: results[name] for name in group})
 
 
 def stderr(run: Run) -> None:
@@ -222,6 +245,8 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         million,
+        interpolators,
+        lines,
         hundred_thousand,
         fields,
         dense,

@@ -7,13 +7,15 @@ LOWEST ?= .venv-lowest
 UV := $(LOWEST)/bin/uv pip
 UV_OPTIONS := --quiet --native-tls --python $(LOWEST)/bin/python
 
-.PHONY: help demo test test-lowest lint benchmark
+.PHONY: help demo test test-lowest lint docs gallery benchmark
 
 help:
 	@echo "make demo         grid a noisy survey into output/, and print its error"
 	@echo "make test         run the tests, doctests, documentation and examples"
 	@echo "make test-lowest  run them with the lowest version of each dependency (Python 3.11)"
 	@echo "make lint         check style, types and import layers"
+	@echo "make docs         build the manual into build/site"
+	@echo "make gallery      redraw the pictures of the manual's gallery"
 	@echo "make benchmark    print the accuracy and speed tables (slow)"
 
 demo: $(VENV)/.has-plot
@@ -42,6 +44,16 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Always from scratch, since Sphinx does not know that some pages are made from the code.
+docs: $(VENV)/.has-docs
+	rm -rf build/site build/doctrees
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html in a browser."
+
+gallery: $(VENV)/.has-plot
+	cd docs/gallery && for script in ../../examples/gallery/*.py; do \
+	"$(abspath $(BIN))/python" $$script || exit; done
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.accuracy

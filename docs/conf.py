@@ -15,7 +15,6 @@ myst_heading_anchors = 3
 smartquotes = False  # They would turn the hyphens of a flag into a dash.
 default_role = "py:obj"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # The docstrings give the types beside the descriptions.
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"

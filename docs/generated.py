@@ -1,7 +1,7 @@
 """A Sphinx extension that fills in the parts of the site that come from the code.
 
-Pages stay plain Markdown. A line ``<!-- generated: NAME -->``, which other viewers hide, is replaced
-by what the function of that name returns, and a line that links to a script gains its text.
+Pages stay plain Markdown. A line ``<!-- generated: NAME -->``, which other viewers hide, is
+replaced by what the function of that name returns. A line that links to a script gains its text.
 """
 
 import inspect

@@ -25,5 +25,5 @@ style = {"hillshade": False, "cmap": "RdYlBu_r", "vmin": -25, "vmax": 35}
 surface.plot(ax=world, resolution=1, **style)
 surface.plot(ax=arctic, crs=3995, bounds=(-5e6, -5e6, 5e6, 5e6), resolution="50 km", **style)
 world.set_title("Longitude and latitude")
-arctic.set_title("The same fit at the North Pole")
+arctic.set(title="The same fit at the North Pole", xticks=[], yticks=[], xlabel="", ylabel="")
 figure.savefig("globe.png", dpi=90)

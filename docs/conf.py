@@ -12,7 +12,6 @@ release = geo_csrbf.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "generated"]
 
 myst_heading_anchors = 3
-smartquotes = False  # They would turn the hyphens of a flag into a dash.
 default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give the types beside the descriptions.

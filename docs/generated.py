@@ -22,6 +22,7 @@ _CONTENTS = {
     "Reference": "api commands options conventions",
     "Background": "method kernels thin-plate benchmarks papers architecture contributing",
 }
+_LISTED_FIRST = ("fit", "smooth", "read_points", "load", "cross_validate", "Wendland", "CsrbfError")
 _UNLISTED_METHODS = "plot_subject"  # It only hands a fit to the plotting code.
 
 
@@ -50,7 +51,7 @@ def contributing():
 def api():
     """Everything that the package exports, and the accessor's own method."""
     sections = {"Functions": [], "Surface": [], "Writing a grid": [], "Kernels": [], "Errors": []}
-    for name in geo_csrbf.__all__:
+    for name in dict.fromkeys([*_LISTED_FIRST, *geo_csrbf.__all__]):
         member = getattr(geo_csrbf, name)
         if inspect.isfunction(member):
             sections["Functions"].append(f".. autofunction:: {name}")

@@ -22,7 +22,7 @@ grid = surface.grid(resolution="80 m", mask="hull", stderr=True)
 print(surface)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="compressed")
-surface.plot(ax=left, mask="hull", points=False, cmap="gist_earth", vmin=-200)
+surface.plot(ax=left, mask="hull", points=False, cmap="YlOrBr")
 left.set_title("Elevation (m)")
 grid.elev_stderr.plot(ax=right, cmap="magma_r", cbar_kwargs={"label": ""})
 right.set(title="Standard error (m)", aspect=1, xticks=[], yticks=[], xlabel="", ylabel="")

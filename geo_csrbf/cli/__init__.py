@@ -14,7 +14,7 @@ from typing import NoReturn
 
 import click
 
-from geo_csrbf.cli import wording
+from geo_csrbf.cli import process, wording
 from geo_csrbf.cli.commands import program
 
 FAILED, MISUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143
@@ -26,6 +26,7 @@ def main() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")
     # Unwinding, unlike the default, removes the unfinished files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    process.take_over()
     sys.exit(execute(sys.argv[1:]))
 
 

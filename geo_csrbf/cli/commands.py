@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from geo_csrbf.cli import flags, reading_flags
+from geo_csrbf.cli import flags, process, reading_flags
 from geo_csrbf.cli.declaring import Group
 
 _CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
@@ -25,7 +25,8 @@ class Command(click.Command):
         super().__init__(name, _CONTEXT, self._run, parameters, text, epilog)
 
     def _run(self, **values: Any) -> None:
-        from geo_csrbf.cli import jobs
+        with process.importing():
+            from geo_csrbf.cli import jobs
 
         given = {name: value for name, value in values.items() if value not in (None, ())}
         jobs.run(getattr(jobs, str(self.name).replace("-", "_")), given)

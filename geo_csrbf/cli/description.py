@@ -13,15 +13,19 @@ import xarray as xr
 from geo_csrbf.cli.wording import one_line
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import describe
+from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.io.readers.tables.cells import is_numeric
 
 
 def of_points(points: Any) -> dict[str, Any]:
     """``points`` may be lazy; it is then read once, a partition at a time."""
-    x, y = points.geometry.x, points.geometry.y
+    if isinstance(points, PointTable):
+        x, y = (pd.Series(axis, copy=False) for axis in points.xy.T)
+    else:
+        x, y = points.geometry.x, points.geometry.y
     bounds = [x.min(), y.min(), x.max(), y.max()]
-    wanted: dict[str, Any] = {"rows": points.shape[0], "bounds": bounds, "columns": {}}
-    for name in points.columns.drop("geometry"):
+    wanted: dict[str, Any] = {"rows": x.shape[0], "bounds": bounds, "columns": {}}
+    for name in points.columns.drop("geometry", errors="ignore"):
         column = points[name]
         kind = "number" if is_numeric(column) else "date" if column.dtype.kind == "M" else "text"
         wanted["columns"][name] = {"type": kind, "values": column.count()}

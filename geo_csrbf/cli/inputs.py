@@ -15,6 +15,7 @@ from geo_csrbf.cli.session import Session
 from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
+from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import arrays, read_request
 from geo_csrbf.io.readers.failures import existing, reading
@@ -44,8 +45,7 @@ def is_saved_surface(path: str) -> bool:
     if not file.is_file():
         return False
     with reading(file), file.open("rb") as stream:
-        start = stream.read(_HEADER_BYTES)
-    return start.startswith(b"CDF") and b"geo_csrbf_format" in start
+        return stream.read(3) == b"CDF" and b"geo_csrbf_format" in stream.read(_HEADER_BYTES)
 
 
 def refuse_flags(names: list[str], reason: str) -> None:
@@ -70,10 +70,12 @@ def open_input(session: Session) -> Input:
     optional = [name for name in (*rasters, *labels.values()) if name not in numbers]
     points = None
     if not columns:
-        points = read_input(session)
-        columns = [_default_column(points, [*numbers, *optional, session["time"]], session)]
+        taken = [*numbers, *optional, session["time"]]
+        points = read_input(session, sufficient=None if any(taken) else "z")
+        columns = [_default_column(points, taken, session)]
     # With every column read, only a name or a cell that needs attention calls for a second look.
     if points is None or numbers or optional or not is_numeric(points[columns[0]]):
+        del points
         points = read_input(session, column=[*columns, *numbers], optional=optional)
     crs = points.crs
     for option, name in labels.items():
@@ -91,6 +93,8 @@ def open_input(session: Session) -> Input:
             for name in columns:
                 attrs = described[headers.find(name, names, session["input"])].attrs
                 points[name].attrs = attrs
+    elif isinstance(points, PointTable):
+        points = points.on_disk()
     return Input(points, columns, options, crs)
 
 
@@ -120,9 +124,9 @@ def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) ->
 
 
 def _in_memory(points: Any) -> gpd.GeoDataFrame:
-    return (
-        points if isinstance(points, gpd.GeoDataFrame) else points.compute().reset_index(drop=True)
-    )
+    if isinstance(points, PointTable):
+        return points.with_geometry()
+    return points.compute().reset_index(drop=True)
 
 
 def _default_column(points: Any, taken: list[str], session: Session) -> str:
@@ -131,9 +135,9 @@ def _default_column(points: Any, taken: list[str], session: Session) -> str:
     free = [name for name in names if name not in spoken_for]
     candidates = headers.matches("z", free) or [n for n in free if n != LINE_COLUMN] or free
     problem = ""
-    in_doubt = isinstance(points, gpd.GeoDataFrame) and candidates == ["z"] and len(free) > 1
+    in_doubt = isinstance(points, PointTable) and candidates == ["z"] and len(free) > 1
     # The reader keeps one height throughout out of the geometry.
-    if in_doubt and is_numeric(points["z"]) and not points.geometry.has_z.any():
+    if in_doubt and is_numeric(points["z"]) and not points.has_z:
         problem = f"Every vertex has the height {points['z'].max():g}. "
     if len(candidates) == 1 and not problem:
         return candidates[0]
@@ -149,7 +153,7 @@ def _default_column(points: Any, taken: list[str], session: Session) -> str:
 def _likeness(points: Any, name: str) -> tuple[bool, ...]:
     """How much a column looks like the values, to rank it for a suggestion."""
     column = points[name]
-    in_memory = isinstance(points, gpd.GeoDataFrame)
+    in_memory = isinstance(points, PointTable)
     numbers = is_numeric(column) or (in_memory and mostly_numbers(column))
     label = re.fullmatch(r".*id|no|nr|station|point|line", headers.key(name))
     return numbers, headers.is_height(name), not label, column.dtype.kind == "f"

@@ -42,8 +42,8 @@ def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
         raise click.ClickException(wording.in_flags(str(error))) from error
     except MemoryError as error:
         raise click.ClickException(
-            "Out of memory. Use fewer --workers or smaller --chunks, or give the points as a "
-            "folder of Parquet files, which is never read whole."
+            "Out of memory. Use fewer --workers or smaller --chunks, name the --column "
+            "to read, or fit on a cluster from a folder of Parquet files."
         ) from error
     except OSError as error:
         if error.errno == errno.EPIPE:

@@ -1,4 +1,4 @@
-"""How the numerical loops are compiled: without the GIL, cached on disk, and announced once."""
+"""How the numerical loops are compiled: without the GIL, cached on disk, and announced."""
 
 import logging
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # Reordering lets sums vectorise. Infinities stay meaningful: outer tiles are unbounded.
 _OPTIONS: dict[str, Any] = {
@@ -16,15 +18,34 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _Cache(FunctionCache):
+    """Loading machine code needs only numba's runtime.
+
+    numba's own cache first imports and registers all of the compiler, which takes longer than a
+    small fit. Compiling still does that for itself.
+    """
+
+    has_no_folder = False
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except Exception:  # Whatever this version of numba needs, its own way provides.
+            return super().load_overload(sig, target_context)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use. With nowhere to write a cache, compile in every process.
 
     Callers wrap integer constants in ``np.int64``: numba would compile a copy for each literal.
     """
+    dispatcher = numba.njit(**_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher._cache = _Cache(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        _Cache.has_no_folder = True
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,8 +60,12 @@ class _Announcer(event.Listener):
         module = started.data["dispatcher"].py_func.__module__ or ""
         if not self.said and module.startswith("geo_csrbf."):
             self.said = True
+            kept = "and the result is kept for later jobs"
+            if _Cache.has_no_folder:
+                kept = "in every process: set NUMBA_CACHE_DIR to a folder that can keep the result"
             logging.getLogger("geo_csrbf").warning(
-                "geo_csrbf is compiling its numerical code. This takes some seconds, once."
+                "geo_csrbf is compiling numerical code that this job is the first to use. This "
+                f"takes some seconds, {kept}."
             )
 
     def on_end(self, ended: Any) -> None:

@@ -20,9 +20,6 @@ from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.ingest.source import Selection, Source, Variable
 from geo_csrbf.ingest.strays import SAMPLE, possible, turn_of
 
-USUAL_MARKERS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767, 99999)
-"""Numbers that often stand for a missing coordinate in a file."""
-
 
 @dataclass(frozen=True)
 class Tally:

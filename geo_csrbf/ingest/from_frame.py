@@ -1,4 +1,4 @@
-"""Points from a GeoDataFrame, or from the partitions of a dask-geopandas frame."""
+"""Points from a GeoDataFrame, a `PointTable`, or from the partitions of a dask-geopandas frame."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -12,6 +12,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.crs import parse_crs, reconcile
 from geo_csrbf.graph import Graph
+from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.ingest.source import (
     Selection,
     Source,
@@ -22,6 +23,7 @@ from geo_csrbf.ingest.source import (
     track_codes,
     unknown_name,
 )
+from geo_csrbf.ingest.spilling import unload
 
 _MISSING, _POINT = -1, 0  # shapely's type ids
 
@@ -32,10 +34,7 @@ def from_frame(frame: Any, selection: Selection) -> Source:
     head = frame._meta if lazy else frame
     geometry = geometry_of(head)
     crs = reconcile(parse_crs(geometry.crs), selection.crs)
-    names = selection.columns or ("z",)
-    variables = [Variable(str(name)) for name in names]
-    if selection.stack is not None:
-        variables = [stacked(selection.stack, names)]
+    variables = _variables(selection)
     if not lazy:
         return Source(variables, _read(frame, selection), crs, frame.index)
 
@@ -48,6 +47,21 @@ def from_frame(frame: Any, selection: Selection) -> Source:
     graph = Graph()
     parts = [graph.task(_read)(part, graph.shared(selection)) for part in frame[used].to_delayed()]
     return Source(variables, graph.delayed(*parts), crs)
+
+
+def from_table(table: PointTable, selection: Selection) -> Source:
+    values = [column_of(table.frame, name) for name in selection.columns or ("z",)]
+    rows = _points(table.frame, table.xy, values, selection)
+    unload(*values)
+    crs = reconcile(parse_crs(table.crs), selection.crs)
+    return Source(_variables(selection), rows, crs, table.frame.index)
+
+
+def _variables(selection: Selection) -> list[Variable]:
+    names = selection.columns or ("z",)
+    if selection.stack is not None:
+        return [stacked(selection.stack, names)]
+    return [Variable(str(name)) for name in names]
 
 
 def geometry_of(frame: Any) -> gpd.GeoSeries:
@@ -85,7 +99,7 @@ def coordinates_of(geometry: gpd.GeoSeries, *, with_z: bool = False) -> Array:
     return coordinates
 
 
-def column_of(frame: gpd.GeoDataFrame, name: Hashable) -> Array:
+def column_of(frame: pd.DataFrame, name: Hashable) -> Array:
     """A column as floats, possibly a view of the frame's own memory."""
     column = _named(frame, name)
     if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
@@ -103,7 +117,7 @@ def column_of(frame: gpd.GeoDataFrame, name: Hashable) -> Array:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _named(frame: gpd.GeoDataFrame, name: Hashable) -> pd.Series:
+def _named(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     if name not in frame.columns:
         raise unknown_name("column", name, _attributes(frame))
     column = frame[name]
@@ -127,6 +141,11 @@ def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
     values = [
         coordinates[:, 2] if from_z and name == "z" else column_of(frame, name) for name in names
     ]
+    return _points(frame, coordinates[:, :2], values, selection)
+
+
+def _points(frame: pd.DataFrame, xy: Array, values: list[Array], selection: Selection) -> Points:
+    count = len(frame)
     covariates = [
         np.full(count, np.nan)
         if name not in frame.columns and str(name) in selection.rasters
@@ -134,7 +153,7 @@ def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
         for name in selection.covariates
     ]
     return Points(
-        np.ascontiguousarray(coordinates[:, :2]),
+        np.ascontiguousarray(xy),
         side_by_side(values, count),
         _weights(frame, selection.weights),
         side_by_side(covariates, count),
@@ -142,7 +161,7 @@ def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
     )
 
 
-def _weights(frame: gpd.GeoDataFrame, weights: Any) -> Array:
+def _weights(frame: pd.DataFrame, weights: Any) -> Array:
     if weights is None:
         return np.ones(len(frame))
     if isinstance(weights, Hashable):
@@ -159,5 +178,6 @@ def _weights(frame: gpd.GeoDataFrame, weights: Any) -> Array:
     return np.array(weights, dtype=float)
 
 
-def _attributes(frame: gpd.GeoDataFrame) -> list[Hashable]:
-    return [name for name in frame.columns if name != frame.active_geometry_name]
+def _attributes(frame: pd.DataFrame) -> list[Hashable]:
+    geometry = getattr(frame, "active_geometry_name", None)
+    return [name for name in frame.columns if name != geometry]

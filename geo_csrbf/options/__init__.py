@@ -49,7 +49,7 @@ def _option(check: checks.Check, default: Any = None, **metadata: Any) -> Any:
 def _fit_crs(option: str, value: Any) -> CRS | str | None:
     if isinstance(value, str) and value.strip().lower() == SPHERE:
         return SPHERE
-    return horizontal(parse_crs(value, option))
+    return parse_crs(value, option)
 
 
 def _crs(option: str, value: Any) -> CRS | None:

@@ -207,6 +207,21 @@ class GridKeywords(_OutputKeywords, total=False):
     chunks: int | Sequence[int] | Mapping[str, int] | None
 
 
+class ZonalKeywords(TypedDict, total=False):
+    covariates: Mapping[Any, RasterLike | None]
+    progress: bool | None
+
+
+class SimulateKeywords(ZonalKeywords, total=False):
+    resolution: float | str | Sequence[float | str] | None
+    bounds: ArrayLike | None
+    like: RasterLike | None
+    crs: CRS | str | int | None
+    mask: float | str | PathLike[str] | GeoDataFrame | GeoSeries | Geometry | None
+    keep_observed: bool | None
+    chunks: int | Sequence[int] | Mapping[str, int] | None
+
+
 class SmoothKeywords(FitKeywords, GridKeywords):
     """Those of fitting and of gridding."""
 

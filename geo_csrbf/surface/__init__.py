@@ -19,7 +19,14 @@ from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.findings import as_frame
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, PredictOptions, reject_unknown
-from geo_csrbf.options.keywords import GridKeywords, PredictKeywords, RasterLike, spelt_out
+from geo_csrbf.options.keywords import (
+    GridKeywords,
+    PredictKeywords,
+    RasterLike,
+    SimulateKeywords,
+    ZonalKeywords,
+    spelt_out,
+)
 from geo_csrbf.plots.subject import Subject
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import (
@@ -33,7 +40,6 @@ from geo_csrbf.surface import (
 )
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
-from geo_csrbf.surface.simulation_keywords import SimulateKeywords, ZonalKeywords
 from geo_csrbf.surface.zonal_base import open_base
 
 

@@ -12,6 +12,7 @@ from geo_csrbf.errors import CRSError, LimitError, OptionError, warn
 from geo_csrbf.geo.crs import (
     describe,
     full_turn,
+    horizontal,
     is_geographic,
     reproject,
     reproject_bounds,
@@ -43,7 +44,7 @@ _ALL_ROUND, _POLAR = 3 / 4, 1 / 6
 def choose_grid(fitted: FitResult, options: GridOptions) -> Grid:
     if options.like is not None:
         grid = placed(grid_of(options.like, "like"), fitted.source_crs, "like")
-        if options.crs is not None and not same_crs(options.crs, grid.crs):
+        if options.crs is not None and not same_crs(horizontal(options.crs), grid.crs):
             raise OptionError(
                 "like= already sets the CRS of the grid. Give like= or crs=, not both."
             )
@@ -56,7 +57,7 @@ def choose_grid(fitted: FitResult, options: GridOptions) -> Grid:
 
 def _new_grid(fitted: FitResult, options: GridOptions) -> Grid:
     own = fitted.observations.source_grid
-    crs = options.crs or fitted.requested_crs or (own.crs if own else fitted.crs)
+    crs = horizontal(options.crs or fitted.requested_crs) or (own.crs if own else fitted.crs)
     if crs is not None and fitted.crs is None:
         raise CRSError(
             f"The points had no CRS, so the surface cannot be gridded in {describe(crs)}. "
@@ -87,6 +88,24 @@ def _new_grid(fitted: FitResult, options: GridOptions) -> Grid:
             f"Give a finer one.{hint}"
         )
     return grid
+
+
+def crs_of_heights(fitted: FitResult, options: GridOptions) -> CRS | None:
+    """Whose vertical part the grid takes: that of the points, or else one given with ``crs``."""
+    source = fitted.observations.source_crs
+    given = (crs for crs in (options.crs, fitted.requested_crs) if crs and crs.is_compound)
+    asked = next(given, None)
+    if asked is None:
+        return source
+    if source is None or len(source.axis_info) < 3:
+        return asked
+    vertical = asked.sub_crs_list[1]
+    if not (source.is_compound and same_crs(source.sub_crs_list[1], vertical)):
+        warn(
+            f"crs= asks for {vertical.name}, but the points are in {source.name}, and heights are "
+            "never transformed: the grid keeps theirs. Convert the heights before the fit."
+        )
+    return source
 
 
 def _check_size(

@@ -23,7 +23,7 @@ from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.observations import Observed
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
-from geo_csrbf.surface.grid_choice import choose_grid
+from geo_csrbf.surface.grid_choice import choose_grid, crs_of_heights
 from geo_csrbf.surface.grid_chunk import Chunk
 from geo_csrbf.surface.quantities import VALUE, Evaluation, check_distinct, output_name
 from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
@@ -40,6 +40,7 @@ class GridPlan:
     def __init__(self, fitted: FitResult, options: GridOptions) -> None:
         self.options = options
         self.grid = choose_grid(fitted, options)
+        self._heights = crs_of_heights(fitted, options)
         if options.keep_observed and self.grid != fitted.observations.source_grid:
             raise OptionError(
                 "keep_observed=True needs a regular raster as input, gridded on its own cells. "
@@ -64,7 +65,7 @@ class GridPlan:
         self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
 
     def dataset(self, fitted: FitResult) -> xr.Dataset:
-        coordinates: dict[Any, Any] = self.grid.coordinates(fitted.observations.source_crs)
+        coordinates: dict[Any, Any] = self.grid.coordinates(self._heights)
         data = {}
         for name, observed in fitted.observations.variables.items():
             variable = observed.variable
@@ -129,11 +130,7 @@ class GridPlan:
         )
         results = {}
         for (i, j), chunk in chunks.items():
-            blocks = []
-            if chunk.distance is not None or chunk.keep_observed:
-                around = surroundings(chunk.reach, chunk.distance or 0.0, fitted.crs)
-                near = {b.key: b for box in around for b in observed.blocks.near(box)}
-                blocks = list(near.values())
+            blocks = blocks_for(chunk, observed, fitted)
             for k, batch in enumerate(batches):
                 local = [model and model.near(chunk.reach) for model in models[batch]]
                 needs = ([*map(graph.shared, values)] for values in (local, rasters, blocks))
@@ -152,6 +149,14 @@ class GridPlan:
                     calls[at[first:]] = operator.getitem, results[at], (row, 0) if first else row
             arrays.append(graph.array(f"grid-{suffix or 'value'}", calls, sizes[first:]))
         return arrays
+
+
+def blocks_for(chunk: Chunk, observed: Observed, fitted: FitResult) -> list[Any]:
+    """The blocks of points that a chunk needs, for its mask or to keep the observed cells."""
+    if chunk.distance is None and not chunk.keep_observed:
+        return []
+    around = surroundings(chunk.reach, chunk.distance or 0.0, fitted.crs)
+    return list({b.key: b for box in around for b in observed.blocks.near(box)}.values())
 
 
 def _reach(window: Grid, fitted: FitResult) -> Bounds:

@@ -17,12 +17,11 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.random_field import key_of
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
-from geo_csrbf.geo.masks import surroundings
 from geo_csrbf.graph import Graph
 from geo_csrbf.options import GridOptions, checks, reject_unknown
 from geo_csrbf.simulation import batches, simulator_of
 from geo_csrbf.surface.fit_result import FitResult, Slice
-from geo_csrbf.surface.gridding import MAX_CHUNKS, GridPlan
+from geo_csrbf.surface.gridding import MAX_CHUNKS, GridPlan, blocks_for
 from geo_csrbf.surface.quantities import Evaluation, Places
 
 DIMENSION = "realization"
@@ -116,10 +115,7 @@ def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) 
         simulator = simulator_of(one.model, graph, key_for(one, seed))
         position = slice(one.position, one.position + 1)
         for (i, j), chunk in chunks.items():
-            blocks = []
-            if chunk.distance is not None or chunk.keep_observed:
-                around = surroundings(chunk.reach, chunk.distance or 0.0, fitted.crs)
-                blocks = [*{b.key: b for box in around for b in observed.blocks.near(box)}.values()]
+            blocks = blocks_for(chunk, observed, fitted)
             local = graph.shared(one.model.near(chunk.reach))
             needs = [[*map(graph.shared, values)] for values in (rasters, blocks)]
             for k, draws in enumerate(groups):

@@ -15,6 +15,7 @@ from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo import sphere
 from geo_csrbf.geo.crs import is_geographic
 from geo_csrbf.geo.lengths import Length
+from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.ingest.source import unknown_name
 from geo_csrbf.options import checks
 
@@ -90,7 +91,7 @@ def _as_complex(pairs: Array) -> Array:
 
 
 def _numbered(data: Any, name: Hashable) -> Array:
-    if not isinstance(data, pd.DataFrame):
+    if not isinstance(data, pd.DataFrame | PointTable):
         raise OptionError("groups= names a column of a GeoDataFrame. Use blocks= for other input.")
     if name not in data.columns:
         raise unknown_name("column", name, data.columns)

@@ -3,33 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from pathlib import Path
+import pkgutil
+from collections.abc import Sequence
 from typing import Any
 
 from geo_csrbf.errors import OptionError
-from geo_csrbf.io.readers import parquet
-from geo_csrbf.io.readers.arrays import read_cells
+from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.io.readers.assemble import to_points
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.formats import ARRAYS, Format, identify
-from geo_csrbf.io.readers.landxml import read_landxml
-from geo_csrbf.io.readers.lidar import read_lidar
-from geo_csrbf.io.readers.request import Request, Table
-from geo_csrbf.io.readers.tables.delimited import read_delimited
-from geo_csrbf.io.readers.tables.excel import read_excel
-from geo_csrbf.io.readers.vector import read_vector
+from geo_csrbf.io.readers.request import Request
 
 __all__ = ["read_points"]
 
-_READERS: dict[Format, Callable[[Path, Request], Table]] = {
-    Format.TABLE: read_delimited,
-    Format.WORKBOOK: read_excel,
-    Format.VECTOR: read_vector,
-    Format.LANDXML: read_landxml,
-    Format.PARQUET: parquet.read_parquet,
-    Format.LIDAR: read_lidar,
-    **dict.fromkeys(ARRAYS, read_cells),
+# By name, so that a job imports only the reader that it uses, and that reader's library.
+_READERS = {
+    Format.TABLE: "tables.delimited:read_delimited",
+    Format.WORKBOOK: "tables.excel:read_excel",
+    Format.VECTOR: "vector:read_vector",
+    Format.LANDXML: "landxml:read_landxml",
+    Format.PARQUET: "parquet:read_parquet",
+    Format.LIDAR: "lidar:read_lidar",
+    **dict.fromkeys(ARRAYS, "arrays:read_cells"),
 }
 _FORMAT_OPTIONS = {
     "layer": (Format.WORKBOOK, Format.VECTOR, Format.LANDXML),
@@ -99,17 +94,22 @@ def read_points(
         as far apart as the neighbouring lines and points are. By default only vertices are read.
     """
     options = dict(locals())  # The parameters, since nothing else is defined yet.
-    return read_request(options.pop("path"), Request.of(**options))
+    points = read_request(options.pop("path"), Request.of(**options))
+    return points.with_geometry() if isinstance(points, PointTable) else points
 
 
 def read_request(path: str | os.PathLike[str], request: Request) -> Any:
+    """A `PointTable`, or for a folder a dask-geopandas frame."""
     file = existing(path)
     kind = identify(file)
     for option, kinds in _FORMAT_OPTIONS.items():
         if getattr(request, option) and kind not in kinds:
             raise OptionError(f"{option}= has no meaning for {file.name}. Leave it out.")
     if kind is Format.PARQUET and file.is_dir():
-        return parquet.read_parquet_folder(file, request)
+        from geo_csrbf.io.readers.parquet import read_parquet_folder
+
+        return read_parquet_folder(file, request)
+    read = pkgutil.resolve_name(f"{__name__}.{_READERS[kind]}")
     with reading(file):
-        table = _READERS[kind](file, request)
+        table = read(file, request)
     return to_points(table, request)

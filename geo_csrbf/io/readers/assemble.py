@@ -1,13 +1,13 @@
-"""From any format's table to a GeoDataFrame of points."""
+"""From any format's table to a table of points."""
 
 from dataclasses import replace
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from geo_csrbf.errors import DataError, warn
+from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.io.readers import angles, coordinates
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import footers, headers
@@ -25,7 +25,7 @@ _UNDECIDED: Any = object()
 
 def to_points(
     table: Table, request: Request, *, partial: bool = False, crs: Any = _UNDECIDED
-) -> gpd.GeoDataFrame:
+) -> PointTable:
     """Find the places, convert the values and settle the CRS.
 
     A ``partial`` table is one of many, so it may well be empty; ``crs`` is that of the others.
@@ -53,13 +53,11 @@ def to_points(
 
     # With heights in the geometry, a fit needs no column named.
     doubtful = table.constant_z and not (partial or request.columns)
-    if "z" in values and is_numeric(values["z"]) and not doubtful:
-        xy = np.column_stack([xy, values["z"].to_numpy(dtype=float, na_value=np.nan)])
-    geometry = gpd.points_from_xy(*xy.T, crs=crs)
+    has_z = "z" in values and is_numeric(values["z"]) and not doubtful
     if not placed.all():
-        geometry[~placed] = None
+        xy = np.where(placed[:, None], xy, np.nan)
     columns = {name: column.array for name, column in values.items()}
-    return gpd.GeoDataFrame(columns, geometry=geometry, index=pd.RangeIndex(len(xy)))
+    return PointTable(pd.DataFrame(columns, pd.RangeIndex(len(xy)), copy=False), xy, crs, has_z)
 
 
 def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:

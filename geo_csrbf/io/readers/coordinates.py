@@ -9,7 +9,6 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import describe, same_crs, unit_name
 from geo_csrbf.geo.lengths import metres_in
-from geo_csrbf.ingest.cleaning import USUAL_MARKERS
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import angles
 from geo_csrbf.io.readers.angles import is_angle
@@ -17,6 +16,9 @@ from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import to_numbers
 from geo_csrbf.io.readers.tables.positions import check_column_order
+
+# Numbers that often stand for a missing coordinate in a file.
+_USUAL_MARKERS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767, 99999)
 
 
 def with_default_crs(table: Table, request: Request) -> Table:
@@ -75,11 +77,11 @@ def read_coordinates(table: Table, names: tuple[str, str], request: Request) -> 
             values, has_letters = angles.read_degrees(table, name, request, axis)
             lettered |= has_letters
         else:
-            values = to_numbers(table, name, request).to_numpy(float, na_value=np.nan, copy=True)
+            values = to_numbers(table, name, request).to_numpy(float, na_value=np.nan)
         for sentinel in request.nodata:
             # nodata=0 must not remove the points on an axis or the equator.
             if not isinstance(sentinel, str) and _stands_apart(values, sentinel):
-                values[values == sentinel] = np.nan
+                values = np.where(values == sentinel, np.nan, values)
         columns.append(values)
     xy = np.column_stack(columns)
     # Plain numbers under x and y are far more often metres with the wrong CRS.
@@ -155,7 +157,7 @@ def _stands_apart(values: Array, sentinel: float) -> bool:
 
 
 def _check_sentinels(table: Table, names: tuple[str, str], xy: Array) -> None:
-    for sentinel in (0, *USUAL_MARKERS):
+    for sentinel in (0, *_USUAL_MARKERS):
         marked = (xy[:, 0] == sentinel) & (xy[:, 1] == sentinel)
         # A handful of points says little about what is far.
         if marked.any() and (~marked).sum() > 5 and any(_stands_apart(v, sentinel) for v in xy.T):

@@ -22,7 +22,7 @@ _CHUNK_POINTS = 1_000_000  # Some tens of megabytes of records at a time.
 def read_lidar(path: Path, request: Request) -> Table:
     laspy = require("laspy", "lidar")
     counts = np.zeros(256, dtype=int)
-    parts, seen = [], 0
+    seen = 0
     with laspy.open(path) as reader:
         header = reader.header
         if header.are_points_compressed:
@@ -30,8 +30,9 @@ def read_lidar(path: Path, request: Request) -> Table:
         # X, Y and Z are the stored integers; x, y and z are the coordinates.
         dimensions = header.point_format.dimension_names
         stored = [name.lower() if name in list("XYZ") else name for name in dimensions]
-        asked = [headers.find(name, stored, path.name) for name in request.wanted(stored)]
-        names = list(dict.fromkeys(["x", "y", *(asked if request.columns else [*_USUAL, *asked])]))
+        wanted = request.needed(stored) or [*_USUAL, *request.wanted(stored)]
+        names = ["x", "y", *(headers.find(name, stored, path.name) for name in wanted)]
+        parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
         for points in reader.chunk_iterator(_CHUNK_POINTS):
             seen += len(points)
             classes = np.asarray(points.classification)
@@ -40,14 +41,17 @@ def read_lidar(path: Path, request: Request) -> Table:
             counts += np.bincount(classes[keep], minlength=256)
             if request.classes:
                 keep &= np.isin(classes, request.classes)
-            parts.append(pd.DataFrame({name: np.asarray(points[name])[keep] for name in names}))
+            for name, part in parts.items():
+                part.append(np.asarray(points[name])[keep])
     if seen < header.point_count:
         raise FileError(
             f"{path.name} is cut short: it has {seen:,} of its {header.point_count:,} points. "
             "Get a fresh copy."
         )
     _check_classes(counts, request, path.name)
-    frame = pd.concat(parts, ignore_index=True)
+    frame = pd.DataFrame(
+        {name: np.concatenate(parts.pop(name)) for name in list(parts)}, copy=False
+    )
     return Table(frame, path.name, "point", _header_crs(header), xy=("x", "y"))
 
 

@@ -64,7 +64,8 @@ def read_parquet_folder(folder: Path, request: Request) -> Any:
         raise DataError(f"The Parquet files in {folder} have no rows.")
     with reading(pieces[0].path):
         table = _read_piece(pieces[0], request)
-    first = to_points(replace(table, source=f"{folder.name}/{table.source}"), request, partial=True)
+    table = replace(table, source=f"{folder.name}/{table.source}")
+    first = to_points(table, request, partial=True).with_geometry()
     # Whole numbers become floats wherever a later partition has a gap.
     floats = {name: float for name, column in first.items() if is_numeric(column)}
     meta = first.iloc[:0].astype(floats)
@@ -78,7 +79,8 @@ def _read_partition(
     piece: _RowGroups, *, request: Request, meta: gpd.GeoDataFrame, stamps: int
 ) -> gpd.GeoDataFrame:
     with reading(piece.path):
-        points = to_points(_read_piece(piece, request), request, partial=True, crs=meta.crs)
+        table = to_points(_read_piece(piece, request), request, partial=True, crs=meta.crs)
+    points = table.with_geometry()
     points.index += piece.first_row - 1
     return points.reindex(columns=meta.columns).astype(
         {name: float for name, column in meta.items() if is_numeric(column)}

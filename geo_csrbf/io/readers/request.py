@@ -59,6 +59,8 @@ class Request:
     """Further columns to keep beside ``columns``, of any type, if the file has them."""
     default_crs: pyproj.CRS | None = None
     """For a file that names none, unless its columns plainly hold another kind of coordinates."""
+    sufficient: str | None = None
+    """Without ``columns``: if the file has this column, the others need not be read."""
 
     @classmethod
     def of(cls, **given: Any) -> Request:
@@ -93,10 +95,19 @@ class Request:
             densify=_densify(options["densify"]),
             optional=tuple(_several(options["optional"])),
             default_crs=options["default_crs"],
+            sufficient=options["sufficient"],
         )
 
     def optional_among(self, names: Sequence[str]) -> list[str]:
         return [name for name in self.optional if headers.matches(name, names)]
+
+    def needed(self, names: Sequence[str]) -> list[str] | None:
+        """Those that must be read besides the coordinates; None for all."""
+        if self.columns:
+            return self.wanted(names)
+        if self.sufficient and headers.matches(self.sufficient, names):
+            return [self.sufficient, *self.wanted(names)]
+        return None
 
     def wanted(self, names: Sequence[str]) -> list[str]:
         """Every column asked for by name from a file that has these."""

@@ -1,7 +1,9 @@
 """A text file of any compression, encoding and line ending, as UTF-8 with Unix line ends."""
 
 import codecs
-from collections.abc import Iterator
+import re
+from collections.abc import Generator, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,10 @@ from geo_csrbf.io.readers import archives
 MAX_LINE_BYTES = 2**20
 """Room for 50,000 columns, yet a file that is no table is refused after its first megabytes."""
 
+WRAPPED_LINES = 50
+"""A quote still open after this many lines is a stray one."""
+
+_LINE_END = re.compile(rb"\r\n?|\n")
 _BLOCK = MAX_LINE_BYTES
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -26,19 +32,60 @@ _CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 
 
 def read_text(path: Path, encoding: str | None) -> bytes:
+    (text,) = read_pieces(path, encoding, None)
+    return text
+
+
+def read_pieces(path: Path, encoding: str | None, size: int | None) -> Generator[bytes, None, None]:
+    """Whole lines, about ``size`` bytes at a time, or all at once. There is always one piece."""
     with archives.unpacked(path) as stream:
-        data = b"".join(_blocks(stream, path))
-    data = _as_utf8(data, encoding, path.name)
-    head = data[:4096]
-    if len(head.translate(None, _CONTROLS)) < 0.97 * len(head):
-        raise FileError(
-            f"{path.name} is not a text table, nor in any other format that is read. Export it as "
-            "CSV, GeoPackage or GeoTIFF."
-        )
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # Fixed-width exports pad with NULs, and DOS programs end with Ctrl-Z.
-    return data.replace(b"\0", b"").removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
+        line, warned = 1, False
+        for number, data in enumerate(_cut(_decoded(_blocks(stream, path), encoding, path), size)):
+            if (stray := _first_stray_byte(data)) is not None:
+                if not warned:
+                    _warn_of_code_page(path.name, line + data.count(b"\n", 0, stray))
+                warned = True
+                data = data.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()
+            head = b"" if number else data[:4096]
+            if len(head.translate(None, _CONTROLS)) < 0.97 * len(head):
+                raise FileError(
+                    f"{path.name} is not a text table, nor in any other format that is read. "
+                    "Export it as CSV, GeoPackage or GeoTIFF."
+                )
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            line += data.count(b"\n")
+            # Fixed-width exports pad with NULs, and DOS programs end with Ctrl-Z.
+            data = data.replace(b"\0", b"").rstrip(b"\x1a")
+            yield data if number else data.removeprefix(codecs.BOM_UTF8)
+
+
+def _cut(blocks: Iterator[bytes], size: int | None) -> Iterator[bytes]:
+    """No piece but a lone one is much under half of ``size``, so a footer is in the last."""
+    held: list[bytes] = []
+    count = 0
+    for block in blocks:
+        held.append(block)
+        count += len(block)
+        while size and count > 1.5 * size:
+            data = b"".join(held)
+            if not (end := _end_of_row(data, size)):
+                break
+            held, count = [data[end:]], count - end
+            yield data[:end]
+    data = b"".join(held)
+    held.clear()
+    yield data
+
+
+def _end_of_row(data: bytes, start: int) -> int:
+    """Just after a line from ``start`` on, outside quotation marks if they pair up; else 0."""
+    ends = [line.end() for line in islice(_LINE_END.finditer(data, start), WRAPPED_LINES)]
+    ends = [end for end in ends if end < len(data)] or [0]
+    if b'"' not in data:
+        return ends[0]
+    before = data.count(b'"', 0, start)
+    return next((end for end in ends if (before + data.count(b'"', start, end)) % 2 == 0), ends[0])
 
 
 def _blocks(stream: Any, path: Path) -> Iterator[bytes]:
@@ -57,27 +104,38 @@ def _blocks(stream: Any, path: Path) -> Iterator[bytes]:
         yield block
 
 
-def _as_utf8(data: bytes, encoding: str | None, source: str) -> bytes:
-    encoding = encoding or wide_encoding(data)
-    if encoding:
-        try:
-            return data.decode(encoding).encode()
-        except UnicodeError as error:
-            raise FileError(
-                f"{source} is not valid {encoding} ({error}). Name its encoding with encoding=."
-            ) from None
-    if data.isascii():
-        return data
+def _decoded(blocks: Iterator[bytes], encoding: str | None, path: Path) -> Iterator[bytes]:
+    """As UTF-8 if the encoding is given or marked; otherwise as they are."""
+    first = next(blocks, b"")
+    encoding = encoding or wide_encoding(first)
+    if not encoding:
+        yield from chain([first], blocks)
+        return
+    if encoding in ("utf-16", "utf-32") and not first.startswith(tuple(_MARKS)):
+        encoding += "-le"  # In pieces, these are not decoded without a mark.
     try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        warn(
-            f"{source} is not UTF-8 (line {line}) and was read as Windows-1252. Numbers are "
-            "unaffected; if names look wrong, give the code page with encoding=."
-        )
-        return data.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()
-    return data
+        for text in codecs.iterdecode(chain([first], blocks), encoding):
+            yield text.encode()
+    except UnicodeError as error:
+        raise FileError(
+            f"{path.name} is not valid {encoding} ({error}). Name its encoding with encoding=."
+        ) from None
+
+
+def _first_stray_byte(data: bytes) -> int | None:
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            return error.start
+    return None
+
+
+def _warn_of_code_page(source: str, line: int) -> None:
+    warn(
+        f"{source} is not UTF-8 (line {line}) and was read as Windows-1252. Numbers are "
+        "unaffected; if names look wrong, give the code page with encoding=."
+    )
 
 
 def wide_encoding(data: bytes) -> str | None:

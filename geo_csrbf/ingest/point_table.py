@@ -1,0 +1,53 @@
+"""Points read from a file, with no geometry for each: that would take ten times the memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.ingest.spilling import spilled
+
+
+@dataclass(frozen=True)
+class PointTable:
+    frame: pd.DataFrame
+    """The values, with the rows numbered from 0."""
+    xy: Array
+    """(n, 2), NaN where a row has no place."""
+    crs: CRS | None
+    has_z: bool
+    """Whether the column "z" holds the points' own heights."""
+
+    @property
+    def columns(self) -> pd.Index:
+        return self.frame.columns
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self.frame[name]
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def on_disk(self) -> PointTable:
+        """With its large numeric arrays in temporary files."""
+        columns = {
+            name: spilled(column.to_numpy())
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+            else column
+            for name, column in self.frame.items()
+        }
+        frame = pd.DataFrame(columns, self.frame.index, copy=False)
+        return replace(self, frame=frame, xy=spilled(self.xy))
+
+    def with_geometry(self) -> gpd.GeoDataFrame:
+        z = self["z"].to_numpy(dtype=float, na_value=np.nan) if self.has_z else None
+        geometry = gpd.points_from_xy(*self.xy.T, z, crs=self.crs)
+        if (unplaced := np.isnan(self.xy[:, 0])).any():
+            geometry[unplaced] = None
+        columns = {name: column.array for name, column in self.frame.items()}
+        return gpd.GeoDataFrame(columns, geometry=geometry, index=self.frame.index)

@@ -14,6 +14,7 @@ from typing import Any
 
 import click
 import dask
+import dask.threaded
 from tqdm import tqdm
 
 from geo_csrbf.cli import declaring, wording
@@ -94,7 +95,11 @@ class Session:
     def computing(self) -> Iterator[None]:
         address = self["scheduler"]
         if address is None:
-            with dask.config.set({"num_workers": self["workers"]} if self["workers"] else {}):
+            settings = {"num_workers": self["workers"]} if self["workers"] else {}
+            # Left to choose, dask imports all of distributed to look for a client.
+            if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+                settings["scheduler"] = dask.threaded.get
+            with dask.config.set(settings):
                 yield
             return
         if self["workers"]:

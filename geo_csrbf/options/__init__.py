@@ -14,7 +14,7 @@ from geo_csrbf.core.kernels import Kernel, resolve_kernel
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import OptionError, warn
-from geo_csrbf.geo.crs import horizontal, is_geographic, parse_crs
+from geo_csrbf.geo.crs import is_geographic, parse_crs
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.geo.sphere import SPHERE
 from geo_csrbf.geo.transforms import TRANSFORMS

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import geopandas as gpd
@@ -27,7 +28,7 @@ class PointTable:
     def columns(self) -> pd.Index:
         return self.frame.columns
 
-    def __getitem__(self, name: str) -> pd.Series:
+    def __getitem__(self, name: Hashable) -> pd.Series:
         return self.frame[name]
 
     def __len__(self) -> int:

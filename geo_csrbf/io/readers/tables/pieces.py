@@ -18,7 +18,8 @@ _FILLED = "?"
 def joined(pieces: Iterable[Table], request: Request) -> pd.DataFrame:
     """Of an unused column, only which cells are filled is kept, and any labels of totals."""
     parts: dict[str, list[pd.Series]] = {}
-    indexes, unused = [], set()
+    indexes: list[pd.Index] = []
+    unused: set[str] = set()
     for table in pieces:
         frame = table.frame
         if not indexes:
@@ -41,7 +42,11 @@ def _unused(table: Table, request: Request) -> set[str]:
     if wanted is None or table.headerless:
         return set()
     used = {name for one in wanted for name in headers.matches(one, names)}
-    used |= {*split_angles(names), headers.geometry_column(names), *filter(headers.axis_of, names)}
+    used |= {
+        *split_angles(names),
+        headers.geometry_column(names) or "",
+        *filter(headers.axis_of, names),
+    }
     used |= {n for pair in headers.coordinate_pairs(names).values() for axis in pair for n in axis}
     return {
         name

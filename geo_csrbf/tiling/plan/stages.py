@@ -27,6 +27,9 @@ _CELLS_WITHOUT_GAPS, _GAP = 4.5, 2.5
 a level, finer levels then have the points to mend."""
 _MENDABLE = 150
 """They also need the weight for it: large cells miss about this fraction of a level's variance."""
+_FAINT, _MENDING = 5, 30
+"""See `above_noise`. Below the first a level holds too little for its cells to matter, and above
+the second it takes up nearly all that the next coarser one missed."""
 MANY_POINTS = 250_000
 """Beyond this the coarse levels take seconds, and larger cells are worth their small loss."""
 _SHARED_CELLS = 300
@@ -108,20 +111,7 @@ def stages_of(
     narrow, overlap = overlap or _NARROW_OVERLAP, overlap or _CASCADE_OVERLAP
     if blocks.count <= ONE_TILE_POINTS:
         return [Stage(covariance, 0, count, 0.0, overlap)]
-    radii = np.array(covariance.radii)
-    per = np.take(_CELLS_A_RADIUS[False], np.arange(count) - 1, mode="clip").astype(float)
-    if blocks.count > MANY_POINTS:
-        # A level that counts keeps the smaller cells, unless a finer one can mend what they miss.
-        active = np.maximum.accumulate(above_noise(covariance, smoothing, radii[0]) > 1)
-        steps = np.divide(covariance.weights[1:], covariance.weights[:-1])
-        mendable = active[:-1] & (steps < _MENDABLE)
-        precise = np.append(active[1:], True) & ~np.append([True, active[0]], mendable[1:])
-        per = np.where(
-            precise, per, np.take(_CELLS_A_RADIUS[True], np.arange(count) - 1, mode="clip")
-        )
-        if mendable.any():
-            per[1:][mendable & _without_gaps(blocks, radii[1:] / _GAP)] = _CELLS_WITHOUT_GAPS
-    cells = (radii / per).tolist()
+    cells = (np.array(covariance.radii) / _cells_a_radius(covariance, blocks, smoothing)).tolist()
     sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
     few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
     shared = few[0] if few else count - 1
@@ -133,6 +123,25 @@ def stages_of(
     if stages[-2].without_gaps:
         stages = [replace(s, overlap=narrow) if s.without_gaps or not s.cell else s for s in stages]
     return stages
+
+
+def _cells_a_radius(covariance: Covariance, blocks: PointBlocks, smoothing: float) -> Array:
+    """For each level. Among many points, those that can afford it have fewer."""
+    coarse = np.arange(len(covariance.radii)) - 1
+    per, fewer = (np.take(_CELLS_A_RADIUS[many], coarse, mode="clip") for many in (False, True))
+    if blocks.count <= MANY_POINTS:
+        return per
+    ratios = above_noise(covariance, smoothing, covariance.radii[0])
+    steps = np.divide(covariance.weights[1:], covariance.weights[:-1])
+    # The finest level chooses its own λ, so it can mend from as soon as it stands above the noise.
+    mending = ratios[:-1] > np.where(coarse[1:], _MENDING, 1)
+    spare = np.append(False, (mending & (steps < _MENDABLE)) | (ratios[1:] < _FAINT))
+    per = np.where(spare, fewer, per).astype(float)
+    if spare.any():
+        per[
+            spare & np.append(False, _without_gaps(blocks, np.array(covariance.radii[1:]) / _GAP))
+        ] = _CELLS_WITHOUT_GAPS
+    return per
 
 
 def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:

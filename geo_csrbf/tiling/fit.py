@@ -221,7 +221,9 @@ class _Fitter:
             return spline
         tension = settings.tension
         tension = equivalent_tension(plan, covariance) if tension is None else tension
-        return replace(spline, report=spline.report | {"tension": tension})
+        return replace(
+            spline, report=spline.report | {"tension": tension, "line_factor": plan.line_factor}
+        )
 
     def _windows(self, blocks: PointBlocks, ols: LeastSquares) -> list[Window]:
         return [self._beside(ols, w) for w in scale_windows(blocks, ols, dense_spacing(blocks))]

@@ -40,6 +40,8 @@ class Plan:
     line_gap: float = 0.0
     """The distance between the lines that the points lie along, or else between the points."""
     along_lines: bool = False
+    line_factor: float = 1.0
+    """By how much holding out those lines raised λ, which shows errors that they share."""
 
     @property
     def radius(self) -> float:

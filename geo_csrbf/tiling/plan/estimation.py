@@ -109,4 +109,7 @@ def allow_for_lines(
     if excess == _LINE_EXCESS and held.smoothing == plan.smoothing:
         # Lines that share no error keep λ too, but `Search.rescue` may have a strip to mend.
         search = replace(plan.search, prior_sd=1e-3)
-    return replace(plan, smoothing=held.smoothing, search=search, inflation=held.inflation)
+    factor = held.smoothing / plan.smoothing if excess == _LINE_EXCESS else 1.0
+    return replace(
+        plan, smoothing=held.smoothing, search=search, inflation=held.inflation, line_factor=factor
+    )

@@ -21,8 +21,8 @@ _LINES_SPANNED = 3
 _LINES = (1.2, 0.7), (5.0, 0.35), (15.0, 0.2)
 """The gap over the step, with the share of points in a row with their two nearest neighbours, that
 mean lines. Scattered points have 2.6, or more in clusters, and only one in seven is in a row."""
-_EVEN = 2e-3
-"""Steps that differ by less than this share are those of a raster with oblong cells."""
+_EVEN, _OBLONG = 2e-3, 2.5
+"""Steps that differ by less than this share, with a gap of under so many, make a raster."""
 _EXACT = 600
 """Up to this many points have their exact likelihood, which takes under half a second."""
 _WHOLE = 260
@@ -107,7 +107,7 @@ def lie_along_lines(windows: Sequence[Window], gap: float) -> bool:
     cosines = (offsets[:, 0] * offsets[:, 1]).sum(axis=1) / lengths.prod(axis=1)
     ratio = gap / np.median(lengths.mean(axis=1))
     in_rows = np.mean(cosines < -0.9)
-    if ratio < _LINES[1][0] and np.median(np.ptp(lengths, axis=1) / lengths[:, 0]) < _EVEN:
+    if ratio < _OBLONG and np.median(np.ptp(lengths, axis=1) / lengths[:, 0]) < _EVEN:
         return False
     return any(ratio > least and in_rows > share for least, share in _LINES)
 

@@ -14,11 +14,11 @@ from typing import Any
 
 import click
 import dask
-import dask.threaded
 from tqdm import tqdm
 
 from geo_csrbf.cli import declaring, wording
 from geo_csrbf.cli.declaring import Group
+from geo_csrbf.cli.scheduler import SpillingScheduler
 from geo_csrbf.cli.values import NONE
 from geo_csrbf.errors import CsrbfWarning, OptionError, warn
 from geo_csrbf.extras import require
@@ -96,9 +96,9 @@ class Session:
         address = self["scheduler"]
         if address is None:
             settings = {"num_workers": self["workers"]} if self["workers"] else {}
-            # Left to choose, dask imports all of distributed to look for a client.
+            # Left to choose, dask would import all of distributed to look for a client.
             if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
-                settings["scheduler"] = dask.threaded.get
+                settings["scheduler"] = SpillingScheduler()
             with dask.config.set(settings):
                 yield
             return

@@ -23,7 +23,6 @@ from geo_csrbf.ingest.source import (
     track_codes,
     unknown_name,
 )
-from geo_csrbf.ingest.spilling import unload
 
 _MISSING, _POINT = -1, 0  # shapely's type ids
 
@@ -52,7 +51,6 @@ def from_frame(frame: Any, selection: Selection) -> Source:
 def from_table(table: PointTable, selection: Selection) -> Source:
     values = [column_of(table.frame, name) for name in selection.columns or ("z",)]
     rows = _points(table.frame, table.xy, values, selection)
-    unload(*values)
     crs = reconcile(parse_crs(table.crs), selection.crs)
     return Source(_variables(selection), rows, crs, table.frame.index)
 

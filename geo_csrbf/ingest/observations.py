@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import operator
+import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
 
@@ -24,14 +25,13 @@ from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.projection import check_degrees, choose_crs
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.graph import Graph
-from geo_csrbf.ingest import cleaning
+from geo_csrbf.ingest import cleaning, spilling
 from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.from_frame import from_frame, from_table
 from geo_csrbf.ingest.from_xarray import from_xarray
 from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.ingest.separation import Strays, each_part, separate, separate_impossible
 from geo_csrbf.ingest.source import Selection, Source, Variable
-from geo_csrbf.ingest.spilling import spilled, unload
 from geo_csrbf.tiling import PointBlocks
 
 T = TypeVar("T")
@@ -73,11 +73,7 @@ class Observed:
         if self.strays is not None:
             return self.body.blocks
         points = self._points
-        if not isinstance(points, Points):
-            return points
-        blocks = PointBlocks.from_points(points)
-        unload(*_arrays(points).values())
-        return blocks
+        return PointBlocks.from_points(points) if isinstance(points, Points) else points
 
     @property
     def in_memory(self) -> bool:
@@ -93,7 +89,6 @@ class Observed:
         """For each slice, how many of the points have no value in it."""
         if isinstance(self._points, Points):
             gaps = np.count_nonzero(np.isnan(self._points.values), axis=0)
-            unload(self._points.values)
         else:
             gaps = self._points.count - self._points.observed
         if self.strays is not None:
@@ -194,13 +189,13 @@ def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observ
                 rows = np.r_[rows, strays.rows if own is None else strays.rows[own]]
         tracked = selection.tracks is not None
         points = body or projector.blocks(cleaned, len(selection.covariates), tracked)
-        if isinstance(data, PointTable) and isinstance(points, Points):
+        if isinstance(data, PointTable) and sys.getsizeof(points) >= spilling.SMALLEST_BYTES:
             # The fit works on its blocks. These serve only to name rows, and for residuals.
-            points = replace(points, **{k: spilled(v) for k, v in _arrays(points).items()})
+            points = spilling.moved_to_disk(points)
         dropped = int(total.rows - kept) - len(outlying or ())
         variables[variable.name] = Observed(variable, points, dropped, rows, outlying)
     xy = cleaned.xy if isinstance(cleaned, Points) else None
-    unload(xy)
+    spilling.unload()
     extremes = dict(zip([*variables, *map(str, selection.covariates)], whole.extremes, strict=True))
     return Observations(
         variables,
@@ -214,11 +209,6 @@ def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observ
         strays,
         extremes,
     )
-
-
-def _arrays(points: Points) -> dict[str, Any]:
-    found = {entry.name: getattr(points, entry.name) for entry in fields(points)}
-    return {name: array for name, array in found.items() if array is not None}
 
 
 def _ranges(points: Points) -> Array:

@@ -3,12 +3,14 @@
 import subprocess
 import sys
 
+import dask
 import geopandas as gpd
 import numpy as np
 import pyproj
 import pytest
 import rasterio
 
+from geo_csrbf.cli import scheduler
 from geo_csrbf.ingest import spilling
 
 GRID = "grid survey.csv out.tif --column plane --resolution 100"
@@ -24,6 +26,28 @@ def test_a_spilled_table_is_gridded_without_geometries(survey, run, monkeypatch)
         np.testing.assert_allclose(file.read(1).ravel(), plane, atol=1e-5)
     written = np.genfromtxt("residuals.csv", delimiter=",", names=True)
     np.testing.assert_allclose(written["observed"], survey["plane"])
+
+
+def test_a_fit_kept_on_disk_gives_the_same_raster(survey, run, monkeypatch):
+    rng = np.random.default_rng(1)
+    x, y = rng.uniform(0, 1000, (2, 4000))
+    z = np.sin(x / 90) * np.cos(y / 70) + rng.normal(0, 0.05, len(x))
+    np.savetxt("many.csv", np.c_[x, y, z], delimiter=",", header="x,y,z", comments="")
+    line = "grid many.csv {}.tif --src-crs 32633 --resolution 20 --mask 30"
+    run(line.format("memory"))
+    moved = []
+
+    def recording(value):
+        moved.append(type(value).__name__)
+        return spilling.moved_to_disk(value)
+
+    monkeypatch.setattr(scheduler, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(scheduler, "moved_to_disk", recording)
+    with dask.config.set(scheduler=scheduler.SpillingScheduler()):
+        run(line.format("disk"))
+    assert {"Points", "SolvedChunk"} <= set(moved)
+    with rasterio.open("memory.tif") as memory, rasterio.open("disk.tif") as disk:
+        np.testing.assert_array_equal(disk.read(), memory.read())
 
 
 def test_a_text_job_imports_no_library_that_it_does_not_use(survey, run):

@@ -103,10 +103,16 @@ def test_an_unused_column_still_gives_the_hemisphere(tmp_path):
     np.testing.assert_allclose(numbers(points), ROWS * [-0.1, -0.1, 1])
 
 
+def test_without_a_temporary_folder_an_array_stays_in_memory(monkeypatch, tmp_path):
+    monkeypatch.setattr(spilling, "_files", set())
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    assert spilling.moved_to_disk(ROWS) is ROWS
+
+
 def test_a_spilled_array_keeps_its_numbers_and_changes(monkeypatch):
     monkeypatch.setattr(spilling, "SMALLEST_BYTES", 1)
     array = spilling.spilled(ROWS)
     assert not np.shares_memory(array, ROWS)
     array[0] = -1
-    spilling.unload(array[:, 1])
+    spilling.unload()
     np.testing.assert_array_equal(array, np.vstack([[-1, -1, -1], ROWS[1:]]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import threading
 import uuid
@@ -29,6 +30,7 @@ Writer = Callable[[int, ChunkSlices, Array], None]
 BLOCK = 256
 """Side of the squares that a file compresses one by one."""
 
+_IN_PROCESS = (dask.threaded.get, dask.local.get_sync)
 _MAX_BLOCKS_A_SIDE = 16  # Keeps a chunk of doubles within 128 MiB.
 _BATCH_BYTES = 256 << 20  # Computed cells held in this process before they are written.
 
@@ -66,7 +68,7 @@ def stream(
         if (client := active_client()) is not None:
             with stepping_aside():
                 _from_cluster(arrays, write, client, on_workers)
-        elif get_scheduler(collections=arrays) in (dask.threaded.get, dask.local.get_sync):
+        elif inspect.unwrap(get_scheduler(collections=arrays)) in _IN_PROCESS:
             _inside_tasks(arrays, write)
         else:
             _in_batches(arrays, write)

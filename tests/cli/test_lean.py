@@ -41,7 +41,7 @@ def test_a_fit_kept_on_disk_gives_the_same_raster(survey, run, monkeypatch):
         moved.append(type(value).__name__)
         return spilling.moved_to_disk(value)
 
-    monkeypatch.setattr(scheduler, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(scheduler, "IN_MEMORY_POINTS", 0)
     monkeypatch.setattr(scheduler, "moved_to_disk", recording)
     with dask.config.set(scheduler=scheduler.SpillingScheduler()):
         run(line.format("disk"))

@@ -42,7 +42,7 @@ def write_text(job: Job, folder: Path) -> None:
 def ours(job: Job, folder: Path) -> Result:
     command = [sys.executable, "-m", "geo_csrbf", "grid", "points.csv", "out.tif", "--overwrite"]
     command += ["--src-crs", f"EPSG:{CRS}", "--resolution", str(job.resolution)]
-    return _scored(job, folder, [*command, "--bounds", *map(str, job.bounds)])
+    return _scored(job, folder, [*command, "--bounds", ",".join(map(str, job.bounds))])
 
 
 def gmt(job: Job, folder: Path) -> Result:

@@ -157,8 +157,9 @@ def _stands_apart(values: Array, sentinel: float) -> bool:
 
 
 def _check_sentinels(table: Table, names: tuple[str, str], xy: Array) -> None:
-    for sentinel in (0, *_USUAL_MARKERS):
-        marked = (xy[:, 0] == sentinel) & (xy[:, 1] == sentinel)
+    alike = xy[:, 0] == xy[:, 1]
+    for sentinel in (0, *_USUAL_MARKERS) if alike.any() else ():
+        marked = alike & (xy[:, 0] == sentinel)
         # A handful of points says little about what is far.
         if marked.any() and (~marked).sum() > 5 and any(_stands_apart(v, sentinel) for v in xy.T):
             warn(

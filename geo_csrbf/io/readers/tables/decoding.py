@@ -7,6 +7,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from geo_csrbf.errors import FileError, LimitError, warn
 from geo_csrbf.io.readers import archives
 
@@ -54,10 +56,15 @@ def read_pieces(path: Path, encoding: str | None, size: int | None) -> Generator
                 )
             if b"\r" in data:
                 data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            line += data.count(b"\n")
+            line += count_of(b"\n", data)
             # Fixed-width exports pad with NULs, and DOS programs end with Ctrl-Z.
             data = data.replace(b"\0", b"").rstrip(b"\x1a")
             yield data if number else data.removeprefix(codecs.BOM_UTF8)
+
+
+def count_of(character: bytes, text: bytes) -> int:
+    """Several times as fast as ``text.count``."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(character)))
 
 
 def _cut(blocks: Iterator[bytes], size: int | None) -> Iterator[bytes]:

@@ -12,7 +12,7 @@ from geo_csrbf.errors import DataError, warn
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import dialects, footers, pieces, spaced, structure
-from geo_csrbf.io.readers.tables.decoding import WRAPPED_LINES, read_pieces
+from geo_csrbf.io.readers.tables.decoding import WRAPPED_LINES, count_of, read_pieces
 from geo_csrbf.io.readers.tables.parsing import is_even, last_numeric, parse, split
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, TableStructure
 
@@ -64,12 +64,12 @@ def _read(path: Path, request: Request, size: int | None) -> Table:
 def _numbered(texts: Iterator[bytes], skip_rows: int) -> Iterator[_Piece]:
     text, line = next(texts), 1
     # The head is studied in one piece.
-    while text.count(b"\n") < skip_rows + HEAD_ROWS and (more := next(texts, None)) is not None:
+    while count_of(b"\n", text) < skip_rows + HEAD_ROWS and (more := next(texts, None)) is not None:
         text += more
     text, line = text[_offset(text, skip_rows) :], line + skip_rows
     for following in texts:
         yield _Piece(text, line, False)
-        text, line = following, line + text.count(b"\n")
+        text, line = following, line + count_of(b"\n", text)
     yield _Piece(text, line, True)
 
 

@@ -14,6 +14,7 @@ from geo_csrbf.io.readers.angles import split_angles
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
 from geo_csrbf.io.readers.tables import spaced, structure
 from geo_csrbf.io.readers.tables.cells import is_code, is_numeric, mostly_numbers
+from geo_csrbf.io.readers.tables.decoding import count_of
 from geo_csrbf.io.readers.tables.numerals import MISSING, Notation, readings
 from geo_csrbf.io.readers.tables.structure import Row, TableStructure
 
@@ -167,7 +168,7 @@ def _check_short_lines(table: Table, body: bytes, separator: str, first_line: in
 def is_even(frame: pd.DataFrame, body: bytes, separator: str) -> bool:
     """Whether the separators alone show that no line is short."""
     expected = len(frame) * (frame.shape[1] - 1)
-    return separator != WHITESPACE and body.count(separator.encode()) == expected
+    return separator != WHITESPACE and count_of(separator.encode(), body) == expected
 
 
 def last_numeric(frame: pd.DataFrame) -> int | None:

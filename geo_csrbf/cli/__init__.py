@@ -27,7 +27,7 @@ def main() -> NoReturn:
     # Unwinding, unlike the default, removes the unfinished files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
     process.take_over()
-    sys.exit(execute(sys.argv[1:]))
+    process.leave(execute(sys.argv[1:]))
 
 
 def execute(arguments: Sequence[str]) -> int:

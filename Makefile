@@ -58,6 +58,7 @@ gallery: $(VENV)/.has-plot
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.process
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from geo_csrbf.surface import Surface, load
     from geo_csrbf.validation import compare, cross_validate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Buhmann",

@@ -83,6 +83,7 @@ class Expansion(Sized):
         self, mix: Array, covariance: Covariance, blend: float, targets: Targets, out: Array
     ) -> None:
         """Add a mix of the columns to ``out``: (1, 3 or 6, groups, lanes), as in `DERIVATIVES`."""
+        mix = np.ascontiguousarray(mix)  # A strided one would be compiled for anew.
         loop = _add_values if len(out) == 1 else _add_derivatives
         longest = np.diff(self.starts).max(initial=0)
         groups, centres = np.empty((3, len(targets.x)), np.int64), np.empty((3, longest))

@@ -59,6 +59,9 @@ class Points(Sized):
         return len(self.xy)
 
     def take(self, rows: Array | slice) -> Points:
+        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
+            # Several times as fast as indexing, for arrays of two dimensions.
+            return Points(*(array.take(rows, axis=0) for array in _arrays(self)))
         return Points(*(array[rows] for array in _arrays(self)))
 
     def variable(self, index: int) -> Points:

@@ -68,7 +68,7 @@ def _check_slice(evidence: Evidence) -> list[Finding]:
     if skew := of_points.skew(evidence):
         return [skew]
     blunder = of_points.blunders(evidence)
-    found = [blunder, of_points.crossings(evidence)]
+    found = [blunder, of_points.crossings(evidence) or of_points.shared_errors(evidence)]
     low, high = map(evidence.subject.in_units, np.quantile(evidence.points.values, [0.05, 0.95]))
     # A blunder beyond the spread of the values would explain anything about the surface.
     if blunder is None or abs(blunder.figure) < high - low:

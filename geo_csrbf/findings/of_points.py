@@ -17,6 +17,8 @@ _GROSS = 0.1
 """A blunder matters to a map if it is this share of the spread of all the values."""
 _ON_A_LINE, _ACROSS_LINES = 0.2, 0.4
 """The thickness of a neighbourhood below which it is one track, and above which it is several."""
+_LINE_FACTOR = 5.0
+"""Lines that share no error have a factor of 1."""
 _FEWEST_CROSSINGS, _DISAGREEMENT, _VISIBLE = 8, 2.5, 0.005
 """Sampled places, their misfit over that along a track, and over the spread of all the values."""
 
@@ -75,6 +77,20 @@ def blunders(evidence: Evidence) -> Finding | None:
         f"{remedy}."
     )
     return subject.finding("blunder", value - around, remedy, message, place, labels)
+
+
+def shared_errors(evidence: Evidence) -> Finding | None:
+    """Lines that need far more smoothing to predict one another than to predict themselves."""
+    subject = evidence.subject
+    if (factor := subject.model.summary().get("line_factor", 1.0)) < _LINE_FACTOR:
+        return None
+    message = (
+        f"The points of {subject.name} lie in tracks that disagree with their neighbours: one "
+        f"predicts the next best with {factor:.0f} times the smoothing that suits a single track. "
+        "The surface is blurred or striped. Pass tracks= with the column that names each point's "
+        "line, pass or survey."
+    )
+    return subject.finding("tracks", factor, "tracks=", message)
 
 
 def crossings(evidence: Evidence) -> Finding | None:

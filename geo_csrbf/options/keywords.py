@@ -17,7 +17,7 @@ groups
     Hold out together the rows with the same label in this column, such as a flight line.
     By default those of ``tracks``, if that is given and ``blocks`` is not.
 seed
-    Of the random dealing.
+    Seed for the random assignment of points to folds.
 interval
     Probability of the prediction interval whose coverage is counted.
 """
@@ -48,7 +48,7 @@ class _CommonKeywords(TypedDict, total=False):
     """Of every call.
 
     covariates
-        Columns that enter linearly; as a dict, with the raster that supplies each elsewhere.
+        Columns that enter the model linearly, or {name: raster} to supply each on grids too.
     progress
         Show a progress bar. By default only in a terminal or notebook.
     """
@@ -109,7 +109,7 @@ class SplineKeywords(_CommonKeywords, total=False):
     x
         The x coordinate of an xarray object. By default found from CF attributes or usual names.
     y
-        Its y coordinate.
+        The y coordinate of an xarray object, found in the same way.
     stack
         Treat the columns as the times of one variable of this name.
     weights

@@ -61,7 +61,7 @@ class Surface:
 
     @property
     def crs(self) -> CRS | None:
-        """The projected CRS in which the surface was fitted, and in whose units lengths are."""
+        """The CRS of the fit: projected, or geographic for a fit on the sphere."""
         return self._fitted.crs
 
     @property

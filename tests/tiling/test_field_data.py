@@ -166,3 +166,12 @@ def test_errors_that_drift_along_tracks_are_found_with_or_without_the_column():
     splines = fit_tracks(case.xy, z, tracks), fit(case.xy, z)
     errors = [rmse(spline.evaluate(case.probes)["value"] - truth) for spline in splines]
     assert errors[0] < 0.06 and errors[1] < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
+@pytest.mark.parametrize(("level_error", "kinds"), [(8, ["tracks"]), (0, [])])
+def test_parallel_lines_with_level_errors_draw_a_finding(level_error, kinds):
+    rng, lines = np.random.default_rng(5), np.repeat(np.arange(22), 90)
+    xy = np.column_stack([np.tile(np.linspace(0, 1000, 90), 22), 46.0 * lines])
+    z = hills(xy / 2) + rng.normal(0, level_error, 22)[lines] + rng.normal(0, 0.5, len(lines))
+    assert list(surveys.places(xy).assign(z=z).csrbf.fit("z").findings().kind) == kinds

@@ -28,6 +28,7 @@ from geo_csrbf.core.lapack import LETTERS, dpbtrf
 
 for _module in ("fitting", "tiling.fit", "core.thinplate", "io.writers.geotiff"):
     importlib.import_module(f"geo_csrbf.{_module}")
+importlib.import_module("scipy.spatial")
 
 
 def _frame(rows: np.ndarray) -> gpd.GeoDataFrame:

@@ -170,8 +170,10 @@ def test_errors_that_drift_along_tracks_are_found_with_or_without_the_column():
 
 @pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
 @pytest.mark.parametrize(("level_error", "kinds"), [(8, ["tracks"]), (0, [])])
-def test_parallel_lines_with_level_errors_draw_a_finding(level_error, kinds):
-    rng, lines = np.random.default_rng(5), np.repeat(np.arange(22), 90)
-    xy = np.column_stack([np.tile(np.linspace(0, 1000, 90), 22), 46.0 * lines])
-    z = hills(xy / 2) + rng.normal(0, level_error, 22)[lines] + rng.normal(0, 0.5, len(lines))
+def test_sparse_lines_with_level_errors_draw_a_finding(level_error, kinds):
+    rng, lines = np.random.default_rng(5), np.repeat(np.arange(24), 80)
+    across = np.append(np.linspace(0, 1000, 20), np.linspace(80, 920, 4))
+    xy = np.column_stack([np.tile(np.linspace(0, 1000, 80), 24), across[lines]])
+    xy[lines >= 20] = xy[lines >= 20, ::-1]
+    z = 2 * hills(xy / 2) + rng.normal(0, level_error, 24)[lines] + rng.normal(0, 0.5, len(lines))
     assert list(surveys.places(xy).assign(z=z).csrbf.fit("z").findings().kind) == kinds

@@ -19,9 +19,8 @@ from geo_csrbf.core.sites import run_starts
 Histogram = tuple[Array, Array]
 """Keys of the bins that hold points, and their counts."""
 
-_TILES = {False: (3_600, 2), True: (1_800, 4)}
-"""Sites in a tile, and log₂ of its greatest length over its width. Smaller tiles are mostly margin,
-and larger ones have wider bands. The narrow ones are for stages whose margins are narrow too."""
+_TILE_SITES = 3_600
+"""Smaller tiles are mostly margin, and larger ones have wider bands."""
 _CHUNKS, _CHUNK_SITES = 8, (3_600, 70_000)
 """Enough chunks to keep a laptop busy, unless they would be less than a tile or over a second."""
 
@@ -59,19 +58,16 @@ def add_histograms(parts: Sequence[Histogram]) -> Histogram:
     return keys, np.bincount(where, np.concatenate([counts for _, counts in parts]))
 
 
-def lay_out(
-    bins: Bins, keys: Array, counts: Array, margin: float, narrow: bool = False
-) -> list[Array]:
+def lay_out(bins: Bins, keys: Array, counts: Array, margin: float) -> list[Array]:
     """The boxes of the tiles, (tiles, 4) for each chunk."""
-    tile_sites, elongation = _TILES[narrow]
     cells, load = _spread(bins, keys, counts, margin)
     bits = np.array([int(n - 1).bit_length() for n in bins.shape])
     shifts = [bits]
     code = np.zeros(len(load), np.int64)
     while shifts[-1].any():
-        # Tiles are longer than wide, since the band grows with the width alone.
+        # Tiles up to four times as long as wide: the band grows with the width alone.
         along, across = shifts[-1]
-        axis = int(across > 0 and across + elongation > along)
+        axis = int(across > 0 and across + 2 > along)
         shifts.append(shifts[-1] - np.eye(2, dtype=int)[axis])
         code = code * 2 + ((cells[:, axis] >> shifts[-1][axis]) & 1)
     order = np.argsort(code)
@@ -84,7 +80,7 @@ def lay_out(
         first = run_starts(code >> shift.sum())
         starts, node = np.flatnonzero(first), np.cumsum(first) - 1
         totals = np.add.reduceat(load, starts)
-        leaf = (totals <= tile_sites) | (shift.sum() == 0)
+        leaf = (totals <= _TILE_SITES) | (shift.sum() == 0)
         opens = (leaf | (totals <= chunk_sites))[node] & (chunk < 0)
         chunk[opens] = code[starts][node[opens]]
         corner = (cells[starts[leaf]] >> shift) << shift

@@ -223,3 +223,17 @@ def test_the_command_takes_lines_from_a_file(faulted, tmp_path):
     assert execute(["grid", *files[:2], "--barriers", files[2], "-r", "50", "-q"]) == 0
     with rasterio.open(files[1]) as file:
         np.testing.assert_allclose(file.read(1), surface.grid(resolution=50).z, atol=1e-4)
+
+
+def test_a_cluster_gives_the_same_raster_with_lines(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    case = stepped(lambda p: np.sin(p[:, 0] / 15) + 9 * (p[:, 0] > 300), 3500)
+    monkeypatch.setattr(point_blocks, "BLOCK_POINTS", 1500)
+    options = {"barriers": LINE([(300, -900), (300, 1900)]), "resolution": 20}
+
+    def raster():
+        return case.frame().csrbf.smooth("z", bounds=(200, 400, 400, 500), **options).z.to_numpy()
+
+    expected = raster()
+    with distributed.Client(processes=False, n_workers=2, dashboard_address=None):
+        np.testing.assert_allclose(raster(), expected, atol=1e-6)

@@ -146,7 +146,9 @@ def _heights(
     lines: gpd.GeoDataFrame, name: str, observations: Observations, transform: str | None
 ) -> Array:
     """From the column of the variable's name, or from z if that can only mean this variable."""
-    xyz, line = shapely.get_coordinates(np.asarray(lines.geometry.array), True, True)
+    xyz, line = shapely.get_coordinates(
+        np.asarray(lines.geometry.array), include_z=True, return_index=True
+    )
     heights = xyz[:, 2] if len(observations.variables) == 1 else np.full(len(xyz), np.nan)
     if (column := next((c for c in lines.columns if str(c) == name), None)) is not None:
         own = pd.to_numeric(lines[column], errors="coerce")

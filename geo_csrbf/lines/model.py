@@ -184,11 +184,12 @@ class LinedSpline:
     def figures(self, plan: Plan) -> dict[str, Any]:
         """Those of the summary that the tiled spline, which knows no lines, has wrong."""
         sample, count = self.blocks.sample, self.spline.report["n"]
-        whole = not len(self.squares)
+        whole, heaviest = not len(self.squares), self.fit.heaviest
 
+        # A task must not refer to self, whose pickle fetches every piece from the cluster.
         def sampled(block: Points) -> Points:
             chosen = whole | np.isin(block.xy[:, 0], sample[:_FIGURES_FROM, 0])
-            return block.take(chosen & (block.weights <= self.fit.heaviest))
+            return block.take(chosen & (block.weights <= heaviest))
 
         points = self.blocks.reduce(sampled, Points.concatenate)
         found = replace(self, spline=replace(self.spline, track_errors=None)).at_points(points)

@@ -170,8 +170,9 @@ class LocalLines:
     @cached_property
     def _sites(self) -> Sites:
         """The distinct places that the squares see, in their order."""
+        context = context_of(self.squares)
         parts = [Points.of(np.empty((0, 2)), np.empty(0))]
-        parts += [block.take(inside(block.xy, context_of(self.squares))) for block in self.blocks]
+        parts += [block.take(inside(block.xy, context)) for block in self.blocks]
         points = Points.concatenate(parts)
         points = replace(points, xy=self.fit.linework.off_barriers(points.xy))
         points = points.take(place_order(points.xy))

@@ -9,10 +9,11 @@ from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dtrtri
 
 from geo_csrbf.core import envelope
-from geo_csrbf.core.covariance import Covariance, Terms, add_covariance
+from geo_csrbf.core.covariance import Covariance, Terms, add_covariance, wendland_lanes
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.lapack import LETTERS, dgemm, dpotri, dsymm, dtrsm
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.simd import LANES, load, store
 
 _BLOCK = 32
 """Columns of the inverse found at a time: enough for BLAS to run at speed, and still in cache."""
@@ -59,19 +60,32 @@ def suits_x(xy: Array, radius: float, out: Array) -> bool:
 
 def assemble(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
     """The band of diag(scale) K diag(scale), for sorted points and their `reaches`."""
-    band = np.zeros((len(xy), reach.max() + 1))
-    _fill(xy.T.copy(), scale, reach, covariance.terms, np.empty(band.shape[1]), band)
+    band = _filled(xy, scale, reach, covariance)
+    return np.ascontiguousarray(band[: len(xy), : reach.max() + 1])
+
+
+def _filled(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
+    band = envelope.empty_band(reach)
+    # The last vector of a column runs on into sites that are out of reach, or have no weight.
+    places = np.zeros((3, len(xy) + LANES))
+    places[:2, : len(xy)], places[2, : len(xy)] = xy.T, scale
+    _fill(places, reach, covariance.terms, np.empty(band.shape[1]), band)
     return band
 
 
 @compiled
-def _fill(
-    places: Array, scale: Array, reach: Array, terms: Terms, distance: Array, band: Array
-) -> None:
+def _fill(places: Array, reach: Array, terms: Terms, distance: Array, band: Array) -> None:
+    radii, weights, _, is_wendland = terms
     for j in range(len(reach)):
         count = reach[j] + 1
-        x, y, s, column = places[0, j:], places[1, j:], scale[j:], band[j]
+        x, y, s, column = places[0, j:], places[1, j:], places[2, j:], band[j]
         x0, y0, s0 = x[0], y[0], s[0]
+        if is_wendland and len(radii) == 1:
+            scale, weight = 1.0 / radii[0], s0 * weights[0]
+            for k in range(0, count, LANES):
+                own = wendland_lanes(load(x, k) - x0, load(y, k) - y0, scale, weight)
+                store(column, k, own * load(s, k))
+            continue
         for k in range(count):
             distance[k] = np.sqrt((x[k] - x0) ** 2 + (y[k] - y0) ** 2)
         add_covariance(distance, count, *terms, column)
@@ -88,8 +102,7 @@ def factor(
     xy: Array, scale: Array, reach: Array, covariance: Covariance, shift: float
 ) -> envelope.Factor:
     """The Cholesky factor of what `assemble` gives, plus ``shift`` on its diagonal."""
-    band = envelope.empty_band(reach)
-    _fill(xy.T.copy(), scale, reach, covariance.terms, np.empty(band.shape[1]), band)
+    band = _filled(xy, scale, reach, covariance)
     band[: len(xy), 0] += shift
     return envelope.factor_in_place(band, reach)
 

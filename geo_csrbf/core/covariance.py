@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.kernels import Kernel, Wendland
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.simd import positive_part, root
 
 _PIECES, _TERMS = 512, 6
 """So many quintics match every named kernel to 1e-10, in a table that stays in cache."""
@@ -82,6 +83,15 @@ def wendland(r: float) -> float:
     rest = 1.0 - r if r < 1.0 else 0.0
     rest *= rest
     return rest * rest * (4.0 * r + 1.0)
+
+
+@inlined
+def wendland_lanes(dx: Any, dy: Any, scale: float, weight: float) -> Any:
+    """``weight`` times `wendland` of ``scale`` times the lengths, for vectors of `core.simd`."""
+    distance = root(dx * dx + dy * dy)
+    rest = positive_part(1.0 - distance * scale)
+    rest = rest * rest
+    return rest * rest * (distance * (4.0 * scale * weight) + weight)
 
 
 @compiled

@@ -7,60 +7,26 @@ the plane, so the weights sum to one without normalising, whatever their sizes.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from geo_csrbf.core.boxes import touching
-from geo_csrbf.core.covariance import Covariance, Terms, add_covariance, look_up, wendland
+from geo_csrbf.core.covariance import (
+    Covariance,
+    Terms,
+    add_covariance,
+    look_up,
+    wendland,
+    wendland_lanes,
+)
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array, Sized
+from geo_csrbf.core.simd import LANES, load, store, zeros
+from geo_csrbf.core.targets import Targets
 
-_LANES = 32
-"""Places in a group: several vector registers' worth, yet compact enough to share centres."""
 DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
 _Tile = tuple[Array, Array, int, Array, float]
 """Centres (x, y, coefficient), the groups of `_pair_up` and their number, the box and the blend."""
-
-
-class Targets:
-    """Places to evaluate at, packed into compact groups that fill the vector lanes."""
-
-    def __init__(self, xy: Array) -> None:
-        self.xy = xy
-        n = len(xy)
-        groups = -(-n // _LANES)
-        x, y = xy.T.copy()
-        aspect = min((np.ptp(y) + 1e-150) / (np.ptp(x) + 1e-150), groups)
-        per_strip = max(int(np.sqrt(groups * aspect)), 1) * _LANES
-        order = np.argsort(_ranked(x), kind="stable")
-        heights, whole = _ranked(y)[order], n - n % per_strip
-        within = np.argsort(heights[:whole].reshape(-1, per_strip), kind="stable")
-        within += np.arange(0, whole, per_strip)[:, None]
-        self._order = order[np.append(within, whole + np.argsort(heights[whole:], kind="stable"))]
-        padded = np.append(self._order, np.full(groups * _LANES - n, self._order[-1]))
-        self.x, self.y = (axis[padded].reshape(groups, _LANES) for axis in (x, y))
-        starts = np.arange(0, len(padded), _LANES)
-        ends = product((np.minimum, np.maximum), (self.x.ravel(), self.y.ravel()))
-        self.edges = np.array([end.reduceat(axis, starts) for end, axis in ends])
-        """(4, groups): xmin, ymin, xmax and ymax of each group."""
-        self.box = np.append(self.edges[:2].min(axis=1), self.edges[2:].max(axis=1))
-
-    def zeros(self, rows: int) -> Array:
-        return np.zeros((rows, *self.x.shape))
-
-    def unpack(self, packed: Array) -> Array:
-        """(rows, groups, lanes) back to (rows, n) in the order given."""
-        out = np.empty((len(packed), len(self.xy)))
-        for row, values in zip(out, packed, strict=True):
-            row[self._order] = values.ravel()[: len(self.xy)]
-        return out
-
-
-def _ranked(coordinate: Array) -> Array:
-    """In 16 bits, which NumPy sorts by radix. The grouping affects speed alone."""
-    scale = 65535 / (np.ptp(coordinate) + 1e-150)
-    return ((coordinate - coordinate.min()) * scale).astype(np.uint16)
 
 
 @dataclass(frozen=True)
@@ -87,7 +53,7 @@ class Expansion(Sized):
         loop = _add_values if len(out) == 1 else _add_derivatives
         longest = np.diff(self.starts).max(initial=0)
         groups, centres = np.empty((3, len(targets.x)), np.int64), np.empty((3, longest))
-        scratch = np.empty((8, _LANES)), np.empty(longest + 1, np.int64)
+        scratch = np.empty((8, targets.x.shape[1])), np.empty(longest + 1, np.int64)
         places = targets.edges, targets.x, targets.y
         for t in touching(self.boxes, targets.box, blend):
             run, box = slice(self.starts[t], self.starts[t + 1]), self.boxes[t]
@@ -182,7 +148,7 @@ def _in_reach(
     for i in range(len(x)):
         dx = abs(x[i] - xmin) + abs(x[i] - xmax) - (xmax - xmin)
         dy = abs(y[i] - ymin) + abs(y[i] - ymax) - (ymax - ymin)
-        rows[count] = first + i
+        rows[np.uint64(count)] = first + i
         count += dx * dx + dy * dy < 4 * reach * reach
     return count
 
@@ -196,22 +162,26 @@ def _add_values(tile: _Tile, terms: Terms, places: tuple, work: tuple, out: Arra
     for k in range(touched):
         x, y = tx[groups[0, k]], ty[groups[0, k]]
         count = _in_reach(cx, cy, groups, k, edges, radii[-1], rows)
-        for t in range(lanes):
-            total[t] = 0.0
-        for i in range(count):
-            x0, y0, c0 = cx[rows[i]], cy[rows[i]], c[rows[i]]
-            if is_wendland and len(radii) == 1:
-                scale, weight = 1.0 / radii[0], c0 * weights[0]
+        if is_wendland and len(radii) == 1:
+            scale, weight = 1.0 / radii[0], weights[0]
+            for t in range(0, lanes, 2 * LANES):
+                xa, xb, ya, yb = load(x, t), load(x, t + LANES), load(y, t), load(y, t + LANES)
+                a = b = zeros()
+                for i in range(count):
+                    row = np.uint64(rows[i])
+                    a = a + wendland_lanes(xa - cx[row], ya - cy[row], scale, weight * c[row])
+                    b = b + wendland_lanes(xb - cx[row], yb - cy[row], scale, weight * c[row])
+                store(total, t, a)
+                store(total, t + LANES, b)
+        else:
+            total.fill(0.0)
+            for i in range(count):
+                x0, y0, c0 = cx[rows[i]], cy[rows[i]], c[rows[i]]
                 for t in range(lanes):
-                    total[t] += weight * wendland(
-                        scale * np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2)
-                    )
-                continue
-            for t in range(lanes):
-                distance[t], covariance[t] = np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2), 0.0
-            add_covariance(distance, lanes, radii, weights, table, is_wendland, covariance)
-            for t in range(lanes):
-                total[t] += c0 * covariance[t]
+                    distance[t], covariance[t] = np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2), 0.0
+                add_covariance(distance, lanes, radii, weights, table, is_wendland, covariance)
+                for t in range(lanes):
+                    total[t] += c0 * covariance[t]
         result = out[0, groups[0, k]]
         xmin, ymin, xmax, ymax = box[0], box[1], box[2], box[3]
         for t in range(lanes):

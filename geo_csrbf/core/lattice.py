@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.expansion import Expansion, Targets
+from geo_csrbf.core.expansion import Expansion
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array, Sized
+from geo_csrbf.core.targets import Targets
 
 _RIM = 4
 """Nodes beyond the kernels' reach, so that the spline has died away at its edge."""

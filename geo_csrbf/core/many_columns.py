@@ -13,10 +13,11 @@ import scipy
 
 from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.covariance import Covariance, Terms, add_covariance
-from geo_csrbf.core.expansion import Targets, ramp
+from geo_csrbf.core.expansion import ramp
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array, Sized
+from geo_csrbf.core.targets import Targets
 
 
 class Sums:

@@ -9,9 +9,10 @@ import numpy as np
 
 from geo_csrbf.core.boxes import EVERYWHERE, Box, inside
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.expansion import Expansion, Targets
+from geo_csrbf.core.expansion import Expansion
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import cell_keys
+from geo_csrbf.core.targets import Targets
 
 _STEPS = 13
 """Further steps no longer change how gaps are filled."""

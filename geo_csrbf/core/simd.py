@@ -1,15 +1,17 @@
 """Vectors of eight numbers for compiled loops, where the compiler would not find them by itself.
 
 They are LLVM's portable vectors: one register with AVX-512, two with AVX2, four with NEON or SSE.
-Loads and stores take flat arrays and check no bounds.
+They have the four operators of arithmetic, with one another and with numbers. Loads and stores
+take flat arrays and check no bounds.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 _intrinsic: Any = intrinsic
 LANES = 8
@@ -36,6 +38,50 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
+def _in_every_lane(builder: Any, number: Any) -> Any:
+    one = builder.insert_element(_VECTOR(None), number, _INDEX(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @_intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            both = (v if v.type == _VECTOR else _in_every_lane(builder, v) for v in given)
+            return getattr(builder, instruction)(*both, flags=["contract"])
+
+        return _vector(*(own if own == _vector else types.float64 for own in (a, b))), build
+
+    @overload(operation, jit_options={"forceinline": True})
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares it with the lambda's.
+        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@_intrinsic
+def root(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        name = f"llvm.sqrt.v{LANES}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+    return _vector(_vector), build
+
+
+@_intrinsic
+def positive_part(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        zero = _VECTOR(None)
+        return builder.select(builder.fcmp_ordered(">", given[0], zero), given[0], zero)
+
+    return _vector(_vector), build
+
+
 @_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -58,10 +104,7 @@ def spread(typing: Any, array: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         data = context.make_array(array)(context, builder, given[0]).data
-        one = builder.insert_element(
-            _VECTOR(None), builder.load(builder.gep(data, [given[1]])), _INDEX(0)
-        )
-        return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, LANES)(None))
+        return _in_every_lane(builder, builder.load(builder.gep(data, [given[1]])))
 
     return _vector(array, types.intp), build
 

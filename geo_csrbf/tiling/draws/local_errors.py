@@ -9,10 +9,11 @@ import numpy as np
 
 from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.expansion import Targets, box_weight
+from geo_csrbf.core.expansion import box_weight
 from geo_csrbf.core.many_columns import LatticeColumns, Sums, TileColumns
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.random_field import RandomField, key_of
+from geo_csrbf.core.targets import Targets
 from geo_csrbf.tiling.draws.prior import Prior, correlated
 from geo_csrbf.tiling.model.local_spline import LocalSpline
 from geo_csrbf.tiling.model.uncertainty import variances

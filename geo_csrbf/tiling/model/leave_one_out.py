@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from geo_csrbf.core.blas import single_threaded
-from geo_csrbf.core.expansion import Targets
 from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.targets import Targets
 from geo_csrbf.tiling.model.local_spline import LocalSpline
 from geo_csrbf.tiling.model.uncertainty import from_fixed_terms, site_precisions
 

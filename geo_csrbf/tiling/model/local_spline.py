@@ -7,9 +7,10 @@ import numpy as np
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.boxes import EVERYWHERE
-from geo_csrbf.core.expansion import DERIVATIVES, Expansion, Targets
+from geo_csrbf.core.expansion import DERIVATIVES, Expansion
 from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.targets import Targets
 from geo_csrbf.core.trend import chain_rule
 from geo_csrbf.tiling.model.parameters import Parameters
 from geo_csrbf.tiling.model.solved_stage import SolvedChunk

@@ -16,10 +16,11 @@ import scipy
 from geo_csrbf.core import envelope
 from geo_csrbf.core.boxes import inside, touching
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.expansion import Targets, box_weight
+from geo_csrbf.core.expansion import box_weight
 from geo_csrbf.core.local_kriging import Layer, patch_variances
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.targets import Targets
 from geo_csrbf.core.tile import Tile
 from geo_csrbf.tiling.model.solved_stage import SolvedChunk
 from geo_csrbf.tiling.model.variance import CONSTANT

@@ -19,11 +19,12 @@ from dask.task_spec import TaskRef
 
 from geo_csrbf.core.boxes import Box, union
 from geo_csrbf.core.criteria import FitStatistics
-from geo_csrbf.core.expansion import Expansion, Targets
+from geo_csrbf.core.expansion import Expansion
 from geo_csrbf.core.lattice import Lattice
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.search import LOG_OFFSETS, Search
 from geo_csrbf.core.sites import Sites, random_signs
+from geo_csrbf.core.targets import Targets
 from geo_csrbf.core.trend import Trend
 from geo_csrbf.graph import Graph, hold
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks

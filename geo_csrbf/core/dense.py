@@ -39,22 +39,22 @@ def inverse_diagonal(lower: Array) -> Array:
     return (np.triu(dtrtri(lower.T, lower=False)[0]) ** 2).sum(axis=1)
 
 
-def invert(matrix: Array) -> float:
-    """In place, from the lower triangle. Returns log det, or infinity if there is no factor."""
-    sizes = np.array([len(matrix), 0], np.int32)
-    _factor(matrix, sizes, LETTERS)
+@compiled
+def invert(matrix: Array, sizes: Array, letters: Array) -> float:
+    """In place, from the lower triangle. Returns log det, or infinity if there is no factor.
+
+    ``sizes`` is room for two 32-bit numbers, and ``letters`` is `LETTERS`.
+    """
+    sizes[0], log_det = len(matrix), 0.0
+    _factor(matrix, sizes, letters)
     if sizes[1]:
         return np.inf
-    log_det = 2 * np.log(matrix.diagonal()).sum()
-    _invert(matrix, sizes, LETTERS)
-    mirror(matrix)
-    return float(log_det)
-
-
-@compiled
-def _invert(lower: Array, sizes: Array, letters: Array) -> None:
+    for i in range(len(matrix)):
+        log_det += 2 * np.log(matrix[i, i])
     at, upper = np.int64(sizes.ctypes.data), np.int64(letters.ctypes.data) + 4
-    dpotri(upper, at, np.int64(lower.ctypes.data), at, at + 4)
+    dpotri(upper, at, np.int64(matrix.ctypes.data), at, at + 4)
+    mirror(matrix)
+    return log_det
 
 
 @compiled

@@ -1,13 +1,15 @@
 """A coarse level as a bicubic spline on a lattice: 16 terms a place instead of some hundreds.
 
 The spline interpolates the level's kernel expansion at nodes closer together than its sites, and
-from then on *is* the level, so the finer levels mend what little it misses.
+from then on *is* the level, so the finer levels mend what little it misses. A large lattice is
+held in patches. Each has the coefficients of its own nodes and a rim of zeros, so they add up.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -20,6 +22,12 @@ from geo_csrbf.core.targets import Targets
 
 _RIM = 4
 """Nodes beyond the kernels' reach, so that the spline has died away at its edge."""
+_ZEROS = 3
+"""Nodes of a patch's rim: a coefficient reaches two steps, and a cell there needs one more."""
+_PATCH_NODES = 250_000
+"""In one patch, which then takes a tenth of a second and a few megabytes."""
+_HALO = 14
+"""A node's value bears on a coefficient this many steps away by 1e-8."""
 _FEW_CELLS = 2
 """With more, a vector pass for each is slower than taking the places one by one."""
 _ORDERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)])
@@ -28,6 +36,63 @@ _BASIS = np.array(
     [[np.pad(np.polyder(row, order), (order, 0)) for row in _CUBIC] for order in range(3)]
 )
 """[derivative, node, power from the cube down]"""
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Some nodes of a lattice."""
+
+    placement: Array
+    """The whole lattice's."""
+    nodes: Array
+    """(2, 2): the numbers of the first node along x and y, and of those after the last."""
+
+    @classmethod
+    def over(cls, placement: Array, shape: Sequence[int]) -> list[Patch]:
+        """The patches of a lattice of this shape, whose own rim is of zeros too."""
+        sides, counts = np.subtract(shape, 2 * _ZEROS), np.ones(2, int)
+        while np.prod(sides / counts) > _PATCH_NODES:
+            counts[np.argmax(sides / counts)] += 1
+        cuts = (
+            _ZEROS + np.arange(n + 1) * side // n for n, side in zip(counts, sides, strict=True)
+        )
+        return [cls(placement, np.transpose(spans)) for spans in product(*map(pairwise, cuts))]
+
+    @classmethod
+    def around(cls, bounds: Array, reach: float, step: float) -> list[Patch]:
+        """For expansions whose centres lie within ``bounds``."""
+        placement = np.append(bounds[:2] - reach - _RIM * step, step)
+        return cls.over(placement, Lattice.shape(bounds, reach, step))
+
+    def box(self, margin: int = _ZEROS) -> Array:
+        """Around its nodes and so many more. By default, all that it bears on."""
+        corners = self.nodes + np.array([[-margin], [margin - 1]])
+        return (self.placement[:2] + self.placement[2] * corners).ravel()
+
+    @property
+    def needs(self) -> Array:
+        """The box whose values fix its coefficients."""
+        return self.box(_HALO)
+
+    def fitted(
+        self, kept: Covariance, blend: float, columns: int, parts: Sequence[Expansion]
+    ) -> Lattice:
+        """``parts`` are all the expansions that bear on what it `needs`."""
+        shape = self.nodes[1] - self.nodes[0] + 2 * _HALO
+        places = self.needs[:2, None] + self.placement[2] * np.indices(shape).reshape(2, -1)
+        nodes = Targets(places.T.copy())
+        values = nodes.zeros(columns)
+        for part, k in product(parts, range(columns)):
+            part.add(np.eye(columns)[k], kept, blend, nodes, values[k : k + 1])
+        filtered = [_filtered(_filtered(row.reshape(shape))) for row in nodes.unpack(values)]
+        return self._holding(np.array(filtered)[:, _HALO:-_HALO, _HALO:-_HALO])
+
+    def cut_from(self, whole: Lattice) -> Lattice:
+        return self._holding(whole.coefficients[:, *map(slice, *self.nodes)])
+
+    def _holding(self, coefficients: Array) -> Lattice:
+        rim = (0, 0), (_ZEROS, _ZEROS), (_ZEROS, _ZEROS)
+        return Lattice(np.append(self.box()[:2], self.placement[2]), np.pad(coefficients, rim))
 
 
 @dataclass(frozen=True)
@@ -43,39 +108,27 @@ class Lattice(Sized):
         return int(nx), int(ny)
 
     @classmethod
-    def of(
-        cls, bounds: Array, step: float, kept: Covariance, blend: float, parts: Sequence[Expansion]
-    ) -> Lattice:
-        """For expansions whose centres lie within ``bounds``."""
-        shape = cls.shape(bounds, kept.radius, step)
-        first = bounds[:2] - kept.radius - _RIM * step
-        nodes = Targets(first + step * np.indices(shape).reshape(2, -1).T.copy())
-        columns = len(parts[0].coefficients)
-        values = nodes.zeros(columns)
-        for part in parts:
-            for k, mix in enumerate(np.eye(columns)):
-                part.add(mix, kept, blend, nodes, values[k : k + 1])
-        filtered = np.array(
-            [_filtered(_filtered(row.reshape(shape))) for row in nodes.unpack(values)]
-        )
-        coefficients = np.zeros_like(filtered)
-        coefficients[:, 3:-3, 3:-3] = filtered[:, 3:-3, 3:-3]
-        return cls(np.append(first, step), coefficients)
+    def whole(cls, patches: Sequence[Patch], parts: Sequence[Lattice]) -> Lattice:
+        """One lattice, from what each of its patches holds."""
+        coefficients = np.zeros((len(parts[0].coefficients), *(patches[-1].nodes[1] + _ZEROS)))
+        for patch, part in zip(patches, parts, strict=True):
+            own = part.coefficients[:, _ZEROS:-_ZEROS, _ZEROS:-_ZEROS]
+            coefficients[:, *map(slice, *patch.nodes)] = own
+        return cls(patches[0].placement, coefficients)
 
     def add(
         self, mix: Array, covariance: Covariance, blend: float, targets: Targets, out: Array
     ) -> None:
         """As `Expansion.add`."""
         places = targets.x, targets.y, targets.edges
-        for column in np.flatnonzero(mix):
-            for row, (i, j) in zip(out, _ORDERS, strict=False):
-                factor = mix[column] / self.placement[2] ** (i + j)
-                spline = (
-                    self.coefficients[column],
-                    self.placement,
-                    *(tuple(map(tuple, _BASIS[k])) for k in (i, j)),
-                )
-                _add_spline(spline, factor, places, row)
+        if not len(used := np.flatnonzero(mix)):
+            return
+        nodes, factor = self.coefficients[used[0]], mix[used[0]]
+        if len(used) > 1:
+            nodes, factor = np.tensordot(mix[used], self.coefficients[used], 1), 1.0
+        for row, (i, j) in zip(out, _ORDERS, strict=False):
+            spline = nodes, self.placement, *(tuple(map(tuple, _BASIS[k])) for k in (i, j))
+            _add_spline(spline, factor / self.placement[2] ** (i + j), places, row)
 
 
 def _filtered(values: Array) -> Array:
@@ -93,6 +146,8 @@ def _add_spline(spline: tuple, factor: float, places: tuple, out: Array) -> None
         # A group is compact, so it takes the few cells that it touches one at a time, in vectors.
         left, right = (edges[0, group] - x0) * scale, (edges[2, group] - x0) * scale
         low, high = (edges[1, group] - y0) * scale, (edges[3, group] - y0) * scale
+        if min(right, high) < 1 or left >= nodes.shape[0] - 2 or low >= nodes.shape[1] - 2:
+            continue
         within = min(left, low) >= 1 and right < nodes.shape[0] - 2 and high < nodes.shape[1] - 2
         if within and (int(right) - int(left) + 1) * (int(high) - int(low) + 1) <= _FEW_CELLS:
             for i in range(int(left), int(right) + 1):

@@ -86,10 +86,7 @@ class Search:
         level around so large a λ, and gives no hint of that.
         """
         here = _at_anchor(at_start)
-        active, expected = (
-            sum(tile.covariance.weights) * float(tile.sites.weight.mean()),
-            self.noise_variance * here.trace,
-        )
+        active, expected = tile.sill * tile.sites.weight.mean(), self.noise_variance * here.trace
         if smoothing < _SWITCHED_OFF * active or not here.rss > _EXCESS_NOISE * expected > 0:
             return smoothing
         free = replace(self, start=active, prior_sd=np.inf)

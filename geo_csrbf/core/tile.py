@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ _PROBE_ENTRIES, _PROBE_RANGE = 3000, (3, 24)
 """Random signs in all, and how many vectors of them: that estimates a trace to a few percent."""
 TRUSTED = 2.3
 """Within this of an anchor in log λ, Lanczos steps solve to 1%, far within the noise."""
+_IDLE = 1000
+"""At a λ this many times its variance, a level links no two sites by as much as that 1%."""
 
 
 class _Counts(NamedTuple):
@@ -57,7 +59,7 @@ class Tile:
     ) -> None:
         self.axis, self.order, reach = _narrowest_order(sites.xy, covariance.radius)
         self.sites = sites if isinstance(self.order, slice) else sites.take(self.order)
-        self.covariance = covariance
+        self.covariance, self.sill = covariance, float(sum(covariance.weights))
         self.scale = np.sqrt(self.sites.weight)
         self.reach = reach
         self.right = self.sites.values.T * self.scale
@@ -80,8 +82,15 @@ class Tile:
 
     def factor(self, smoothing: float) -> envelope.Factor:
         if self._factored is None or self._factored[0] != smoothing:
-            self._factored, matrix = None, (self.sites.xy, self.scale, self.reach, self.covariance)
-            self._factored = smoothing, band.factor(*matrix, smoothing)
+            self._factored, reach, covariance = None, self.reach, self.covariance
+            if self.probe is not None and smoothing > _IDLE * self.sill * self.sites.weight.max():
+                # On smooth data the finest level of a cascade is idle, and its diagonal will do.
+                reach, covariance = (
+                    0 * reach,
+                    replace(covariance, radii=(1e-12 * covariance.radius,)),
+                )
+            factor = band.factor(self.sites.xy, self.scale, reach, covariance, smoothing)
+            self._factored = smoothing, factor
         return self._factored[1]
 
     def coefficients(self, smoothing: float) -> Array:
@@ -110,7 +119,7 @@ class Tile:
     def variance(self, smoothing: float, xy: Array) -> Array:
         """K(x, x) − k(x)ᵀ(K + λW⁻¹)⁻¹k(x): the kriging variance with the trend known."""
         blocks = band.block_rows(self.factor(smoothing).lower, 96)
-        out = np.full(len(xy), float(sum(self.covariance.weights)))
+        out = np.full(len(xy), self.sill)
         order = np.argsort(xy[:, self.axis])
         for rows in np.array_split(order, len(xy) // 256 + 1):
             ends = xy[rows[[0, -1]], self.axis] + np.array([-1, 1]) * self.covariance.radius

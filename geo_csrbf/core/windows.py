@@ -15,6 +15,8 @@ from geo_csrbf.core import dense
 from geo_csrbf.core.covariance import Covariance, Terms, look_up, wendland
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.kernels import Kernel
+from geo_csrbf.core.lanczos import dot
+from geo_csrbf.core.lapack import LETTERS
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.separation import Sides, damping
 from geo_csrbf.core.sites import Sites
@@ -102,7 +104,7 @@ def misplacement(sites: Sites, covariance: Covariance) -> Array:
 class WindowTerm:
     def __init__(self, window: Window, components: Components) -> None:
         sites, self.window = window.sites, window
-        self.xy = sites.xy - sites.xy.mean(axis=0)
+        self.xy = np.ascontiguousarray(sites.xy - sites.xy.mean(axis=0))
         local = [np.ones(len(sites)), *self.xy.T]
         n, radii = len(sites), np.array(components.radii + components.track_radii)
         apart = np.empty((0, 0))
@@ -114,7 +116,7 @@ class WindowTerm:
                 apart = scipy.spatial.distance.cdist(
                     sides.coordinates, sides.coordinates, "sqeuclidean"
                 )
-        self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]]))
+        self.basis = orthonormal_rows(np.vstack([*local, *sites.values.T[1:]])).copy()
         self.data = sites.values[:, 0] - (self.basis @ sites.values[:, 0]) @ self.basis
         # Replicates add their scatter to what is known of the noise.
         self.replicates = 0.0 if window.cell else float(sites.replicates.sum())
@@ -127,37 +129,19 @@ class WindowTerm:
             amplitudes[j] = np.sqrt(averaged(sites, radii[j]))
         tracks = np.zeros(n) if window.tracks is None else window.tracks.astype(float)
         self._structure = amplitudes, self.narrow, regions, apart, tracks, self.levels
+        self._weight = np.ascontiguousarray(sites.weight)
         self._terms = Covariance(components.kernel, tuple(radii)).terms
 
     def evaluate(self, logs: Array, stretch: Array, turn: bool = False) -> Contribution:
         """For these log variances. With ``turn``, two more parameters stretch the plane further."""
-        n, count, weights = len(self.data), len(logs) - 1, np.exp(logs)
+        n, weights = len(self.data), np.exp(logs)
         parts = self._parts(weights[:-1], stretch, turn)
-        noise = weights[-1] / self.window.sites.weight
-        matrix = np.empty((n, n))
-        _add_up(parts, 0, count, matrix)
-        matrix.flat[:: n + 1] += noise + NOISE_FLOOR * weights[:-1].sum()
-
-        log_det, inverse = dense.invert(matrix), matrix
-        if not np.isfinite(log_det):
-            zeros = np.zeros(len(parts) + 1)
-            return Contribution(np.inf, 1.0, zeros, zeros, np.diag(zeros), np.zeros(n))
-        solved = self.basis @ inverse
-        gram = solved @ self.basis.T
-        inverse -= solved.T @ (np.linalg.inv(gram) @ solved)
-        alpha = inverse @ self.data
-        images, traces = np.zeros((len(parts) + 1, n)), np.zeros(len(parts) + 1)
-        _contract(parts, count, inverse, alpha, images, traces)
-        images[count], traces[count] = noise * alpha, noise @ inverse.diagonal()
-        precision = np.abs(inverse.diagonal()) + 1e-12 * inverse.diagonal().max()
-        energies, products = images @ alpha, images @ inverse @ images.T
-        scatter = self.scatter / weights[-1]
-        traces[count] += self.replicates
-        energies[count] += scatter
-        products[count, count] += scatter
-        log_det += np.linalg.slogdet(gram)[1] + self.replicates * logs[-1]
-        energy, misses = alpha @ self.data + scatter, alpha / np.sqrt(precision)
-        return Contribution(log_det, energy, traces, energies, products, misses)
+        size = len(parts) + 1
+        work = np.empty((n, n)), np.zeros((size + 2, n)), np.zeros(2, np.int32), LETTERS
+        out = np.zeros(size), np.zeros(size), np.zeros((size, size)), np.zeros(n)
+        known = self.data, self.basis, self._weight, self.replicates, self.scatter
+        log_det, energy = _contribute(parts, weights, known, work, out)
+        return Contribution(log_det, energy, *out)
 
     def covariances(self, variances: Array, stretch: Array) -> tuple[Array, Array]:
         """Between the sites: of the field, and of the errors that tracks share."""
@@ -174,18 +158,23 @@ class WindowTerm:
         """∂C by each log variance but the noise's, then by the stretches; packed triangles."""
         n, (radii, _, table, is_wendland) = len(self.data), self._terms
         parts = np.empty((len(variances) + 2 * turn, n * (n + 1) // 2))
-        terms, work = (radii, variances, table, is_wendland), np.empty((4, parts.shape[1]))
-        _fill(stretch @ self.xy.T, terms, self._structure, work, parts)
+        terms, work = (radii, variances, table, is_wendland), np.empty((6, parts.shape[1]))
+        _fill(self.xy, np.ascontiguousarray(stretch), terms, self._structure, work, parts)
         return parts
 
 
 @compiled
-def _fill(places: Array, terms: Terms, structure: tuple, work: Array, parts: Array) -> None:
+def _fill(
+    xy: Array, stretch: Array, terms: Terms, structure: tuple, work: Array, parts: Array
+) -> None:
     (radii, weights, table, is_wendland), (amplitudes, narrow, regions, apart, tracks, levels) = (
         terms,
         structure,
     )
-    x, y, distance, slope, bend, factor = places[0], places[1], work[0], work[1], work[2], work[3]
+    distance, slope, bend, factor = work[0], work[1], work[2], work[3]
+    x, y = work[4, : len(xy)], work[5, : len(xy)]
+    for i in range(len(xy)):
+        x[i], y[i] = dot(stretch[0], xy[i]), dot(stretch[1], xy[i])
     divided = len(apart) > 0
     for region in regions:
         divided |= region != regions[0]
@@ -230,6 +219,55 @@ def _fill(places: Array, terms: Terms, structure: tuple, work: Array, parts: Arr
             dx, dy = x[k] - x[i], y[k] - y[i]
             first[k], second[k] = own[k] * (dx * dx - dy * dy), own[k] * 2 * dx * dy
         at += i + 1
+
+
+@compiled
+def _contribute(
+    parts: Array, weights: Array, known: tuple, work: tuple, out: tuple
+) -> tuple[float, float]:
+    """The fields of a `Contribution`. It is one call, so that threads do not queue for the GIL."""
+    (data, basis, weight, replicates, scatter), (traces, energies, products, misses) = known, out
+    (precision, vectors, sizes, letters), n, count = work, len(data), len(weights) - 1
+    images, alpha, solved, noise, signal = vectors[2:], vectors[0], vectors[1], weights[-1], 0.0
+    _add_up(parts, np.int64(0), count, precision)
+    for j in range(count):
+        signal += weights[j]
+    for i in range(n):
+        precision[i, i] += noise / weight[i] + NOISE_FLOOR * signal
+    log_det = dense.invert(precision, sizes, letters) + replicates * np.log(noise)
+    if log_det == np.inf:
+        return log_det, 1.0
+    for term in range(len(basis)):
+        _multiply(precision, basis[term], solved)
+        gram = dot(solved, basis[term])
+        log_det += np.log(abs(gram))
+        for i in range(n):
+            row, share = precision[i], solved[i] / gram
+            for k in range(n):
+                row[k] -= share * solved[k]
+    _multiply(precision, data, alpha)
+    _contract(parts, count, precision, alpha, images, traces)
+    largest = 0.0
+    for i in range(n):
+        images[count, i] = noise / weight[i] * alpha[i]
+        traces[count] += noise / weight[i] * precision[i, i]
+        largest = max(largest, precision[i, i])
+    for i in range(n):
+        misses[i] = alpha[i] / np.sqrt(abs(precision[i, i]) + 1e-12 * largest)
+    for j in range(len(images)):
+        energies[j] = dot(images[j], alpha)
+        _multiply(precision, images[j], solved)
+        _multiply(images, solved, products[j])
+    traces[count] += replicates
+    energies[count] += scatter / noise
+    products[count, count] += scatter / noise
+    return log_det, dot(alpha, data) + scatter / noise
+
+
+@compiled
+def _multiply(matrix: Array, vector: Array, out: Array) -> None:
+    for i in range(len(matrix)):
+        out[i] = dot(matrix[i], vector)
 
 
 @compiled

@@ -322,6 +322,8 @@ def test_levels_without_gaps_have_larger_cells_only_where_it_costs_nothing(
     usual = fit(xy, z)
     monkeypatch.setattr(stages, "MANY_POINTS", 1000)
     spline = fit(xy, z)
-    assert spline.stages[0].stage.without_gaps == larger
+    stage = spline.stages[0].stage
+    assert stage.without_gaps
+    assert (stage.covariance.radii[stage.first] / stage.cell < 5) == larger
     errors = [rmse(s.evaluate(places)["value"] - field[3000:]) for s in (spline, usual)]
     assert errors[0] < 1.03 * errors[1]

@@ -13,7 +13,7 @@ import numpy as np
 from geo_csrbf import lines, tiling
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import kernel_from_dict
-from geo_csrbf.core.lattice import Lattice
+from geo_csrbf.core.lattice import Lattice, Patch
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.trend import Trend
@@ -39,7 +39,7 @@ _VARIANCE_IN_1 = {
 }
 """What version 1 did not store, because it was the same for every fit."""
 _FRAME, _TREND = Keys("origin stretch"), Keys("centre axes powers")
-_STAGE, _LATTICE = Keys("first stop cell overlap"), Keys("placement coefficients")
+_STAGE, _LATTICE = Keys("first stop cell overlap without_gaps"), Keys("placement coefficients")
 _CHUNK = Keys(
     "xy boxes axes starts rows coefficients smoothing owner weight count spread", raw="original"
 )
@@ -63,8 +63,10 @@ def pack_model(model: Any, method: str) -> Parts:
     arrays |= _SPLINE.of(model) | ({"doubts": model.outliers.table} if model.outliers else {})
     for k, solved in enumerate(model.stages):
         stages.append(_STAGE.of(solved.stage) | {"covariance": _pack(solved.stage.covariance)})
-        lattice, *chunks = dask.compute(solved.lattice, *solved.chunks, traverse=False)
-        arrays |= _LATTICE.of(lattice, f"stage{k}_lattice_") if lattice else {}
+        held = dask.compute(*solved.chunks, *solved.lattices, traverse=False)
+        chunks, lattices = held[: len(solved.chunks)], held[len(solved.chunks) :]
+        if lattices:
+            arrays |= _LATTICE.of(Lattice.whole(solved.patches, lattices), f"stage{k}_lattice_")
         arrays[f"stage{k}_chunks"] = solved.boxes
         for key, name in _CHUNK.fields.items():
             each = [getattr(chunk, name) for chunk in chunks]
@@ -89,15 +91,18 @@ def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Arra
         return _unpack_lined(attributes, arrays)
     stages = []
     for k, saved in enumerate(attributes["stages"]):
-        boxes, lattice = arrays[f"stage{k}_chunks"], None
+        boxes, patches, lattices = arrays[f"stage{k}_chunks"], [], []
         make: Any = _held if len(attributes["stages"]) > 1 or len(boxes) > 1 else call
         split = {key: _split(arrays, f"stage{k}_{key}") for key in _CHUNK.fields}
         each = [dict(zip(split, row, strict=True)) for row in zip(*split.values(), strict=True)]
         chunks = [make(tiling.SolvedChunk, **_CHUNK.read(one)) for one in each]
         if f"stage{k}_lattice_placement" in arrays:
-            lattice = make(Lattice, **_LATTICE.read(arrays, f"stage{k}_lattice_"))
-        stage = tiling.Stage(_covariance(saved["covariance"]), **_STAGE.read(saved))
-        stages.append(tiling.SolvedStage(stage, boxes, chunks, lattice))
+            whole = Lattice(**_LATTICE.read(arrays, f"stage{k}_lattice_"))
+            patches = Patch.over(whole.placement, whole.coefficients.shape[1:])
+            lattices = [make(Lattice, **vars(patch.cut_from(whole))) for patch in patches]
+        given = _STAGE.read({"without_gaps": False} | saved)
+        stage = tiling.Stage(_covariance(saved["covariance"]), **given)
+        stages.append(tiling.SolvedStage(stage, boxes, chunks, patches, lattices))
     covariance = optional(_covariance, attributes["covariance"])
     fit = tiling.Parameters(
         frame=tiling.Frame(**_FRAME.read(arrays, "frame_")),

@@ -24,7 +24,7 @@ from geo_csrbf.core.windows import NOISE_FLOOR
 from geo_csrbf.graph import Graph
 from geo_csrbf.tiling.draws.local_errors import SCALE_STEP, LocalErrors
 from geo_csrbf.tiling.draws.prior import Prior
-from geo_csrbf.tiling.model.solved_stage import SolvedChunk
+from geo_csrbf.tiling.model.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.tiling.model.spline import Spline
 from geo_csrbf.tiling.plan.stages import Stage
 from geo_csrbf.tiling.plan.tension import steepened
@@ -42,6 +42,8 @@ _STEEPEST_A_CELL = 3.0
 _INTERPOLATING = 0.7
 """Degrees of freedom to a point, beyond which a cascade's local variance changes between points."""
 
+_MOST_PATCHES = 2
+"""The draws of a level have one lattice between them, so its size must be bounded."""
 _Summands = Sequence[TileColumns | LatticeColumns]
 
 
@@ -102,7 +104,7 @@ class SplineSimulator:
                 cuts = [cut(means[n]) for n in builder.blocks_near(self.boxes, box)]
                 coarser = self._summands(solved, padded(box, builder.reach))
                 parts.append(task(_solve_cells, builder, self.smoothing)(chunk, cuts, coarser))
-            if fitted.lattice is not None:
+            if _has_lattice(fitted):
                 step = stage.cell / _NODES_A_CELL
                 parts = [task(LatticeColumns.of, self.spline.bounds, step, len(draws))(parts)]
             solved.append(parts)
@@ -115,8 +117,12 @@ class SplineSimulator:
         found = []
         for parts, fitted in zip(solved, self.spline.stages, strict=False):
             near = touching(fitted.boxes, box, fitted.stage.blend)
-            found += [parts[k] for k in near] if fitted.lattice is None else parts
+            found += parts if _has_lattice(fitted) else [parts[k] for k in near]
         return found
+
+
+def _has_lattice(fitted: SolvedStage) -> bool:
+    return 0 < len(fitted.patches) <= _MOST_PATCHES
 
 
 def _for_cascade(covariance: Covariance, stages: Sequence[Stage]) -> Covariance:

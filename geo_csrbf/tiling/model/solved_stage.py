@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.expansion import Expansion
+from geo_csrbf.core.lattice import Patch
 from geo_csrbf.core.points import Array
 from geo_csrbf.tiling.plan.stages import Stage
 
@@ -28,18 +32,25 @@ class SolvedChunk(Expansion):
 
 @dataclass(frozen=True)
 class SolvedStage:
-    """Its lattice and chunks may be ``Delayed``, held by the workers that made them."""
+    """Its lattices and chunks may be ``Delayed``, held by the workers that made them."""
 
     stage: Stage
     boxes: Array
     """(chunks, 4) around each chunk's tiles."""
     chunks: Sequence[Any]
-    lattice: Any = None
-    """If there is one, it is evaluated in place of the chunks."""
+    patches: Sequence[Patch] = ()
+    lattices: Sequence[Any] = ()
+    """What each patch holds. If there are any, they are evaluated in place of the chunks."""
 
     def chunks_near(self, box: Array, margin: float) -> list[Any]:
         return [self.chunks[k] for k in touching(self.boxes, box, margin)]
 
     def summands(self, box: Array) -> list[Any]:
         """What to add up for the stage's value within ``box``."""
-        return self.chunks_near(box, self.stage.blend) if self.lattice is None else [self.lattice]
+        if not self.patches:
+            return self.chunks_near(box, self.stage.blend)
+        return [self.lattices[k] for k in touching(self._patch_boxes, box)]
+
+    @cached_property
+    def _patch_boxes(self) -> Array:
+        return np.array([patch.box() for patch in self.patches])

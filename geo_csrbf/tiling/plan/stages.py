@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -26,7 +26,8 @@ _CELLS_WITHOUT_GAPS, _GAP = 4.5, 2.5
 """Cells to a radius where no square of the radius over the second is empty. Whatever they miss of
 a level, finer levels then have the points to mend."""
 _MENDABLE = 150
-"""They also need the weight for it: large cells miss about this fraction of a level's variance."""
+"""They also need the weight for it. Those cells miss about one part in this many of a level's
+variance, and the part goes as the cube of their side."""
 _FAINT, _MENDING = 5, 30
 """See `above_noise`. Below the first a level holds too little for its cells to matter, and above
 the second it takes up nearly all that the next coarser one missed."""
@@ -55,6 +56,8 @@ class Stage:
     cell: float
     """The side of the cells whose means are solved; 0 for the points themselves."""
     overlap: float
+    without_gaps: bool = False
+    """Whether the points leave no gap that this level would have to fill."""
 
     @property
     def kept(self) -> Covariance:
@@ -63,11 +66,6 @@ class Stage:
     @property
     def radius(self) -> float:
         return self.covariance.radii[self.stop - 1]
-
-    @property
-    def without_gaps(self) -> bool:
-        """Whether its cells are the large ones of a level that has no gap to fill."""
-        return self.cell >= 0.999 * self.covariance.radii[self.first] / _CELLS_WITHOUT_GAPS
 
     @property
     def margin(self) -> float:
@@ -108,40 +106,40 @@ def stages_of(
     count = len(covariance.radii)
     if count == 1:
         return [Stage(covariance, 0, 1, 0.0, overlap or _ONE_LEVEL_OVERLAP)]
-    narrow, overlap = overlap or _NARROW_OVERLAP, overlap or _CASCADE_OVERLAP
     if blocks.count <= ONE_TILE_POINTS:
-        return [Stage(covariance, 0, count, 0.0, overlap)]
-    cells = (np.array(covariance.radii) / _cells_a_radius(covariance, blocks, smoothing)).tolist()
+        return [Stage(covariance, 0, count, 0.0, overlap or _CASCADE_OVERLAP)]
+    radii, full = np.array(covariance.radii), np.zeros(count, bool)
+    per = np.take(_CELLS_A_RADIUS[False], np.arange(count) - 1, mode="clip")
+    if blocks.count > MANY_POINTS:
+        full[1:] = _without_gaps(blocks, radii[1:] / _GAP)
+        per = _fewer_cells(covariance, smoothing, per, full)
+    cells = (radii / per).tolist()
     sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
     few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
     shared = few[0] if few else count - 1
-    stages = [
-        Stage(covariance, shared, count, cells[shared], overlap),
-        *(Stage(covariance, j, j + 1, cells[j], overlap) for j in range(shared - 1, 0, -1)),
+    overlap = overlap or (_NARROW_OVERLAP if full[1] else _CASCADE_OVERLAP)
+    return [
+        *(
+            Stage(covariance, j, count if j == shared else j + 1, cells[j], overlap, bool(full[j]))
+            for j in range(shared, 0, -1)
+        ),
         Stage(covariance, 0, 1, 0.0, overlap),
     ]
-    if stages[-2].without_gaps:
-        stages = [replace(s, overlap=narrow) if s.without_gaps or not s.cell else s for s in stages]
-    return stages
 
 
-def _cells_a_radius(covariance: Covariance, blocks: PointBlocks, smoothing: float) -> Array:
-    """For each level. Among many points, those that can afford it have fewer."""
-    coarse = np.arange(len(covariance.radii)) - 1
-    per, fewer = (np.take(_CELLS_A_RADIUS[many], coarse, mode="clip") for many in (False, True))
-    if blocks.count <= MANY_POINTS:
-        return per
+def _fewer_cells(covariance: Covariance, smoothing: float, usual: Array, full: Array) -> Array:
+    """Cells to each level's radius, among many points. ``full`` marks the levels without gaps."""
+    coarse = np.arange(len(usual)) - 1
+    fewest = np.where(
+        full, _CELLS_WITHOUT_GAPS, np.take(_CELLS_A_RADIUS[True], coarse, mode="clip")
+    )
     ratios = above_noise(covariance, smoothing, covariance.radii[0])
-    steps = np.divide(covariance.weights[1:], covariance.weights[:-1])
+    steps = np.append(1.0, np.divide(covariance.weights[1:], covariance.weights[:-1]))
     # The finest level chooses its own λ, so it can mend from as soon as it stands above the noise.
-    mending = ratios[:-1] > np.where(coarse[1:], _MENDING, 1)
-    spare = np.append(False, (mending & (steps < _MENDABLE)) | (ratios[1:] < _FAINT))
-    per = np.where(spare, fewer, per).astype(float)
-    if spare.any():
-        per[
-            spare & np.append(False, _without_gaps(blocks, np.array(covariance.radii[1:]) / _GAP))
-        ] = _CELLS_WITHOUT_GAPS
-    return per
+    mended = np.append(False, ratios[:-1] > np.where(coarse[1:], _MENDING, 1))
+    # In halves, so that the rounding of the weights does not move the cells.
+    enough = np.ceil(2 * _CELLS_WITHOUT_GAPS * np.cbrt(steps / _MENDABLE)) / 2
+    return np.where(ratios < _FAINT, fewest, np.where(mended, enough.clip(fewest, usual), usual))
 
 
 def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:

@@ -20,7 +20,7 @@ from dask.task_spec import TaskRef
 from geo_csrbf.core.boxes import Box, union
 from geo_csrbf.core.criteria import FitStatistics
 from geo_csrbf.core.expansion import Expansion
-from geo_csrbf.core.lattice import Lattice
+from geo_csrbf.core.lattice import Lattice, Patch
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.search import LOG_OFFSETS, Search
 from geo_csrbf.core.sites import Sites, random_signs
@@ -38,8 +38,8 @@ from geo_csrbf.tiling.solve.averaging import averaging_weights
 from geo_csrbf.tiling.solve.chunk_sites import SiteBuilder
 from geo_csrbf.tiling.solve.chunk_solver import ChunkSolver, ChunkSums
 
-_LATTICE_NODES = (150_000, 1_000_000)
-"""A lattice may have half as many nodes as there are points, within these limits."""
+_LATTICE_NODES = 150_000
+"""A lattice may have this many nodes, or one for each point: it is then cheaper than it saves."""
 _NODES_A_CELL = 1.5
 """Along each axis. The lattice then misses far less of a level than its cells did."""
 
@@ -92,11 +92,13 @@ def solve_stages(
         fitted, each = (list(map(graph.task(operator.itemgetter(k)), results)) for k in (0, 1))
         sums.append(graph.reduce(ChunkSums.sum, each))
         result = SolvedStage(stage, np.array([union(boxes) for boxes in chunks]), fitted)
-        solved.append(graph.subtract(result, trend, sums[-1]) if stage.cell else result)
+        solved.append(
+            graph.subtract(result, len(columns), trend, sums[-1]) if stage.cell else result
+        )
 
     each = list(map(graph.task(operator.attrgetter("smoothing")), solved[-1].chunks))
     report: Any = graph.task(lambda *parts: parts)(sums, start, curve, each)
-    wanted = graph.delayed(report, *(p for s in solved for p in (*s.chunks, s.lattice) if p))
+    wanted = graph.delayed(report, *(p for s in solved for p in (*s.chunks, *s.lattices)))
     if blocks.local is not None:
         report, *parts = dask.compute(*wanted, scheduler="synchronous", optimize_graph=False)
     else:
@@ -104,7 +106,7 @@ def solve_stages(
         report = report.compute()
     held = iter(parts)
     solved = [
-        replace(s, chunks=[next(held) for _ in s.chunks], lattice=s.lattice and next(held))
+        replace(s, chunks=[next(held) for _ in s.chunks], lattices=[next(held) for _ in s.patches])
         for s in solved
     ]
     totals, smoothing, curve, each = report
@@ -121,7 +123,7 @@ class _Cascade(Graph):
         super().__init__()
         self.boxes = np.array([frame.box(box) for box in blocks.boxes])
         self.bounds = frame.box(blocks.bounds)
-        self.most_nodes = np.clip(blocks.count / 2, *_LATTICE_NODES)
+        self.most_nodes = max(blocks.count, _LATTICE_NODES)
         probe = stages[-1].radius if len(stages) > 1 else None
         self.sites = [self.task(_sites, ols, frame, probe)(block) for block in blocks.blocks]
         self.original = list(map(self.task(operator.attrgetter("values")), self.sites))
@@ -134,13 +136,21 @@ class _Cascade(Graph):
             for k in builder.blocks_near(self.boxes, box)
         ]
 
-    def subtract(self, solved: SolvedStage, trend: Trend | None, totals: TaskRef) -> SolvedStage:
+    def subtract(
+        self, solved: SolvedStage, columns: int, trend: Trend | None, totals: TaskRef
+    ) -> SolvedStage:
         """Take a coarse level from the residuals, by way of a lattice if that is small enough."""
         stage, bounds = solved.stage, self.bounds
         step = stage.cell / _NODES_A_CELL
         if math.prod(Lattice.shape(bounds, stage.radius, step)) <= self.most_nodes:
-            lattice = self.task(Lattice.of, bounds, step, stage.kept, stage.blend)(solved.chunks)
-            solved = replace(solved, lattice=lattice)
+            patches = Patch.around(bounds, stage.radius, step)
+            lattices = [
+                self.task(patch.fitted, stage.kept, stage.blend, columns)(
+                    solved.summands(patch.needs)
+                )
+                for patch in patches
+            ]
+            solved = replace(solved, patches=patches, lattices=lattices)
         subtract = partial(self.task(_subtract, stage, trend), None if trend is None else totals)
         self.residuals = list(
             map(subtract, map(solved.summands, self.boxes), self.sites, self.residuals)

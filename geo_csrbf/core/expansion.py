@@ -174,7 +174,8 @@ def _add_values(tile: _Tile, terms: Terms, places: tuple, work: tuple, out: Arra
                 store(total, t, a)
                 store(total, t + LANES, b)
         else:
-            total.fill(0.0)
+            for t in range(lanes):
+                total[t] = 0.0
             for i in range(count):
                 x0, y0, c0 = cx[rows[i]], cy[rows[i]], c[rows[i]]
                 for t in range(lanes):

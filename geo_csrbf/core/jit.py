@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 
 # Reordering lets sums vectorise. Infinities stay meaningful: outer tiles are unbounded.
@@ -25,8 +26,6 @@ class _Cache(FunctionCache):
     small fit. Compiling still does that for itself.
     """
 
-    has_no_folder = False
-
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)
         try:
@@ -35,16 +34,33 @@ class _Cache(FunctionCache):
             return super().load_overload(sig, target_context)
 
 
+class _LazyCache:
+    """Finding a folder that can be written takes a millisecond, so only the functions used do."""
+
+    has_no_folder = False
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @cached_property
+    def _found(self) -> Any:
+        try:
+            return _Cache(self._function)
+        except RuntimeError:
+            _LazyCache.has_no_folder = True
+            return NullCache()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._found, name)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use. With nowhere to write a cache, compile in every process.
 
     Callers wrap integer constants in ``np.int64``: numba would compile a copy for each literal.
     """
     dispatcher = numba.njit(**_OPTIONS)(function)
-    try:
-        dispatcher._cache = _Cache(function)
-    except RuntimeError:
-        _Cache.has_no_folder = True
+    dispatcher._cache = _LazyCache(function)
     return dispatcher
 
 
@@ -61,7 +77,7 @@ class _Announcer(event.Listener):
         if not self.said and module.startswith("geo_csrbf."):
             self.said = True
             kept = "and the result is kept for later jobs"
-            if _Cache.has_no_folder:
+            if _LazyCache.has_no_folder:
                 kept = "in every process: set NUMBA_CACHE_DIR to a folder that can keep the result"
             logging.getLogger("geo_csrbf").warning(
                 "geo_csrbf is compiling numerical code that this job is the first to use. This "

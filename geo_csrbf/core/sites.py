@@ -7,8 +7,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array, Sized
+
+_SWEEP = 64
+"""Points looked at on one side of a seed before turning to the other: a few cache lines."""
 
 
 @dataclass(frozen=True)
@@ -165,36 +168,48 @@ def random_signs(xy: Array, radius: float, rows: int) -> Array:
 
 def nearest(xy: Array, seeds: Array, k: int) -> Array:
     """Rows of the ``k`` points nearest each seed, nearest first: shape (seeds, min(k, n))."""
-    order = np.argsort(xy[:, 0])
-    x, y = xy[order, 0], xy[order, 1]
+    order = np.argsort(xy[:, 0]) if (xy[1:, 0] < xy[:-1, 0]).any() else np.arange(len(xy))
+    x, y = xy[:, 0].take(order), xy[:, 1].take(order)
     rows = np.zeros((len(seeds), min(k, len(xy))), np.int64)
-    if rows.size:
-        starts = np.searchsorted(x, seeds[:, 0])
-        aside = (seeds[:, 1] - np.clip(seeds[:, 1], y.min(), y.max())) ** 2
-        _nearest(x, y, seeds.copy(), starts, aside, np.full(rows.shape, np.inf), rows)
-    return order[rows]
+    if not rows.size:
+        return rows
+    starts, squares = np.searchsorted(x, seeds[:, 0]), np.full(rows.shape, np.inf)
+    aside = (seeds[:, 1] - np.clip(seeds[:, 1], y.min(), y.max())) ** 2
+    _nearest(x, y, seeds.copy(), starts, aside, squares, rows)
+    return order[np.take_along_axis(rows, np.lexsort((rows, squares)), axis=1)]
 
 
 @compiled
 def _nearest(
-    x: Array, y: Array, seeds: Array, starts: Array, aside: Array, best: Array, rows: Array
+    x: Array, y: Array, seeds: Array, starts: Array, aside: Array, squares: Array, rows: Array
 ) -> None:
+    """Each seed's row of ``squares`` is a heap, with the farthest of its points on top."""
     # Sweeping outward along x meets near points early and stops as soon as none can be nearer.
-    last = rows.shape[1] - 1
     for s in range(len(seeds)):
-        for offset in range(len(x)):
+        heap, found, x0, y0 = squares[s], rows[s], seeds[s, 0], seeds[s, 1]
+        for offset in range(0, len(x), _SWEEP):
             alive = False
-            for side in range(2):
-                i = starts[s] + offset if side else starts[s] - offset - 1
-                if i < 0 or i >= len(x) or (x[i] - seeds[s, 0]) ** 2 + aside[s] >= best[s, last]:
-                    continue
-                alive = True
-                square = (x[i] - seeds[s, 0]) ** 2 + (y[i] - seeds[s, 1]) ** 2
-                if square < best[s, last]:
-                    k = last
-                    while k > 0 and best[s, k - 1] > square:
-                        best[s, k], rows[s, k] = best[s, k - 1], rows[s, k - 1]
-                        k -= 1
-                    best[s, k], rows[s, k] = square, i
+            for step in (-1, 1):
+                first = starts[s] + step * offset - (step < 0)
+                for i in range(first, min(max(first + step * _SWEEP, -1), len(x)), step):
+                    along = (x[np.uint64(i)] - x0) ** 2
+                    if along + aside[s] >= heap[0]:
+                        break
+                    alive, square = True, along + (y[np.uint64(i)] - y0) ** 2
+                    if square < heap[0]:
+                        _replace_top(heap, found, square, i)
             if not alive:
                 break
+
+
+@inlined
+def _replace_top(heap: Array, rows: Array, square: float, row: int) -> None:
+    at = 0
+    while 2 * at + 1 < len(heap):
+        child = 2 * at + 1
+        if child + 1 < len(heap):
+            child += heap[child + 1] > heap[child]
+        if heap[child] <= square:
+            break
+        heap[at], rows[at], at = heap[child], rows[child], child
+    heap[at], rows[at] = square, row

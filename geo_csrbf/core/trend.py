@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, from_origin
 
 _THIN = 1e-3
 """Points narrower than this share of their length lie on a line: a slope across it is noise."""
@@ -40,14 +40,14 @@ class Trend:
 
     def basis(self, xy: Array, orders: tuple[int, int] = (0, 0)) -> Array:
         """(terms, n): the terms, or their derivatives along the whitened axes."""
-        whitened = self.axes @ (xy - self.centre).T
+        whitened = self.axes @ from_origin(xy, self.centre).T
         out = np.ones((len(self.powers), len(xy)))
         for row, powers in zip(out, self.powers, strict=True):
             for u, power, order in zip(whitened, powers, orders, strict=True):
                 if order:
                     row *= np.prod(power - np.arange(order))
-                if power > order:
-                    row *= u ** (power - order)
+                for _ in range(power - order):
+                    row *= u
         return out
 
     def evaluate(self, xy: Array, coefficients: Array, rows: int) -> Array:

@@ -24,7 +24,7 @@ from geo_csrbf.geo.crs import describe, horizontal, is_geographic, reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.projection import check_degrees, choose_crs
 from geo_csrbf.geo.rasters import Raster
-from geo_csrbf.graph import Graph
+from geo_csrbf.graph import Graph, hold
 from geo_csrbf.ingest import cleaning, spilling
 from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.from_frame import from_frame, from_table
@@ -156,7 +156,8 @@ def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observ
         graph = Graph()
         rules = graph.shared(selection), graph.shared(source_crs)
         parts = [graph.task(cleaning.clean)(part, *rules) for part in source.rows]
-        cleaned = graph.delayed(*parts)
+        # Several passes follow, and reading a file costs more than all of them.
+        cleaned = hold(graph.delayed(*parts))
     tally = partial(cleaning.tally, slots=slots, crs=source_crs)
     whole = total = reduce(operator.add, each_part(cleaned, tally))
     every, strays = cleaned, None

@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.boxes import Box, bounds_of, touching, union
-from geo_csrbf.core.points import Array, Bounds, Points
+from geo_csrbf.core.points import Array, Bounds, Points, from_origin
 from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
 from geo_csrbf.graph import Graph, delay, hold
 
@@ -152,21 +152,21 @@ class PointBlocks:
 
 def split(xy: Array, size: int) -> list[Array]:
     """Rows of compact groups of about ``size`` points at most; equal places stay together."""
-    groups, pending = [], [np.arange(len(xy))]
+    xy, groups, pending = np.ascontiguousarray(xy), [], [np.arange(len(xy))]
     while pending:
         rows = pending.pop()
         below = _below_median(xy, rows) if len(rows) > size else None
         if below is None:
             groups.append(rows)
         else:
-            pending += [rows[~below], rows[below]]
+            pending += [rows.compress(~below), rows.compress(below)]
     return groups
 
 
 def _below_median(xy: Array, rows: Array) -> Array | None:
     sample = xy[rows[:: len(rows) // 4999 + 1]]
     for axis in np.argsort(-np.ptp(sample, axis=0)):
-        coordinate, median = xy[:, axis].take(rows), np.median(sample[:, axis])
+        coordinate, median = xy.ravel().take(2 * rows + axis), np.median(sample[:, axis])
         for below in (coordinate < median, coordinate <= median):
             if 0 < np.count_nonzero(below) < len(rows):
                 return below
@@ -193,7 +193,7 @@ def _describe(block: Points) -> tuple[int, Bounds, Array, bool]:
 
 def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
     xy = np.concatenate(parts)
-    lots = scramble(cell_keys(xy - origin, quantum))
+    lots = scramble(cell_keys(from_origin(xy, origin), quantum))
     distinct = np.sort(lots)
     distinct = distinct[run_starts(distinct)]
     drawn = lots <= distinct[:_SAMPLE][-1]
@@ -203,7 +203,7 @@ def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
 
 
 def _squares(seeds: Array, block: Points) -> Array:
-    places = block.xy[new_places(block.xy)]
+    places = block.xy.compress(new_places(block.xy), axis=0)
     return ((places[nearest(places, seeds, _NEIGHBOURS + 1)] - seeds[:, None]) ** 2).sum(axis=2)
 
 

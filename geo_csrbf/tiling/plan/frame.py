@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geo_csrbf.core.boxes import Box, bounds_of, corners
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.trend import Trend
 
 
@@ -17,7 +17,7 @@ class Frame:
     stretch: Array
 
     def forward(self, xy: Array) -> Array:
-        return self.stretched(xy - self.origin)
+        return self.stretched(from_origin(xy, self.origin))
 
     def stretched(self, xy: Array) -> Array:
         return xy if self.stretch[0, 1] == 0 and self.stretch[0, 0] == 1 else xy @ self.stretch

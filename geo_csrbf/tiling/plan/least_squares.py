@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.points import Array, Points, from_origin
 from geo_csrbf.core.sites import Sites, new_places, with_tracks
 from geo_csrbf.core.trend import Trend, independent_columns
 from geo_csrbf.errors import DataError
@@ -36,7 +36,7 @@ class LeastSquares:
 
         If the points have tracks, those are a last column, and are kept apart.
         """
-        xy, covariates = block.xy - self.origin, block.covariates - self.means
+        xy, covariates = from_origin(block.xy, self.origin), block.covariates - self.means
         fitted = self.coefficients @ np.vstack([self.trend.basis(xy), covariates.T])
         sites = Sites.of(
             xy, np.column_stack([block.values[:, 0] - fitted, covariates]), block.weights
@@ -93,12 +93,16 @@ def fit_least_squares(blocks: PointBlocks, degree: int | None, origin: Array) ->
 
 
 def _moments(anchor: Array, block: Points) -> Array:
-    columns = np.column_stack([np.ones(len(block)), block.xy - anchor, block.covariates])
-    return columns[:, :3].T @ columns
+    rows = np.vstack([np.ones(len(block)), from_origin(block.xy, anchor).T, block.covariates.T])
+    return rows[:3] @ rows.T
 
 
 def _triangle(origin: Array, trend: Trend, means: Array, block: Points) -> Array:
-    rows = [trend.basis(block.xy - origin), (block.covariates - means).T, block.values.T]
+    rows = [
+        trend.basis(from_origin(block.xy, origin)),
+        (block.covariates - means).T,
+        block.values.T,
+    ]
     return _stacked_triangle([(np.vstack(rows) * np.sqrt(block.weights)).T])
 
 

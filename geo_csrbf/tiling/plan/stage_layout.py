@@ -81,7 +81,7 @@ def _check_size(stage: Stage, bins: Bins, sites: Array, longest: float) -> None:
 
 
 def _histograms(frame: Frame, all_bins: Sequence[Bins], block: Points) -> list[Histogram]:
-    places = frame.forward(block.xy[new_places(block.xy)])
+    places = frame.forward(block.xy.compress(new_places(block.xy), axis=0))
     return [bins.histogram(places) for bins in all_bins]
 
 

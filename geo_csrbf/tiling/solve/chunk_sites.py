@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geo_csrbf.core.boxes import Box, inside, touching
+from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.rim_weights import rim_weights
 from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order
@@ -40,13 +41,18 @@ class SiteBuilder:
     def cut(self, box: Box, sites: Sites, averaging: Array | None, *columns: Array) -> Sites:
         """Sites with ``columns``, the residuals and the originals, merged within one block."""
         rows = np.flatnonzero(inside(sites.xy, box, self.reach))
-        values = [column.take(rows, axis=0) for column in columns]
         if not self.stage.cell:
-            return self._merge(replace(sites.take(rows), values=np.hstack(values)))
-        weight = sites.weight[rows]
-        share = weight if averaging is None else averaging[rows].astype(float)
-        # The means of these two columns say how much noise, and how many points, a mean is worth.
-        table = np.column_stack([*values, share / weight, share])
+            values = np.hstack([column.take(rows, axis=0) for column in columns])
+            return self._merge(replace(sites.take(rows), values=values))
+        # The means of two more columns say how much noise, and how many points, a mean is worth.
+        table = np.empty((len(rows), sum(column.shape[1] for column in columns) + 2))
+        at = 0
+        for column in columns:
+            _copy_rows(np.ascontiguousarray(column), rows, at, table)
+            at += column.shape[1]
+        weight = sites.weight.take(rows)
+        share = weight if averaging is None else averaging.take(rows).astype(float)
+        table[:, -2], table[:, -1] = share / weight, share
         return self._merge(Sites.of(sites.xy.take(rows, axis=0), table, share))
 
     def sites(self, cuts: Sequence[Sites]) -> Sites:
@@ -89,6 +95,14 @@ class SiteBuilder:
         alone = ~np.isin(self.bins.keys(sites.xy), self.crowded)
         keys = np.where(alone, -1 - np.arange(len(sites)), self.bins.keys(sites.xy, CROWD_SPLIT))
         return sites.by_key(keys)
+
+
+@compiled
+def _copy_rows(source: Array, rows: Array, first: int, out: Array) -> None:
+    """``out[:, first:] = source[rows]``, which NumPy does slowly for so few columns."""
+    for i in range(len(rows)):
+        for k in range(source.shape[1]):
+            out[i, first + k] = source[rows[i], k]
 
 
 def _effective(cells: Sites) -> Sites:

@@ -69,8 +69,8 @@ def width(row: Row) -> int:
 
 def labels_with_hash(rows: Sequence[Row]) -> bool:
     """Whether "#" begins the labels of the points (#1, #2, ...) rather than comments."""
-    data = [row for row in rows if is_data(row)]
-    return bool(data) and all(row[0].startswith("#") for row in data)
+    hashed = (row[0].startswith("#") for row in rows if is_data(row))
+    return next(hashed, False) and all(hashed)
 
 
 def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableStructure:

@@ -73,6 +73,7 @@ def fit_components(
     ``each`` is like ``map``, and may work on the windows in parallel.
     """
     kernel, radii, track_radii, _ = components
+    windows = [own for own in map(Window.unmixed, windows) if len(own.sites)] or windows
     terms = [term for term in (WindowTerm(w, components) for w in windows) if term.free > 0]
     weight = np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows]))
     logs = np.concatenate([1.5 * np.arange(len(radii)), [-1.0] * len(track_radii), [-1.0]])

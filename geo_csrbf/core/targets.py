@@ -71,6 +71,6 @@ def _sort(coordinate: Array, scale: Array, rows: Array, counts: Array, out: Arra
     for rank in range(np.int64(last)):
         counts[rank + 1] += counts[rank]
     for row in rows:
-        rank = min(np.uint64((coordinate[row] - low) * factor), last)
-        out[counts[rank]] = row
-        counts[rank] += 1
+        own = min(np.uint64((coordinate[row] - low) * factor), last)
+        out[counts[own]] = row
+        counts[own] += 1

@@ -5,7 +5,7 @@ A window is a small group of points, or of cell means, that is treated as indepe
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +41,18 @@ class Window:
     """The track of each site."""
     sides: Sides | None = None
     """Where there are barriers or breaklines."""
+    mixed: Array | None = None
+    """Which sites are means that may reach across a line. They have next to no weight."""
 
     def take(self, rows: Array) -> Window:
         tracks = None if self.tracks is None else self.tracks[rows]
         sides = self.sides and self.sides.take(rows)
-        return replace(self, sites=self.sites.take(rows), tracks=tracks, sides=sides)
+        mixed = None if self.mixed is None else self.mixed[rows]
+        return Window(self.sites.take(rows), self.cell, tracks, sides, mixed)
+
+    def unmixed(self) -> Window:
+        """For a likelihood. Sites of no weight fit so well that they would argue against noise."""
+        return self if self.mixed is None else self.take(np.flatnonzero(~self.mixed))
 
 
 class Components(NamedTuple):

@@ -50,6 +50,7 @@ class Lines:
         if not (len(linework.segments) and np.ptp(xy, axis=0).any()):
             return window
         spread = 2 * np.sqrt(sites.spread / sites.weight)
+        across = None
         if spread.any():
             marks = along(linework.segments, width / 4)[0]
             across = scipy.spatial.KDTree(marks).query(xy)[0] < spread + width / 8 * (spread > 0)
@@ -58,7 +59,7 @@ class Lines:
                 weight=np.where(across, 1e-12, 1.0) * sites.weight,
                 spread=np.where(across, 1e-12, 1.0) * sites.spread,
             )
-        return replace(window, sites=sites, sides=linework.sides(xy, box, width))
+        return replace(window, sites=sites, sides=linework.sides(xy, box, width), mixed=across)
 
     def around(
         self,

@@ -63,7 +63,7 @@ def lay_out_stages(
                 sites, min(left.sum(), left.max() * np.prod(bins.size / squares.size))
             )
         _check_size(stage, bins, sites, longest)
-        chunks = lay_out(bins, filled, sites, stage.margin)
+        chunks = lay_out(bins, filled, sites, stage.margin, slender=stage.without_gaps)
         layouts.append(StageLayout(stage, chunks, squares, none if stage.cell else keys[crowded]))
     return layouts, merged
 

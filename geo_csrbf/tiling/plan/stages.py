@@ -74,7 +74,8 @@ class Stage:
     @property
     def least_side(self) -> float:
         """Of a tile. Narrower tiles have narrower bands, but are mostly margin."""
-        return max((3 if self.cell else 4) * self.radius, 2.25 * self.margin)
+        radii = 2 if self.without_gaps else 3 if self.cell else 4
+        return max(radii * self.radius, 2.25 * self.margin)
 
     @property
     def blend(self) -> float:
@@ -135,11 +136,14 @@ def _fewer_cells(covariance: Covariance, smoothing: float, usual: Array, full: A
     )
     ratios = above_noise(covariance, smoothing, covariance.radii[0])
     steps = np.append(1.0, np.divide(covariance.weights[1:], covariance.weights[:-1]))
-    # The finest level chooses its own λ, so it can mend from as soon as it stands above the noise.
-    mended = np.append(False, ratios[:-1] > np.where(coarse[1:], _MENDING, 1))
-    # In halves, so that the rounding of the weights does not move the cells.
-    enough = np.ceil(2 * _CELLS_WITHOUT_GAPS * np.cbrt(steps / _MENDABLE)) / 2
-    return np.where(ratios < _FAINT, fewest, np.where(mended, enough.clip(fewest, usual), usual))
+    mended = np.append(False, ratios[:-1] > _MENDING) & (steps < _MENDABLE)
+    cells = np.where(mended | (ratios < _FAINT), fewest, usual)
+    # The finest level chooses its own λ. It mends as soon as it stands above the noise, and can
+    # mend more than its weight says, so the cells need only grow finer by degrees.
+    if ratios[0] > 1:
+        enough = np.ceil(2 * _CELLS_WITHOUT_GAPS * np.cbrt(steps[1] / _MENDABLE)) / 2
+        cells[1] = np.clip(enough, fewest[1], cells[1])
+    return cells
 
 
 def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:

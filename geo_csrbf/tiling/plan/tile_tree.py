@@ -21,6 +21,9 @@ Histogram = tuple[Array, Array]
 
 _TILE_SITES = 3_600
 """Smaller tiles are mostly margin, and larger ones have wider bands."""
+_ELONGATION = {False: 2, True: 4}
+"""log₂ of a tile's length over its width, at most. The band grows with the width alone, but a tile
+that chooses its own λ, or has to see across a gap, must be compact."""
 _CHUNKS, _CHUNK_SITES = 8, (3_600, 70_000)
 """Enough chunks to keep a laptop busy, unless they would be less than a tile or over a second."""
 
@@ -58,16 +61,17 @@ def add_histograms(parts: Sequence[Histogram]) -> Histogram:
     return keys, np.bincount(where, np.concatenate([counts for _, counts in parts]))
 
 
-def lay_out(bins: Bins, keys: Array, counts: Array, margin: float) -> list[Array]:
+def lay_out(
+    bins: Bins, keys: Array, counts: Array, margin: float, slender: bool = False
+) -> list[Array]:
     """The boxes of the tiles, (tiles, 4) for each chunk."""
     cells, load = _spread(bins, keys, counts, margin)
     bits = np.array([int(n - 1).bit_length() for n in bins.shape])
     shifts = [bits]
     code = np.zeros(len(load), np.int64)
     while shifts[-1].any():
-        # Tiles up to four times as long as wide: the band grows with the width alone.
         along, across = shifts[-1]
-        axis = int(across > 0 and across + 2 > along)
+        axis = int(across > 0 and across + _ELONGATION[slender] > along)
         shifts.append(shifts[-1] - np.eye(2, dtype=int)[axis])
         code = code * 2 + ((cells[:, axis] >> shifts[-1][axis]) & 1)
     order = np.argsort(code)

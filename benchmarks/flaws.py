@@ -1,4 +1,4 @@
-"""Made-up surveys with the flaws and the lines of real ones, over many seeds.
+"""Made-up surveys with the flaws of real ones, over many seeds.
 
 python -m benchmarks.flaws
 python -m benchmarks.flaws --seeds 3 --only copies lake
@@ -60,14 +60,6 @@ def _buildings(seed: int) -> Outcome:
     return beyond[0], beyond[1] < 0.2
 
 
-def _lined(make: Callable, option: str) -> Callable:
-    def outcome(seed: int) -> Outcome:
-        case = make(seed)
-        return case.rmse(_fit(case, **{option: case.lines})), True
-
-    return outcome
-
-
 ROWS = {
     "stray row ÷ clean": _beside_clean(surveys.hills, surveys.stray_row, "stray"),
     "copies of values ÷ clean": _beside_clean(surveys.stations, surveys.copies_of_values, None),
@@ -91,9 +83,6 @@ ROWS = {
     "sonar, tracks=": _cured(surveys.sonar, "tracks", tracks="track"),
     "buildings, metres beyond the range": _buildings,
     "clean surveys with a finding, of 2": _clean,
-    "faulted, barriers=": _lined(surveys.faulted, "barriers"),
-    "horseshoe, barriers=": _lined(surveys.horseshoe, "barriers"),
-    "embankment, breaklines=": _lined(surveys.embankment, "breaklines"),
 }
 
 

@@ -41,18 +41,32 @@ def _dataset(rows: np.ndarray) -> xr.Dataset:
 
 
 def to_geotiff(
-    frame: bool = False, threads: int | None = None, lines: int = 0, **options: Any
+    frame: bool = False,
+    threads: int | None = None,
+    lines: int = 0,
+    workers: int = 0,
+    **options: Any,
 ) -> Result:
-    """From a Dataset or a GeoDataFrame to a finished GeoTIFF, with ``lines`` barriers."""
+    """From a Dataset or a GeoDataFrame to a finished GeoTIFF, with ``lines`` barriers.
+
+    With ``workers``, it runs on a local cluster of so many processes.
+    """
     job, rows = Job.here(), read_rows("points.bin")
     points = _frame(rows) if frame else _dataset(rows)
     if lines:
         options["barriers"] = _faults(job, lines)
-    with dask.config.set(num_workers=threads):
+    with _cluster(workers) if workers else dask.config.set(num_workers=threads):
         start = time.perf_counter()
         grid = points.csrbf.smooth("elev", resolution=job.resolution, bounds=job.bounds, **options)
         grid.csrbf.to_geotiff("out.tif")
         return {"seconds": time.perf_counter() - start}
+
+
+def _cluster(workers: int) -> Any:
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": "."}
+    return Client(n_workers=workers, threads_per_worker=1, **local)
 
 
 def _faults(job: Job, count: int) -> list[shapely.LineString]:

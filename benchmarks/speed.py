@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import rasterio
 
 from benchmarks import ours, rivals
 from benchmarks.cases import MissingData, data_file
@@ -43,6 +44,11 @@ class Bench:
 
     def grid(self, **options: Any) -> Result:
         return self.call(ours.to_geotiff, **options)
+
+    def cells(self) -> np.ndarray:
+        """Of the last contestant's raster."""
+        with rasterio.open(self.folder / "out.tif") as file:
+            return file.read(1)
 
     def rival(self, run: Callable[[Job, Path, float], Result]) -> Result:
         return self._scored(partial(run, self.job, self.folder, self.limit))
@@ -112,10 +118,16 @@ def interpolators(run: Run) -> None:
 
 
 def lines(run: Run) -> None:
-    """The million-point job without and with 200 barriers of 50 vertices"""
+    """The million-point job without and with 200 barriers of 50 vertices; best of three"""
     with run.bench(1_000_000) as bench:
-        count = max(round(200 * run.scale), 1)
-        show({"no lines": bench.grid(), f"{count} lines": bench.grid(lines=count)})
+        lined, rasters = partial(bench.grid, lines=max(round(200 * run.scale), 1)), []
+        results = best({"no lines": bench.grid, "with lines": lined})
+        rasters.append(bench.cells())
+        results["with lines, on two workers"] = lined(workers=2)
+        rasters.append(bench.cells())
+    show(results)
+    same = np.isclose(*rasters, rtol=1e-6, atol=0, equal_nan=True)
+    print(f"\nCells that differ on the workers by over a millionth: {np.count_nonzero(~same):,}.")
 
 
 def hundred_thousand(run: Run) -> None:

@@ -33,8 +33,8 @@ def padded(box: Box, margin: float) -> Bounds:
 
 def touching(boxes: Array, box: Box, margin: float = 0.0) -> Array:
     """The rows of ``boxes`` (n, 4) that come within ``margin`` of ``box``."""
-    wide = padded(box, margin)
-    return np.flatnonzero(((boxes[:, :2] <= wide[2:]) & (boxes[:, 2:] >= wide[:2])).all(axis=1))
+    (left, bottom, right, top), (xmin, ymin, xmax, ymax) = boxes.T, padded(box, margin)
+    return np.flatnonzero((left <= xmax) & (bottom <= ymax) & (right >= xmin) & (top >= ymin))
 
 
 def inside(xy: Array, box: Box, margin: float = 0.0) -> Array:

@@ -33,6 +33,8 @@ class Search:
     prior_sd: float = np.inf
     """Standard deviation of log λ about ``start``, which shrinks poorly determined tiles."""
     noise_variance: float = 1.0
+    rescues: bool = True
+    """See `rescue`. Beside a jump, much more than noise is left whatever λ is."""
 
     def scores(self, smoothing: Array, figures: FitStatistics) -> Array:
         prior = (np.log(smoothing / self.start) / self.prior_sd) ** 2
@@ -85,6 +87,8 @@ class Search:
         what the cells averaged away, such as the slope across a narrow strip. The criterion is
         level around so large a λ, and gives no hint of that.
         """
+        if not self.rescues:
+            return smoothing
         here = _at_anchor(at_start)
         active, expected = tile.sill * tile.sites.weight.mean(), self.noise_variance * here.trace
         if smoothing < _SWITCHED_OFF * active or not here.rss > _EXCESS_NOISE * expected > 0:

@@ -105,7 +105,9 @@ def averaged(sites: Sites, radius: float) -> Array:
 def misplacement(sites: Sites, covariance: Covariance) -> Array:
     """The variance by which a mean misses the field at its centroid."""
     sizes = np.sqrt(sites.spread / sites.weight)[:, None] / covariance.radii
-    return np.minimum(CURVATURE * sizes**3, 1 / sites.count[:, None]) @ covariance.weights
+    return (
+        np.minimum(CURVATURE * sizes * sizes * sizes, 1 / sites.count[:, None]) @ covariance.weights
+    )
 
 
 class WindowTerm:
@@ -117,7 +119,12 @@ class WindowTerm:
         apart = np.empty((0, 0))
         regions = np.zeros(n)
         if (sides := window.sides) is not None:
-            local += [*(sides.regions == np.unique(sides.regions)[:, None]), *sides.coordinates.T]
+            # A straight line leaves nothing but rounding in half of its coordinates.
+            varying = np.ptp(sides.coordinates, axis=0) > 1e-6 * np.ptp(self.xy)
+            local += [
+                *(sides.regions == np.unique(sides.regions)[:, None]),
+                *sides.coordinates.T[varying],
+            ]
             regions = sides.regions.astype(float)
             if sides.coordinates.size:
                 apart = scipy.spatial.distance.cdist(

@@ -116,7 +116,9 @@ def _projected(
     if not len(lines) or same_crs(source, observations.crs):
         return lines
     longest = np.ptp(np.reshape(shapely.total_bounds(lines), (2, 2)), axis=0).max() / _PIECES
-    xyz, line = shapely.get_coordinates(shapely.segmentize(lines, longest), True, True)
+    xyz, line = shapely.get_coordinates(
+        shapely.segmentize(lines, longest), include_z=True, return_index=True
+    )
     xyz[:, :2] = reproject(xyz[:, :2], source, observations.crs)
     if not (usable := np.isfinite(xyz[:, :2]).all(axis=1)).all():
         raise CRSError(

@@ -3,7 +3,7 @@
 from geo_csrbf.lines.draws import LinedSimulator
 from geo_csrbf.lines.linework import OUTSIDE, Linework
 from geo_csrbf.lines.local import LineParameters
-from geo_csrbf.lines.model import LinedSpline, Lines
+from geo_csrbf.lines.model import LinedSpline, Lines, margins_of
 from geo_csrbf.lines.neighbourhood import FieldModel
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "LinedSpline",
     "Lines",
     "Linework",
+    "margins_of",
 ]

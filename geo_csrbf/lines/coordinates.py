@@ -25,7 +25,7 @@ _ARCS = 32
 """The fewest pieces of a ring. Along each the layout is linear, which is then good to 0.5%."""
 _NEAR, _FAR = 3.0, 4.0
 """In lengths of a run of segments: between these distances its chord comes to stand for it."""
-_BATCH = 2048
+_BATCH = 1024
 """Places at a time, so that their work stays in cache."""
 _LEVEL = 6.0
 """In widths a: from here on tanh is 1 to within 1e-5."""
@@ -47,9 +47,11 @@ class ExtraCoordinates:
     def of(cls, barriers: Array, breaklines: Array, width: float) -> "ExtraCoordinates":
         """``barriers`` (segments, 4) meet only at their ends."""
         rings, ring = _rings(barriers)
+        ring_runs = _runs(rings[:, [0, 1, 6, 7]], ring)
+        if not len(breaklines):
+            return cls(rings, ring_runs, breaklines, ring_runs[:0], width)
         numbers = np.unique(breaklines[:, 4], return_inverse=True)[1]
         breaklines = np.column_stack([breaklines[:, :4], numbers])
-        ring_runs = _runs(rings[:, [0, 1, 6, 7]], ring)
         return cls(rings, ring_runs, breaklines, _runs(breaklines, numbers), width)
 
     @cached_property
@@ -79,65 +81,106 @@ class ExtraCoordinates:
         if lines:
             lengths = _run_lengths(self.breaklines, self.break_runs)
             _creases(xy, self.breaklines, self.break_runs, lengths, self.width, creases)
-        return np.hstack([jumps, creases])
+        return np.hstack([jumps, creases]) if lines else jumps
 
 
 def clipped(segments: Array, centre: Array, radius: float) -> Array:
     """The parts of ``segments`` (n, 4 or more) within a disc. Ends inside it do not move."""
-    start, step = segments[:, :2] - centre, segments[:, 2:4] - segments[:, :2]
-    square = (step**2).sum(axis=1)
-    middle = -(start * step).sum(axis=1) / square
-    half = np.sqrt(np.maximum(middle**2 - ((start**2).sum(axis=1) - radius**2) / square, 0))
-    first, last = np.maximum(middle - half, 0), np.minimum(middle + half, 1)
-    out = segments.copy()
-    out[:, :2] += first[:, None] * step
-    out[:, 2:4] -= (1 - last[:, None]) * step
-    return out[last - first > 1e-9]
+    out = np.array(segments, dtype=float, order="C")
+    return out[: _clip(out, centre[0], centre[1], radius)]
+
+
+@compiled
+def _clip(segments: Array, x: float, y: float, radius: float) -> int:
+    """In place. Returns how many are left."""
+    count = 0
+    for k in range(len(segments)):
+        x0, y0, x1, y1 = segments[k, 0], segments[k, 1], segments[k, 2], segments[k, 3]
+        dx, dy, square = x1 - x0, y1 - y0, (x1 - x0) ** 2 + (y1 - y0) ** 2
+        middle = -((x0 - x) * dx + (y0 - y) * dy) / square
+        half = np.sqrt(max(middle**2 - ((x0 - x) ** 2 + (y0 - y) ** 2 - radius**2) / square, 0.0))
+        first, last = max(middle - half, 0.0), min(middle + half, 1.0)
+        if last - first > 1e-9:
+            for column in range(segments.shape[1]):
+                segments[count, column] = segments[k, column]
+            if first > 0:
+                segments[count, 0], segments[count, 1] = x0 + first * dx, y0 + first * dy
+            if last < 1:
+                segments[count, 2], segments[count, 3] = x0 + last * dx, y0 + last * dy
+            count += 1
+    return count
 
 
 def _rings(segments: Array) -> tuple[Array, Array]:
     """The half-edges in the order of their rings, each with its face on its left; their rings."""
     if not len(segments):
         return np.empty((0, 13)), np.empty(0, int)
-    count = len(segments)
-    tails = np.ascontiguousarray(np.vstack([segments[:, :2], segments[:, 2:4]])).view(complex)[:, 0]
-    twins = (np.arange(2 * count) + count) % (2 * count)
-    steps, node = tails[twins] - tails, np.unique(tails, return_inverse=True)[1]
-    # Around each node, an arriving half-edge goes on along the next one clockwise.
-    around = np.lexsort((np.angle(steps), node))
-    first = np.searchsorted(node[around], node[around])
-    size = np.bincount(node)[node[around]]
-    before: Array = first + (np.arange(2 * count) - first - 1) % size
-    following = np.empty(2 * count, np.int64)
-    following[twins[around]] = around[before]
-    order, ring = np.empty(2 * count, np.int64), np.full(2 * count, -1)
-    _walk(following, order, ring)
-    ring, lengths = ring[order], np.abs(steps[order])
+    edges = np.concatenate([segments[:, :4], segments[:, [2, 3, 0, 1]]])
+    steps = edges[:, 2:] - edges[:, :2]
+    around = np.lexsort((np.arctan2(steps[:, 1], steps[:, 0]), edges[:, 1], edges[:, 0]))
+    following, order, ring = np.full((3, len(edges)), -1)
+    _walk(edges, around, following, order, ring)
+    edges, ring, lengths = edges[order], ring[order], np.hypot(*steps.T)[order]
     perimeters = np.bincount(ring, lengths)
-    walked = np.cumsum(lengths) - lengths - (np.cumsum(perimeters) - perimeters)[ring]
-    pieces = np.ceil(_ARCS * lengths / perimeters[ring] - 1e-9).astype(int).clip(1)
-    edge = np.repeat(np.arange(2 * count), pieces)
-    piece = np.arange(len(edge)) - (np.cumsum(pieces) - pieces)[edge]
-    ring, tail, head = ring[edge], tails[order[edge]], tails[twins[order[edge]]]
-    slot = np.argsort(np.argsort(-perimeters, kind="stable"))[ring] % _RING_SLOTS
-    radius, columns = perimeters[ring] / (2 * np.pi), []
-    for share in (piece / pieces[edge], (piece + 1) / pieces[edge]):
-        place, arc = tail * (1 - share) + head * share, walked[edge] + share * lengths[edge]
-        turn = np.exp(1j * arc / radius)
-        for z in (place, radius * turn, radius * _OVERTONE * turn**2):
-            columns += [z.real, z.imag]
-    return np.column_stack([*columns, slot]), ring
+    pieces = np.maximum(np.ceil(_ARCS * lengths / perimeters[ring] - 1e-9).astype(int), 1)
+    slots = (-perimeters).argsort(kind="stable").argsort() % _RING_SLOTS
+    out = np.empty((pieces.sum(), 13))
+    _lay_out(edges, lengths, pieces, ring, perimeters, slots, out)
+    return out, ring.repeat(pieces)
 
 
 @compiled
-def _walk(following: Array, order: Array, ring: Array) -> None:
+def _walk(edges: Array, around: Array, following: Array, order: Array, ring: Array) -> None:
+    """``around`` sorts the half-edges by their tails, and then anticlockwise."""
+    count, first = len(edges), 0
+    for stop in range(1, count + 1):
+        here, there = edges[around[first]], edges[around[stop % count]]
+        if stop == count or here[0] != there[0] or here[1] != there[1]:
+            # Around each node, an arriving half-edge goes on along the next one clockwise.
+            for k in range(first, stop):
+                twin = (around[k] + count // 2) % count
+                following[twin] = around[k - 1 if k > first else stop - 1]
+            first = stop
     done = rings = 0
-    for edge in range(len(following)):
+    for edge in range(count):
         if ring[edge] < 0:
             while ring[edge] < 0:
                 order[done], ring[edge] = edge, rings
                 done, edge = done + 1, following[edge]
             rings += 1
+
+
+@compiled
+def _lay_out(
+    edges: Array,
+    lengths: Array,
+    pieces: Array,
+    ring: Array,
+    perimeters: Array,
+    slots: Array,
+    out: Array,
+) -> None:
+    """Cut each half-edge into its pieces, and give their ends their places on the ring's circle."""
+    row, walked = 0, 0.0
+    for k in range(len(edges)):
+        walked = walked + lengths[k - 1] if k and ring[k] == ring[k - 1] else 0.0
+        radius = perimeters[ring[k]] / (2 * np.pi)
+        for piece in range(pieces[k]):
+            for end in range(2):
+                share, own = (piece + end) / pieces[k], out[row, 6 * end :]
+                for axis in range(2):
+                    own[axis] = edges[k, axis] * (1 - share) + edges[k, 2 + axis] * share
+                    # Rounding must not part the ends that meet.
+                    if piece + end == pieces[k]:
+                        own[axis] = edges[k, 2 + axis]
+                    elif piece and not end:
+                        own[axis] = out[row - 1, 6 + axis]
+                angle = (walked + share * lengths[k]) / radius
+                cos, sin = np.cos(angle), np.sin(angle)
+                own[2], own[3], overtone = radius * cos, radius * sin, radius * _OVERTONE
+                own[4], own[5] = overtone * (cos * cos - sin * sin), overtone * 2 * cos * sin
+            out[row, 12] = slots[ring[k]]
+            row += 1
 
 
 def _runs(segments: Array, owners: Array) -> Array:
@@ -148,10 +191,13 @@ def _runs(segments: Array, owners: Array) -> Array:
     """
     lengths = np.hypot(*(segments[:, 2:4] - segments[:, :2]).T)
     length = lengths.sum() / max(np.sqrt(8 * len(lengths)), _ARCS) or 1.0
-    stretch = np.floor(np.cumsum(lengths) / length)
-    apart = (segments[1:, :2] != segments[:-1, 2:4]).any(axis=1) | (lengths[:-1] > length)
-    breaks = np.flatnonzero((np.diff(stretch) != 0) | (np.diff(owners) != 0) | apart) + 1
-    return np.concatenate([[0], breaks, [len(segments)]])
+    # A straight line has equal pieces, and rounding must not decide which run one of them is in.
+    length *= 1 - 1e-9
+    stretch = np.floor(lengths.cumsum() / length)
+    breaks = np.ones(len(segments) + 1, bool)
+    breaks[1:-1] = (stretch[1:] != stretch[:-1]) | (owners[1:] != owners[:-1])
+    breaks[1:-1] |= (segments[1:, :2] != segments[:-1, 2:4]).any(axis=1) | (lengths[:-1] > length)
+    return breaks.nonzero()[0]
 
 
 def _run_lengths(segments: Array, runs: Array) -> Array:

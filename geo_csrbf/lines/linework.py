@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ _ON_THE_LINE = 1e-5
 """In point spacings: above the rounding of projected coordinates, and below any survey's error."""
 _BEYOND = 1.5
 """Lines are cut at this many times the radius of the sites, so that the cuts do not act as tips."""
+_FEW_PAIRS = 200_000
+"""Of places and segments: to look at all of them is then quicker than to sort the places."""
 OUTSIDE = -1
 """The region of all that no barrier encloses."""
 
@@ -36,6 +39,7 @@ class Linework:
     """Polygons."""
     spacing: float
     """Of the points."""
+    region_boxes: Array
 
     @classmethod
     def of(cls, barriers: Sequence[Any], breaklines: Sequence[Any], spacing: float) -> Linework:
@@ -57,20 +61,23 @@ class Linework:
         # Saved files number the regions, so their order must not depend on the library's.
         regions = shapely.get_parts(faces)
         order = np.lexsort((shapely.area(regions), *shapely.bounds(regions).T))
-        return cls(barriers, breaklines, regions[order], spacing)
+        return cls(barriers, breaklines, regions[order], spacing, shapely.bounds(regions[order]))
 
-    @property
+    @cached_property
     def segments(self) -> Array:
         return np.vstack([self.barriers, self.breaklines[:, :4]])
 
     def near(self, box: Box) -> Linework:
         """With the segments that bear on places within ``box``, and the same regions."""
         reach = (_BEYOND - 0.5) * float(np.hypot(box[2] - box[0], box[3] - box[1]))
-        barriers, breaklines = (
-            segments[touching(_boxes(segments), box, reach)]
-            for segments in (self.barriers, self.breaklines)
+        barriers, breaklines = (touching(boxes, box, reach) for boxes in self._segment_boxes)
+        return replace(
+            self, barriers=self.barriers[barriers], breaklines=self.breaklines[breaklines]
         )
-        return replace(self, barriers=barriers, breaklines=breaklines)
+
+    @cached_property
+    def _segment_boxes(self) -> tuple[Array, Array]:
+        return _boxes(self.barriers), _boxes(self.breaklines)
 
     def coordinates(self, box: Box, width: float) -> ExtraCoordinates:
         """For places within ``box``. ``width`` is about the spacing of the sites there."""
@@ -83,7 +90,7 @@ class Linework:
     def regions_of(self, xy: Array) -> Array:
         found = np.full(len(xy), OUTSIDE)
         if len(self.regions) and len(xy):
-            boxes = shapely.bounds(self.regions)
+            boxes = self.region_boxes
             for k in touching(boxes, bounds_of(xy)):
                 rows = np.flatnonzero(inside(xy, boxes[k]))
                 # Prepared geometries are not thread-safe, so each call prepares a copy.
@@ -109,13 +116,17 @@ class Linework:
         )
 
 
-def crossed_cells(segments: Array, cell: float, box: Box) -> Array:
-    """The keys of the cells within ``box`` that the segments cross, and of a few beside them."""
-    low, high = np.reshape(padded(box, 2 * cell), (2, 2))
+def in_crossed_cells(xy: Array, segments: Array, cell: float, box: Box) -> Array:
+    """Which places within ``box`` are in cells that the segments cross, or in a few beside them."""
+    low, high = np.array(padded(box, 2 * cell)).reshape(2, 2)
     segments = clipped(segments, (low + high) / 2, float(np.hypot(*(high - low))) / 2)
     places = along(segments, cell / 4)[0]
     corners = cell / 8 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    return np.unique(cell_keys((places[:, None] + corners).reshape(-1, 2), cell))
+    crossed, keys = (
+        np.sort(cell_keys((places[:, None] + corners).reshape(-1, 2), cell)),
+        cell_keys(xy, cell),
+    )
+    return crossed.searchsorted(keys, "right") > crossed.searchsorted(keys)
 
 
 def along(segments: Array, step: float) -> tuple[Array, Array]:
@@ -128,22 +139,33 @@ def along(segments: Array, step: float) -> tuple[Array, Array]:
 
 def moved_off(xy: Array, segments: Array, distance: float, on_the_line: float) -> Array:
     out = np.array(xy, dtype=float, order="C")
-    if len(xy) and len(near := touching(_boxes(segments), bounds_of(xy), distance)):
+    close, order, spans = np.ascontiguousarray(segments), np.arange(len(xy)), np.empty((0, 2), int)
+    if len(xy) * len(segments) > _FEW_PAIRS:
+        close = close[touching(_boxes(close), bounds_of(xy), distance)]
         order = np.argsort(out[:, 0])
-        x, close = out[order, 0], np.ascontiguousarray(segments[near, :4])
-        spans = np.searchsorted(x, _boxes(close)[:, [0, 2]] + [-distance, distance])
-        # Moving off one segment may bring a place near another, in a corner.
-        for _ in range(2):
-            _move_off(out, order, close, spans, distance, on_the_line)
+        spans = np.searchsorted(out[order, 0], _boxes(close)[:, [0, 2]] + [-distance, distance])
+    # Moving off one segment may bring a place near another, in a corner.
+    if _move_off(out, order, close, spans, distance, on_the_line):
+        _move_off(out, order, close, spans, distance, on_the_line)
     return out
 
 
 @compiled
 def _move_off(
     xy: Array, order: Array, segments: Array, spans: Array, distance: float, on_the_line: float
-) -> None:
+) -> bool:
+    """Each segment looks at its span of ``order``, or else at all. Returns whether any moved."""
+    moved, xmin, ymin, xmax, ymax = False, np.inf, np.inf, -np.inf, -np.inf
+    for x, y in xy:
+        xmin, ymin, xmax, ymax = min(xmin, x), min(ymin, y), max(xmax, x), max(ymax, y)
     for k in range(len(segments)):
-        for i in order[spans[k, 0] : spans[k, 1]]:
+        x, y = (segments[k, 0] + segments[k, 2]) / 2, (segments[k, 1] + segments[k, 3]) / 2
+        reach = (np.hypot(segments[k, 0] - x, segments[k, 1] - y) + distance) ** 2
+        if max(xmin - x, x - xmax, 0.0) ** 2 + max(ymin - y, y - ymax, 0.0) ** 2 > reach:
+            continue
+        for i in order[spans[k, 0] : spans[k, 1]] if len(spans) else order:
+            if (xy[i, 0] - x) ** 2 + (xy[i, 1] - y) ** 2 > reach:
+                continue
             dx, dy = foot(segments[k], xy[i, 0], xy[i, 1])
             away = np.sqrt(dx * dx + dy * dy)
             if away < 0.9 * distance:
@@ -153,6 +175,8 @@ def _move_off(
                 scale = (distance - away) / np.sqrt(dx * dx + dy * dy)
                 xy[i, 0] += scale * dx
                 xy[i, 1] += scale * dy
+                moved = True
+    return moved
 
 
 def _closed(lines: Sequence[Any], gap: float) -> list[Any]:

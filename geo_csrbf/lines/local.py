@@ -6,16 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import shapely
 
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.boxes import Box, inside, padded, touching, union
-from geo_csrbf.core.expansion import DERIVATIVES, box_weight
+from geo_csrbf.core.expansion import DERIVATIVES, bisect, ramp
+from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, new_places, place_order
 from geo_csrbf.lines.linework import OUTSIDE, Linework
-from geo_csrbf.lines.neighbourhood import BLEND, CONTEXT, FieldModel, Neighbourhood
+from geo_csrbf.lines.neighbourhood import FieldModel, Neighbourhood
 from geo_csrbf.tiling import VarianceModel
 
 _STEP = 0.005
@@ -94,25 +94,30 @@ class LocalLines:
         found: list[tuple[Array | None, Array, Array]] = []
         regions = linework.regions_of(linework.off_barriers(xy) if len(linework.regions) else xy)
         order = np.flatnonzero(np.isin(regions, self.fit.samples[:, 4]))
-        order = order[np.argsort(xy[order, 0])]
-        (x, y), (total, tiled) = xy[order].T.copy(), np.zeros((2, len(xy)))
-        for square in self.squares if len(order) else ():
-            side = square[2] - square[0]
-            xmin, ymin, xmax, ymax = padded(square[5:], BLEND * side)
-            start, stop = np.searchsorted(x, [xmin, xmax])
-            rows = order[start:stop][(y[start:stop] > ymin) & (y[start:stop] < ymax)]
-            if not len(rows):
-                continue
-            weight = box_weight(xy[rows], square[5:], BLEND * side)[0]
-            weight *= (linework.spacing / side) ** _SMALL_FIRST
-            total[rows] += weight
-            if square[4]:
-                found.append((square, rows, weight))
-            else:
-                tiled[rows] += weight
-        if len(rows := np.flatnonzero(tiled)):
-            found.append((None, rows, tiled[rows]))
+        lined, total = self.squares[:, 4] > 0, np.zeros(len(xy))
+        found += self._weights(self.squares[lined], xy, order, total)
+        # Only where a lined square has weight do the others need theirs.
+        by_lined, alone = total.copy(), order[total[order] == 0]
+        self._weights(self.squares[~lined], xy, order[total[order] > 0], total)
+        total[alone] = 0.0 if lined.all() else 1.0
+        if len(rows := np.flatnonzero(total > by_lined)):
+            found.append((None, rows, (total - by_lined)[rows]))
         return [(square, rows, weight / total[rows]) for square, rows, weight in found]
+
+    def _weights(
+        self, squares: Array, xy: Array, rows: Array, total: Array
+    ) -> list[tuple[Array, Array, Array]]:
+        """Each square that bears on some of ``rows``, those, and its weights; added to ``total``."""
+        rows = rows[np.argsort(xy[:, 0].take(rows))]
+        (x, y), found = xy.take(rows, axis=0).T.copy(), []
+        own, weights = np.empty(len(rows), np.int64), np.empty(len(rows))
+        for square in squares if len(rows) else ():
+            side = square[2] - square[0]
+            shape = square[5:], self.fit.field.margins.blend * side
+            scale = (self.fit.linework.spacing / side) ** _SMALL_FIRST
+            if count := _weigh(x, y, rows, *shape, scale, (own, weights, total)):
+                found.append((square, own[:count].copy(), weights[:count].copy()))
+        return found
 
     def local_variance(self, solved: Neighbourhood) -> float:
         """See `VarianceModel`."""
@@ -126,13 +131,15 @@ class LocalLines:
         sums, total = np.zeros((3, len(xy))), np.zeros(len(xy))
         for square, rows, share in self.shares(xy):
             part = self.splines[0] if square is None else self.neighbourhood(square)
-            for errors in (False, True) if part else ():
-                if (own := (rows < with_errors) == errors).any():
-                    found = self._values(part, xy[rows[own]], errors)
+            wanted = rows < with_errors
+            for errors, own in ((False, ~wanted), (True, wanted)) if part else ():
+                if len(some := rows[own]):
+                    found = self._values(part, xy.take(some, axis=0), errors)
                     # A square that sees nothing of a place's region leaves it to the others.
                     weight = share[own] * ~np.isnan(found[0])
-                    sums[: len(found), rows[own]] += weight * np.nan_to_num(found)
-                    total[rows[own]] += weight
+                    for row, values in zip(sums, found, strict=False):
+                        row[some] += np.where(np.isnan(values), 0.0, weight * values)
+                    total[some] += weight
         return np.divide(sums, total, out=sums + np.nan, where=total > 0)
 
     def _values(self, part: Any, xy: Array, errors: bool) -> Array:
@@ -150,29 +157,39 @@ class LocalLines:
         fit, sites = self.fit, self._sites
         if np.isinf(square[5:]).all():
             return Neighbourhood(sites, fit.linework, fit.field, square[:4], None)
-        box = padded(square, CONTEXT * (square[2] - square[0]))
-        start, stop = np.searchsorted(sites.xy[:, 0], [box[0], box[2]])
-        sites = sites.take(start + np.flatnonzero(inside(sites.xy[start:stop], box)))
+        box = padded(square, fit.field.margins.context * (square[2] - square[0]))
+        x, y = self._places
+        start, stop = x.searchsorted([box[0], box[2]])
+        sites = sites.take(
+            start + np.flatnonzero((y[start:stop] >= box[1]) & (y[start:stop] <= box[3]))
+        )
         linework = fit.linework.near(box)
-        if len(linework.regions):
+        if len(linework.regions) and (
+            len(sites) < SAMPLES or len(touching(linework.region_boxes, box))
+        ):
             sites = Sites.concatenate([sites, self._from_afar(square, box, sites, linework)])
         return Neighbourhood(sites, linework, fit.field, box, square[:4]) if len(sites) else None
 
     def _from_afar(self, square: Array, box: Box, sites: Sites, linework: Linework) -> Sites:
         """Samples of the regions that reach into the square, but have few sites in ``box``."""
         samples, side = self.fit.samples, square[2] - square[0]
-        present = [OUTSIDE, *touching(shapely.bounds(linework.regions), square[5:], BLEND * side)]
+        blend = self.fit.field.margins.blend * side
+        present = [OUTSIDE, *touching(linework.region_boxes, square[5:], blend)]
         regions, counts = np.unique(linework.regions_of(sites.xy), return_counts=True)
         lacking = np.setdiff1d(present, regions[counts >= SAMPLES])
         own = samples[np.isin(samples[:, 4], lacking) & ~inside(samples[:, :2], box)]
         return Sites.of(own[:, :2], own[:, 2:3], own[:, 3])
 
     @cached_property
+    def _places(self) -> Array:
+        return self._sites.xy.T.copy()
+
+    @cached_property
     def _sites(self) -> Sites:
         """The distinct places that the squares see, in their order."""
-        context = context_of(self.squares)
+        context = context_of(self.squares, self.fit)
         parts = [Points.of(np.empty((0, 2)), np.empty(0))]
-        parts += [block.take(inside(block.xy, context)) for block in self.blocks]
+        parts += [block.take(np.flatnonzero(inside(block.xy, context))) for block in self.blocks]
         points = Points.concatenate(parts)
         points = replace(points, xy=self.fit.linework.off_barriers(points.xy))
         points = points.take(place_order(points.xy))
@@ -181,7 +198,26 @@ class LocalLines:
         )
 
 
-def context_of(squares: Array) -> Box:
+@compiled
+def _weigh(
+    x: Array, y: Array, order: Array, box: Array, blend: float, scale: float, out: tuple
+) -> int:
+    """List the rows, and the weights, of the places that a square bears on; add to their totals."""
+    (rows, weights, totals), count, zero = out, 0, np.int64(0)
+    low, high = box[1] - blend, box[3] + blend
+    for i in range(
+        bisect(x, zero, len(x), box[0] - blend), bisect(x, zero, len(x), box[2] + blend)
+    ):
+        if (low < y[np.uint64(i)]) & (y[np.uint64(i)] < high):
+            weight = scale * ramp(x[i], box[0], box[2], blend) * ramp(y[i], box[1], box[3], blend)
+            rows[count], weights[count] = order[i], weight
+            totals[order[i]] += weight
+            count += 1
+    return count
+
+
+def context_of(squares: Array, fit: LineParameters) -> Box:
     """Around all that the squares which are solved with the lines can see."""
     lined = squares[squares[:, 4] > 0]
-    return union(lined[:, :4] + CONTEXT * (lined[:, 2:3] - lined[:, :1]) * [-1, -1, 1, 1])
+    margins = fit.field.margins.context * (lined[:, 2:3] - lined[:, :1])
+    return union(lined[:, :4] + margins * [-1, -1, 1, 1])

@@ -19,8 +19,8 @@ from geo_csrbf.core.windows import Window
 from geo_csrbf.graph import Graph
 from geo_csrbf.lines.linework import Linework, along
 from geo_csrbf.lines.local import SAMPLES, LineParameters, LocalLines, context_of
-from geo_csrbf.lines.neighbourhood import BLEND, FieldModel
-from geo_csrbf.lines.squares import lay_out_squares, unbounded
+from geo_csrbf.lines.neighbourhood import FieldModel
+from geo_csrbf.lines.squares import Margins, lay_out_squares, unbounded
 from geo_csrbf.tiling import Plan, PointBlocks, Spline, split
 
 _HEIGHT_STEP, _HEIGHT_WEIGHT = 0.5, 100.0
@@ -30,8 +30,8 @@ _CELLS_A_RADIUS, _GUARD = 6.0, 2.0
 a jump makes the tiled spline ring for."""
 _FIGURES_FROM = 16
 """Points whose leverage gives the degrees of freedom to about a tenth. Each costs some solves."""
-_GROUP = 100_000
-"""Scattered places in one task."""
+_GROUP, _TASKS = 100_000, 4
+"""Scattered places in one task at most, and tasks at least."""
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,12 @@ class Lines:
             cell=cell,
             slope=(1 - (settings.tension or 0.0)) * bool(settings.trend),
             variance=plan.variance,
+            margins=margins_of(spline),
         )
         variance = replace(spline.parameters.variance, prior_mean=plan.variance * plan.typical)
         fit = LineParameters(linework, field, variance, blocks.bounds, samples, heaviest)
-        squares = lay_out_squares(
-            blocks, linework, cell, plan.radius, _GUARD * resolved - plan.radius / 2
-        )
+        guard = _GUARD * resolved - plan.radius / 2
+        squares = lay_out_squares(blocks, linework, cell, plan.radius, guard, field.margins.blend)
         model = LinedSpline(spline, fit, squares, blocks)
         return replace(model, spline=replace(spline, report=spline.report | model.figures(plan)))
 
@@ -133,11 +133,11 @@ class LinedSpline:
             if len(self.squares)
             else np.array([whole])
         )
-        margins = BLEND * (table[:, 2:3] - table[:, :1]) * [-1, -1, 1, 1]
+        margins = self.fit.field.margins.blend * (table[:, 2:3] - table[:, :1]) * [-1, -1, 1, 1]
         # Derivatives look a little beyond the bounds.
         bounds = padded(bounds, self.fit.linework.spacing)
         squares = table[touching(table[:, 5:] + margins, bounds)]
-        context = context_of(squares) if len(self.squares) else tuple(EVERYWHERE)
+        context = context_of(squares, self.fit) if len(self.squares) else tuple(EVERYWHERE)
         fit = replace(self.fit, linework=self.fit.linework.near(union([bounds, context])))
         splines = [] if squares[:, 4].all() else [self.spline.near(bounds)]
         blocks = self.blocks.near(context) if self.blocks.local is None else [self.blocks.local]
@@ -156,7 +156,9 @@ class LinedSpline:
         method = partial(LocalLines.evaluate, stderr=stderr, derivatives=derivatives)
         if not len(xy):
             return method(LocalLines(self.fit, self.squares[:0], [], []), xy)
-        graph, groups = Graph(), split(xy, _GROUP)
+        # Each place may need squares of its own, so even a few are worth sharing out.
+        size = min(_GROUP, len(xy) // _TASKS + 1) if len(self.squares) else _GROUP
+        graph, groups = Graph(), split(xy, size)
         calls = [graph.task(method)(self.near(bounds_of(xy[rows])), xy[rows]) for rows in groups]
         results, back = graph.compute(*calls), np.argsort(np.concatenate(groups))
         return {name: np.concatenate([r[name] for r in results])[back] for name in results[0]}
@@ -210,6 +212,11 @@ class LinedSpline:
 
     def tiles(self) -> dict[str, Array]:
         return self.spline.tiles()
+
+
+def margins_of(spline: Spline) -> Margins:
+    """The finest of the coarse stages knows whether the points leave gaps."""
+    return Margins.of(any(solved.stage.without_gaps for solved in spline.stages[-2:-1]))
 
 
 def _with_regions(linework: Linework, block: Points) -> Array:

@@ -7,7 +7,7 @@ Cells are taken in the extra coordinates too, so that no mean reaches across a b
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,17 +15,21 @@ from scipy.linalg import solve_triangular
 from geo_csrbf.core import dense
 from geo_csrbf.core.boxes import Box, inside, padded
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.random_field import RandomField, key_of, white_noise
-from geo_csrbf.core.separation import STRENGTH, Sides, separated_covariance
-from geo_csrbf.core.sites import Sites, cell_keys, number_keys, scramble, with_tracks
+from geo_csrbf.core.separation import (
+    STRENGTH,
+    Sides,
+    separated_covariance,
+    separated_sums,
+    separated_triangle,
+)
+from geo_csrbf.core.sites import Sites, cell_keys, number_keys, scramble
 from geo_csrbf.core.windows import NOISE_FLOOR, misplacement
-from geo_csrbf.lines.linework import Linework, crossed_cells
+from geo_csrbf.lines.linework import Linework, in_crossed_cells
+from geo_csrbf.lines.squares import Margins
 
-BLEND, _DETAIL, CONTEXT = 0.33, 0.45, 1.1
-"""Margins of a square, in sides: where it is blended, where it sees each point, and any at all."""
-_CONTEXT_CELLS = 3.7
-"""To a side. Finer ones change the square's surface by under a tenth of its standard error."""
 _MOST_DETAIL = 450
 """Sites within the margin of detail. Beside much denser points they become cell means too."""
 _SPANNING = 2.0
@@ -50,6 +54,7 @@ class FieldModel:
     """How freely each region follows a plane of its own, from 0 to 1."""
     variance: float
     """Of the finest level, in the units of the values."""
+    margins: Margins
 
 
 class Neighbourhood:
@@ -68,7 +73,7 @@ class Neighbourhood:
         )
         self._tilt = self._mean_gradient(sites.xy)
         if square is None:
-            self.sites, self.sides = self._merged(sites, model.cell, box)
+            self.sites, self.sides = self._merged((sites, model.cell, box))
         else:
             self.sites, self.sides = self._around(sites, square, box)
         # The trend is a random effect, so that a region with a point or two is still well posed.
@@ -78,30 +83,29 @@ class Neighbourhood:
         self._means = np.bincount(number, values) / np.bincount(number)
         self._centred = values - self._means[number]
         self._vague = float(np.mean(self._centred**2)) / model.variance + model.smoothing
+        self._centres = self._stretched(self.sites.xy), self.sides
         self._own_terms = self._terms(self.sites.xy, self.sides)
 
     def evaluate(self, xy: Array, stderr: bool) -> Array:
         """Rows: the value, and the variance if it is wanted. NaN in a region with no site."""
         sides, out = self._sides(xy), np.empty((1 + stderr, len(xy)))
-        for start in range(0, len(xy), _BATCH):
+        levels = self._lumped(self.model.covariance), self._stretched(xy), sides, *self._centres
+        out[0] = separated_sums(*levels, self._solution[1])
+        for start in range(0, len(xy) * stderr, _BATCH):
             rows = np.arange(start, min(start + _BATCH, len(xy)))
-            levels = self._levels(self.model.covariance, xy[rows], sides.take(rows))
-            out[0, rows] = levels @ self._solution[1]
-            if stderr:
-                if self.model.likeliest != self.model.covariance:
-                    levels = self._levels(self.model.likeliest, xy[rows], sides.take(rows))
-                cross = levels + self._trend(xy[rows], sides.take(rows))
-                whitened = solve_triangular(
-                    self._likeliest[0], cross.T, lower=True, check_finite=False
-                )
-                terms = self._terms(xy[rows], sides.take(rows))
-                prior = sum(self._lumped(self.model.likeliest).weights) + (terms**2).sum(axis=1)
-                out[1, rows] = np.maximum(prior - (whitened**2).sum(axis=0), 0)
+            own = xy[rows], sides.take(rows)
+            cross = self._levels(self.model.likeliest, *own) + self._trend(*own)
+            whitened = solve_triangular(self._likeliest[0], cross.T, lower=True, check_finite=False)
+            prior = sum(self._lumped(self.model.likeliest).weights)
+            prior += (self._terms(*own) ** 2).sum(axis=1)
+            out[1, rows] = np.maximum(prior - (whitened**2).sum(axis=0), 0)
         number = np.searchsorted(self._known, sides.regions).clip(max=len(self._known) - 1)
         trends = (self._own_terms.T * self._solution[1]) @ (
             self.sides.regions[:, None] == self._known
         )
-        out[0] += self._means[number] + (self._terms(xy, sides) * trends.T[number]).sum(axis=1)
+        out[0] += self._means[number] + np.einsum(
+            "ij,ij->i", self._terms(xy, sides), trends.T[number]
+        )
         return np.where(self._known[number] == sides.regions, out, np.nan)
 
     def errors(self, xy: Array, key: int, draws: range) -> Array:
@@ -120,7 +124,7 @@ class Neighbourhood:
     def _field(self, xy: Array, sides: Sides, key: int, draws: range) -> Array:
         """Each level is two planar fields, mixed by a wave in s whose frequency each draw picks."""
         covariance, out = self._lumped(self.model.likeliest), np.zeros((len(xy), len(draws)))
-        terms, places = self._terms(xy, sides), (xy - self.centre) @ self.model.stretch
+        terms, places = self._terms(xy, sides), self._stretched(xy)
         for region in np.unique(sides.regions).tolist():
             rows = np.flatnonzero(sides.regions == region)
             out[rows] = terms[rows] @ white_noise(
@@ -159,66 +163,72 @@ class Neighbourhood:
         """A plane in s would only stretch the covariance, so the usual one is taken out."""
         step = 1e-4 * self.size
         sample = self.linework.off_lines(xy[:: len(xy) // 16 + 1], 3 * step)
-        here, *there = np.split(
-            self._extra(np.vstack([sample + d for d in step * np.eye(3, 2, -1)])), 3
-        )
-        tilt = np.median((np.array(there) - here) / step, axis=1)
+        found = self._extra((sample + step * np.eye(3, 2, -1)[:, None]).reshape(-1, 2))
+        found = found.reshape(3, len(sample), found.shape[1])
+        slopes = np.sort((found[1:] - found[0]) / step, axis=1)
+        tilt = (slopes[:, len(sample) // 2] + slopes[:, (len(sample) - 1) // 2]) / 2
         return tilt.clip(-1, 1) * (np.arange(tilt.shape[1]) < self._extra.jumps)
 
     def _sides(self, xy: Array) -> Sides:
         xy = self.linework.off_barriers(xy)
         return Sides(
-            self._extra(xy) - (xy - self.centre) @ self._tilt, self.linework.regions_of(xy)
+            self._extra(xy) - from_origin(xy, self.centre) @ self._tilt,
+            self.linework.regions_of(xy),
         )
 
     def _around(self, sites: Sites, square: Box, box: Box) -> tuple[Sites, Sides]:
-        side = square[2] - square[0]
-        close = inside(sites.xy, square, _DETAIL * side)
+        side, margins = square[2] - square[0], self.model.margins
+        close = inside(sites.xy, square, margins.detail * side)
         detail, cell = sites.take(np.flatnonzero(close)), self.model.cell
         while _occupied(detail.xy, cell) > _MOST_DETAIL:
             cell = max(1.3 * cell, side / 40)
         context = sites.take(np.flatnonzero(~close))
-        parts = [self._merged(detail, cell, padded(square, _DETAIL * side))]
-        parts.append(self._merged(context, side / _CONTEXT_CELLS, box))
-        sides = Sides(*map(np.concatenate, zip(*(own for _, own in parts), strict=True)))
-        return Sites.concatenate([own for own, _ in parts]), sides
+        return self._merged(
+            (detail, cell, padded(square, margins.detail * side)),
+            (context, side / margins.context_cells, box),
+        )
 
-    def _merged(self, sites: Sites, cell: float, box: Box) -> tuple[Sites, Sides]:
-        if not cell or not len(sites):
-            return sites, self._sides(sites.xy)
-        # Only the points in cells that a line crosses need their own extra coordinates.
-        keys = cell_keys(sites.xy, cell)
-        crossed = np.isin(keys, crossed_cells(self.linework.segments, cell, box))
-        sites = sites.by_key(np.where(crossed, scramble(np.arange(len(keys))).view(np.int64), keys))
+    def _merged(self, *parts: tuple[Sites, float, Box]) -> tuple[Sites, Sides]:
+        """Each part is some sites, the side of their cells (0 for none), and a box around them."""
+        thinned = [self._thinned(*part) for part in parts]
+        sites = Sites.concatenate(thinned)
         sides = self._sides(sites.xy)
-        keys = with_tracks(cell_keys(sites.xy, cell), sides.regions)
-        for column in np.round(sides.coordinates / (2 * cell)).T:
-            keys = with_tracks(keys, column)
-        groups, count = number_keys(keys)
-        columns = np.column_stack([sites.values, sides.regions, sides.coordinates])
-        merged = replace(sites, values=columns).merge(groups, count)
-        values, regions, coordinates = np.hsplit(merged.values, [1, 2])
-        return replace(merged, values=values), Sides(coordinates, regions[:, 0].astype(int))
+        numbers = np.repeat(np.arange(len(parts)), [len(own) for own in thinned])
+        cells, keys = (
+            np.array([cell for _, cell, _ in parts], float),
+            np.empty(len(sites), np.int64),
+        )
+        _keys(sites.xy, numbers, cells, sides.regions, sides.coordinates, keys)
+        columns = np.concatenate([sites.values, sides.regions[:, None], sides.coordinates], axis=1)
+        merged = replace(sites, values=columns).by_key(keys)
+        sides = Sides(merged.values[:, 2:], merged.values[:, 1].astype(int))
+        return replace(merged, values=merged.values[:, :1]), sides
+
+    def _thinned(self, sites: Sites, cell: float, box: Box) -> Sites:
+        """Only the points in cells that a line crosses need their own extra coordinates."""
+        if not cell or not len(sites):
+            return sites
+        crossed = in_crossed_cells(sites.xy, self.linework.segments, cell, box)
+        alone = scramble(np.arange(len(sites))).view(np.int64)
+        return sites.by_key(np.where(crossed, alone, cell_keys(sites.xy, cell)))
 
     def _lumped(self, covariance: Covariance) -> Covariance:
-        """A wide level's roughness goes as its weight over the cube of its radius."""
-        radii, weights = np.array(covariance.radii), np.array(covariance.weights)
-        last = min(int(np.searchsorted(radii, _SPANNING * self.size)), len(radii) - 1)
-        weights[last] = weights[last:] @ (radii[last] / radii[last:]) ** 3
-        return replace(covariance, weights=tuple(weights.tolist())).part(0, last + 1)
+        spanning = int(np.searchsorted(covariance.radii, _SPANNING * self.size))
+        return _lumped_at(covariance, min(spanning, len(covariance.radii) - 1))
 
     def _terms(self, xy: Array, sides: Sides) -> Array:
         """A constant, a plane and the barriers' jumps, scaled by their prior deviations."""
-        sloping = np.hstack(
-            [(xy - self.centre) * self.model.slope, sides.coordinates[:, : self._extra.jumps]]
-        )
-        return np.sqrt(self._vague) * np.column_stack(
-            [np.full(len(xy), 3.0), 4 * sloping / self.size]
-        )
+        terms = np.empty((len(xy), 3 + self._extra.jumps))
+        terms[:, 0], terms[:, 3:] = 0.75 * self.size, sides.coordinates[:, : self._extra.jumps]
+        terms[:, 1:3] = from_origin(xy, self.centre) * self.model.slope
+        return terms * (4 * np.sqrt(self._vague) / self.size)
+
+    def _stretched(self, xy: Array) -> Array:
+        return from_origin(xy, self.centre) @ self.model.stretch
 
     def _levels(self, covariance: Covariance, xy: Array, sides: Sides) -> Array:
-        places, centres = ((own - self.centre) @ self.model.stretch for own in (xy, self.sites.xy))
-        return separated_covariance(self._lumped(covariance), places, sides, centres, self.sides)
+        places = self._stretched(xy), sides
+        return separated_covariance(self._lumped(covariance), *places, *self._centres)
 
     def _trend(self, xy: Array, sides: Sides) -> Array:
         trend = self._terms(xy, sides) @ self._own_terms.T
@@ -229,7 +239,7 @@ class Neighbourhood:
         )
 
     def _solved(self, covariance: Covariance) -> tuple[Array, Array]:
-        matrix = self._levels(covariance, self.sites.xy, self.sides)
+        matrix = separated_triangle(self._lumped(covariance), *self._centres)
         matrix += self._trend(self.sites.xy, self.sides)
         noise = self.model.smoothing / self.sites.weight + misplacement(self.sites, covariance)
         lower = dense.factor(matrix, noise, NOISE_FLOOR * matrix.diagonal().max())
@@ -243,6 +253,37 @@ class Neighbourhood:
     def _likeliest(self) -> tuple[Array, Array]:
         same = self.model.likeliest == self.model.covariance
         return self._solution if same else self._solved(self.model.likeliest)
+
+
+@lru_cache(maxsize=32)
+def _lumped_at(covariance: Covariance, last: int) -> Covariance:
+    """A wide level's roughness goes as its weight over the cube of its radius."""
+    radii, weights = np.array(covariance.radii), np.array(covariance.weights)
+    weights[last] = weights[last:] @ (radii[last] / radii[last:]) ** 3
+    return replace(covariance, weights=tuple(weights.tolist())).part(0, last + 1)
+
+
+@compiled
+def _keys(
+    xy: Array, parts: Array, cells: Array, regions: Array, coordinates: Array, out: Array
+) -> None:
+    """Equal for the sites of one part that share a cell, in the extra coordinates too."""
+    for i in range(len(xy)):
+        cell, key = cells[parts[i]], _mixed(parts[i], regions[i])
+        if not cell:
+            out[i] = _mixed(key, i)
+            continue
+        for axis in range(2):
+            key = _mixed(key, int(np.floor(xy[i, axis] * (1 / cell))))
+        for s in coordinates[i]:
+            key = _mixed(key, int(np.rint(s / (2 * cell))))
+        out[i] = key
+
+
+@inlined
+def _mixed(key: int, number: int) -> int:
+    key = (key + 1) * 0x2545F4914F6CDD1D
+    return (key ^ (key >> 29)) * 0x2545F4914F6CDD1D + number
 
 
 def _occupied(xy: Array, cell: float) -> int:

@@ -10,6 +10,7 @@ from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
+from geo_csrbf.core.search import Search
 from geo_csrbf.core.windows import Window
 from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
@@ -22,7 +23,7 @@ from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.least_squares import LeastSquares, fit_least_squares
 from geo_csrbf.tiling.plan.one_level import plan_one_level
 from geo_csrbf.tiling.plan.radius import check_radii, dense_spacing
-from geo_csrbf.tiling.plan.stages import ONE_TILE_POINTS, stages_of
+from geo_csrbf.tiling.plan.stages import MANY_POINTS, ONE_TILE_POINTS, stages_of
 from geo_csrbf.tiling.plan.tension import equivalent_tension, steepened, with_tension
 from geo_csrbf.tiling.plan.windows import scale_windows
 from geo_csrbf.tiling.solve.assembly import tiled_spline, trend_spline
@@ -136,8 +137,7 @@ class _Fitter:
             blocks, plan = self._planned(blocks, ols)
         copies, errors = count - blocks.count, None
         if self.lines:
-            # A jump would mislead any criterion of a tile that does not know of it.
-            plan = replace(plan, search=None)
+            plan = replace(plan, search=self._search_beside_lines(plan.search, blocks))
         if plan.tracks:
             errors, uncertainty = level_tracks(blocks, ols, plan, partial(self._beside, ols))
             blocks = blocks.changed([errors.near(box).removed_from for box in blocks.boxes])
@@ -162,6 +162,13 @@ class _Fitter:
         return replace(
             spline, outliers=outliers, report=spline.report | {"outliers": len(outliers.table)}
         )
+
+    def _search_beside_lines(self, search: Search | None, blocks: PointBlocks) -> Search | None:
+        """Tiles know of no jumps, but the heavy tails that one leaves hold a tile's own λ near the
+        likelihood's. That risk is worth taking only among many tiles, whose ground may differ."""
+        if search is None or search.criterion == "pooled-gcv" or blocks.count <= MANY_POINTS:
+            return None
+        return replace(search, rescues=False)
 
     def _planned(self, blocks: PointBlocks, ols: LeastSquares) -> tuple[PointBlocks, Plan]:
         """Also the points to solve, in which copies are merged."""

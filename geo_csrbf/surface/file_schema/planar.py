@@ -150,7 +150,12 @@ def _unpack_lined(attributes: dict[str, Any], arrays: dict[str, Array]) -> lines
         linework=lines.Linework.of_segments(
             **_LINEWORK.read(arrays, "lines_"), spacing=saved["spacing"]
         ),
-        field=lines.FieldModel(*covariances, tiled.frame.stretch, **_FIELD.read(saved)),
+        field=lines.FieldModel(
+            *covariances,
+            tiled.frame.stretch,
+            **_FIELD.read(saved),
+            margins=lines.margins_of(spline),
+        ),
         variance=replace(tiled.variance, prior_mean=saved["prior_mean"]),
         bounds=tuple(saved["bounds"]),
         heaviest=saved["heaviest"],

@@ -5,6 +5,7 @@ from geo_csrbf.lines.linework import OUTSIDE, Linework
 from geo_csrbf.lines.local import LineParameters
 from geo_csrbf.lines.model import LinedSpline, Lines, margins_of
 from geo_csrbf.lines.neighbourhood import FieldModel
+from geo_csrbf.lines.overview import Overview
 
 __all__ = [
     "OUTSIDE",
@@ -14,5 +15,6 @@ __all__ = [
     "LinedSpline",
     "Lines",
     "Linework",
+    "Overview",
     "margins_of",
 ]

@@ -43,20 +43,17 @@ class _Errors:
     def __call__(self, xy: Array, covariates: Array | None) -> Array:
         (local,), out, total = self.local, np.zeros((len(self.draws), len(xy))), np.zeros(len(xy))
         model = local.fit.variance
-        for square, rows, share in local.shares(xy):
-            if square is None:
+        for solved, rows, share in local.parts(xy):
+            if solved is None:
                 errors = self.tiled[0](xy[rows], None)
-            elif solved := local.neighbourhood(square):
-                key = key_of(
-                    self.key, *np.round(square[:4] / local.fit.linework.spacing, 3).tolist()
-                )
+            else:
+                outline = np.divide(solved.outline, local.fit.linework.spacing)
+                key = key_of(self.key, *np.round(outline, 3).tolist())
                 errors = solved.errors(xy[rows], key, self.draws).T
                 errors *= np.sqrt(model.inflation * local.local_variance(solved))
                 errors += (
                     np.sqrt(model.levelling) * white_noise(np.zeros(1, int), key, self.draws).T
                 )
-            else:
-                continue
             out[:, rows] += share * errors
             total[rows] += share**2
         return np.divide(out, np.sqrt(total), out=out + np.nan, where=total > 0)

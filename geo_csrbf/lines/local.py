@@ -1,21 +1,21 @@
 """A fit with lines, evaluated in one part of the plane with its points at hand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from geo_csrbf.core.blas import single_threaded
-from geo_csrbf.core.boxes import Box, inside, padded, touching, union
+from geo_csrbf.core.boxes import Box, inside, padded, union
 from geo_csrbf.core.expansion import DERIVATIVES, bisect, ramp
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, new_places, place_order
-from geo_csrbf.lines.linework import OUTSIDE, Linework
+from geo_csrbf.lines.linework import Linework
 from geo_csrbf.lines.neighbourhood import FieldModel, Neighbourhood
+from geo_csrbf.lines.overview import Overview
 from geo_csrbf.tiling import VarianceModel
 
 _STEP = 0.005
@@ -30,8 +30,8 @@ _DIFFERENCES = 0.5 * np.array(
         [0, 0, 2, 2, -4, 0, 0],
     ]
 )
-SAMPLES = 24
-"""Of each region's points, for the parts of it that are far from them all."""
+_ROUNDING = 1e-12
+"""Of shares that add up to one."""
 _SMALL_FIRST = 2
 """A square's weight goes as its side to minus this, since a small one sees the points in detail."""
 
@@ -45,8 +45,7 @@ class LineParameters:
     variance: VarianceModel
     bounds: Box
     """Of the points."""
-    samples: Array
-    """(n, 5): x, y, value, weight and region of a few points in each region that has any."""
+    overview: Overview
     heaviest: float
     """Points of more weight than this are heights on breaklines."""
 
@@ -87,13 +86,33 @@ class LocalLines:
             result["stderr"], result["noise"] = found[1:, : len(xy)]
         return result
 
-    def shares(self, xy: Array) -> list[tuple[Array | None, Array, Array]]:
-        """Each square that is solved with the lines, or None for the tiled spline; its rows of
-        ``xy``; and its shares in them. A place in a region with no points is in none."""
-        linework = self.fit.linework
-        found: list[tuple[Array | None, Array, Array]] = []
+    def parts(self, xy: Array) -> Iterator[tuple[Neighbourhood | None, Array, Array]]:
+        """Each solve that bears on ``xy``, or None for the tiled spline; its rows; and its shares
+        in them. A place in a region with no points is in none."""
+        linework, overview = self.fit.linework, self.fit.overview
         regions = linework.regions_of(linework.off_barriers(xy) if len(linework.regions) else xy)
-        order = np.flatnonzero(np.isin(regions, self.fit.samples[:, 4]))
+        held = np.isin(regions, overview.held_regions)
+        whole = np.isinf(self.squares[:, 5:]).all()
+        near = 1.0 * held if whole else held * (1 - overview.share(xy, regions))
+        left = 1.0 * held
+        for square, rows, share in self._shares(xy, np.flatnonzero(near)):
+            solved = None if square is None else self._neighbourhood(square)
+            if square is not None:
+                # A square that sees nothing of a place's region leaves it to the overview.
+                known = solved.knows(regions[rows]) if solved else np.zeros(len(rows), bool)
+                rows, share = rows[known], share[known]
+            if len(rows):
+                share = share * near[rows]
+                left[rows] -= share
+                yield solved, rows, share
+        if len(rows := np.flatnonzero(left > _ROUNDING)):
+            rows = rows[overview.solved.knows(regions[rows])]
+            yield overview.solved, rows, left[rows]
+
+    def _shares(self, xy: Array, order: Array) -> list[tuple[Array | None, Array, Array]]:
+        """Each square that is solved with the lines, or None for the others; its rows among
+        ``order``; and its shares in them."""
+        found: list[tuple[Array | None, Array, Array]] = []
         lined, total = self.squares[:, 4] > 0, np.zeros(len(xy))
         found += self._weights(self.squares[lined], xy, order, total)
         # Only where a lined square has weight do the others need theirs.
@@ -107,7 +126,7 @@ class LocalLines:
     def _weights(
         self, squares: Array, xy: Array, rows: Array, total: Array
     ) -> list[tuple[Array, Array, Array]]:
-        """Each square that bears on some of ``rows``, those, and its weights; added to ``total``."""
+        """Each square that bears on some of ``rows``, those, and its weights, which it adds up."""
         rows = rows[np.argsort(xy[:, 0].take(rows))]
         (x, y), found = xy.take(rows, axis=0).T.copy(), []
         own, weights = np.empty(len(rows), np.int64), np.empty(len(rows))
@@ -129,22 +148,19 @@ class LocalLines:
     def _blended(self, xy: Array, with_errors: int) -> Array:
         """Value, standard error and noise; the last two for the first ``with_errors`` places."""
         sums, total = np.zeros((3, len(xy))), np.zeros(len(xy))
-        for square, rows, share in self.shares(xy):
-            part = self.splines[0] if square is None else self.neighbourhood(square)
+        for solved, rows, share in self.parts(xy):
             wanted = rows < with_errors
-            for errors, own in ((False, ~wanted), (True, wanted)) if part else ():
+            total[rows] += share
+            for errors, own in ((False, ~wanted), (True, wanted)):
                 if len(some := rows[own]):
-                    found = self._values(part, xy.take(some, axis=0), errors)
-                    # A square that sees nothing of a place's region leaves it to the others.
-                    weight = share[own] * ~np.isnan(found[0])
+                    found = self._values(solved, xy.take(some, axis=0), errors)
                     for row, values in zip(sums, found, strict=False):
-                        row[some] += np.where(np.isnan(values), 0.0, weight * values)
-                    total[some] += weight
+                        row[some] += share[own] * values
         return np.divide(sums, total, out=sums + np.nan, where=total > 0)
 
-    def _values(self, part: Any, xy: Array, errors: bool) -> Array:
-        if not isinstance(part, Neighbourhood):
-            return np.array(list(part.evaluate(xy, stderr=errors).values()))
+    def _values(self, part: Neighbourhood | None, xy: Array, errors: bool) -> Array:
+        if part is None:
+            return np.array(list(self.splines[0].evaluate(xy, stderr=errors).values()))
         found, model = part.evaluate(xy, errors), self.fit.variance
         if not errors:
             return found
@@ -153,7 +169,7 @@ class LocalLines:
         noise = np.sqrt(scale * self.fit.field.smoothing + model.track_noise)
         return np.array([found[0], stderr, np.full(len(xy), noise)])
 
-    def neighbourhood(self, square: Array) -> Neighbourhood | None:
+    def _neighbourhood(self, square: Array) -> Neighbourhood | None:
         fit, sites = self.fit, self._sites
         if np.isinf(square[5:]).all():
             return Neighbourhood(sites, fit.linework, fit.field, square[:4], None)
@@ -163,22 +179,9 @@ class LocalLines:
         sites = sites.take(
             start + np.flatnonzero((y[start:stop] >= box[1]) & (y[start:stop] <= box[3]))
         )
-        linework = fit.linework.near(box)
-        if len(linework.regions) and (
-            len(sites) < SAMPLES or len(touching(linework.region_boxes, box))
-        ):
-            sites = Sites.concatenate([sites, self._from_afar(square, box, sites, linework)])
-        return Neighbourhood(sites, linework, fit.field, box, square[:4]) if len(sites) else None
-
-    def _from_afar(self, square: Array, box: Box, sites: Sites, linework: Linework) -> Sites:
-        """Samples of the regions that reach into the square, but have few sites in ``box``."""
-        samples, side = self.fit.samples, square[2] - square[0]
-        blend = self.fit.field.margins.blend * side
-        present = [OUTSIDE, *touching(linework.region_boxes, square[5:], blend)]
-        regions, counts = np.unique(linework.regions_of(sites.xy), return_counts=True)
-        lacking = np.setdiff1d(present, regions[counts >= SAMPLES])
-        own = samples[np.isin(samples[:, 4], lacking) & ~inside(samples[:, :2], box)]
-        return Sites.of(own[:, :2], own[:, 2:3], own[:, 3])
+        if not len(sites):
+            return None
+        return Neighbourhood(sites, fit.linework.near(box), fit.field, box, square[:4])
 
     @cached_property
     def _places(self) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,12 +13,13 @@ from geo_csrbf.core.boxes import EVERYWHERE, Box, bounds_of, padded, touching, u
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.model import Deferred, Settings
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.sites import cell_keys, run_starts, scramble
+from geo_csrbf.core.sites import run_starts
 from geo_csrbf.core.windows import Window
 from geo_csrbf.graph import Graph
-from geo_csrbf.lines.linework import Linework, along
-from geo_csrbf.lines.local import SAMPLES, LineParameters, LocalLines, context_of
+from geo_csrbf.lines.linework import OUTSIDE, Linework, along
+from geo_csrbf.lines.local import LineParameters, LocalLines, context_of
 from geo_csrbf.lines.neighbourhood import FieldModel
+from geo_csrbf.lines.overview import Overview
 from geo_csrbf.lines.squares import Margins, lay_out_squares, unbounded
 from geo_csrbf.tiling import Plan, PointBlocks, Spline, split
 
@@ -74,9 +74,6 @@ class Lines:
         cell = resolved / _CELLS_A_RADIUS if resolved > 2 * plan.radius else 0.0
         cell = max(cell, plan.line_gap / 8 * plan.along_lines)
         heaviest: float = blocks.reduce(lambda block: block.weights.max(), max)
-        samples = blocks.reduce(
-            partial(_with_regions, linework), partial(_sampled, linework.spacing)
-        )
         step = max(_HEIGHT_STEP * linework.spacing, cell / 2)
         blocks = (blocks.persisted() if plan.tracks else blocks).joined(
             self._heights(step, _HEIGHT_WEIGHT * heaviest)
@@ -93,7 +90,8 @@ class Lines:
             margins=margins_of(spline),
         )
         variance = replace(spline.parameters.variance, prior_mean=plan.variance * plan.typical)
-        fit = LineParameters(linework, field, variance, blocks.bounds, samples, heaviest)
+        overview = Overview.of(blocks, linework, field, heaviest)
+        fit = LineParameters(linework, field, variance, blocks.bounds, overview, heaviest)
         guard = _GUARD * resolved - plan.radius / 2
         squares = lay_out_squares(blocks, linework, cell, plan.radius, guard, field.margins.blend)
         model = LinedSpline(spline, fit, squares, blocks)
@@ -124,7 +122,8 @@ class LinedSpline:
     @property
     def empty_regions(self) -> Array:
         """The numbers of the regions with no point, where the surface is NaN."""
-        return np.setdiff1d(np.arange(-1, len(self.fit.linework.regions)), self.fit.samples[:, 4])
+        every = np.arange(OUTSIDE, len(self.fit.linework.regions))
+        return np.setdiff1d(every, self.fit.overview.held_regions)
 
     def near(self, bounds: Box) -> LocalLines | Deferred:
         whole = [*self.fit.bounds, 1, *EVERYWHERE]
@@ -217,17 +216,3 @@ class LinedSpline:
 def margins_of(spline: Spline) -> Margins:
     """The finest of the coarse stages knows whether the points leave gaps."""
     return Margins.of(any(solved.stage.without_gaps for solved in spline.stages[-2:-1]))
-
-
-def _with_regions(linework: Linework, block: Points) -> Array:
-    if not len(linework.regions):
-        block = block.take(slice(0, 1))  # There is one region, which needs no samples.
-    xy = linework.off_barriers(block.xy)
-    table = np.column_stack([xy, block.values, block.weights, linework.regions_of(xy)])
-    return _sampled(linework.spacing, [table])
-
-
-def _sampled(spacing: float, parts: Sequence[Array]) -> Array:
-    table = np.concatenate(parts)
-    table = table[np.lexsort((scramble(cell_keys(table[:, :2], spacing / 1000)), table[:, 4]))]
-    return table[np.arange(len(table)) - np.searchsorted(table[:, 4], table[:, 4]) < SAMPLES]

@@ -64,6 +64,7 @@ class Neighbourhood:
         self, sites: Sites, linework: Linework, model: FieldModel, box: Box, square: Box | None
     ) -> None:
         self.linework, self.model = linework, model
+        self.outline = box if square is None else square
         self.centre, self.size = (
             np.add(box[:2], box[2:]) / 2,
             np.hypot(*np.subtract(box[2:], box[:2])),
@@ -86,8 +87,12 @@ class Neighbourhood:
         self._centres = self._stretched(self.sites.xy), self.sides
         self._own_terms = self._terms(self.sites.xy, self.sides)
 
+    def knows(self, regions: Array) -> Array:
+        """Whether it has a site in each of these regions. It is evaluated in no others."""
+        return self._known.take(self._known.searchsorted(regions), mode="clip") == regions
+
     def evaluate(self, xy: Array, stderr: bool) -> Array:
-        """Rows: the value, and the variance if it is wanted. NaN in a region with no site."""
+        """Rows: the value, and the variance if it is wanted."""
         sides, out = self._sides(xy), np.empty((1 + stderr, len(xy)))
         levels = self._lumped(self.model.covariance), self._stretched(xy), sides, *self._centres
         out[0] = separated_sums(*levels, self._solution[1])
@@ -106,7 +111,7 @@ class Neighbourhood:
         out[0] += self._means[number] + np.einsum(
             "ij,ij->i", self._terms(xy, sides), trends.T[number]
         )
-        return np.where(self._known[number] == sides.regions, out, np.nan)
+        return out
 
     def errors(self, xy: Array, key: int, draws: range) -> Array:
         """(places, draws) of a random field less its kriging from noisy values at the sites."""

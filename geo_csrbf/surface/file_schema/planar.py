@@ -43,7 +43,7 @@ _STAGE, _LATTICE = Keys("first stop cell overlap without_gaps"), Keys("placement
 _CHUNK = Keys(
     "xy boxes axes starts rows coefficients smoothing owner weight count spread", raw="original"
 )
-_LINEWORK, _LINED = Keys("barriers breaklines"), Keys("samples")
+_LINEWORK = Keys("barriers breaklines")
 _FIELD, _LINE_POINTS = Keys("smoothing cell slope variance"), Keys("xy values weights")
 _PLATE = "origin matrix extent trend covariate_centre curve coefficients"
 _THIN_PLATES = {
@@ -128,7 +128,7 @@ def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Arra
 
 
 def _pack_lined(model: lines.LinedSpline) -> Parts:
-    """The tiled spline's keys, and more. The regions are found again from the barriers."""
+    """The tiled spline's keys, and more. The regions and the overview are found again."""
     fit, (attributes, arrays) = model.fit, pack_model(model.spline, "csrbf")
     attributes["lines"] = _FIELD.of(fit.field) | {
         "spacing": fit.linework.spacing,
@@ -136,7 +136,7 @@ def _pack_lined(model: lines.LinedSpline) -> Parts:
         "bounds": list(fit.bounds),
         "prior_mean": fit.variance.prior_mean,
     }
-    arrays |= _LINEWORK.of(fit.linework, "lines_") | _LINED.of(fit, "lines_")
+    arrays |= _LINEWORK.of(fit.linework, "lines_")
     arrays |= _LINE_POINTS.of(model.blocks.gather(), "lines_") | {"lines_squares": model.squares}
     return attributes, arrays
 
@@ -146,22 +146,21 @@ def _unpack_lined(attributes: dict[str, Any], arrays: dict[str, Array]) -> lines
     spline: Any = unpack_model("csrbf", rest, arrays)
     tiled = spline.parameters
     covariances = tiled.stages[0].covariance, tiled.variance.covariance
-    fit = lines.LineParameters(
-        linework=lines.Linework.of_segments(
-            **_LINEWORK.read(arrays, "lines_"), spacing=saved["spacing"]
-        ),
-        field=lines.FieldModel(
-            *covariances,
-            tiled.frame.stretch,
-            **_FIELD.read(saved),
-            margins=lines.margins_of(spline),
-        ),
-        variance=replace(tiled.variance, prior_mean=saved["prior_mean"]),
-        bounds=tuple(saved["bounds"]),
-        heaviest=saved["heaviest"],
-        **_LINED.read(arrays, "lines_"),
+    linework = lines.Linework.of_segments(
+        **_LINEWORK.read(arrays, "lines_"), spacing=saved["spacing"]
+    )
+    field = lines.FieldModel(
+        *covariances, tiled.frame.stretch, **_FIELD.read(saved), margins=lines.margins_of(spline)
     )
     blocks = tiling.PointBlocks.from_points(Points.of(**_LINE_POINTS.read(arrays, "lines_")))
+    fit = lines.LineParameters(
+        linework=linework,
+        field=field,
+        variance=replace(tiled.variance, prior_mean=saved["prior_mean"]),
+        bounds=tuple(saved["bounds"]),
+        overview=lines.Overview.of(blocks, linework, field, saved["heaviest"]),
+        heaviest=saved["heaviest"],
+    )
     return lines.LinedSpline(spline, fit, arrays["lines_squares"], blocks)
 
 

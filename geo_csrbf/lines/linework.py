@@ -99,6 +99,12 @@ class Linework:
                 found[rows[shapely.intersects_xy(region, *xy[rows].T)]] = k
         return found
 
+    def open_barriers(self) -> Array:
+        """The segments that have one region on both sides."""
+        middles, steps = (self.barriers[:, :2] + self.barriers[:, 2:]) / 2, _steps(self.barriers)
+        aside = steps[:, ::-1] * [-1, 1] * _ON_THE_LINE * self.spacing / np.hypot(*steps.T)[:, None]
+        return self.barriers[self.regions_of(middles + aside) == self.regions_of(middles - aside)]
+
     def sides(self, xy: Array, box: Box, width: float) -> Sides:
         xy = self.off_barriers(xy)
         return Sides(self.coordinates(box, width)(xy), self.regions_of(xy))

@@ -48,6 +48,8 @@ class LineParameters:
     overview: Overview
     heaviest: float
     """Points of more weight than this are heights on breaklines."""
+    fills_gaps: bool = True
+    """Whether the overview takes over far from the points. A saved fit may be without that."""
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,9 @@ class LocalLines:
         linework, overview = self.fit.linework, self.fit.overview
         regions = linework.regions_of(linework.off_barriers(xy) if len(linework.regions) else xy)
         held = np.isin(regions, overview.held_regions)
-        whole = np.isinf(self.squares[:, 5:]).all()
-        near = 1.0 * held if whole else held * (1 - overview.share(xy, regions))
-        left = 1.0 * held
+        near, left = 1.0 * held, 1.0 * held
+        if self.fit.fills_gaps and not np.isinf(self.squares[:, 5:]).all():
+            near *= 1 - overview.share(xy, regions)
         for square, rows, share in self._shares(xy, np.flatnonzero(near)):
             solved = None if square is None else self._neighbourhood(square)
             if square is not None:

@@ -25,9 +25,13 @@ _PARTS = 3
 _FINEST, _MOST_CELLS = 180 * np.pi, 1_400
 """Parts across the points to begin with. They double until the cells are few enough for a solve
 of a tenth of a second."""
-_REACH, _ENOUGH = 2.5, 0.3
-"""The overview has all of the weight so many cells from the points. It has none where bumps of
-that radius add up to the second, which is within a cell of them."""
+_REACH, _ENOUGH = 4.5, 1.5
+"""Each part with points has a bump of this radius, in parts. The overview has no weight where they
+add up to the second. It gains it within a cell and a half, before the squares have drawn apart."""
+_ALONE = 3.0
+"""Bumps are raised to add up to this at their centres, so that a lone part has enough."""
+_SURROUNDED = 7.0
+"""Bumps add up to 9 among full parts. If to this much at one's centroid, to enough all over it."""
 _MIXED = 1e-4
 """The weight of a mean that a barrier may run through. It then counts only if there is no other."""
 
@@ -67,7 +71,7 @@ class Overview:
     def solved(self) -> Neighbourhood:
         parts, side = self.parts, self.part_side
         mixed = (parts.count > 1) & (parts.values[:, 2] == 0)
-        mixed &= in_crossed_cells(parts.xy, self.linework.barriers, side, self.bounds)
+        mixed &= in_crossed_cells(parts.xy, self.linework.open_barriers(), side, self.bounds)
         # The mean of points on a curve lies off it, and perhaps in another region.
         astray = (
             self.linework.regions_of(self.linework.off_barriers(parts.xy)) != parts.values[:, 1]
@@ -85,26 +89,34 @@ class Overview:
 
     def share(self, xy: Array, regions: Array) -> Array:
         """Its weight at places in these regions, which rises smoothly away from their points."""
-        (marks, keys), out = self._marks, np.zeros(len(xy))
-        own = with_tracks(cell_keys(xy, 2 * self.part_side), regions)
-        far = np.flatnonzero(keys.take(keys.searchsorted(own), mode="clip") != own)
-        reach = _REACH * _PARTS * self.part_side
-        marks = marks.take(np.flatnonzero(inside(marks.xy, bounds_of(xy[far]), reach)))
-        places = xy[far], Sides(np.empty((len(far), 0)), regions[far])
-        centres = marks.xy, Sides(np.empty((len(marks), 0)), marks.values[:, 1])
-        bumps = Covariance(Wendland(), (reach,))
-        sums = separated_sums(bumps, *places, *centres, np.ones(len(marks))) if len(marks) else 0.0
-        # The cube root of a bump falls about evenly, so the change is spread over the whole way.
-        t = np.clip(1 - np.cbrt(sums / _ENOUGH), 0, 1)
-        out[far] = t * t * t * (10 - t * (15 - 6 * t))
+        marks, sums = self._marks
+        own = with_tracks(cell_keys(xy, self.part_side), regions)
+        full = np.sort(self._keys(marks)[sums > _SURROUNDED])
+        far, out = full.searchsorted(own, "right") == full.searchsorted(own), np.zeros(len(xy))
+        bumps = self._bumps(marks, np.maximum(_ALONE / sums, 1), xy[far], regions[far])
+        # The fourth root of a bump falls about evenly, so the change is spread over the whole way.
+        t = 1 - np.minimum(bumps / _ENOUGH, 1) ** 0.25
+        out[far] = t * t * (3 - 2 * t)
         return out
 
     @cached_property
     def _marks(self) -> tuple[Sites, Array]:
-        """Means over squares of two parts, in which the share is zero; and their sorted keys."""
-        marks = _joined(2 * self.part_side, [self.parts])
-        keys = with_tracks(cell_keys(marks.xy, 2 * self.part_side), marks.values[:, 1])
-        return marks, np.sort(keys)
+        """The parts, with points and heights together; and the sum of unit bumps at each."""
+        marks = self.parts.by_key(self._keys(self.parts))
+        strips = map(marks.take, np.array_split(np.arange(len(marks)), len(marks) // 500 + 1))
+        sums = [self._bumps(marks, np.ones(len(marks)), s.xy, s.values[:, 1]) for s in strips]
+        return marks, np.concatenate(sums)
+
+    def _bumps(self, marks: Sites, heights: Array, xy: Array, regions: Array) -> Array:
+        bump = Covariance(Wendland(), (_REACH * self.part_side,))
+        if not len(near := np.flatnonzero(inside(marks.xy, bounds_of(xy), bump.radius))):
+            return np.zeros(len(xy))
+        places = xy, Sides(np.empty((len(xy), 0)), regions)
+        centres = marks.xy[near], Sides(np.empty((len(near), 0)), marks.values[near, 1])
+        return separated_sums(bump, *places, *centres, heights[near])
+
+    def _keys(self, sites: Sites) -> Array:
+        return with_tracks(cell_keys(sites.xy, self.part_side), sites.values[:, 1])
 
 
 def _of_block(linework: Linework, heaviest: float, side: float, block: Points) -> Sites:

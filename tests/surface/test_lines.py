@@ -14,7 +14,9 @@ from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.separation import separated_covariance
 from geo_csrbf.lines import Linework, squares
+from geo_csrbf.tiling import fit
 from geo_csrbf.tiling.blocks import point_blocks
+from geo_csrbf.tiling.plan import stages
 from tests import surveys
 from tests.engine_oracle import rmse
 
@@ -223,6 +225,55 @@ def test_the_command_takes_lines_from_a_file(faulted, tmp_path):
     assert execute(["grid", *files[:2], "--barriers", files[2], "-r", "50", "-q"]) == 0
     with rasterio.open(files[1]) as file:
         np.testing.assert_allclose(file.read(1), surface.grid(resolution=50).z, atol=1e-4)
+
+
+def test_a_large_gap_is_filled_without_the_squares_showing():
+    def truth(p):
+        return np.sin(p[:, 0] / 15) * np.cos(p[:, 1] / 20) + 9 * (p[:, 0] > 300)
+
+    case = stepped(truth, 9000)
+    points = case.frame()[np.hypot(*(case.xy - [650, 500]).T) > 300]
+    surface = points.csrbf.fit("z", barriers=LINE([(300, -2000), (300, 3000)]))
+    assert len(surface.model().squares)
+    cells = surface.grid(resolution=4, bounds=(520, 370, 780, 630)).z.to_numpy()
+    # The waves around the gap bend by up to 0.07 over these steps.
+    assert max(np.abs(np.diff(cells, 2, axis)).max() for axis in (0, 1)) < 0.004
+
+
+@pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
+def test_small_surveys_far_apart_keep_their_detail():
+    def truth(p):
+        return 5 * np.sin(p[:, 0] / 60) * np.cos(p[:, 1] / 80) + 9 * (p[:, 0] > 300)
+
+    case = stepped(truth, 1200, noise=0.01)
+    xy = np.vstack([case.xy, case.xy + np.array([9e5, 7e5])])
+    points = surveys.places(xy).assign(z=np.r_[case.z, case.z - 9 * (case.xy[:, 0] > 300)])
+    wall = LINE([(300, -2000), (300, 3000)])
+    alone = case.rmse(case.frame().csrbf.fit("z", barriers=wall))
+    assert case.rmse(points.csrbf.fit("z", barriers=wall)) < 1.5 * alone
+
+
+def test_many_lines_leave_the_estimate_of_the_noise_alone():
+    case = stepped(lambda p: np.sin(p[:, 0] / 15) * np.cos(p[:, 1] / 20), 12_000, noise=0.2)
+    starts = np.random.default_rng(0).uniform(0, 1000, (60, 2))
+    lines = [LINE([start, start + np.array([60, 35])]) for start in starts]
+    assert case.frame().csrbf.fit("z", barriers=lines).noise_std == pytest.approx(0.2, rel=0.08)
+
+
+def test_narrow_margins_among_many_points_give_much_the_same_surface(monkeypatch, tmp_path):
+    case = stepped(
+        lambda p: np.sin(p[:, 0] / 15) * np.cos(p[:, 1] / 20) + 9 * (p[:, 0] > 300), 7000
+    )
+    wall = LINE([(300, -2000), (300, 3000)])
+    usual = case.rmse(case.frame().csrbf.fit("z", barriers=wall))
+    for module in (stages, fit):
+        monkeypatch.setattr(module, "MANY_POINTS", 1000)
+    monkeypatch.setattr(squares, "_FEW_SQUARES", 0)
+    surface = case.frame().csrbf.fit("z", barriers=wall)
+    assert surface.model().fit.field.margins == squares.Margins.of(without_gaps=True)
+    assert case.rmse(surface) < 1.1 * usual
+    surface.save(tmp_path / "narrow.nc")
+    assert case.rmse(geo_csrbf.load(tmp_path / "narrow.nc")) == pytest.approx(case.rmse(surface))
 
 
 def test_a_cluster_gives_the_same_raster_with_lines(monkeypatch):

@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
+from geo_csrbf.core import lattice, tile
 from geo_csrbf.core.kernels import KERNELS
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
 from geo_csrbf.errors import CsrbfWarning, DataError, OptionError
+from geo_csrbf.surface.file_schema.planar import pack_model, unpack_model
 from geo_csrbf.tiling import PointBlocks, fit_splines, values_together
 from geo_csrbf.tiling.plan import stages
 from tests.engine_oracle import Kriging, fit, hills, linear, rmse, simulate, survey
@@ -327,3 +329,30 @@ def test_levels_without_gaps_have_larger_cells_only_where_it_costs_nothing(
     assert (stage.covariance.radii[stage.first] / stage.cell < 5) == larger
     errors = [rmse(s.evaluate(places)["value"] - field[3000:]) for s in (spline, usual)]
     assert errors[0] < 1.03 * errors[1]
+
+
+def test_a_lattice_in_patches_is_the_whole_lattice(monkeypatch):
+    xy, places = survey(4000)[0], 1.6 * survey(900, seed=1)[0] - 300
+    z = hills(xy) + np.random.default_rng(4).normal(0, 0.3, len(xy))
+    whole = fit(xy, z)
+    monkeypatch.setattr(lattice, "_PATCH_NODES", 900)
+    patched = fit(xy, z)
+    assert len(whole.stages[-2].patches) == 1 < 4 < len(patched.stages[-2].patches)
+    loaded = unpack_model("csrbf", *pack_model(patched, "csrbf"))
+    expected = whole.evaluate(places, derivatives=1)
+    for spline in (patched, loaded):
+        found = spline.evaluate(places, derivatives=1)
+        for name, values in expected.items():
+            np.testing.assert_allclose(found[name], values, atol=1e-6 * np.ptp(values))
+
+
+def test_an_idle_finest_level_needs_only_its_diagonal(monkeypatch):
+    xy, places = survey(4000)[0], survey(500, seed=1)[0]
+    z = hills(xy / 3) + np.random.default_rng(4).normal(0, 0.3, len(xy))
+    quick = fit(xy, z)
+    assert quick.summary()["smoothing"] > tile._IDLE
+    monkeypatch.setattr(tile, "_IDLE", np.inf)
+    full = fit(xy, z)
+    difference = quick.evaluate(places)["value"] - full.evaluate(places)["value"]
+    assert 0 < np.abs(difference).max() < 1e-4
+    assert quick.summary()["df"] == pytest.approx(full.summary()["df"], rel=0.02)

@@ -134,6 +134,7 @@ def _pack_lined(model: lines.LinedSpline) -> Parts:
         "spacing": fit.linework.spacing,
         "heaviest": float(fit.heaviest),
         "bounds": list(fit.bounds),
+        "fills_gaps": fit.fills_gaps,
         "prior_mean": fit.variance.prior_mean,
     }
     arrays |= _LINEWORK.of(fit.linework, "lines_")
@@ -160,6 +161,7 @@ def _unpack_lined(attributes: dict[str, Any], arrays: dict[str, Array]) -> lines
         bounds=tuple(saved["bounds"]),
         overview=lines.Overview.of(blocks, linework, field, saved["heaviest"]),
         heaviest=saved["heaviest"],
+        fills_gaps=saved.get("fills_gaps", False),
     )
     return lines.LinedSpline(spline, fit, arrays["lines_squares"], blocks)
 

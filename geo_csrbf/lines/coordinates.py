@@ -5,7 +5,7 @@ on a circle, so that two places on it are about as far apart as the walk between
 double-layer potential of that layout: it jumps across a barrier by about the length of the way
 round, closes at a free tip, and is smooth everywhere else, so tips cast no shadows.
 
-A breakline gives a·tanh(distance / a), which creases along it and is level a few a away.
+A breakline gives b·a·tanh(distance / a), which creases along it and is level a few a away.
 """
 
 from dataclasses import dataclass
@@ -42,17 +42,21 @@ class ExtraCoordinates:
     break_runs: Array
     width: float
     """a"""
+    slope: float
+    """b"""
 
     @classmethod
-    def of(cls, barriers: Array, breaklines: Array, width: float) -> "ExtraCoordinates":
+    def of(
+        cls, barriers: Array, breaklines: Array, width: float, slope: float
+    ) -> "ExtraCoordinates":
         """``barriers`` (segments, 4) meet only at their ends."""
         rings, ring = _rings(barriers)
         ring_runs = _runs(rings[:, [0, 1, 6, 7]], ring)
         if not len(breaklines):
-            return cls(rings, ring_runs, breaklines, ring_runs[:0], width)
+            return cls(rings, ring_runs, breaklines, ring_runs[:0], width, slope)
         numbers = np.unique(breaklines[:, 4], return_inverse=True)[1]
         breaklines = np.column_stack([breaklines[:, :4], numbers])
-        return cls(rings, ring_runs, breaklines, _runs(breaklines, numbers), width)
+        return cls(rings, ring_runs, breaklines, _runs(breaklines, numbers), width, slope)
 
     @cached_property
     def _with_chords(self) -> tuple[Array, ...]:
@@ -81,7 +85,7 @@ class ExtraCoordinates:
         if lines:
             lengths = _run_lengths(self.breaklines, self.break_runs)
             _creases(xy, self.breaklines, self.break_runs, lengths, self.width, creases)
-        return np.hstack([jumps, creases]) if lines else jumps
+        return np.hstack([jumps, self.slope * creases]) if lines else jumps
 
 
 def clipped(segments: Array, centre: Array, radius: float) -> Array:

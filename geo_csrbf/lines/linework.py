@@ -40,6 +40,10 @@ class Linework:
     spacing: float
     """Of the points."""
     region_boxes: Array
+    crease: tuple[float, float] = (4.0, 3.0)
+    """The width, in spacings, and the slope of a breakline's coordinate. A narrower one bends too
+    sharply for the field to undo, and a gentler one allows too slight a crease: either way the
+    likelihood then takes all the ground for rough."""
 
     @classmethod
     def of(cls, barriers: Sequence[Any], breaklines: Sequence[Any], spacing: float) -> Linework:
@@ -84,7 +88,10 @@ class Linework:
         low, high = np.reshape(box, (2, 2))
         disc = (low + high) / 2, _BEYOND * float(np.hypot(*(high - low))) / 2
         return ExtraCoordinates.of(
-            clipped(self.barriers, *disc), clipped(self.breaklines, *disc), width
+            clipped(self.barriers, *disc),
+            clipped(self.breaklines, *disc),
+            self.crease[0] * width,
+            self.crease[1],
         )
 
     def regions_of(self, xy: Array) -> Array:

@@ -6,6 +6,7 @@ import pytest
 import rasterio
 import shapely
 from scipy.integrate import quad
+from scipy.interpolate import LinearNDInterpolator
 
 import geo_csrbf
 from geo_csrbf import DataError, LimitError, OptionError
@@ -133,6 +134,14 @@ def test_breaklines_crease_the_surface_and_their_heights_are_honoured():
     assert surface.noise_std == pytest.approx(0.03, rel=0.35)
     scores = case.frame().csrbf.cross_validate("z", breaklines=case.lines, folds=2)
     assert np.all(np.asarray(scores["n"]) == 400) and np.all(np.asarray(scores["rmse"]) < 0.15)
+
+
+def test_among_many_points_breaklines_still_beat_a_triangulation():
+    case = surveys.embankment(4, 3000)
+    held = shapely.get_coordinates(shapely.segmentize(case.lines, 0.2), include_z=True)
+    tin = LinearNDInterpolator(np.vstack([case.xy, held[:, :2]]), np.append(case.z, held[:, 2]))
+    surface = case.frame().csrbf.fit("z", breaklines=case.lines)
+    assert case.rmse(surface) < 0.75 * rmse(tin(case.probes) - case.truth(case.probes))
 
 
 def test_a_shore_at_depth_zero_pins_a_lake_in_every_slice():

@@ -10,7 +10,7 @@ import pytest
 import geo_csrbf
 
 DATA = Path(__file__).parents[1] / "data"
-POINTS = {"tracks": 1750, "strays": 151, "lines": 200, "squares": 1900, "sphere": 250}
+POINTS = {"tracks": 1750, "strays": 151, "lines": 200, "squares": 1900, "sphere": 250, "gap": 1900}
 
 
 @pytest.mark.parametrize("name", POINTS)

@@ -132,6 +132,7 @@ def _pack_lined(model: lines.LinedSpline) -> Parts:
     fit, (attributes, arrays) = model.fit, pack_model(model.spline, "csrbf")
     attributes["lines"] = _FIELD.of(fit.field) | {
         "spacing": fit.linework.spacing,
+        "crease": list(fit.linework.crease),
         "heaviest": float(fit.heaviest),
         "bounds": list(fit.bounds),
         "fills_gaps": fit.fills_gaps,
@@ -150,6 +151,7 @@ def _unpack_lined(attributes: dict[str, Any], arrays: dict[str, Array]) -> lines
     linework = lines.Linework.of_segments(
         **_LINEWORK.read(arrays, "lines_"), spacing=saved["spacing"]
     )
+    linework = replace(linework, crease=tuple(saved.get("crease", (1.0, 1.0))))
     field = lines.FieldModel(
         *covariances, tiled.frame.stretch, **_FIELD.read(saved), margins=lines.margins_of(spline)
     )

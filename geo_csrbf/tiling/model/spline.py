@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,11 @@ from geo_csrbf.tiling.model.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.tiling.model.track_errors import TrackErrors
 from geo_csrbf.tiling.model.uncertainty import REACH
 
-_GROUP, _MOST_CHUNKS = 100_000, 48
-"""Scattered places are grouped so that no task has more of them, or draws in more chunks."""
+_GROUP, _MOST_CHUNKS = 100_000, 16
+"""Scattered places are grouped so that no task has more of them, or draws in more chunks.
+
+So many chunks take about 0.15 GB, which a worker cannot spill while the task runs.
+"""
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,14 @@ class Spline:
     """The points that a robust fit weighted down."""
     track_errors: TrackErrors | None = None
 
-    def near(self, bounds: Box) -> LocalSpline | Deferred:
+    def near(self, bounds: Box, with_sites: bool = True) -> LocalSpline | Deferred:
+        """Values and derivatives need no sites, but standard errors do."""
         box = self.parameters.frame.box(bounds)
         summands = [solved.summands(box) for solved in self.stages]
-        chunks = [solved.chunks_near(box, REACH * solved.stage.radius) for solved in self.stages]
+        chunks = [
+            solved.chunks_near(box, REACH * solved.stage.radius) if with_sites else []
+            for solved in self.stages
+        ]
         if any(isinstance(solved.chunks[0], Delayed) for solved in self.stages):
             return Deferred(partial(LocalSpline, self.parameters), (summands, chunks))
         return LocalSpline(self.parameters, summands, chunks)
@@ -58,14 +66,17 @@ class Spline:
     ) -> dict[str, Array]:
         method = partial(LocalSpline.evaluate, stderr=stderr, derivatives=derivatives)
         return self._in_groups(
-            method, xy, lambda rows: (xy[rows], None if covariates is None else covariates[rows])
+            method,
+            xy,
+            lambda rows: (xy[rows], None if covariates is None else covariates[rows]),
+            stderr,
         )
 
     def at_points(self, points: Points) -> dict[str, Array]:
         weights = np.ones(len(points)) if self.outliers is None else self.outliers.at(points)
         points = replace(points, weights=points.weights * weights)
         levelled = self.track_errors.removed_from(points) if self.track_errors else points
-        found = self._in_groups(leave_one_out, points.xy, lambda rows: (levelled.take(rows),))
+        found = self._in_groups(leave_one_out, points.xy, lambda rows: (levelled.take(rows),), True)
         result = {name: found[name] for name in ("fitted", "leverage", "loo_residual")}
         if self.track_errors is not None:
             result["track_error"] = (points.values - levelled.values)[:, 0]
@@ -87,7 +98,11 @@ class Spline:
         return {"corners": self.parameters.frame.backward(corners(boxes)), "smoothing": table[:, 4]}
 
     def _in_groups(
-        self, method: Callable[..., dict[str, Array]], xy: Array, take: Callable[[Array], tuple]
+        self,
+        method: Callable[..., dict[str, Array]],
+        xy: Array,
+        take: Callable[[Array], tuple],
+        with_sites: bool,
     ) -> dict[str, Array]:
         """``method(local, *take(rows))`` over compact groups of rows, put back in order."""
         if not len(xy):
@@ -95,8 +110,8 @@ class Spline:
         graph, groups, calls, pending = Graph(), [], [], split(xy, _GROUP)
         while pending:
             rows = pending.pop()
-            local = self.near(bounds_of(xy[rows]))
-            if isinstance(local, Deferred) and max(map(len, local.parts[1])) > _MOST_CHUNKS:
+            local = self.near(bounds_of(xy[rows]), with_sites)
+            if isinstance(local, Deferred) and max(map(len, chain(*local.parts))) > _MOST_CHUNKS:
                 halves = split(xy[rows], len(rows) - 1)
                 if len(halves) > 1:
                     pending += [rows[half] for half in halves]

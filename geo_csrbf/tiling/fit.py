@@ -23,7 +23,7 @@ from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.least_squares import LeastSquares, fit_least_squares
 from geo_csrbf.tiling.plan.one_level import plan_one_level
 from geo_csrbf.tiling.plan.radius import check_radii, dense_spacing
-from geo_csrbf.tiling.plan.stages import MANY_POINTS, ONE_TILE_POINTS, stages_of
+from geo_csrbf.tiling.plan.stages import MANY_POINTS, ONE_TILE_POINTS, stages_of, weight_to_mend
 from geo_csrbf.tiling.plan.tension import equivalent_tension, steepened, with_tension
 from geo_csrbf.tiling.plan.windows import scale_windows
 from geo_csrbf.tiling.solve.assembly import tiled_spline, trend_spline
@@ -209,6 +209,10 @@ class _Fitter:
         elif blocks.count > ONE_TILE_POINTS and not plan.tracks:
             covariance = steepened(covariance)
         stages = stages_of(covariance, blocks, settings.overlap, plan.smoothing)
+        if (search := plan.search) and search.criterion != "pooled-gcv":
+            # Starting nearer to where most tiles will end saves many a second factorisation.
+            start = max(search.start / (1 + weight_to_mend(stages, plan.smoothing)), search.low)
+            plan = replace(plan, search=replace(search, start=start))
         frame = Frame(ols.origin, plan.stretch)
         solution = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
         spline = tiled_spline(blocks, ols, settings, plan, solution)

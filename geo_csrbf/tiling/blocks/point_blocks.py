@@ -20,7 +20,7 @@ from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.boxes import Box, bounds_of, touching, union
 from geo_csrbf.core.points import Array, Bounds, Points, from_origin
 from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
-from geo_csrbf.graph import Graph, delay, hold
+from geo_csrbf.graph import Graph, delay, hold, local_threads
 
 R = TypeVar("R")
 
@@ -59,7 +59,8 @@ class PointBlocks:
         # Wide stacks make smaller blocks, to stay below dask's limit on the size of a graph.
         columns = 3 + points.values.shape[1] + points.covariates.shape[1]
         size = min(BLOCK_POINTS, 1_000_000 // columns)
-        blocks = [delay(_sort, points.take(rows)) for rows in split(points.xy, size)]
+        with local_threads() as each:
+            blocks = [delay(_sort, own) for own in each(points.take, split(points.xy, size))]
         return cls(hold(blocks, one_by_one=True))
 
     @classmethod

@@ -146,6 +146,18 @@ def _fewer_cells(covariance: Covariance, smoothing: float, usual: Array, full: A
     return cells
 
 
+def weight_to_mend(stages: list[Stage], smoothing: float) -> float:
+    """What large cells leave to the finest level, in multiples of its own weight; 0 if that
+    level is too faint to take it up."""
+    if len(stages) < 2 or not (stage := stages[-2]).without_gaps:
+        return 0.0
+    radii, weights = stage.covariance.radii, stage.covariance.weights
+    if above_noise(stage.covariance, smoothing, radii[0])[0] <= 1:
+        return 0.0
+    missed = (_CELLS_WITHOUT_GAPS * stage.cell / radii[1]) ** 3 / _MENDABLE
+    return missed * weights[1] / weights[0]
+
+
 def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:
     """Each component's weight, over the noise of the mean of the points under one of its bumps.
 

@@ -136,6 +136,7 @@ def hundred_thousand(run: Run) -> None:
         show(
             {
                 "geo_csrbf": bench.grid(),
+                'geo_csrbf, method="tps-grid"': bench.grid(method="tps-grid"),
                 "GMT blockmean + surface": bench.rival(rivals.gmt),
                 "gdal_grid, linear": bench.rival(rivals.gdal_grid),
                 "SciPy griddata, linear": bench.rival(rivals.scipy_linear),

@@ -215,6 +215,7 @@ def _weigh(
     ):
         if (low < y[np.uint64(i)]) & (y[np.uint64(i)] < high):
             weight = scale * ramp(x[i], box[0], box[2], blend) * ramp(y[i], box[1], box[3], blend)
+            weight = max(weight, 0.0)  # At its very rim, rounding may leave less.
             rows[count], weights[count] = order[i], weight
             totals[order[i]] += weight
             count += 1

@@ -3,7 +3,8 @@
     python -m benchmarks.globe [--points 1e6]
 
 A million points go to cells of 0.1°, and fewer to as many cells a point. The planar job has the
-same values at the same places on a cylindrical equal-area map, and as many cells.
+same values at the same places on a cylindrical equal-area map, and as many cells. Each time is the best
+of three.
 """
 
 from __future__ import annotations
@@ -69,11 +70,15 @@ def main() -> None:
     points, seconds = round(parser.parse_args().points), []
     # By the name under which another process can import it.
     job = importlib.import_module("benchmarks.globe").to_geotiff
-    for name in ("plane", "sphere"):
+    runs: dict[str, list[Result]] = {"plane": [], "sphere": []}
+    for name in list(runs) * 3:
         with scratch_folder() as folder:
             found = run_function(job, Path(folder), 1800, points=points, sphere=name == "sphere")
         if "note" in found:
             raise SystemExit(f"{name}: {found['note']}")
+        runs[name].append(found)
+    for name, each in runs.items():
+        found = min(each, key=lambda run: run["seconds"])
         seconds.append(found["seconds"])
         figures = (f"{key} {found[key]:.3g}" for key in ("seconds", "fit", "peak GB", "RMSE"))
         print(f"{name}: {', '.join(figures)}")

@@ -18,7 +18,7 @@ from geo_csrbf.mosaic.blend import Mosaic, Part
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas
 from geo_csrbf.mosaic.outlying import InverseDistance, through_sites
 from geo_csrbf.mosaic.pooling import pooled_figures, with_one_coefficient
-from geo_csrbf.tiling import PointBlocks, Spline, fit_splines
+from geo_csrbf.tiling import PointBlocks, Portion, Spline, fit_splines
 
 _FEWEST_POINTS = 10
 """Fewer cannot show a chart's spline how much the surface varies."""
@@ -48,7 +48,7 @@ def fit_sphere(
         # However few points a slice has, the chart with most of them gives it a spline.
         # One with none of its own would carry the slopes of its distorted rim all the way across.
         fewest = np.select([owned.argmax(axis=0) == k, owned[k] >= 1], [1, _FEWEST_POINTS], np.inf)
-        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0))
+        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count))
     return [
         _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
         for k, count in enumerate(blocks.observed)
@@ -75,6 +75,7 @@ def _fit_chart(
     fewest: Array,
     stack: bool,
     fullest: bool,
+    total: int,
 ) -> list[Spline | Points | None]:
     """For each slice a spline, or else its few points, if it has any."""
     enough = (blocks.observed >= fewest) & bool(blocks.count and (fullest or blocks.extent))
@@ -86,9 +87,13 @@ def _fit_chart(
             radii = {max(radius, least) for radius in settings.radius}
             settings = replace(settings, radius=tuple(sorted(radii)))
         blank = [partial(_only, enough)] * len(blocks.blocks)
+        portion = Portion(total, lambda uv: chart.zone.beyond(chart.backward(uv)) == 0)
         try:
             splines = fit_splines(
-                blocks if enough.all() else blocks.changed(blank), settings, stack=stack
+                blocks if enough.all() else blocks.changed(blank),
+                settings,
+                stack=stack,
+                portion=portion,
             )
         except DataError as error:
             raise DataError(f"On the sphere, among the points {chart.name}: {error}") from error

@@ -15,7 +15,7 @@ from geo_csrbf.tiling.model.track_errors import TrackErrors
 from geo_csrbf.tiling.model.variance import VarianceModel
 from geo_csrbf.tiling.plan.choices import Plan
 from geo_csrbf.tiling.plan.frame import Frame
-from geo_csrbf.tiling.plan.stages import Stage
+from geo_csrbf.tiling.plan.stages import Portion, Stage
 
 __all__ = [
     "Frame",
@@ -23,6 +23,7 @@ __all__ = [
     "Parameters",
     "Plan",
     "PointBlocks",
+    "Portion",
     "SolvedChunk",
     "SolvedStage",
     "Spline",

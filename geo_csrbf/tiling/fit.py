@@ -23,7 +23,13 @@ from geo_csrbf.tiling.plan.frame import Frame
 from geo_csrbf.tiling.plan.least_squares import LeastSquares, fit_least_squares
 from geo_csrbf.tiling.plan.one_level import plan_one_level
 from geo_csrbf.tiling.plan.radius import check_radii, dense_spacing
-from geo_csrbf.tiling.plan.stages import MANY_POINTS, ONE_TILE_POINTS, stages_of, weight_to_mend
+from geo_csrbf.tiling.plan.stages import (
+    MANY_POINTS,
+    ONE_TILE_POINTS,
+    Portion,
+    stages_of,
+    weight_to_mend,
+)
 from geo_csrbf.tiling.plan.tension import equivalent_tension, steepened, with_tension
 from geo_csrbf.tiling.plan.windows import scale_windows
 from geo_csrbf.tiling.solve.assembly import tiled_spline, trend_spline
@@ -59,7 +65,12 @@ class LineModel(Protocol):
 
 
 def fit_splines(
-    blocks: PointBlocks, settings: Settings, *, stack: bool = False, lines: LineModel | None = None
+    blocks: PointBlocks,
+    settings: Settings,
+    *,
+    stack: bool = False,
+    lines: LineModel | None = None,
+    portion: Portion | None = None,
 ) -> list[Any]:
     """For each variable a `Spline`, or what ``lines`` make of it; None if it has no points.
 
@@ -71,7 +82,7 @@ def fit_splines(
             "smoothing=0 passes through every point, blunders too. Leave smoothing unset, or "
             "leave out robust=True."
         )
-    fitter = _Fitter(settings, lines)
+    fitter = _Fitter(settings, lines, portion)
     with single_threaded():
         small = len(blocks.observed) > 1 and blocks.observed.max() <= ONE_TILE_POINTS
         if stack and small and settings.levels != 1 and not (settings.robust or blocks.has_tracks):
@@ -84,8 +95,10 @@ def fit_splines(
 
 
 class _Fitter:
-    def __init__(self, settings: Settings, lines: LineModel | None) -> None:
-        self.settings, self.lines = settings, lines
+    def __init__(
+        self, settings: Settings, lines: LineModel | None, portion: Portion | None
+    ) -> None:
+        self.settings, self.lines, self.portion = settings, lines, portion
         self.notes: dict[str, str] = {}
         """One warning of each kind, however many slices or passes there are."""
         self._plan: Plan | None = None
@@ -208,7 +221,7 @@ class _Fitter:
             covariance = with_tension(plan, settings.tension)
         elif blocks.count > ONE_TILE_POINTS and not plan.tracks:
             covariance = steepened(covariance)
-        stages = stages_of(covariance, blocks, settings.overlap, plan.smoothing)
+        stages = stages_of(covariance, blocks, settings.overlap, plan.smoothing, self.portion)
         if (search := plan.search) and search.criterion != "pooled-gcv":
             # Starting nearer to where most tiles will end saves many a second factorisation.
             start = max(search.start / (1 + weight_to_mend(stages, plan.smoothing)), search.low)

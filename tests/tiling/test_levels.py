@@ -10,7 +10,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from geo_csrbf.core import lattice, tile
-from geo_csrbf.core.kernels import KERNELS
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.kernels import KERNELS, Wendland
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
 from geo_csrbf.errors import CsrbfWarning, DataError, OptionError
@@ -329,6 +330,17 @@ def test_levels_without_gaps_have_larger_cells_only_where_it_costs_nothing(
     assert (stage.covariance.radii[stage.first] / stage.cell < 5) == larger
     errors = [rmse(s.evaluate(places)["value"] - field[3000:]) for s in (spline, usual)]
     assert errors[0] < 1.03 * errors[1]
+
+
+def test_gaps_where_a_part_of_a_fit_has_no_weight_do_not_count():
+    xy = survey(20_000)[0]
+    xy = xy[np.hypot(*(xy - 500).T) < 490]
+    blocks = PointBlocks.from_points(Points.of(xy, hills(xy)))
+    covariance = Covariance(Wendland(), (25.0, 75.0, 225.0), (1.0, 9.0, 81.0))
+    for radius, expected in ((450, True), (600, False)):
+        portion = stages.Portion(10**6, lambda p, r=radius: np.hypot(*(p - 500).T) < r)
+        found = stages.stages_of(covariance, blocks, None, 1.0, portion)
+        assert found[-2].without_gaps == expected
 
 
 def test_a_lattice_in_patches_is_the_whole_lattice(monkeypatch):

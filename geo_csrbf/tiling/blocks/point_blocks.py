@@ -21,6 +21,7 @@ from geo_csrbf.core.boxes import Box, bounds_of, touching, union
 from geo_csrbf.core.points import Array, Bounds, Points, from_origin
 from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
 from geo_csrbf.graph import Graph, delay, hold, local_threads
+from geo_csrbf.tiling.blocks.shuffle import give_back_memory, shuffle_by_place
 
 R = TypeVar("R")
 
@@ -68,8 +69,6 @@ class PointBlocks:
         cls, frame: Any, values: Sequence[str], covariates: Sequence[str]
     ) -> PointBlocks:
         """Shuffle a dask DataFrame of planar "x", "y", "weight", any "track", and these columns."""
-        from geo_csrbf.tiling.blocks.shuffle import shuffle_by_place
-
         to_points = partial(_from_partition, list(values), list(covariates))
         return cls(hold([delay(to_points, part) for part in shuffle_by_place(frame, BLOCK_POINTS)]))
 
@@ -183,6 +182,7 @@ def _sort(points: Points) -> Points:
 
 
 def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Points:
+    give_back_memory()
     columns = ["x", "y"], values, "weight", covariates, *{"track"} & {*frame}
     return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
 

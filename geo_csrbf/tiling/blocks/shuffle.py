@@ -1,5 +1,8 @@
 """Partition a dask DataFrame by place, with dask's own shuffle."""
 
+import ctypes
+import sys
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -30,6 +33,15 @@ def shuffle_by_place(frame: Any, size: int) -> list[Delayed]:
     labelled = frame.map_partitions(_label, x_cuts, np.array(y_cuts), meta=meta)
     divisions = list(range(strips * per_strip + 1))
     return list(labelled.set_index("block", divisions=divisions).to_delayed())
+
+
+def give_back_memory() -> None:
+    """Reading and shuffling leave over 0.1 GB in a worker's allocators, which it cannot spill."""
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _draw(part: Any) -> tuple[Array, Array]:

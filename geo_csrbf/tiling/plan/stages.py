@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +44,15 @@ _NARROW_OVERLAP = 0.7
 """Enough where there is no gap for a tile to see across."""
 _RESOLVED_CELLS = 1.5
 """A component with a radius of fewer cells hardly links their means."""
+
+
+class Portion(NamedTuple):
+    """Says of some points that they are one part of a larger fit."""
+
+    total: int
+    """Points in the whole."""
+    is_used: Callable[[Array], Array]
+    """Whether the part has weight at each place. Gaps elsewhere do not matter."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +112,11 @@ class Stage:
 
 
 def stages_of(
-    covariance: Covariance, blocks: PointBlocks, overlap: float | None, smoothing: float
+    covariance: Covariance,
+    blocks: PointBlocks,
+    overlap: float | None,
+    smoothing: float,
+    portion: Portion | None = None,
 ) -> list[Stage]:
     """Coarse to fine."""
     count = len(covariance.radii)
@@ -111,8 +126,8 @@ def stages_of(
         return [Stage(covariance, 0, count, 0.0, overlap or _CASCADE_OVERLAP)]
     radii, full = np.array(covariance.radii), np.zeros(count, bool)
     per = np.take(_CELLS_A_RADIUS[False], np.arange(count) - 1, mode="clip")
-    if blocks.count > MANY_POINTS:
-        full[1:] = _without_gaps(blocks, radii[1:] / _GAP)
+    if (portion.total if portion else blocks.count) > MANY_POINTS:
+        full[1:] = _without_gaps(blocks, radii[1:] / _GAP, portion)
         per = _fewer_cells(covariance, smoothing, per, full)
     cells = (radii / per).tolist()
     sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
@@ -166,7 +181,7 @@ def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Arra
     return 4 * np.multiply(covariance.weights, np.square(covariance.radii)) / radius**2 / smoothing
 
 
-def _without_gaps(blocks: PointBlocks, sides: Array) -> Array:
+def _without_gaps(blocks: PointBlocks, sides: Array, portion: Portion | None) -> Array:
     """For each side, whether every square that large within the bounds holds a point."""
     low, high = np.reshape(blocks.bounds, (2, 2))
     shapes = np.maximum((high - low) // sides[:, None], 1).astype(np.int64)
@@ -176,6 +191,9 @@ def _without_gaps(blocks: PointBlocks, sides: Array) -> Array:
     # Each side is about three times the last, so the finest squares tell of the others too.
     shape = shapes[possible][0]
     held = blocks.reduce(partial(_held, low, (high - low) / shape, shape), np.logical_or.reduce)
+    if portion:
+        empty = np.argwhere(~held)
+        held[*empty.T] = ~portion.is_used(low + (empty + 0.5) * (high - low) / shape)
     for k in np.flatnonzero(possible):
         starts = (np.arange(n) * total // n for n, total in zip(shapes[k], shape, strict=True))
         possible[k] = np.logical_or.reduceat(

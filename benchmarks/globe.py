@@ -3,8 +3,8 @@
     python -m benchmarks.globe [--points 1e6]
 
 A million points go to cells of 0.1°, and fewer to as many cells a point. The planar job has the
-same values at the same places on a cylindrical equal-area map, and as many cells. Each time is the best
-of three.
+same values at the same places on a cylindrical equal-area map, and as many cells.
+Each time is the best of three.
 """
 
 from __future__ import annotations

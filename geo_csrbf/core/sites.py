@@ -129,6 +129,12 @@ def run_starts(sorted_keys: Array) -> Array:
     return first
 
 
+def distinct(keys: Array) -> Array:
+    """As `np.unique`, which hashes, and is far slower for many keys."""
+    keys = np.sort(keys)
+    return keys[run_starts(keys)]
+
+
 def new_places(sorted_xy: Array) -> Array:
     return run_starts(sorted_xy[:, 0]) | run_starts(sorted_xy[:, 1])
 

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.points import Array, Points, from_origin
-from geo_csrbf.core.sites import cell_keys, run_starts
+from geo_csrbf.core.sites import cell_keys, distinct
 from geo_csrbf.lines.linework import Linework
 from geo_csrbf.tiling import PointBlocks
 
@@ -51,7 +51,7 @@ def lay_out_squares(
     corner, extent = blocks.origin, 1.01 * max(np.subtract(blocks.bounds[2:], blocks.origin))
     fine = cell or linework.spacing / 8
     keys = blocks.reduce(
-        partial(_cells, corner, fine), lambda parts: _distinct(np.concatenate(parts))
+        partial(_cells, corner, fine), lambda parts: distinct(np.concatenate(parts))
     )
     if (len(keys) if cell else blocks.count) <= _WHOLE:
         return np.empty((0, 5))
@@ -95,10 +95,4 @@ def unbounded(boxes: Array, by: float = np.inf) -> Array:
 
 
 def _cells(corner: Array, cell: float, block: Points) -> Array:
-    return _distinct(cell_keys(from_origin(block.xy, corner), cell))
-
-
-def _distinct(keys: Array) -> Array:
-    """`np.unique` hashes, which is ten times as slow for so many."""
-    keys = np.sort(keys)
-    return keys[run_starts(keys)]
+    return distinct(cell_keys(from_origin(block.xy, corner), cell))

@@ -19,7 +19,15 @@ from dask.delayed import Delayed
 from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.boxes import Box, bounds_of, touching, union
 from geo_csrbf.core.points import Array, Bounds, Points, from_origin
-from geo_csrbf.core.sites import cell_keys, nearest, new_places, place_order, run_starts, scramble
+from geo_csrbf.core.sites import (
+    cell_keys,
+    distinct,
+    nearest,
+    new_places,
+    place_order,
+    run_starts,
+    scramble,
+)
 from geo_csrbf.graph import Graph, delay, hold, local_threads
 from geo_csrbf.tiling.blocks.shuffle import give_back_memory, shuffle_by_place
 
@@ -195,9 +203,7 @@ def _describe(block: Points) -> tuple[int, Bounds, Array, bool]:
 def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
     xy = np.concatenate(parts)
     lots = scramble(cell_keys(from_origin(xy, origin), quantum))
-    distinct = np.sort(lots)
-    distinct = distinct[run_starts(distinct)]
-    drawn = lots <= distinct[:_SAMPLE][-1]
+    drawn = lots <= distinct(lots)[:_SAMPLE][-1]
     xy, lots = xy[drawn], lots[drawn]
     order = np.lexsort((xy[:, 1], xy[:, 0], lots))
     return xy[order[run_starts(lots[order])]]

@@ -31,9 +31,6 @@ from geo_csrbf.tiling.plan.tension import steepened
 from geo_csrbf.tiling.solve.averaging import averaging_weights
 from geo_csrbf.tiling.solve.chunk_sites import SiteBuilder
 
-_NODES_A_CELL = 1.5
-"""Along each axis of a coarse level's lattice, as in the fit."""
-
 _STEEPEST = 27.0
 """Of a level's weight to the next finer one's. At this ratio two levels of Wendland C² are equally
 rough over short distances. With 12 or 81, the draws of a smooth field spread a quarter too far."""
@@ -105,7 +102,7 @@ class SplineSimulator:
                 coarser = self._summands(solved, padded(box, builder.reach))
                 parts.append(task(_solve_cells, builder, self.smoothing)(chunk, cuts, coarser))
             if _has_lattice(fitted):
-                step = stage.cell / _NODES_A_CELL
+                step = stage.lattice_step
                 parts = [task(LatticeColumns.of, self.spline.bounds, step, len(draws))(parts)]
             solved.append(parts)
         # The standard errors of a cascade use the pooled λ, and those of one stage each tile's.

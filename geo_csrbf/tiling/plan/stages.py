@@ -42,6 +42,8 @@ _ONE_LEVEL_OVERLAP, _CASCADE_OVERLAP = 1.75, 1.0
 small part of the variance, so a narrower margin does as well."""
 _NARROW_OVERLAP = 0.7
 """Enough where there is no gap for a tile to see across."""
+_NODES_A_CELL = 1.5
+"""Along each axis. The lattice then misses far less of a level than its cells did."""
 _RESOLVED_CELLS = 1.5
 """A component with a radius of fewer cells hardly links their means."""
 
@@ -77,6 +79,11 @@ class Stage:
     @property
     def radius(self) -> float:
         return self.covariance.radii[self.stop - 1]
+
+    @property
+    def lattice_step(self) -> float:
+        """Of the lattice that may stand for a coarse level, in the fit and in its draws."""
+        return self.cell / _NODES_A_CELL
 
     @property
     def margin(self) -> float:

@@ -42,8 +42,6 @@ _LATTICE_NODES = 150_000
 """A lattice may have this many nodes, or one for each point: it is then cheaper than it saves."""
 _FULLER = 3
 """Times as many, for a level without gaps: its kernels are then costly at every place."""
-_NODES_A_CELL = 1.5
-"""Along each axis. The lattice then misses far less of a level than its cells did."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +141,7 @@ class _Cascade(Graph):
     ) -> SolvedStage:
         """Take a coarse level from the residuals, by way of a lattice if that is small enough."""
         stage, bounds = solved.stage, self.bounds
-        step = stage.cell / _NODES_A_CELL
+        step = stage.lattice_step
         most = self.most_nodes * (_FULLER if stage.without_gaps else 1)
         if math.prod(Lattice.shape(bounds, stage.radius, step)) <= most:
             patches = Patch.around(bounds, stage.radius, step)

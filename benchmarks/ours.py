@@ -23,10 +23,10 @@ import xarray as xr
 from benchmarks.cases import data_file
 from benchmarks.isolated import Result
 from benchmarks.terrain import CRS, Job, read_rows
-from geo_csrbf.core.blas import single_threaded
-from geo_csrbf.core.lapack import LETTERS, dpbtrf
+from geo_csrbf.core.linalg.blas import single_threaded
+from geo_csrbf.core.linalg.lapack import LETTERS, dpbtrf
 
-for _module in ("fitting", "tiling.fit", "core.thinplate", "io.writers.geotiff"):
+for _module in ("fitting", "engine.fit", "core.thinplate", "io.writers.geotiff"):
     importlib.import_module(f"geo_csrbf.{_module}")
 importlib.import_module("scipy.spatial")
 

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from geo_csrbf import findings, lines, mosaic, tiling
+from geo_csrbf import engine, findings, lines, mosaic
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
@@ -212,7 +212,7 @@ def _models(
                 spacing = float(np.median(blocks.spacings))
                 linework = lines.Linework.of(given.barriers, given.breaklines, spacing)
                 own = lines.Lines(linework, given.heights[variable.name])
-            models = list(tiling.fit_splines(blocks, settings, stack=stack, lines=own))
+            models = list(engine.fit_splines(blocks, settings, stack=stack, lines=own))
     else:
         models = _thin_plates(observed, method, settings)
     empty = [

@@ -12,7 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.held import on_cluster
 from geo_csrbf.progress import active_client

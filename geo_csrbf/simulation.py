@@ -16,12 +16,12 @@ from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Deferred, Evaluator, Model
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.core.random_field import GROUP, RandomField, key_of
+from geo_csrbf.core.simulation.random_field import GROUP, RandomField, key_of
+from geo_csrbf.engine import Spline, SplineSimulator
 from geo_csrbf.errors import OptionError
 from geo_csrbf.graph import Graph
 from geo_csrbf.lines import LinedSimulator, LinedSpline
 from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight
-from geo_csrbf.tiling import Spline, SplineSimulator
 
 _SITE_VALUES, _PLACE_VALUES = 22_000_000, 2**23
 """Points times draws in a batch, and places times draws in a task: about 500 MB and 64 MB."""

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
-from geo_csrbf.tiling.blocks.point_blocks import PointBlocks
-from geo_csrbf.tiling.fit import fit_splines
+from geo_csrbf.engine.blocks.point_blocks import PointBlocks
+from geo_csrbf.engine.fit import fit_splines
 
 
 def wendland(a, b, radii, weights=(1.0,)):

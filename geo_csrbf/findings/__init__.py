@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
 from geo_csrbf.findings import of_input, of_lines, of_points, of_surface

@@ -17,6 +17,7 @@ from pyproj import CRS
 
 from geo_csrbf.core.boxes import union
 from geo_csrbf.core.points import Array, Bounds, Points
+from geo_csrbf.engine import PointBlocks
 from geo_csrbf.errors import CRSError, DataError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
@@ -32,7 +33,6 @@ from geo_csrbf.ingest.from_xarray import from_xarray
 from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.ingest.separation import Strays, each_part, separate, separate_impossible
 from geo_csrbf.ingest.source import Selection, Source, Variable
-from geo_csrbf.tiling import PointBlocks
 
 T = TypeVar("T")
 

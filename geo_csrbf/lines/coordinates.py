@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
+from geo_csrbf.core.compilation.vector_math import arctan2, log
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.vector_math import arctan2, log
 
 _RING_SLOTS, _LINE_SLOTS = 3, 8
 """Rings, and breaklines, with coordinates of their own. Further ones add to those of others."""

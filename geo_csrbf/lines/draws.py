@@ -9,11 +9,11 @@ import numpy as np
 
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.core.random_field import key_of, white_noise
+from geo_csrbf.core.simulation.random_field import key_of, white_noise
+from geo_csrbf.engine import SplineSimulator
 from geo_csrbf.graph import Graph
 from geo_csrbf.lines.local import LocalLines
 from geo_csrbf.lines.model import LinedSpline
-from geo_csrbf.tiling import SplineSimulator
 
 
 class LinedSimulator:

@@ -11,9 +11,9 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.boxes import Box, bounds_of, inside, padded, touching
+from geo_csrbf.core.covariance.separation import Sides
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.separation import Sides
 from geo_csrbf.core.sites import cell_keys
 from geo_csrbf.lines.coordinates import ExtraCoordinates, clipped, foot
 

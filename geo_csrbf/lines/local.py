@@ -6,17 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from geo_csrbf.core.blas import single_threaded
 from geo_csrbf.core.boxes import Box, inside, padded, union
-from geo_csrbf.core.expansion import DERIVATIVES, bisect, ramp
+from geo_csrbf.core.compilation.primitives import bisect
+from geo_csrbf.core.evaluation.blending import ramp
+from geo_csrbf.core.evaluation.expansion import DERIVATIVES
 from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, new_places, place_order
+from geo_csrbf.engine import VarianceModel
 from geo_csrbf.lines.linework import Linework
 from geo_csrbf.lines.neighbourhood import FieldModel, Neighbourhood
 from geo_csrbf.lines.overview import Overview
-from geo_csrbf.tiling import VarianceModel
 
 _STEP = 0.005
 """Of the differences that give derivatives, in point spacings: rounding and bending balance."""

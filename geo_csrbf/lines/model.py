@@ -11,17 +11,17 @@ import scipy
 
 from geo_csrbf.core.boxes import EVERYWHERE, Box, bounds_of, padded, touching, union
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.model import Deferred, Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import run_starts
-from geo_csrbf.core.windows import Window
+from geo_csrbf.engine import Plan, PointBlocks, Spline, split
 from geo_csrbf.graph import Graph
 from geo_csrbf.lines.linework import OUTSIDE, Linework, along
 from geo_csrbf.lines.local import LineParameters, LocalLines, context_of
 from geo_csrbf.lines.neighbourhood import FieldModel
 from geo_csrbf.lines.overview import Overview
 from geo_csrbf.lines.squares import Margins, lay_out_squares, unbounded
-from geo_csrbf.tiling import Plan, PointBlocks, Spline, split
 
 _HEIGHT_STEP, _HEIGHT_WEIGHT = 0.5, 100.0
 """Heights are taken along breaklines every so many point spacings, each worth so many points."""
@@ -36,7 +36,7 @@ _GROUP, _TASKS = 100_000, 4
 
 @dataclass(frozen=True)
 class Lines:
-    """What `tiling.fit_splines` needs of the lines: a `tiling.LineModel`."""
+    """What `engine.fit_splines` needs of the lines: a `engine.LineModel`."""
 
     linework: Linework
     heights: Array

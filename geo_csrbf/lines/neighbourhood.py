@@ -12,21 +12,22 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from geo_csrbf.core import dense
 from geo_csrbf.core.boxes import Box, inside, padded
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.jit import compiled, inlined
-from geo_csrbf.core.points import Array, from_origin
-from geo_csrbf.core.random_field import RandomField, key_of, white_noise
-from geo_csrbf.core.separation import (
+from geo_csrbf.core.covariance.averaging import misplacement
+from geo_csrbf.core.covariance.levels import NOISE_FLOOR
+from geo_csrbf.core.covariance.separation import (
     STRENGTH,
     Sides,
     separated_covariance,
     separated_sums,
     separated_triangle,
 )
+from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.linalg import dense
+from geo_csrbf.core.points import Array, from_origin
+from geo_csrbf.core.simulation.random_field import RandomField, key_of, white_noise
 from geo_csrbf.core.sites import Sites, cell_keys, number_keys, scramble
-from geo_csrbf.core.windows import NOISE_FLOOR, misplacement
 from geo_csrbf.lines.linework import Linework, in_crossed_cells
 from geo_csrbf.lines.squares import Margins
 

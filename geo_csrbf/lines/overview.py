@@ -12,13 +12,13 @@ import numpy as np
 
 from geo_csrbf.core.boxes import Box, bounds_of, inside
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.separation import Sides, separated_sums
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.separation import Sides, separated_sums
 from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order, with_tracks
+from geo_csrbf.engine import PointBlocks
 from geo_csrbf.lines.linework import Linework, in_crossed_cells
 from geo_csrbf.lines.neighbourhood import FieldModel, Neighbourhood
-from geo_csrbf.tiling import PointBlocks
 
 _PARTS = 3
 """Along a cell's side. Means are taken in parts, so that a cell can be split by a line."""

@@ -8,8 +8,8 @@ import shapely
 
 from geo_csrbf.core.points import Array, Points, from_origin
 from geo_csrbf.core.sites import cell_keys, distinct
+from geo_csrbf.engine import PointBlocks
 from geo_csrbf.lines.linework import Linework
-from geo_csrbf.tiling import PointBlocks
 
 _SITES = 150
 """In a square at most, and about 70 on average. Its neighbourhood then has about 350."""

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.model import Deferred, Evaluator, Model
 from geo_csrbf.core.points import Array, Bounds, Points
-from geo_csrbf.mosaic import jets
 
 _ERRORS = ("stderr", "noise")
 _NEUTRAL = {"robust_weight": 1.0}

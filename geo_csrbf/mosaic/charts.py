@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from geo_csrbf.core.boxes import bounds_of, padded
+from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.mosaic import jets
 
 BELT = 38.0
 """The latitude at which the panels meet the caps. The scale of each is then true to 13%."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Bounds, Points
-from geo_csrbf.mosaic import jets
 from geo_csrbf.mosaic.blend import Mosaic, Part
 
 _HANDOVER = 0.75, 0.95

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.engine import Spline
 from geo_csrbf.mosaic.blend import Part
-from geo_csrbf.tiling import Spline
 
 
 def with_one_coefficient(splines: Sequence[Spline], owned: Array) -> list[Spline]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
+from geo_csrbf.engine import PointBlocks, Portion, Spline, fit_splines
 from geo_csrbf.errors import DataError
 from geo_csrbf.graph import Graph, hold
 from geo_csrbf.mosaic import margins
@@ -18,7 +19,6 @@ from geo_csrbf.mosaic.blend import Mosaic, Part
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas
 from geo_csrbf.mosaic.outlying import InverseDistance, through_sites
 from geo_csrbf.mosaic.pooling import pooled_figures, with_one_coefficient
-from geo_csrbf.tiling import PointBlocks, Portion, Spline, fit_splines
 
 _FEWEST_POINTS = 10
 """Fewer cannot show a chart's spline how much the surface varies."""
@@ -28,7 +28,7 @@ _total = partial(np.sum, axis=0)
 def fit_sphere(
     blocks: PointBlocks, settings: Settings, radius: float, *, stack: bool = False
 ) -> list[Mosaic | None]:
-    """As `tiling.fit_splines`, for longitudes and latitudes in degrees.
+    """As `engine.fit_splines`, for longitudes and latitudes in degrees.
 
     Lengths are in the units of the sphere's ``radius``. The fit is isotropic, and any trend is a
     constant.

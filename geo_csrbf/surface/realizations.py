@@ -14,7 +14,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.random_field import key_of
+from geo_csrbf.core.simulation.random_field import key_of
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.graph import Graph

@@ -5,7 +5,7 @@ import sys
 SCRIPT = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info
-from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.linalg.blas import single_threaded
 
 def threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

@@ -3,7 +3,7 @@ import ctypes
 import pytest
 
 from geo_csrbf import CsrbfError
-from geo_csrbf.core.lapack import check_integer_width
+from geo_csrbf.core.linalg.lapack import check_integer_width
 
 
 def ilaver(integer):

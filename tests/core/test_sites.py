@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.rim_weights import rim_weights
+from geo_csrbf.core.kriging.rim_weights import rim_weights
 from geo_csrbf.core.sites import Sites, nearest, place_order
 from tests.engine_oracle import survey
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from geo_csrbf.core import band
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.criteria import gcv
+from geo_csrbf.core.estimation.criteria import gcv
 from geo_csrbf.core.kernels import KERNELS, Wendland
+from geo_csrbf.core.kriging.tile import Tile
+from geo_csrbf.core.linalg import band
 from geo_csrbf.core.sites import Sites
-from geo_csrbf.core.tile import Tile
 from tests.engine_oracle import Kriging, linear, survey, wendland
 
 

@@ -17,9 +17,9 @@ import geo_csrbf
 from geo_csrbf import CsrbfWarning, OptionError, Surface
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import resolve_kernel
-from geo_csrbf.core.random_field import RandomField
+from geo_csrbf.core.simulation.random_field import RandomField
+from geo_csrbf.engine.model.variance import CONSTANT
 from geo_csrbf.mosaic import Disc, Mosaic, Part
-from geo_csrbf.tiling.model.variance import CONSTANT
 
 DATA = Path(__file__).parents[1] / "data"
 CELLS = {"resolution": 75, "bounds": (-100, -100, 1100, 1100)}

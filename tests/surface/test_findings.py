@@ -12,9 +12,9 @@ import xarray as xr
 
 import geo_csrbf
 from geo_csrbf.cli import execute
+from geo_csrbf.engine.blocks import point_blocks
 from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.sampling import sample_rows
-from geo_csrbf.tiling.blocks import point_blocks
 from tests import surveys
 
 pytestmark = pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")

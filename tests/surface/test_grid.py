@@ -99,7 +99,7 @@ def test_a_bad_like_is_refused(surface, tmp_path):
 
 @pytest.mark.parametrize("resolution", [2, 0.01, 1e-320])
 def test_an_absurd_grid_is_refused_before_the_fit(sample, monkeypatch, resolution):
-    monkeypatch.setattr("geo_csrbf.tiling.fit_splines", pytest.fail)
+    monkeypatch.setattr("geo_csrbf.engine.fit_splines", pytest.fail)
     with pytest.raises(LimitError, match=r"cells.*coarser resolution.*add crs=4326"):
         sample(box=(14, 45, 16, 46), crs=4326).csrbf.smooth("elev", resolution=resolution)
 

@@ -12,12 +12,12 @@ import geo_csrbf
 from geo_csrbf import DataError, LimitError, OptionError
 from geo_csrbf.cli import execute
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.separation import separated_covariance
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.separation import separated_covariance
+from geo_csrbf.engine import fit
+from geo_csrbf.engine.blocks import point_blocks
+from geo_csrbf.engine.cascade import stages
 from geo_csrbf.lines import Linework, squares
-from geo_csrbf.tiling import fit
-from geo_csrbf.tiling.blocks import point_blocks
-from geo_csrbf.tiling.plan import stages
 from tests import surveys
 from tests.engine_oracle import rmse
 

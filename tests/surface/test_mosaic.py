@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Points
 from geo_csrbf.graph import delay
-from geo_csrbf.mosaic import Disc, InverseDistance, Mosaic, Part, jets
+from geo_csrbf.mosaic import Disc, InverseDistance, Mosaic, Part
 
 XY = np.random.default_rng(0).uniform(-2, 2, (200, 2))
 

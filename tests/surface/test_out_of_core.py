@@ -38,7 +38,7 @@ def test_input_out_of_memory_gives_the_same_raster(frame, expected, tmp_path, mo
     elif form == "parquet":
         lazy.to_parquet(tmp_path / "points")
         lazy = geo_csrbf.read_points(tmp_path / "points")
-    monkeypatch.setattr("geo_csrbf.tiling.blocks.point_blocks.PointBlocks.gather", pytest.fail)
+    monkeypatch.setattr("geo_csrbf.engine.blocks.point_blocks.PointBlocks.gather", pytest.fail)
     with pytest.warns(CsrbfWarning, match="Dropped 10 of 3,200"):
         grid = lazy.csrbf.smooth("elev", **OPTIONS)
     xr.testing.assert_allclose(grid, expected, rtol=0, atol=1e-6 * frame.elev.std())

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from geo_csrbf.core import criteria
+from geo_csrbf.core.estimation import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.core.thinplate.problem import Problem

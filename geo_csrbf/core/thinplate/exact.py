@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from geo_csrbf.core import criteria
+from geo_csrbf.core.estimation import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.thinplate.base import ThinPlateSpline, describe_fit, shared_fields

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geo_csrbf.core.blas import single_threaded
+from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.thinplate.base import ThinPlateSpline, describe_fit, shared_fields

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from geo_csrbf.core import criteria
+from geo_csrbf.core.estimation import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.thinplate.base import criterion_of, curve_score, variance_for_cp

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from geo_csrbf.core.anisotropy import stretch_of
+from geo_csrbf.core.covariance.anisotropy import stretch_of
 from geo_csrbf.core.points import Array
 
 Axes = tuple[int, ...]

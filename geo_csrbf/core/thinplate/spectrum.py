@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from geo_csrbf.core import criteria
+from geo_csrbf.core.estimation import criteria
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.thinplate.base import criterion_of, curve_score, variance_for_cp

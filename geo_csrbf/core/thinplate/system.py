@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geo_csrbf.core.criteria import FitStatistics
+from geo_csrbf.core.estimation.criteria import FitStatistics
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.thinplate.bsplines import Basis, knots_over
 from geo_csrbf.core.thinplate.dissection import Dissection, Factor

@@ -10,13 +10,13 @@ from typing import Any
 import dask
 import numpy as np
 
-from geo_csrbf import lines, tiling
+from geo_csrbf import engine, lines
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.evaluation.lattice import Lattice, Patch
 from geo_csrbf.core.kernels import kernel_from_dict
-from geo_csrbf.core.lattice import Lattice, Patch
+from geo_csrbf.core.kriging.trend import Trend
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.trend import Trend
 from geo_csrbf.graph import delay, hold
 from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
 
@@ -95,29 +95,29 @@ def unpack_model(method: str, attributes: dict[str, Any], arrays: dict[str, Arra
         make: Any = _held if len(attributes["stages"]) > 1 or len(boxes) > 1 else call
         split = {key: _split(arrays, f"stage{k}_{key}") for key in _CHUNK.fields}
         each = [dict(zip(split, row, strict=True)) for row in zip(*split.values(), strict=True)]
-        chunks = [make(tiling.SolvedChunk, **_CHUNK.read(one)) for one in each]
+        chunks = [make(engine.SolvedChunk, **_CHUNK.read(one)) for one in each]
         if f"stage{k}_lattice_placement" in arrays:
             whole = Lattice(**_LATTICE.read(arrays, f"stage{k}_lattice_"))
             patches = Patch.over(whole.placement, whole.coefficients.shape[1:])
             lattices = [make(Lattice, **vars(patch.cut_from(whole))) for patch in patches]
         given = _STAGE.read({"without_gaps": False} | saved)
-        stage = tiling.Stage(_covariance(saved["covariance"]), **given)
-        stages.append(tiling.SolvedStage(stage, boxes, chunks, patches, lattices))
+        stage = engine.Stage(_covariance(saved["covariance"]), **given)
+        stages.append(engine.SolvedStage(stage, boxes, chunks, patches, lattices))
     covariance = optional(_covariance, attributes["covariance"])
-    fit = tiling.Parameters(
-        frame=tiling.Frame(**_FRAME.read(arrays, "frame_")),
+    fit = engine.Parameters(
+        frame=engine.Frame(**_FRAME.read(arrays, "frame_")),
         trend=Trend(**_TREND.read(arrays, "trend_")),
         stages=tuple(solved.stage for solved in stages),
-        variance=tiling.VarianceModel(
+        variance=engine.VarianceModel(
             covariance=covariance, **_VARIANCE.read(_VARIANCE_IN_1 | attributes)
         ),
         **_PARAMETERS.read(arrays),
     )
-    outliers = optional(tiling.Outliers, arrays.get("doubts"))
+    outliers = optional(engine.Outliers, arrays.get("doubts"))
     tracks = None
     if "track_errors" in arrays:
-        tracks = tiling.TrackErrors(arrays["track_errors"], attributes["track_cell"])
-    return tiling.Spline(
+        tracks = engine.TrackErrors(arrays["track_errors"], attributes["track_cell"])
+    return engine.Spline(
         fit,
         stages,
         attributes["report"],
@@ -155,7 +155,7 @@ def _unpack_lined(attributes: dict[str, Any], arrays: dict[str, Array]) -> lines
     field = lines.FieldModel(
         *covariances, tiled.frame.stretch, **_FIELD.read(saved), margins=lines.margins_of(spline)
     )
-    blocks = tiling.PointBlocks.from_points(Points.of(**_LINE_POINTS.read(arrays, "lines_")))
+    blocks = engine.PointBlocks.from_points(Points.of(**_LINE_POINTS.read(arrays, "lines_")))
     fit = lines.LineParameters(
         linework=linework,
         field=field,

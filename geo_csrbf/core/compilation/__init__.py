@@ -1,0 +1,1 @@
+"""What compiled loops are built from: the compiler's settings, vectors and elementary functions."""

@@ -1,0 +1,33 @@
+"""How the mean of a group of points differs from the field at their centroid.
+
+A level that is narrow beside the group is partly averaged away. A wide one is not, but its
+curvature makes the mean miss the value at the centroid by a little, which counts as noise.
+"""
+
+import numpy as np
+
+from geo_csrbf.core.covariance.levels import Covariance
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import Sites
+
+KERNEL_SHARPNESS = 14
+"""The Gaussian that best matches Wendland C² has a variance of radius² over this."""
+CURVATURE = 12
+"""A mean over s radii misses the value at its centroid by a variance of about this times s³."""
+NARROW = 0.125
+"""A mean that is spread over more radii than this averages part of a level away."""
+
+
+def variance_left(sites: Sites, radius: float) -> Array:
+    """The share of a level's variance that is left in each site's mean."""
+    # One Gaussian stands in for the kernel, and another for the points.
+    correlation = 1 / (1 + KERNEL_SHARPNESS * sites.spread / sites.weight / radius**2)
+    return correlation + (1 - correlation) / sites.count
+
+
+def misplacement(sites: Sites, covariance: Covariance) -> Array:
+    """The variance by which a mean misses the field at its centroid."""
+    sizes = np.sqrt(sites.spread / sites.weight)[:, None] / covariance.radii
+    return (
+        np.minimum(CURVATURE * sizes * sizes * sizes, 1 / sites.count[:, None]) @ covariance.weights
+    )

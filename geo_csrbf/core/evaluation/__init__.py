@@ -1,0 +1,1 @@
+"""Evaluating what was solved: kernel expansions, lattices, and blends of overlapping solutions."""

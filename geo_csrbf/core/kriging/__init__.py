@@ -1,0 +1,1 @@
+"""Kriging systems, dense and banded, on sites that are at hand."""

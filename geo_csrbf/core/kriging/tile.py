@@ -1,0 +1,236 @@
+"""One tile: the band system (K + λW⁻¹)c = y, and its figures at one λ or along a range of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.estimation.criteria import FitStatistics
+from geo_csrbf.core.linalg import band, envelope
+from geo_csrbf.core.linalg.lanczos import Krylov
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import Sites, place_order, random_signs
+
+_PROBE_ENTRIES, _PROBE_RANGE = 3000, (3, 24)
+"""Random signs in all, and how many vectors of them: that estimates a trace to a few percent."""
+TRUSTED = 2.3
+"""Within this of an anchor in log λ, Lanczos steps solve to 1%, far within the noise."""
+_IDLE = 1000
+"""At a λ this many times its variance, a level links no two sites by as much as that 1%."""
+
+
+class _Counts(NamedTuple):
+    sites: int
+    fixed: int
+    replicates: float
+    scatter: float
+
+    def with_replicates(
+        self, rss: Array, trace: Array, energy: Array, log_det: Any
+    ) -> FitStatistics:
+        n = np.full(np.shape(rss), self.sites + self.replicates)
+        return FitStatistics(
+            n,
+            n - self.fixed,
+            rss + self.scatter,
+            trace + self.replicates,
+            energy + self.scatter,
+            log_det,
+        )
+
+
+class Tile:
+    """The sites of one tile, ordered along the axis that gives the narrower band.
+
+    The first column of the sites' values is the data, and the last ``fixed`` columns are terms
+    of the trend, fitted by generalised least squares. The matrix held is W^½ K W^½, so that λ
+    is a shift of its diagonal.
+
+    If coarser levels were taken from the data first, they used degrees of freedom too. ``probe``
+    is then random noise before those levels, and the last column is what they left of it.
+    """
+
+    def __init__(
+        self, sites: Sites, covariance: Covariance, fixed: int = 0, probe: Array | None = None
+    ) -> None:
+        self.axis, self.order, reach = _narrowest_order(sites.xy, covariance.radius)
+        self.sites = sites if isinstance(self.order, slice) else sites.take(self.order)
+        self.covariance, self.sill = covariance, float(sum(covariance.weights))
+        self.scale = np.sqrt(self.sites.weight)
+        self.reach = reach
+        self.right = self.sites.values.T * self.scale
+        basis = self.right[len(self.right) - fixed :]
+        self.basis = orthonormal_rows(basis) if fixed else basis
+        self.probe = None if probe is None else probe[self.order] * self.scale
+        self.scatter = float(self.sites.scatter.sum())
+        replicates = float(self.sites.replicates.sum()) if self.scatter else 0.0
+        self.counts = _Counts(len(self), len(self.basis), replicates, self.scatter)
+        self._factored: tuple[float, envelope.Factor] | None = None
+        self._krylov: tuple[float, Krylov, Quadrature] | None = None
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    @property
+    def band(self) -> Array:
+        """Assembled anew: the factor overwrites its own copy."""
+        return band.assemble(self.sites.xy, self.scale, self.reach, self.covariance)
+
+    def factor(self, smoothing: float) -> envelope.Factor:
+        if self._factored is None or self._factored[0] != smoothing:
+            self._factored, reach, covariance = None, self.reach, self.covariance
+            if self.probe is not None and smoothing > _IDLE * self.sill * self.sites.weight.max():
+                # On smooth data the finest level of a cascade is idle, and its diagonal will do.
+                reach, covariance = (
+                    0 * reach,
+                    replace(covariance, radii=(1e-12 * covariance.radius,)),
+                )
+            factor = band.factor(self.sites.xy, self.scale, reach, covariance, smoothing)
+            self._factored = smoothing, factor
+        return self._factored[1]
+
+    def coefficients(self, smoothing: float) -> Array:
+        """(K + λW⁻¹)⁻¹ applied to each column of the values: shape (columns, n)."""
+        if self._krylov and self.probe is not None and len(self.right) == 2:
+            anchor, krylov, _ = self._krylov
+            if abs(np.log(smoothing / anchor)) < TRUSTED:
+                return krylov.solved(smoothing - anchor) * self.scale
+        return envelope.solve(self.factor(smoothing), self.right) * self.scale
+
+    def inverse_diagonal(self, smoothing: float, exact: bool = True) -> Array:
+        """The diagonal of (W^½ K W^½ + λI)⁻¹, or unbiased estimates of it that are good in sums."""
+        if exact:
+            return band.inverse(self.factor(smoothing).lower)[:, 0]
+        probes = self._probes()
+        return (envelope.solve(self.factor(smoothing), probes) * probes).mean(axis=0)
+
+    def kurtosis_ratio(self, smoothing: float) -> float:
+        """The residuals' kurtosis over a normal distribution's, and at least one."""
+        self.quadrature(smoothing)
+        assert self._krylov is not None
+        squares = self._krylov[1].solved(0.0)[0] ** 2
+        squares /= squares.mean() + 1e-300
+        return max(float(squares @ squares) / len(self) / 3, 1.0)
+
+    def variance(self, smoothing: float, xy: Array) -> Array:
+        """K(x, x) − k(x)ᵀ(K + λW⁻¹)⁻¹k(x): the kriging variance with the trend known."""
+        blocks = band.block_rows(self.factor(smoothing).lower, 96)
+        out = np.full(len(xy), self.sill)
+        order = np.argsort(xy[:, self.axis])
+        for rows in np.array_split(order, len(xy) // 256 + 1):
+            ends = xy[rows[[0, -1]], self.axis] + np.array([-1, 1]) * self.covariance.radius
+            start, stop = np.searchsorted(self.sites.xy[:, self.axis], ends)
+            k = self.covariance(scipy.spatial.distance.cdist(self.sites.xy[start:stop], xy[rows]))
+            out[rows] -= band.whitened_squares(blocks, k * self.scale[start:stop, None], start)
+        return out
+
+    def figures(self, smoothing: float) -> FitStatistics:
+        """Exact figures, for the price of about three factorisations."""
+        solved = envelope.solve(self.factor(smoothing), np.vstack([self.right[:1], self.basis]))
+        gram = solved[1:] @ self.basis.T
+        projector = np.linalg.solve(gram, solved[1:])
+        c = solved[0] - (solved[1:] @ self.right[0]) @ projector
+        trace = self.inverse_diagonal(smoothing).sum() - (projector * solved[1:]).sum()
+        return self.counts.with_replicates(
+            smoothing**2 * (c @ c),
+            smoothing * trace,
+            smoothing * (c @ self.right[0]),
+            self._log_det(smoothing, gram),
+        )
+
+    def quadrature(self, anchor: float) -> Quadrature:
+        """The figures as functions of λ, good within a factor of about 30 of ``anchor``.
+
+        Lanczos steps with the one factorisation give Gauss quadrature rules for the data and
+        for a few random probes, whose mean stands in for the trace.
+        """
+        if self._krylov and self._krylov[0] == anchor:
+            return self._krylov[2]
+        lower = self.factor(anchor)
+        solved, gram = self.basis, np.empty((0, 0))
+        if len(self.basis):
+            solved = envelope.solve(lower, self.basis)
+            gram = solved @ self.basis.T
+            solved = np.linalg.solve(np.linalg.cholesky(gram), solved)
+        if self.probe is None:
+            starts = np.vstack([self.right[:1], self._probes()])
+            starts -= (starts @ self.basis.T) @ self.basis
+            krylov = Krylov(lower, solved, starts, starts[-1])
+            nodes, masses = krylov.nodes, krylov.masses
+            masses[1:] *= (len(self) - len(gram)) / (masses[1:].sum() + 1e-300)
+        else:
+            krylov = Krylov(lower, solved, self.right[[0, -1]], self.probe)
+            nodes, masses = krylov.nodes, np.array([krylov.masses[0], krylov.crossed])
+        rules = nodes[0], masses[0], nodes[1:].ravel(), masses[1:].ravel()
+        self._krylov = (
+            anchor,
+            krylov,
+            Quadrature(self.counts, anchor, self._log_det(anchor, gram), *rules),
+        )
+        return self._krylov[2]
+
+    def _probes(self) -> Array:
+        rows = int(np.clip(_PROBE_ENTRIES // len(self), *_PROBE_RANGE))
+        return random_signs(self.sites.xy, self.covariance.radius, rows)
+
+    def _log_det(self, smoothing: float, gram: Array) -> float:
+        whole = 2 * np.log(self.factor(smoothing).lower[:, 0]).sum()
+        whole += np.linalg.slogdet(gram)[1] if len(gram) else 0.0
+        return float(whole - (len(self) - len(gram)) * np.log(smoothing))
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Nodes are eigenvalues of the inverse at the anchor; masses are squared projections."""
+
+    counts: _Counts
+    anchor: float
+    log_det: float
+    data_nodes: Array
+    data_masses: Array
+    trace_nodes: Array
+    trace_masses: Array
+
+    def figures(self, smoothing: Array) -> FitStatistics:
+        data = self._left_over(self.data_nodes, smoothing)
+        trace = self._left_over(self.trace_nodes, smoothing)
+        at_anchor = self._left_over(self.trace_nodes, np.array([self.anchor]))
+        return self.counts.with_replicates(
+            data**2 @ self.data_masses,
+            trace @ self.trace_masses,
+            data @ self.data_masses,
+            self.log_det + np.log(at_anchor / trace) @ self.trace_masses,
+        )
+
+    def _left_over(self, nodes: Array, smoothing: Array) -> Array:
+        """Eigenvalues of I − A."""
+        eigenvalues = np.maximum(1 / np.maximum(nodes, 1e-100) - self.anchor, 0.0)
+        return smoothing[:, None] / (smoothing[:, None] + eigenvalues)
+
+
+def _narrowest_order(xy: Array, radius: float) -> tuple[int, Array | slice, Array]:
+    """The axis to sort along, the order, and how far each column of the band then reaches.
+
+    Ties go by the other axis, as in Zhang's Theorem 1.
+    """
+    xy = np.ascontiguousarray(xy)
+    reach = np.empty(len(xy), np.int64)
+    if band.suits_x(xy, radius, reach):
+        return 0, slice(None), reach
+    orders = place_order(xy), place_order(xy[:, ::-1])
+    each = [band.reaches(xy[order], axis, radius) for axis, order in enumerate(orders)]
+    axis = int(each[1].max() < each[0].max())
+    return axis, orders[axis], each[axis]
+
+
+def orthonormal_rows(rows: Array) -> Array:
+    """An orthonormal basis of the rows' span, without the directions lost in rounding."""
+    if not len(rows):
+        return rows
+    lengths = np.sqrt((rows**2).sum(axis=1, keepdims=True))
+    _, singular, basis = np.linalg.svd(rows / (lengths + 1e-300), full_matrices=False)
+    return basis[singular > 1e-7]

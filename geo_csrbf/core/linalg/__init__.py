@@ -1,0 +1,1 @@
+"""Linear algebra on band and dense matrices, which runs without the GIL."""

@@ -1,0 +1,1 @@
+"""Random draws from the model before it has seen any data."""

@@ -1,0 +1,218 @@
+"""The points, held by dask as blocks that each cover one region.
+
+Everything that is computed from them is a reduction over the blocks, so no result depends on
+how the points were split. Points at the same place are always in the same block.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+
+from geo_csrbf.core.boxes import Box, bounds_of, touching, union
+from geo_csrbf.core.linalg.blas import single_threaded
+from geo_csrbf.core.points import Array, Bounds, Points, from_origin
+from geo_csrbf.core.sites import (
+    cell_keys,
+    distinct,
+    nearest,
+    new_places,
+    place_order,
+    run_starts,
+    scramble,
+)
+from geo_csrbf.engine.blocks.shuffle import give_back_memory, shuffle_by_place
+from geo_csrbf.graph import Graph, delay, hold, local_threads
+
+R = TypeVar("R")
+
+BLOCK_POINTS = 130_000
+"""A block's arrays then stay in cache, and a million points make eight tasks."""
+_SMALL = 3_000
+"""So few points are worked on where they are: a scheduler would only add its overhead."""
+_SAMPLE, _NEIGHBOURS = 192, 32
+"""Places sampled, and neighbours of each, which give the spacing to within a few percent."""
+
+
+class PointBlocks:
+    def __init__(self, blocks: Sequence[Delayed], local: Points | None = None) -> None:
+        """``local`` is the content of the only block, if it is small and at hand."""
+        self.local = local
+        if local is None:
+            described = dask.compute(*[delay(_describe, block) for block in blocks])
+        else:
+            described = (_describe(local),)
+        held = [k for k, (count, *_) in enumerate(described) if count]
+        self.blocks = [blocks[k] for k in held]
+        self.boxes = np.array([described[k][1] for k in held]).reshape(-1, 4)
+        self.count: int = sum(count for count, *_ in described)
+        self.observed: Array = np.sum([observed for _, _, observed, _ in described], axis=0)
+        """How many points have a value, for each variable."""
+        self.has_tracks: bool = any(tracked for *_, tracked in described)
+        if local is None and 0 < self.count <= _SMALL:
+            self.local = _sort(self.gather())
+            self.blocks, self.boxes = [delay(_same, self.local)], np.array([self.bounds])
+
+    @classmethod
+    def from_points(cls, points: Points) -> PointBlocks:
+        if len(points) <= _SMALL:
+            points = _sort(points)
+            return cls([delay(_same, points)], points)
+        # Wide stacks make smaller blocks, to stay below dask's limit on the size of a graph.
+        columns = 3 + points.values.shape[1] + points.covariates.shape[1]
+        size = min(BLOCK_POINTS, 1_000_000 // columns)
+        with local_threads() as each:
+            blocks = [delay(_sort, own) for own in each(points.take, split(points.xy, size))]
+        return cls(hold(blocks, one_by_one=True))
+
+    @classmethod
+    def from_frame(
+        cls, frame: Any, values: Sequence[str], covariates: Sequence[str]
+    ) -> PointBlocks:
+        """Shuffle a dask DataFrame of planar "x", "y", "weight", any "track", and these columns."""
+        to_points = partial(_from_partition, list(values), list(covariates))
+        return cls(hold([delay(to_points, part) for part in shuffle_by_place(frame, BLOCK_POINTS)]))
+
+    def variable(self, index: int) -> PointBlocks:
+        """The points at which one variable was observed, with that variable alone."""
+        if len(self.observed) == 1 and self.observed[0] == self.count:
+            return self
+        return self.changed([operator.methodcaller("variable", index)] * len(self.blocks))
+
+    def changed(self, changes: Sequence[Callable[[Points], Points]]) -> PointBlocks:
+        """With a change to each block, which must keep its points in order."""
+        if self.local is not None:
+            points = changes[0](self.local)
+            return PointBlocks([delay(_same, points)], points)
+        return PointBlocks([delay(*call) for call in zip(changes, self.blocks, strict=True)])
+
+    def joined(self, more: Points) -> PointBlocks:
+        """With more points, in blocks of their own that may overlap the others."""
+        if not len(more):
+            return self
+        if self.local is not None:
+            return PointBlocks.from_points(Points.concatenate([self.local, more]))
+        return PointBlocks([*self.blocks, *PointBlocks.from_points(more).blocks])
+
+    def persisted(self) -> PointBlocks:
+        """With any changes to the blocks made now, rather than at each use."""
+        return self if self.local is not None else PointBlocks(hold(self.blocks))
+
+    @property
+    def bounds(self) -> Bounds:
+        return union(self.boxes)
+
+    @property
+    def extent(self) -> float:
+        """The diagonal of the bounds."""
+        xmin, ymin, xmax, ymax = self.bounds
+        return float(np.hypot(xmax - xmin, ymax - ymin))
+
+    @property
+    def origin(self) -> Array:
+        """Just outside the bounds, so that no lattice laid from it meets rows of gridded data."""
+        return np.array(self.bounds[:2]) - self.extent * np.array([np.pi, math.e]) / 1000
+
+    def near(self, bounds: Box) -> list[Delayed]:
+        return [self.blocks[k] for k in touching(self.boxes, bounds)]
+
+    def gather(self) -> Points:
+        if self.local is not None:
+            return self.local
+        return Points.concatenate(dask.compute(*self.blocks))
+
+    def reduce(self, each: Callable[[Points], R], combine: Callable[[Sequence[R]], R]) -> R:
+        """``combine`` must accept its own results."""
+        with single_threaded():
+            if self.local is not None:
+                return combine([each(self.local)])
+            graph = Graph()
+            total = graph.reduce(combine, list(map(graph.task(each), self.blocks)))
+            return graph.compute(total)[0]
+
+    @cached_property
+    def sample(self) -> Array:
+        """A sample of the distinct places, in an order that is random but fixed by position."""
+        draw = partial(_draw, self.origin, (self.extent or 1.0) / (np.pi * 1e7))
+        return self.reduce(lambda block: draw([block.xy]), draw)
+
+    @cached_property
+    def spacings(self) -> Array:
+        """At each sampled place, the spacing of a lattice as dense as the places around it."""
+        squares = self.reduce(partial(_squares, self.sample), _smallest)
+        k = squares.shape[1] - 1
+        return np.sqrt(squares[:, k] * np.pi / k) if k else np.ones(1)
+
+    @property
+    def spacing(self) -> float:
+        """A typical distance between points that also suits tracks and clusters."""
+        xmin, ymin, xmax, ymax = self.bounds
+        even = np.sqrt((xmax - xmin) * (ymax - ymin) / self.count)
+        return float(max(np.median(self.spacings), even / 4))
+
+
+def split(xy: Array, size: int) -> list[Array]:
+    """Rows of compact groups of about ``size`` points at most; equal places stay together."""
+    xy, groups, pending = np.ascontiguousarray(xy), [], [np.arange(len(xy))]
+    while pending:
+        rows = pending.pop()
+        below = _below_median(xy, rows) if len(rows) > size else None
+        if below is None:
+            groups.append(rows)
+        else:
+            pending += [rows.compress(~below), rows.compress(below)]
+    return groups
+
+
+def _below_median(xy: Array, rows: Array) -> Array | None:
+    sample = xy[rows[:: len(rows) // 4999 + 1]]
+    for axis in np.argsort(-np.ptp(sample, axis=0)):
+        coordinate, median = xy.ravel().take(2 * rows + axis), np.median(sample[:, axis])
+        for below in (coordinate < median, coordinate <= median):
+            if 0 < np.count_nonzero(below) < len(rows):
+                return below
+    return None
+
+
+def _same(points: Points) -> Points:
+    return points
+
+
+def _sort(points: Points) -> Points:
+    return points.take(place_order(points.xy))
+
+
+def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Points:
+    give_back_memory()
+    columns = ["x", "y"], values, "weight", covariates, *{"track"} & {*frame}
+    return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
+
+
+def _describe(block: Points) -> tuple[int, Bounds, Array, bool]:
+    observed = np.count_nonzero(~np.isnan(block.values), axis=0)
+    return len(block), bounds_of(block.xy), observed, block.tracks is not None
+
+
+def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
+    xy = np.concatenate(parts)
+    lots = scramble(cell_keys(from_origin(xy, origin), quantum))
+    drawn = lots <= distinct(lots)[:_SAMPLE][-1]
+    xy, lots = xy[drawn], lots[drawn]
+    order = np.lexsort((xy[:, 1], xy[:, 0], lots))
+    return xy[order[run_starts(lots[order])]]
+
+
+def _squares(seeds: Array, block: Points) -> Array:
+    places = block.xy.compress(new_places(block.xy), axis=0)
+    return ((places[nearest(places, seeds, _NEIGHBOURS + 1)] - seeds[:, None]) ** 2).sum(axis=2)
+
+
+def _smallest(parts: Sequence[Array]) -> Array:
+    return np.sort(np.hstack(parts), axis=1)[:, : _NEIGHBOURS + 1]

@@ -1,0 +1,1 @@
+"""From the points and the options to the model's parameters."""

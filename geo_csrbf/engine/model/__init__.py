@@ -1,0 +1,1 @@
+"""The description of the model, which options edit and every solver approximates."""

@@ -1,0 +1,22 @@
+"""The scales of the model's levels, and the size up to which it is solved exactly."""
+
+import numpy as np
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.points import Array
+
+RATIO = 3.0
+"""Each level's radius is this many times that of the next finer one."""
+EXACT_POINTS = 1_500
+"""Up to this many points are solved in one system, which takes a tenth of a second."""
+_POINTS_A_BUMP = 4
+"""About this many points lie under the peak of one kernel of the finest level."""
+
+
+def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:
+    """Each level's weight, over the noise of the mean of the points under one of its kernels.
+
+    ``radius`` is that of the finest level.
+    """
+    weighted_areas = np.multiply(covariance.weights, np.square(covariance.radii))
+    return _POINTS_A_BUMP * weighted_areas / radius**2 / smoothing

@@ -1,1 +1,0 @@
-"""Random draws of a fitted spline's error."""

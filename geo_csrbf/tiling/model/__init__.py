@@ -1,1 +1,0 @@
-"""The fitted spline: its values, derivatives and standard errors."""

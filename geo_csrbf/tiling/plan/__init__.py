@@ -1,1 +1,0 @@
-"""What to solve: the trend, the covariance, the stages and their tiles."""

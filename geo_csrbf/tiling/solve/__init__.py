@@ -1,1 +1,0 @@
-"""Solving the stages from coarse to fine, and assembling the result."""

@@ -1,325 +1,424 @@
 """Kriging variances under all the levels at once, from small neighbourhoods.
 
-A patch is a small square. Its neighbourhood is every site of one stage within reach and, beyond
-that, the coarser stages' cell means pooled by direction and distance. What lies far away hardly
-changes a variance, so about a hundred numbers stand in for all the points.
+The plane is cut into square patches. Each has one dense kriging system, whose sites are chosen by
+`patch_neighbourhoods`, and the results of adjacent patches are blended. Below, C = L Lᵀ is the
+covariance matrix of a patch's sites, noise included, and y holds their values.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.compilation.primitives import bisect, dot
+from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.covariance.averaging import CURVATURE, KERNEL_SHARPNESS, NARROW
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR, LevelTable, look_up, wendland
 from geo_csrbf.core.evaluation.blending import ramp
-from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.linalg.lapack import LETTERS, dpotrf, dtrsm
+from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.kriging.patch_neighbourhoods import (
+    JoinedLayers,
+    Layer,
+    PoolingWorkspace,
+    SiteTable,
+    gather_neighbourhood,
+)
+from geo_csrbf.core.linalg.lapack import LETTERS, address, dpotrf, dtrsm, flags_in
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import cell_keys, run_starts
+from geo_csrbf.core.sites import run_starts
 
-X, Y, PRECISION, COUNT, SPREAD, VALUE = range(6)
-"""Columns of a table of sites. Precision is weight over λ; spread is a mean squared distance."""
+__all__ = [
+    "Layer",
+    "LocalModel",
+    "PatchPrecisions",
+    "PatchVariances",
+    "patch_precisions",
+    "patch_variances",
+]
 
-_SECTORS, _RINGS, _RING_EDGES = 12, 4, (1.0001, 2.5, 14.0)
-"""Far sites are pooled in sectors of 30°: the nearest alone, then by squared distance over its."""
-_SCREENED = 200
-"""A layer is left out if every sector has a site this many times nearer, in squared distance."""
-_MOST_INNER, _BATCH = 1900, 128
-"""Unpooled sites in a patch, and places solved at a time. They bound its memory at 32 MB."""
-_FADING = 0.3
-"""How fast, in squared sides of a patch, a site's error stops counting toward the local scale."""
-_SIDE = 0.7
-"""Of a patch, in reaches."""
-
-
-@dataclass(frozen=True)
-class Layer:
-    """The sites of one stage, sorted into squares of half a reach."""
-
-    table: Array
-    keys: Array
-    reach: float
-
-    @classmethod
-    def of(cls, table: Array, reach: float) -> Layer:
-        keys = cell_keys(table[:, :2], reach / 2)
-        order = np.argsort(keys, kind="stable")
-        return cls(table.take(order, axis=0), keys[order], reach)
+_SIDE_IN_REACHES = 0.7
+"""A patch's side is this share of its layer's reach, so its targets have sites all round them."""
+_TARGETS_PER_SOLVE = 127
+"""One triangular solve serves this many targets, and the values, which bounds its memory."""
+_SCALE_DECAY = 0.3
+"""A site d sides from a target counts toward its local scale by 1 / (1 + this · d²)²."""
+_NEGLIGIBLE_SHARE = 1e-9
+"""A target is finished once no more than this share of it is left, which is only rounding."""
 
 
 class LocalModel(NamedTuple):
-    """The covariance, λ, and the prior mean and degrees of freedom of the local scale."""
+    """The covariance, and the prior of the local scale by which it is multiplied."""
 
-    terms: LevelTable
+    levels: LevelTable
     smoothing: float
+    """λ, the noise variance of a point of weight 1 where the local scale is 1."""
     prior_mean: float
+    """The local scale is shrunk toward this value."""
     prior_df: float
+    """The prior mean counts for this many sites."""
     blend: float
-    """Half the width of the strip in which two patches are blended, in sides."""
+    """Half the width of the strip in which two patches are blended, as a share of their side."""
 
 
-class _Layers(NamedTuple):
-    """All the layers' tables and keys, joined; where each begins; and their reaches."""
+class PatchVariances(NamedTuple):
+    """What `patch_variances` finds. Each field has one entry for each target."""
 
-    table: Array
-    keys: Array
+    variance: Array
+    """The simple kriging variance of the surface, already multiplied by the local scale."""
+    local_scale: Array
+    coarsest_share: Array
+    """The share of the target that no finer layer served, and that was left to the coarsest."""
+
+
+class PatchPrecisions(NamedTuple):
+    """What `patch_precisions` finds. Each field has one entry for each place."""
+
+    precision: Array
+    """The site's entry on the diagonal of C⁻¹."""
+    local_scale: Array
+    coefficient: Array
+    """The site's entry in C⁻¹y. Divided by the precision, it is the leave-one-out residual."""
+
+
+class _Blend(NamedTuple):
+    """For each target, sums over its patches of their results times their blending weights."""
+
+    variance_or_precision: Array
+    local_scale: Array
+    coefficient: Array
+    weight: Array
+    """The sum of the weights themselves. It is below 1 beside a patch that has no site."""
+
+    @classmethod
+    def zeros(cls, n_targets: int) -> _Blend:
+        return cls(*np.zeros((len(cls._fields), n_targets)))
+
+
+class _Patches(NamedTuple):
+    """The patches of one layer that have targets in them, or in their blending strips."""
+
+    side: float
+    centres: Array
     starts: Array
-    reaches: Array
+    """Patch p has the targets ``target_rows[starts[p] : starts[p + 1]]``."""
+    target_rows: Array
 
 
-class _Workspace(NamedTuple):
-    """Allocated by the caller, because allocation is slow to compile."""
+class _System(NamedTuple):
+    """Room for the system of one patch. Python allocates it, since that is slow to compile."""
 
-    near: Array
-    far: Array
-    pools: Array
-    vectors: Array
-    """A row of amplitudes for each component, then the noise, then distances."""
-    matrix: Array
-    lapack: tuple[Array, Array, Array]
+    sites: SiteTable
+    amplitudes: Array
+    """(levels, sites): the share of each level's standard deviation that a site's mean keeps."""
+    noise: Array
+    distances: Array
+    """The distance of each site from the place that `_covariances` was last given."""
+    innovation_variances: Array
+    """The variance of each site's value, given those before it. It is the square of diag(L)."""
+    factor: Array
+    """Room for L, whose n rows of length n are packed one after another."""
+    right_sides: Array
+    """Room for the right-hand sides, which are packed likewise."""
+
+    @classmethod
+    def empty(cls, n_sites: int, n_levels: int) -> _System:
+        return cls(
+            sites=SiteTable.empty(n_sites),
+            amplitudes=np.empty((n_levels, n_sites)),
+            noise=np.empty(n_sites),
+            distances=np.empty(n_sites),
+            innovation_variances=np.empty(n_sites),
+            factor=np.empty(n_sites * n_sites),
+            right_sides=np.empty(n_sites * (_TARGETS_PER_SOLVE + 1)),
+        )
 
 
-def patch_variances(
-    layers: Sequence[Layer], model: LocalModel, xy: Array, at_sites: bool = False
-) -> Array:
-    """Rows: the variance at ``xy``, the local scale within it, and the coarsest layer's share.
+class _LapackArguments(NamedTuple):
+    """LAPACK takes every argument by address, so each of these numbers is an array of one."""
 
-    Layers run from fine to coarse; a patch with no site in reach leaves its weight to the next.
-    The local scale multiplies the covariance, and is shrunk toward its prior mean. With
-    ``at_sites``, the first and last rows are instead the diagonal of C⁻¹ and C⁻¹y at the nearest
-    site.
+    letters: Array
+    order: Array
+    n_right_sides: Array
+    info: Array
+    one: Array
+
+
+def patch_variances(layers: Sequence[Layer], model: LocalModel, xy: Array) -> PatchVariances:
+    """Find the kriging variance at the targets ``xy`` (n, 2). Layers run from fine to coarse."""
+    blend, coarsest_share = _blend_layers(layers, model, xy, at_sites=False)
+    return PatchVariances(blend.variance_or_precision, blend.local_scale, coarsest_share)
+
+
+def patch_precisions(layers: Sequence[Layer], model: LocalModel, xy: Array) -> PatchPrecisions:
+    """Find the leave-one-out quantities of the site that is nearest to each place of ``xy``."""
+    blend, _ = _blend_layers(layers, model, xy, at_sites=True)
+    return PatchPrecisions(blend.variance_or_precision, blend.local_scale, blend.coefficient)
+
+
+def _blend_layers(
+    layers: Sequence[Layer], model: LocalModel, xy: Array, at_sites: bool
+) -> tuple[_Blend, Array]:
+    """Return the blended results, and the share of each target that reached the coarsest layer.
+
+    A patch with no site in reach leaves its weight to the larger patches of the next layer.
     """
-    sites = _Layers(
-        np.concatenate([layer.table for layer in layers]),
-        np.concatenate([layer.keys for layer in layers]),
-        np.cumsum([0] + [len(layer.keys) for layer in layers]),
-        np.array([layer.reach for layer in layers]),
-    )
-    weights, size = model.terms[1], min(len(sites.table), _MOST_INNER) + _SECTORS * _RINGS
-    shapes = (6, size), (len(sites.table), 3), (_RINGS * _SECTORS + 2, 6), (len(weights) + 2, size)
-    lapack = LETTERS, np.empty(4, np.int32), np.ones(1)
-    near, far, pools, vectors = map(np.empty, shapes)
-    work = _Workspace(near, far, pools, vectors, np.empty(size * (size + _BATCH)), lapack)
-    result, left = np.zeros((3, len(xy))), np.ones(len(xy))
-    for depth, layer in enumerate(layers):
-        rows = np.flatnonzero(left > 1e-9)
+    joined = JoinedLayers.of(layers)
+    pooling = PoolingWorkspace.for_layers(joined)
+    system = _System.empty(joined.largest_neighbourhood, len(model.levels.radii))
+    order, n_right_sides, info = np.empty((3, 1), np.int32)
+    lapack = _LapackArguments(LETTERS, order, n_right_sides, info, one=np.ones(1))
+
+    total = _Blend.zeros(len(xy))
+    unserved = np.ones(len(xy))
+    coarsest_share = np.zeros(len(xy))
+    for index, layer in enumerate(layers):
+        rows = np.flatnonzero(unserved > _NEGLIGIBLE_SHARE)
         if not len(rows):
             break
-        if depth == len(layers) - 1 and not at_sites:
-            result[2, rows] = left[rows]
-        places, side, out = xy[rows], _SIDE * layer.reach, np.zeros((4, len(rows)))
+        share = unserved[rows]
+        if index == len(layers) - 1:
+            coarsest_share[rows] = share
+        targets = xy[rows]
+        patches = _patches_of(targets, _SIDE_IN_REACHES * layer.reach, model.blend)
+        found = _Blend.zeros(len(rows))
         _solve_patches(
-            places, _members(places / side, model.blend), sites, depth, model, at_sites, work, out
+            targets, patches, joined, index, model, at_sites, pooling, system, lapack, found
         )
-        result[:, rows] += left[rows] * out[:3]
-        left[rows] *= 1 - out[3]
-    # What no patch took has no site in sight.
-    result[:2] += left * model.prior_mean * np.array([[weights.sum()], [1.0]]) * (left > 1e-9)
-    return result
+        for sums, part in zip(total, found, strict=True):
+            sums[rows] += share * part
+        unserved[rows] = share * (1 - found.weight)
+
+    # The share that no patch served has no site in sight, so it keeps the prior variance.
+    prior_scale = unserved * model.prior_mean * (unserved > _NEGLIGIBLE_SHARE)
+    total.variance_or_precision[:] += prior_scale * model.levels.weights.sum()
+    total.local_scale[:] += prior_scale
+    return total, coarsest_share
 
 
-def _members(xy: Array, blend: float) -> tuple[Array, Array, Array]:
-    """Each patch's key, where its members begin, and the members; ``xy`` is in sides."""
-    low, high = (np.floor(xy + shift).astype(np.int64) for shift in (-blend, blend))
-    straddles = low != high
-    keys, rows = [], []
-    for step in ((0, 0), (1, 0), (0, 1), (1, 1)):
-        rows.append(np.flatnonzero((straddles[:, 0] >= step[0]) & (straddles[:, 1] >= step[1])))
-        keys.append((low[rows[-1], 0] + step[0] << 32) + low[rows[-1], 1] + step[1])
-    key = np.concatenate(keys)
-    order = np.argsort(key)
-    starts = np.flatnonzero(run_starts(key[order]))
-    return key[order[starts]], np.append(starts, len(key)), np.concatenate(rows)[order]
-
-
-@compiled
-def _gather(x: float, y: float, sites: _Layers, depth: int, work: _Workspace) -> int:
-    """Fill ``work.near``, from the centre outward. Returns how many it holds."""
-    (table, keys, bounds, reaches), near, far, slots = sites, work.near, work.far, work.pools
-    last = len(reaches) - 1
-    n = found = 0
-    slots.fill(0.0)
-    nearest = slots[-2:].ravel()
-    nearest.fill(np.inf)
-    for layer in range(depth, last + 1):
-        inner = 0.0 if layer == depth else reaches[layer - 1]
-        reach, cell = reaches[layer], reaches[layer] / 2
-        farthest = 0.0
-        for sector in range(_SECTORS):
-            farthest = max(farthest, nearest[sector])
-        if inner * inner > _SCREENED * farthest:
-            break
-        column, row = int(np.floor(x / cell)), int(np.floor(y / cell))
-        for strip in range(column - 2, column + 3 if layer < last else column - 1):
-            start, stop = bounds[layer], bounds[layer + 1]
-            if layer < last:
-                start = bisect(keys, start, stop, (strip << 32) + row - 2)
-                stop = bisect(keys, start, stop, (strip << 32) + row + 3)
-            for i in range(start, stop):
-                dx, dy = table[i, X] - x, table[i, Y] - y
-                square = dx * dx + dy * dy
-                if square < inner * inner or (square >= reach * reach and layer < last):
-                    continue
-                if layer == depth and square < reach * reach and n < _MOST_INNER:
-                    for k in range(6):
-                        near[k, n] = table[i, k]
-                    n += 1
-                    continue
-                third = (3 * dy * dy > dx * dx) + (dy * dy > 3 * dx * dx)
-                sector = third + 3 * (dx < 0) + 6 * (dy < 0)
-                nearest[sector] = min(nearest[sector], square)
-                far[found, 0], far[found, 1], far[found, 2] = i, sector, square
-                found += 1
-        if n == 0 and depth < last:
-            return 0
-    # Rings are measured from each sector's nearest site, which keeps the far edge of a gap sharp.
-    for j in range(found):
-        site, sector = table[int(far[j, 0])], int(far[j, 1])
-        ratio = far[j, 2] / nearest[sector]
-        ring = (ratio > _RING_EDGES[0]) + (ratio > _RING_EDGES[1]) + (ratio > _RING_EDGES[2])
-        slot, weight = slots[ring * _SECTORS + sector], site[PRECISION]
-        dx, dy = site[X] - x, site[Y] - y
-        slot[X] += weight * dx
-        slot[Y] += weight * dy
-        slot[PRECISION] += weight
-        slot[COUNT] += site[COUNT]
-        slot[SPREAD] += weight * (site[SPREAD] + far[j, 2])
-        slot[VALUE] += weight * site[VALUE]
-    for j in range(_RINGS * _SECTORS):
-        slot, weight = slots[j], slots[j, PRECISION]
-        if weight > 0:
-            dx, dy = slot[X] / weight, slot[Y] / weight
-            near[X, n], near[Y, n], near[VALUE, n] = x + dx, y + dy, slot[VALUE] / weight
-            near[PRECISION, n], near[COUNT, n] = weight, slot[COUNT]
-            near[SPREAD, n] = max(slot[SPREAD] / weight - dx * dx - dy * dy, 0.0)
-            n += 1
-    return n
-
-
-@compiled
-def _covariances(
-    x: float, y: float, own: int, near: Array, n: int, vectors: Array, terms: LevelTable, out: Array
-) -> None:
-    """Between (x, y), which is site ``own`` unless that is negative, and the first ``n`` sites."""
-    xs, ys, distance, (radii, weights, table, is_wendland) = near[X], near[Y], vectors[-1], terms
-    for i in range(n):
-        distance[i], out[i] = np.sqrt((xs[i] - x) ** 2 + (ys[i] - y) ** 2), 0.0
-    for j in range(len(radii)):
-        amplitude, scale = vectors[j], 1.0 / radii[j]
-        weight = weights[j] * (amplitude[own] if own >= 0 else 1.0)
-        if is_wendland:
-            for i in range(n):
-                out[i] += weight * amplitude[i] * wendland(distance[i] * scale)
-        else:
-            for i in range(n):
-                out[i] += weight * amplitude[i] * look_up(table, np.int64(0), distance[i] * scale)
-
-
-@compiled
-def _local_scale(
-    x: float, y: float, side: float, error: float, misses: tuple[Array, ...], model: LocalModel
-) -> float:
-    """What the model's variances are worth at (x, y), where it expects a squared ``error``.
-
-    Each site was predicted from those before it. The standardised misses count more if they are
-    near, and if that prediction was about as hard as this one. Absolute values resist blunders,
-    and the last factor allows for the scale's own uncertainty, as Student's t does.
-    """
-    xs, ys, innovations, expected = misses
-    total, count = model.prior_df * np.sqrt(model.prior_mean), model.prior_df
-    for i in range(len(xs)):
-        remote = 1 + _FADING * ((xs[i] - x) ** 2 + (ys[i] - y) ** 2) / side**2
-        weight = 4 * error * expected[i] / ((error + expected[i]) * remote) ** 2
-        total += weight * abs(innovations[i]) * np.sqrt(np.pi / 2)
-        count += weight
-    return (total / count) ** 2 * (1 + 3 / count)
+def _patches_of(xy: Array, side: float, blend: float) -> _Patches:
+    """Group the targets by patch. A target in a blending strip belongs to two patches, or four."""
+    in_sides = xy / side
+    lowest = np.floor(in_sides - blend).astype(np.int64)
+    highest = np.floor(in_sides + blend).astype(np.int64)
+    straddles_x, straddles_y = (lowest != highest).T
+    lowest_column, lowest_row = lowest.T
+    key_parts = []
+    target_parts = []
+    for step_x, step_y in ((0, 0), (1, 0), (0, 1), (1, 1)):
+        members = np.flatnonzero((straddles_x >= step_x) & (straddles_y >= step_y))
+        key_parts.append(((lowest_column[members] + step_x) << 32) + lowest_row[members] + step_y)
+        target_parts.append(members)
+    keys = np.concatenate(key_parts)
+    order = np.argsort(keys)
+    starts = np.flatnonzero(run_starts(keys[order]))
+    patch_keys = keys[order[starts]]
+    # A negative row borrows from the column's bits, so the column is found by rounding.
+    columns = (patch_keys + (1 << 31)) >> 32
+    rows = patch_keys - (columns << 32)
+    return _Patches(
+        side=side,
+        centres=(np.column_stack([columns, rows]) + 0.5) * side,
+        starts=np.append(starts, len(keys)),
+        target_rows=np.concatenate(target_parts)[order],
+    )
 
 
 @compiled
 def _solve_patches(
     xy: Array,
-    membership: tuple[Array, Array, Array],
-    sites: _Layers,
-    depth: int,
+    patches: _Patches,
+    layers: JoinedLayers,
+    own_layer: int,
     model: LocalModel,
     at_sites: bool,
-    workspace: _Workspace,
-    out: Array,
+    pooling: PoolingWorkspace,
+    system: _System,
+    lapack: _LapackArguments,
+    out: _Blend,
 ) -> None:
-    (patches, starts, members), side = membership, _SIDE * sites.reaches[depth]
-    near, _, _, work, matrix, (letters, sizes, unit) = workspace
-    radii, weights, _, _ = terms = model.terms
-    total = 0.0
-    for weight in weights:
-        total += weight
-    at, one = np.int64(sizes.ctypes.data), np.int64(unit.ctypes.data)
-    left = np.int64(letters.ctypes.data)
-    no, turned, upper = left + 2, left + 3, left + 4
-    factor = np.int64(matrix.ctypes.data)
-    for p in range(len(patches)):
-        column = (patches[p] + (1 << 31)) >> 32
-        x, y = (column + 0.5) * side, (patches[p] - (column << 32) + 0.5) * side
-        n = _gather(x, y, sites, depth, workspace)
+    """Solve each patch of one layer, and add its weighted results to ``out``.
+
+    A target's right-hand side b holds its covariances with the sites, and its variance is the
+    sill less ‖L⁻¹b‖². With ``at_sites``, b is the indicator of the nearest site instead, and
+    ‖L⁻¹b‖² is then that site's precision.
+    """
+    side = patches.side
+    sill = 0.0
+    for level_weight in model.levels.weights:
+        sill += level_weight
+    for patch in range(len(patches.centres)):
+        centre_x, centre_y = patches.centres[patch, 0], patches.centres[patch, 1]
+        n = gather_neighbourhood(centre_x, centre_y, layers, own_layer, pooling, system.sites)
         if n == 0:
             continue
-        # A mean keeps part of each narrow component (see `windows.averaged`). Of a wide one it
-        # misses the value at the centroid by a little, which counts as noise.
-        noise = work[-2]
-        for i in range(n):
-            noise[i], spread = 1 / near[PRECISION, i], np.sqrt(near[SPREAD, i])
-            for j in range(len(radii)):
-                work[j, i], size = 1.0, spread / radii[j]
-                if size > NARROW:
-                    together = 1 / (1 + KERNEL_SHARPNESS * size * size)
-                    work[j, i] = np.sqrt(together + (1 - together) / near[COUNT, i])
-                else:
-                    noise[i] += CURVATURE * weights[j] * size * size * size
-        floor = NOISE_FLOOR * total
-        while floor < 100 * total:  # Rounding can spoil a factor; more noise mends it.
-            for i in range(n):
-                row = matrix[i * n :]
-                place = near[X, i], near[Y, i]
-                _covariances(*place, i, near, i + 1, work, terms, row)
-                row[i] += max(noise[i], floor)
-            sizes[0] = n
-            dpotrf(upper, at, factor, at, at + 8)
-            if sizes[2] == 0:
-                break
-            floor *= 10
-        right = matrix[n * n :]
-        for first in range(starts[p], starts[p + 1], _BATCH - 1):
-            count = min(_BATCH - 1, starts[p + 1] - first)
-            for i in range(n):
-                right[count * n + i] = near[VALUE, i]
-            for k in range(count):
-                row, place = right[k * n :], (xy[members[first + k], 0], xy[members[first + k], 1])
-                none = np.int64(-1)
-                _covariances(*place, none, near, n, work, terms, row)
+        _allow_for_averaging(system, n, model.levels)
+        _factor(system, n, model.levels, sill, lapack)
+        stop = patches.starts[patch + 1]
+        for first in range(patches.starts[patch], stop, _TARGETS_PER_SOLVE):
+            batch = patches.target_rows[first : min(first + _TARGETS_PER_SOLVE, stop)]
+            _solve_batch(xy, batch, system, n, model.levels, at_sites, lapack)
+            innovations = system.right_sides[len(batch) * n :]
+            for k in range(len(batch)):
+                target = batch[k]
+                x, y = xy[target, 0], xy[target, 1]
+                weight = ramp(x - centre_x, -side / 2, side / 2, side * model.blend)
+                weight *= ramp(y - centre_y, -side / 2, side / 2, side * model.blend)
+                whitened = system.right_sides[k * n : (k + 1) * n]
+                squared_norm = dot(whitened, whitened)
+                variance = max(sill - squared_norm, 0.0)
+                error_variance = 1 / squared_norm if at_sites else variance + model.smoothing
+                scale = _local_scale(x, y, side, error_variance, system, n, innovations, model)
                 if at_sites:
-                    closest = 0
-                    for i in range(n):
-                        row[i], closest = 0.0, i if work[-1, i] < work[-1, closest] else closest
-                    row[closest] = 1.0
-            sizes[1] = count + 1
-            dtrsm(left, upper, turned, no, at, at + 4, one, factor, at, factor + 8 * n * n, at)
-            innovations, expected = right[count * n :], work[-2]
+                    out.variance_or_precision[target] += weight * squared_norm
+                    out.coefficient[target] += weight * dot(whitened, innovations)
+                else:
+                    out.variance_or_precision[target] += weight * scale * variance
+                out.local_scale[target] += weight * scale
+                out.weight[target] += weight
+
+
+@compiled
+def _allow_for_averaging(system: _System, n: int, levels: LevelTable) -> None:
+    """Set the amplitudes and the noise of the first ``n`` sites, as `covariance.averaging` does.
+
+    A mean keeps only part of a level that is narrow beside its points. Of a wide level it misses
+    the value at the centroid by a little, which counts as noise.
+    """
+    sites = system.sites
+    for i in range(n):
+        system.noise[i] = 1 / sites.precision[i]
+        site_radius = np.sqrt(sites.mean_square_radius[i])
+        for level in range(len(levels.radii)):
+            size = site_radius / levels.radii[level]
+            if size > NARROW:
+                correlation = 1 / (1 + KERNEL_SHARPNESS * size * size)
+                variance_left = correlation + (1 - correlation) / sites.n_points[i]
+                system.amplitudes[level, i] = np.sqrt(variance_left)
+            else:
+                system.amplitudes[level, i] = 1.0
+                system.noise[i] += CURVATURE * levels.weights[level] * size * size * size
+
+
+@compiled
+def _factor(
+    system: _System, n: int, levels: LevelTable, sill: float, lapack: _LapackArguments
+) -> None:
+    """Assemble C for the first ``n`` sites, and replace it by its Cholesky factor L."""
+    # Fortran reads the rows as columns, so our lower triangle is its upper one.
+    upper = flags_in(lapack.letters).upper
+    lapack.order[0] = n
+    order = address(lapack.order)
+    # Rounding can spoil the factor. The least noise is then raised until the factor exists.
+    least_noise = NOISE_FLOOR * sill
+    while least_noise < 100 * sill:
+        for i in range(n):
+            row = system.factor[i * n :]
+            _covariances(system.sites.x[i], system.sites.y[i], i, system, i + 1, levels, row)
+            row[i] += max(system.noise[i], least_noise)
+        dpotrf(upper, order, address(system.factor), order, address(lapack.info))
+        if lapack.info[0] == 0:
+            break
+        least_noise *= 10
+    for i in range(n):
+        system.innovation_variances[i] = system.factor[i * n + i] ** 2
+
+
+@compiled
+def _solve_batch(
+    xy: Array,
+    batch: Array,
+    system: _System,
+    n: int,
+    levels: LevelTable,
+    at_sites: bool,
+    lapack: _LapackArguments,
+) -> None:
+    """Fill ``system.right_sides`` with L⁻¹b for each target of ``batch``, and then with L⁻¹y."""
+    not_a_site = np.int64(-1)
+    for k in range(len(batch)):
+        row = system.right_sides[k * n :]
+        _covariances(xy[batch[k], 0], xy[batch[k], 1], not_a_site, system, n, levels, row)
+        if at_sites:
+            nearest = 0
             for i in range(n):
-                expected[i] = matrix[i * n + i] ** 2
-            for k in range(count):
-                row, target = right[k * n :], members[first + k]
-                explained = dot(row[:n], row)
-                variance, place = max(total - explained, 0.0), (xy[target, 0], xy[target, 1])
-                error = 1 / explained if at_sites else variance + model.smoothing
-                misses = near[X, :n], near[Y, :n], innovations, expected
-                scale = _local_scale(*place, side, error, misses, model)
-                share = ramp(place[0] - x, -side / 2, side / 2, side * model.blend)
-                share *= ramp(place[1] - y, -side / 2, side / 2, side * model.blend)
-                out[0, target] += share * (explained if at_sites else scale * variance)
-                out[1, target] += share * scale
-                out[2, target] += share * dot(row[:n], innovations) if at_sites else 0.0
-                out[3, target] += share
+                row[i] = 0.0
+                if system.distances[i] < system.distances[nearest]:
+                    nearest = i
+            row[nearest] = 1.0
+    for i in range(n):
+        system.right_sides[len(batch) * n + i] = system.sites.value[i]
+    flags = flags_in(lapack.letters)
+    lapack.order[0] = n
+    lapack.n_right_sides[0] = len(batch) + 1
+    order = address(lapack.order)
+    dtrsm(
+        flags.left,
+        flags.upper,
+        flags.transpose,
+        flags.non_unit,
+        order,
+        address(lapack.n_right_sides),
+        address(lapack.one),
+        address(system.factor),
+        order,
+        address(system.right_sides),
+        order,
+    )
+
+
+@inlined
+def _covariances(
+    x: float, y: float, own_site: int, system: _System, n: int, levels: LevelTable, out: Array
+) -> None:
+    """Write the covariances between (x, y) and the first ``n`` sites to ``out``.
+
+    ``own_site`` is the number of the site at (x, y), and is negative if the place is a target.
+    """
+    distances = system.distances
+    for i in range(n):
+        distances[i] = np.sqrt((system.sites.x[i] - x) ** 2 + (system.sites.y[i] - y) ** 2)
+        out[i] = 0.0
+    for level in range(len(levels.radii)):
+        amplitudes = system.amplitudes[level]
+        scale = 1.0 / levels.radii[level]
+        weight = levels.weights[level] * (amplitudes[own_site] if own_site >= 0 else 1.0)
+        if levels.is_wendland:
+            for i in range(n):
+                out[i] += weight * amplitudes[i] * wendland(distances[i] * scale)
+        else:
+            for i in range(n):
+                correlation = look_up(levels.kernel, np.int64(0), distances[i] * scale)
+                out[i] += weight * amplitudes[i] * correlation
+
+
+@inlined
+def _local_scale(
+    x: float,
+    y: float,
+    side: float,
+    error_variance: float,
+    system: _System,
+    n: int,
+    innovations: Array,
+    model: LocalModel,
+) -> float:
+    """Estimate the factor by which the model's variances are to be multiplied at (x, y).
+
+    The ``innovations`` L⁻¹y are the standardised errors of predicting each site from those before
+    it. One counts for more if its site is near, and if its variance is close to ``error_variance``,
+    which is that of a prediction at (x, y). Their absolute values are averaged, because those
+    resist blunders. The last factor allows for the scale's own uncertainty, as Student's t does.
+    """
+    sum_of_deviations = model.prior_df * np.sqrt(model.prior_mean)
+    df = model.prior_df
+    for i in range(n):
+        squared_distance = (system.sites.x[i] - x) ** 2 + (system.sites.y[i] - y) ** 2
+        remoteness = 1 + _SCALE_DECAY * squared_distance / side**2
+        site_variance = system.innovation_variances[i]
+        denominator = ((error_variance + site_variance) * remoteness) ** 2
+        weight = 4 * error_variance * site_variance / denominator
+        # The mean absolute value of a normal variable is √(2/π) standard deviations.
+        sum_of_deviations += weight * abs(innovations[i]) * np.sqrt(np.pi / 2)
+        df += weight
+    return (sum_of_deviations / df) ** 2 * (1 + 3 / df)

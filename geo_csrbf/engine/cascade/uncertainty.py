@@ -17,7 +17,7 @@ from geo_csrbf.core.boxes import inside, touching
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.evaluation.blending import box_weight
 from geo_csrbf.core.evaluation.targets import Targets
-from geo_csrbf.core.kriging.patch_variances import Layer, patch_variances
+from geo_csrbf.core.kriging.patch_variances import Layer, patch_precisions, patch_variances
 from geo_csrbf.core.kriging.tile import Tile
 from geo_csrbf.core.linalg import envelope
 from geo_csrbf.core.points import Array
@@ -61,8 +61,7 @@ def site_precisions(spline: LocalSpline, sites: Targets) -> tuple[Array, Array, 
     fit, xy = spline.parameters, sites.xy
     if len(fit.stages) > 1:
         model = fit.variance.local(fit.stages[-1].covariance)
-        rows = patch_variances(_layers(spline, sites), model, xy, at_sites=True)
-        return rows[0], rows[1], rows[2]
+        return patch_precisions(_layers(spline, sites), model, xy)
     precision, scale = np.zeros((2, len(xy)))
     for chunk, t, tile in _tiles_near(spline, sites, fit.stages[-1].covariance):
         rows = np.flatnonzero(inside(xy, chunk.boxes[t]))
@@ -131,22 +130,23 @@ def _local_scale(
 def _layers(spline: LocalSpline, targets: Targets) -> list[Layer]:
     # One tile has few enough sites for every patch to see them all.
     fit, layers, whole = spline.parameters, [], spline.starts_with_one_tile
+    no_sites = Sites.of(np.empty((0, 2)), np.empty((0, 1)), np.empty(0))
     for k in reversed(range(len(fit.stages))):
         stage = fit.stages[k]
         reach = stage.covariance.radii[stage.first] * (_CELL_REACH if stage.cell else _POINT_REACH)
-        tables = [np.empty((0, 6))]
+        parts = [no_sites]
         for chunk in spline.chunks[k]:
             near = inside(
                 chunk.xy, targets.box, np.inf if whole and not k else _PATCH_MARGIN * reach
             )
             rows = np.flatnonzero(near & (chunk.owner >= 0))
             weight, value = chunk.weight[rows], chunk.original[rows] @ fit.column_mix
-            spread = chunk.spread[rows].astype(float) * stage.radius**2
-            columns = weight / fit.variance.smoothing, chunk.count[rows], spread, value
-            tables.append(np.column_stack([chunk.xy[rows], *columns]))
-        layers.append(Layer.of(np.concatenate(tables), reach))
+            spread = chunk.spread[rows].astype(float) * stage.radius**2 * weight
+            count, scatter = chunk.count[rows], np.zeros(len(rows))
+            parts.append(Sites(chunk.xy[rows], value[:, None], weight, count, scatter, spread))
+        layers.append(Layer.of(Sites.concatenate(parts), fit.variance.smoothing, reach))
     if not whole:
-        layers.append(Layer.of(np.empty((0, 6)), layers[-1].reach))
+        layers.append(Layer.of(no_sites, fit.variance.smoothing, layers[-1].reach))
     return layers
 
 

@@ -1,0 +1,88 @@
+"""Operations on straight segments. A segment is a row that begins with x0, y0, x1 and y1."""
+
+import numpy as np
+
+from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.points import Array
+
+_RUNS_SEEN_IN_FULL = 8
+"""A place is taken to be near about this many runs, for choosing their length."""
+_MIN_RUNS = 32
+"""A run is no longer than the segments' total length over this, so that few are near a place."""
+
+
+def lengths_of(segments: Array) -> Array:
+    x0, y0, x1, y1 = segments[:, :4].T
+    return np.hypot(x1 - x0, y1 - y0)
+
+
+@compiled
+def foot(segment: Array, x: float, y: float) -> tuple[float, float]:
+    """Return the vector to (x, y) from the place on the segment that is nearest to it."""
+    x0, y0, x1, y1 = segment[0], segment[1], segment[2], segment[3]
+    dx, dy = x1 - x0, y1 - y0
+    offset_x, offset_y = x - x0, y - y0
+    along = (offset_x * dx + offset_y * dy) / (dx * dx + dy * dy)
+    along = min(max(along, 0.0), 1.0)
+    return offset_x - along * dx, offset_y - along * dy
+
+
+def clipped(segments: Array, centre: Array, radius: float) -> Array:
+    """Return the parts of ``segments`` (n, 4 or more) that lie within a disc.
+
+    Ends inside the disc do not move, and any further columns are kept.
+    """
+    out = np.array(segments, dtype=float, order="C")
+    x, y = centre
+    return out[: _clip_in_place(out, x, y, radius)]
+
+
+@compiled
+def _clip_in_place(segments: Array, x: float, y: float, radius: float) -> int:
+    """Move the parts within the disc about (x, y) to the first rows, and return their number."""
+    n_kept = 0
+    for k in range(len(segments)):
+        x0, y0, x1, y1 = segments[k, 0], segments[k, 1], segments[k, 2], segments[k, 3]
+        dx, dy = x1 - x0, y1 - y0
+        squared_length = dx**2 + dy**2
+        # Positions run from 0 at the segment's start to 1 at its end. The circle cuts a chord
+        # from its line, whose middle is the position nearest to the centre.
+        middle = -((x0 - x) * dx + (y0 - y) * dy) / squared_length
+        start_excess = ((x0 - x) ** 2 + (y0 - y) ** 2 - radius**2) / squared_length
+        half_chord = np.sqrt(max(middle**2 - start_excess, 0.0))
+        enters = max(middle - half_chord, 0.0)
+        leaves = min(middle + half_chord, 1.0)
+        if leaves - enters > 1e-9:
+            for column in range(segments.shape[1]):
+                segments[n_kept, column] = segments[k, column]
+            if enters > 0:
+                segments[n_kept, 0], segments[n_kept, 1] = x0 + enters * dx, y0 + enters * dy
+            if leaves < 1:
+                segments[n_kept, 2], segments[n_kept, 3] = x0 + leaves * dx, y0 + leaves * dy
+            n_kept += 1
+    return n_kept
+
+
+def runs_of(segments: Array, owners: Array) -> tuple[Array, Array]:
+    """Group consecutive segments that join end to end, and have one owner, into short runs.
+
+    Return the row at which each run starts, followed by the number of segments; and each run's
+    length. A place visits every run, and the segments of the few runs that are near it. That work
+    is least if the number of runs is the square root of that few times the number of segments.
+    """
+    lengths = lengths_of(segments)
+    n_runs = max(np.sqrt(_RUNS_SEEN_IN_FULL * len(lengths)), _MIN_RUNS)
+    run_length = lengths.sum() / n_runs or 1.0
+    # A straight line has equal pieces, and rounding must not decide which run one of them is in.
+    run_length *= 1 - 1e-9
+    run_of_end = np.floor(lengths.cumsum() / run_length)
+    heads, tails = segments[:, 2:4], segments[:, :2]
+    starts_run = np.ones(len(segments) + 1, bool)
+    starts_run[1:-1] = (
+        (run_of_end[1:] != run_of_end[:-1])
+        | (owners[1:] != owners[:-1])
+        | (tails[1:] != heads[:-1]).any(axis=1)
+        | (lengths[:-1] > run_length)
+    )
+    starts = starts_run.nonzero()[0]
+    return starts, np.add.reduceat(lengths, starts[:-1])

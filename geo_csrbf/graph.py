@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import dask
 from dask.delayed import Delayed
@@ -19,6 +19,8 @@ from geo_csrbf.progress import active_client
 
 _FAN_IN = 8
 """Parts that one task of a reduction combines, and so holds in memory at once."""
+
+T = TypeVar("T")
 
 
 class _Call:
@@ -51,6 +53,8 @@ class Graph:
         """``task(f, a)(b)`` stands for ``f(a, b)``, run with BLAS at one thread.
 
         ``b`` may be a reference, a ``Delayed``, a `Deferred`, a list of those, or a constant.
+        If ``f`` or a constant refers to results that a cluster holds, those are fetched and sent
+        back as copies. To leave them where they are, pass their ``Delayed`` objects in ``b``.
         """
         call = _Call(function, constants)
         return lambda *given: self._add(call.__name__, Task, call, *map(self._argument, given))
@@ -124,6 +128,23 @@ def hold(parts: Sequence[Delayed], one_by_one: bool = False) -> list[Delayed]:
     if one_by_one:
         return on_cluster(parts, [part.persist() for part in parts])
     return on_cluster(parts, dask.persist(*parts, optimize_graph=False))
+
+
+class computed_property(Generic[T]):
+    """A ``cached_property`` without a lock, for a value whose computation waits for dask.
+
+    Python 3.11's holds one lock for all instances. A task that waits for that lock keeps its
+    thread, which the tasks of the lock's holder may need, and then neither can finish.
+    """
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self._function = function
+        self.__doc__ = function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self._function.__name__, self._function(instance))
 
 
 @contextmanager

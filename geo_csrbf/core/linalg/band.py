@@ -4,6 +4,8 @@ A band has shape (n, width + 1) and holds A[j + k, j] at [j, k], which is LAPACK
 storage seen from C. Inner loops index slices from zero, which lets them vectorise.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dtrtri
@@ -12,189 +14,254 @@ from geo_csrbf.core.compilation.simd import LANES, load, store
 from geo_csrbf.core.covariance.levels import Covariance, LevelTable, add_covariance, wendland_lanes
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.linalg import envelope
-from geo_csrbf.core.linalg.lapack import LETTERS, dgemm, dpotri, dsymm, dtrsm
+from geo_csrbf.core.linalg.lapack import LETTERS, address, dgemm, dpotri, dsymm, dtrsm, flags_in
 from geo_csrbf.core.points import Array
 
 _BLOCK = 32
-"""Columns of the inverse found at a time: enough for BLAS to run at speed, and still in cache."""
-_LONG_AXIS, _EVEN_BAND = 0.9, 1.6
-"""x serves as the axis if it spans this much of y, and its band is within this of an even one's."""
+"""The inverse is found this many columns at a time, which suits BLAS and still fits in cache."""
+_MIN_X_SPAN = 0.9
+"""x counts as the long axis if the points span at least this share of their span along y."""
+_MAX_EXCESS_WIDTH = 1.6
+"""Points count as evenly spread if their band is at most this many times that of even points."""
+_BYTES = 8
+"""Each number of a band takes this many bytes."""
 
 
 def reaches(xy: Array, axis: int, radius: float) -> Array:
-    """For points sorted along ``axis``, how many rows below each its last neighbour lies."""
+    """For points sorted along ``axis``, count the rows from each to its last neighbour.
+
+    A neighbour is a point within ``radius``. The largest of these reaches is the band's width.
+    """
     out = np.empty(len(xy), np.int64)
-    _reaches(xy, axis, radius, out)
+    _find_reaches(xy, axis, radius, out)
     return out
 
 
 @compiled
-def _reaches(xy: Array, axis: int, radius: float, out: Array) -> int:
-    end = widest = 0
+def _find_reaches(xy: Array, axis: int, radius: float, out: Array) -> int:
+    """Write the `reaches` to ``out``, and return the largest."""
+    last_in_strip = 0
+    widest = 0
     for j in range(len(xy)):
-        while end < len(xy) - 1 and xy[end + 1, axis] - xy[j, axis] < radius:
-            end += 1
-        i = end
+        while last_in_strip < len(xy) - 1 and xy[last_in_strip + 1, axis] - xy[j, axis] < radius:
+            last_in_strip += 1
+        i = last_in_strip
         while i > j and (xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2 >= radius**2:
             i -= 1
-        out[j], widest = i - j, max(widest, i - j)
+        out[j] = i - j
+        widest = max(widest, i - j)
     return widest
 
 
 @compiled
 def suits_x(xy: Array, radius: float, out: Array) -> bool:
-    """Whether the points are in the order of x, then y, and y could give no narrower band.
+    """Say whether the points are sorted by x and then y, and y could give no narrower band.
 
-    That holds if they are spread evenly along x, their long axis. ``out`` then has the `reaches`.
+    The latter holds if x is their long axis, and they are spread evenly along it. If the answer
+    is yes, ``out`` holds the `reaches`.
     """
-    low = high = xy[0, 1]
+    ymin = ymax = xy[0, 1]
     for i in range(1, len(xy)):
-        if xy[i, 0] < xy[i - 1, 0] or (xy[i, 0] == xy[i - 1, 0] and xy[i, 1] < xy[i - 1, 1]):
+        x, y = xy[i, 0], xy[i, 1]
+        previous_x, previous_y = xy[i - 1, 0], xy[i - 1, 1]
+        if x < previous_x or (x == previous_x and y < previous_y):
             return False
-        low, high = min(low, xy[i, 1]), max(high, xy[i, 1])
-    length = xy[-1, 0] - xy[0, 0]
-    if length < _LONG_AXIS * (high - low):
+        ymin = min(ymin, y)
+        ymax = max(ymax, y)
+    x_span = xy[-1, 0] - xy[0, 0]
+    if x_span < _MIN_X_SPAN * (ymax - ymin):
         return False
-    return _reaches(xy, np.int64(0), radius, out) * length < _EVEN_BAND * len(xy) * radius
+    # Evenly spread points would give a width of n · radius / span.
+    width = _find_reaches(xy, np.int64(0), radius, out)
+    return width * x_span < _MAX_EXCESS_WIDTH * len(xy) * radius
 
 
 def assemble(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
-    """The band of diag(scale) K diag(scale), for sorted points and their `reaches`."""
-    band = _filled(xy, scale, reach, covariance)
+    """Return the band of diag(scale) K diag(scale), for sorted points and their `reaches`."""
+    band = _padded_band(xy, scale, reach, covariance)
     return np.ascontiguousarray(band[: len(xy), : reach.max() + 1])
 
 
-def _filled(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
+def _padded_band(xy: Array, scale: Array, reach: Array, covariance: Covariance) -> Array:
+    """Return what `assemble` does, within the padding of `envelope.empty_band`."""
     band = envelope.empty_band(reach)
-    # The last vector of a column runs on into sites that are out of reach, or have no weight.
-    places = np.zeros((3, len(xy) + LANES))
-    places[:2, : len(xy)], places[2, : len(xy)] = xy.T, scale
-    _fill(places, reach, covariance.table, np.empty(band.shape[1]), band)
+    # The last vector of a column runs on into sites that are out of reach, or into this padding,
+    # whose scale is zero. Either way it stores zeros.
+    n = len(xy)
+    x, y, padded_scale = np.zeros((3, n + LANES))
+    x[:n], y[:n] = xy.T
+    padded_scale[:n] = scale
+    _fill(x, y, padded_scale, reach, covariance.table, np.empty(band.shape[1]), band)
     return band
 
 
 @compiled
-def _fill(places: Array, reach: Array, terms: LevelTable, distance: Array, band: Array) -> None:
-    radii, weights, _, is_wendland = terms
+def _fill(
+    x: Array, y: Array, scale: Array, reach: Array, levels: LevelTable, distance: Array, band: Array
+) -> None:
+    """Write the scaled covariances into a ``band`` of zeros. ``distance`` is room for a column."""
     for j in range(len(reach)):
         count = reach[j] + 1
-        x, y, s, column = places[0, j:], places[1, j:], places[2, j:], band[j]
-        x0, y0, s0 = x[0], y[0], s[0]
-        if is_wendland and len(radii) == 1:
-            scale, weight = 1.0 / radii[0], s0 * weights[0]
+        column = band[j]
+        xs, ys = x[j:], y[j:]
+        scales = scale[j:]
+        own_x, own_y = xs[0], ys[0]
+        own_scale = scales[0]
+        if levels.is_wendland and len(levels.radii) == 1:
+            inverse_radius = 1.0 / levels.radii[0]
+            weight = own_scale * levels.weights[0]
             for k in range(0, count, LANES):
-                own = wendland_lanes(load(x, k) - x0, load(y, k) - y0, scale, weight)
-                store(column, k, own * load(s, k))
+                dx, dy = load(xs, k) - own_x, load(ys, k) - own_y
+                store(column, k, wendland_lanes(dx, dy, inverse_radius, weight) * load(scales, k))
             continue
         for k in range(count):
-            distance[k] = np.sqrt((x[k] - x0) ** 2 + (y[k] - y0) ** 2)
-        add_covariance(distance, count, terms, column)
+            distance[k] = np.sqrt((xs[k] - own_x) ** 2 + (ys[k] - own_y) ** 2)
+        add_covariance(distance, count, levels, column)
         for k in range(count):
-            column[k] *= s0 * s[k]
+            column[k] *= own_scale * scales[k]
 
 
 def multiply(band: Array, right: Array) -> Array:
-    """A b for each row b of ``right`` (m, n)."""
+    """Return A b for each row b of ``right`` (m, n)."""
     return np.array([dsbmv(band.shape[1] - 1, 1.0, band.T, row, lower=1) for row in right])
 
 
 def factor(
     xy: Array, scale: Array, reach: Array, covariance: Covariance, shift: float
 ) -> envelope.Factor:
-    """The Cholesky factor of what `assemble` gives, plus ``shift`` on its diagonal."""
-    band = _filled(xy, scale, reach, covariance)
+    """Return the Cholesky factor of what `assemble` gives, plus ``shift`` on its diagonal."""
+    band = _padded_band(xy, scale, reach, covariance)
     band[: len(xy), 0] += shift
     return envelope.factor_in_place(band, reach)
 
 
-def block_rows(lower: Array, size: int) -> list[tuple[int, int, Array]]:
-    """The factor in the form that `whitened_squares` takes.
+class BlockRow(NamedTuple):
+    """One step of a forward substitution, which finds some consecutive entries of L⁻¹b."""
 
-    Each block row is (first column, first row, M), where the next part of L⁻¹b is M times the
-    parts already found from that column on, followed by the part of b.
-    """
-    n, rows = lower.shape
+    first_column: int
+    first_row: int
+    matrix: Array
+    """This multiplies the entries already found from ``first_column`` on, followed by the entries
+    of b from ``first_row`` on."""
+
+    @property
+    def stop_row(self) -> int:
+        return self.first_row + len(self.matrix)
+
+
+def block_rows(lower: Array, size: int) -> list[BlockRow]:
+    """Cut the band of a factor L into the blocks of ``size`` rows that `whitened_squares` takes."""
+    n, n_diagonals = lower.shape
     blocks = []
-    for start in range(0, n, size):
-        first, stop = max(start - rows + 1, 0), min(start + size, n)
-        columns = np.arange(first, stop)
-        below = np.arange(start, stop)[:, None] - columns
-        dense = np.where((below >= 0) & (below < rows), lower[columns, below.clip(0, rows - 1)], 0)
-        pivot = dtrtri(dense[:, start - first :], lower=True)[0]
-        blocks.append((first, start, np.hstack([-pivot @ dense[:, : start - first], pivot])))
+    for first_row in range(0, n, size):
+        first_column = max(first_row - n_diagonals + 1, 0)
+        stop = min(first_row + size, n)
+        columns = np.arange(first_column, stop)
+        diagonals = np.arange(first_row, stop)[:, None] - columns
+        in_band = (diagonals >= 0) & (diagonals < n_diagonals)
+        dense = np.where(in_band, lower[columns, diagonals.clip(0, n_diagonals - 1)], 0)
+        beside, triangle = np.hsplit(dense, [first_row - first_column])
+        inverted = dtrtri(triangle, lower=True)[0]
+        blocks.append(BlockRow(first_column, first_row, np.hstack([-inverted @ beside, inverted])))
     return blocks
 
 
-def whitened_squares(blocks: list[tuple[int, int, Array]], right: Array, offset: int) -> Array:
-    """‖L⁻¹b‖² for columns b that are ``right`` from row ``offset`` on, and zero elsewhere."""
-    x = np.zeros((blocks[-1][1] + len(blocks[-1][2]), right.shape[1]))
-    x[offset : offset + len(right)] = right
+def whitened_squares(blocks: list[BlockRow], right: Array, offset: int) -> Array:
+    """Return ‖L⁻¹b‖² for columns b that are ``right`` from row ``offset``, and zero elsewhere."""
+    solution = np.zeros((blocks[-1].stop_row, right.shape[1]))
+    solution[offset : offset + len(right)] = right
     total = np.zeros(right.shape[1])
-    for first, start, matrix in blocks:
-        stop = start + len(matrix)
+    for block in blocks:
+        stop = block.stop_row
+        # The solution is zero above the offset, so those rows and columns are skipped.
         if stop > offset:
-            lowest = max(first, offset)
-            x[start:stop] = part = matrix[:, lowest - first :] @ x[lowest:stop]
-            total += np.einsum("ij,ij->j", part, part)
+            first = max(block.first_column, offset)
+            found = block.matrix[:, first - block.first_column :] @ solution[first:stop]
+            solution[block.first_row : stop] = found
+            total += np.einsum("ij,ij->j", found, found)
     return total
 
 
+class _LapackArguments(NamedTuple):
+    """LAPACK takes every argument by address, so each of these numbers is an array of one."""
+
+    letters: Array
+    n_columns: Array
+    """The number of columns in the present block."""
+    n_below: Array
+    """The number of rows of the band that lie below the block."""
+    panel_stride: Array
+    out_stride: Array
+    info: Array
+    one: Array
+    minus_one: Array
+    zero: Array
+
+
 def inverse(lower: Array) -> Array:
-    """The band of (L Lᵀ)⁻¹, exactly.
+    """Return the band of (L Lᵀ)⁻¹, exactly, from the band of L.
 
     This is the recursion of Hutchinson and de Hoog (1985), a block of columns at a time.
     """
-    n, rows = lower.shape
-    out = np.zeros((n, rows + _BLOCK))
-    panel = np.empty((_BLOCK, _BLOCK + rows))
-    numbers = np.array([1.0, -1.0, 0.0])
-    _invert(lower, panel, np.empty(5, np.int32), numbers, LETTERS, out)
-    return out[:, :rows]
+    n, n_diagonals = lower.shape
+    out = np.zeros((n, n_diagonals + _BLOCK))
+    panel = np.empty((_BLOCK, _BLOCK + n_diagonals))
+    one, minus_one, zero = np.array([[1.0], [-1.0], [0.0]])
+    n_columns, n_below, panel_stride, out_stride, info = np.empty((5, 1), np.int32)
+    panel_stride[0] = panel.shape[1]
+    # With a leading dimension one short of its row length, a band reads as a full matrix.
+    out_stride[0] = out.shape[1] - 1
+    arguments = _LapackArguments(
+        LETTERS, n_columns, n_below, panel_stride, out_stride, info, one, minus_one, zero
+    )
+    _invert(lower, panel, arguments, out)
+    return out[:, :n_diagonals]
 
 
 @compiled
-def _invert(
-    lower: Array, panel: Array, sizes: Array, numbers: Array, letters: Array, out: Array
-) -> None:
-    # With a leading dimension one short of the row length, a band reads as a full matrix.
-    n, rows = lower.shape
-    at = np.int64(sizes.ctypes.data)
-    size, near, ld_panel, ld_out, info = at, at + 4, at + 8, at + 12, at + 16
-    one = np.int64(numbers.ctypes.data)
-    minus, zero = one + 8, one + 16
-    low = left = np.int64(letters.ctypes.data)
-    right, is_wendland, turned = low + 1, low + 2, low + 3
-    sizes[2], sizes[3] = panel.shape[1], out.shape[1] - 1
+def _invert(lower: Array, panel: Array, arguments: _LapackArguments, out: Array) -> None:
+    """Write the band of Z = (L Lᵀ)⁻¹ to ``out``, from the last block of columns to the first.
+
+    Index 1 stands for the block and index 2 for the rows below it, whose Z₂₂ is known. Then
+    M = L₂₁ L₁₁⁻¹, Z₂₁ = −Z₂₂ M and Z₁₁ = (L₁₁ L₁₁ᵀ)⁻¹ − Mᵀ Z₂₁. ``panel`` is room for a dense
+    copy of L₁₁ and L₂₁, which Z₁₁ and M overwrite.
+    """
+    n, n_diagonals = lower.shape
+    flags = flags_in(arguments.letters)
+    n_columns = address(arguments.n_columns)
+    n_below = address(arguments.n_below)
+    panel_stride = address(arguments.panel_stride)
+    out_stride = address(arguments.out_stride)
+    one = address(arguments.one)
+    minus_one = address(arguments.minus_one)
+    zero = address(arguments.zero)
     for stop in range(n, 0, -_BLOCK):
         start = max(stop - _BLOCK, 0)
-        sizes[0], sizes[1] = stop - start, min(rows - 1, n - stop)
-        for j in range(stop - start):
+        width = stop - start
+        arguments.n_columns[0] = width
+        arguments.n_below[0] = min(n_diagonals - 1, n - stop)
+        for j in range(width):
             for k in range(panel.shape[1]):
-                panel[j, k] = lower[start + j, k - j] if 0 <= k - j < rows else 0.0
-        l11 = np.int64(panel.ctypes.data)
-        l21 = l11 + 8 * (stop - start)
-        z11 = np.int64(out.ctypes.data) + 8 * start * out.shape[1]
-        z21 = z11 + 8 * (stop - start)
-        z22 = z11 + 8 * (stop - start) * out.shape[1]
-        # M = L₂₁ L₁₁⁻¹;  Z₂₁ = −Z₂₂ M;  Z₁₁ = (L₁₁ L₁₁ᵀ)⁻¹ − Mᵀ Z₂₁
-        dtrsm(right, low, is_wendland, is_wendland, near, size, one, l11, ld_panel, l21, ld_panel)
-        dsymm(left, low, near, size, minus, z22, ld_out, l21, ld_panel, zero, z21, ld_out)
-        dpotri(low, size, l11, ld_panel, info)
+                panel[j, k] = lower[start + j, k - j] if 0 <= k - j < n_diagonals else 0.0
+        l11 = address(panel)
+        l21 = l11 + _BYTES * width
+        z11 = address(out) + _BYTES * start * out.shape[1]
+        z21 = z11 + _BYTES * width
+        z22 = z11 + _BYTES * width * out.shape[1]
+        # Each call lists its options and sizes, and then each matrix with its leading dimension.
+        dtrsm(
+            flags.right, flags.lower, flags.no_transpose, flags.non_unit, n_below, n_columns,
+            one, l11, panel_stride, l21, panel_stride,
+        )  # fmt: skip
+        dsymm(
+            flags.left, flags.lower, n_below, n_columns,
+            minus_one, z22, out_stride, l21, panel_stride, zero, z21, out_stride,
+        )  # fmt: skip
+        dpotri(flags.lower, n_columns, l11, panel_stride, address(arguments.info))
         dgemm(
-            turned,
-            is_wendland,
-            size,
-            size,
-            near,
-            minus,
-            l21,
-            ld_panel,
-            z21,
-            ld_out,
-            one,
-            l11,
-            ld_panel,
-        )
-        for j in range(stop - start):
-            for k in range(stop - start - j):
+            flags.transpose, flags.no_transpose, n_columns, n_columns, n_below,
+            minus_one, l21, panel_stride, z21, out_stride, one, l11, panel_stride,
+        )  # fmt: skip
+        for j in range(width):
+            for k in range(width - j):
                 out[start + j, k] = panel[j, j + k]

@@ -5,54 +5,60 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dtrtri
 
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.linalg.lapack import LETTERS, dpotrf, dpotri
+from geo_csrbf.core.linalg.lapack import LETTERS, address, dpotrf, dpotri, flags_in
 from geo_csrbf.core.points import Array
 
 
 def factor(matrix: Array, diagonal: Array, floor: float) -> Array:
-    """The lower factor of ``matrix`` + diag(``diagonal``); the other triangle is not zeroed.
+    """Return the lower Cholesky factor of ``matrix`` + diag(``diagonal``).
 
-    The diagonal is at least ``floor``, which rises until rounding no longer spoils the factor.
+    The upper triangle is not zeroed. What is added to the diagonal is at least ``floor``, which is
+    raised tenfold until rounding no longer spoils the factor.
     """
+    sizes = np.empty(2, np.int32)
     while np.isfinite(floor):
-        lower, sizes = matrix.copy(), np.array([len(matrix), 0], np.int32)
+        lower = matrix.copy()
         lower.flat[:: len(lower) + 1] += np.maximum(diagonal, floor)
-        _factor(lower, sizes, LETTERS)
-        if not sizes[1]:
+        if _factor_in_place(lower, sizes, LETTERS):
             return lower
         floor = 10 * floor or 1e-300
     raise np.linalg.LinAlgError("the matrix is not positive definite")
 
 
 @compiled
-def _factor(matrix: Array, sizes: Array, letters: Array) -> None:
-    # Seen from Fortran, the lower triangle is the upper.
-    at, upper = np.int64(sizes.ctypes.data), np.int64(letters.ctypes.data) + 4
-    dpotrf(upper, at, np.int64(matrix.ctypes.data), at, at + 4)
+def _factor_in_place(matrix: Array, sizes: Array, letters: Array) -> bool:
+    """Factor the lower triangle, and return whether that succeeded. See `invert` for the rest."""
+    order, info = sizes[:1], sizes[1:]
+    order[0] = len(matrix)
+    # Fortran reads the rows as columns, so our lower triangle is its upper one.
+    dpotrf(flags_in(letters).upper, address(order), address(matrix), address(order), address(info))
+    return info[0] == 0
 
 
 def solve(lower: Array, right: Array) -> Array:
+    """Solve L Lᵀ x = ``right``, where L is what `factor` returned."""
     return cho_solve((lower.T, False), right, check_finite=False)
 
 
 def inverse_diagonal(lower: Array) -> Array:
+    """Return the diagonal of (L Lᵀ)⁻¹, where L is what `factor` returned."""
     return (np.triu(dtrtri(lower.T, lower=False)[0]) ** 2).sum(axis=1)
 
 
 @compiled
 def invert(matrix: Array, sizes: Array, letters: Array) -> float:
-    """In place, from the lower triangle. Returns log det, or infinity if there is no factor.
+    """Invert a symmetric matrix in place, reading only its lower triangle.
 
-    ``sizes`` is room for two 32-bit numbers, and ``letters`` is `LETTERS`.
+    Return the logarithm of its determinant, or infinity if it is not positive definite.
+    ``sizes`` is room for two 32-bit integers, and ``letters`` is `LETTERS`.
     """
-    sizes[0], log_det = len(matrix), 0.0
-    _factor(matrix, sizes, letters)
-    if sizes[1]:
+    if not _factor_in_place(matrix, sizes, letters):
         return np.inf
+    log_det = 0.0
     for i in range(len(matrix)):
         log_det += 2 * np.log(matrix[i, i])
-    at, upper = np.int64(sizes.ctypes.data), np.int64(letters.ctypes.data) + 4
-    dpotri(upper, at, np.int64(matrix.ctypes.data), at, at + 4)
+    order, info = sizes[:1], sizes[1:]
+    dpotri(flags_in(letters).upper, address(order), address(matrix), address(order), address(info))
     mirror(matrix)
     return log_det
 

@@ -3,6 +3,8 @@
 One factorisation at one λ then gives quadratic forms in (K + λI)⁻¹, and solves, for all λ near it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geo_csrbf.core.compilation.primitives import dot
@@ -12,72 +14,115 @@ from geo_csrbf.core.linalg.envelope import substitute
 from geo_csrbf.core.points import Array
 
 _STEPS = 6
-"""Enough for the criterion to within a percent, over a factor of 30 in λ either way."""
+"""This many steps give the criterion to within a percent, over a factor of 30 in λ either way."""
 
 
 class Krylov:
-    """The Lanczos process for M = (L Lᵀ)⁻¹ − removedᵀ removed, from each of some start vectors.
+    """The Lanczos process for M = (L Lᵀ)⁻¹ − RᵀR, run from each of several start vectors.
 
-    ``nodes`` and ``masses`` (starts, steps) are Gauss rules: sᵀf(M)s ≈ Σ mass·f(node) for a start
-    s. With the last one's nodes, the masses ``crossed`` give leftᵀf(M)s instead.
+    ``factor`` is L, ``removed`` (terms, n) is R, and ``starts`` is (starts, n).
+
+    The attributes ``nodes`` and ``masses``, both (starts, steps), are Gauss quadrature rules:
+    sᵀf(M)s ≈ Σ mass · f(node) for a start s and any smooth f. With the nodes of the last start s,
+    the masses in ``crossed`` give uᵀf(M)s instead, where u is the vector ``left``.
     """
 
     def __init__(self, factor: envelope.Factor, removed: Array, starts: Array, left: Array) -> None:
-        count, size = len(starts), factor.size
-        vectors = np.zeros((3, count, len(factor.band)))
-        vectors[0, :, :size] = starts
-        jacobi, lengths = np.zeros((count, _STEPS, _STEPS)), np.zeros(count)
-        overlaps, images = np.zeros(_STEPS), np.empty((count, _STEPS, size))
-        band = factor.band.ravel(), factor.ends, vectors[0].ravel()
-        _steps(
-            band,
-            envelope.padded(factor, removed),
-            left,
-            vectors,
-            (jacobi, lengths, overlaps, images),
+        n_starts = len(starts)
+        following, current, previous = np.zeros((3, n_starts, len(factor.band)))
+        following[:, : factor.size] = starts
+        found = _Recurrence(
+            tridiagonal=np.zeros((n_starts, _STEPS, _STEPS)),
+            start_norms=np.zeros(n_starts),
+            left_products=np.zeros(_STEPS),
+            solutions=np.empty((n_starts, _STEPS, factor.size)),
         )
-        self.nodes, self._rotation = np.linalg.eigh(jacobi)
-        self._first, self._images = self._rotation[:, 0] * lengths[:, None], images
-        self.masses = self._first**2
-        self.crossed = (overlaps @ self._rotation[-1]) * self._first[-1]
+        vectors = _Vectors(previous, current, following, following.ravel())
+        removed = envelope.padded(factor, removed)
+        _run_lanczos(factor.band.ravel(), factor.ends, removed, left, vectors, found)
+
+        self.nodes, self._eigenvectors = np.linalg.eigh(found.tridiagonal)
+        # These are the coordinates of each start in the basis of its Ritz vectors.
+        self._start_coordinates = self._eigenvectors[:, 0] * found.start_norms[:, None]
+        self._solutions = found.solutions
+        self.masses = self._start_coordinates**2
+        left_coordinates = found.left_products @ self._eigenvectors[-1]
+        self.crossed = left_coordinates * self._start_coordinates[-1]
 
     def solved(self, shift: float) -> Array:
-        """(L Lᵀ + shift·I)⁻¹ times each start, if nothing was removed. It is exact for no shift."""
-        mix = self._rotation @ (self._first / (1 + shift * self.nodes))[..., None]
-        return (mix.transpose(0, 2, 1) @ self._images)[:, 0]
+        """Return (L Lᵀ + shift · I)⁻¹s for each start s, provided that nothing was removed.
+
+        The result is exact if the shift is zero.
+        """
+        damped = self._start_coordinates / (1 + shift * self.nodes)
+        weights = self._eigenvectors @ damped[..., None]
+        return (weights.transpose(0, 2, 1) @ self._solutions)[:, 0]
+
+
+class _Vectors(NamedTuple):
+    """Three consecutive Lanczos vectors for each start, padded as `substitute` needs."""
+
+    previous: Array
+    current: Array
+    following: Array
+    """The next vectors, which are not yet normalised. At first they are the starts."""
+    following_flat: Array
+    """A flat view of ``following``."""
+
+
+class _Recurrence(NamedTuple):
+    """What the Lanczos steps find."""
+
+    tridiagonal: Array
+    """(starts, steps, steps): the lower triangle of M in the basis of the Lanczos vectors."""
+    start_norms: Array
+    left_products: Array
+    """The inner product of ``left`` with each Lanczos vector of the last start."""
+    solutions: Array
+    """(starts, steps, n): (L Lᵀ)⁻¹ times each Lanczos vector."""
 
 
 @compiled
-def _steps(band: tuple, removed: Array, left: Array, vectors: Array, out: tuple) -> None:
-    jacobi, lengths, overlaps, solved = out
-    images, currents, previous = vectors[0], vectors[1], vectors[2]
+def _run_lanczos(
+    flat_band: Array, ends: Array, removed: Array, left: Array, vectors: _Vectors, out: _Recurrence
+) -> None:
+    """Take the steps for all the starts together, so that each step reads the factor once."""
+    n_starts = len(vectors.current)
     for step in range(_STEPS):
-        for s in range(len(images)):
-            image, current, before = images[s], currents[s], previous[s]
-            length = np.sqrt(dot(image, image))
+        # Normalise each following vector, and make it the current one.
+        for start in range(n_starts):
+            previous = vectors.previous[start]
+            current = vectors.current[start]
+            following = vectors.following[start]
+            norm = np.sqrt(dot(following, following))
             if step == 0:
-                lengths[s] = length
-            elif length > 1e-9 * jacobi[s, step - 1, step - 1]:
-                jacobi[s, step, step - 1] = length
+                out.start_norms[start] = norm
+            elif norm > 1e-9 * out.tridiagonal[start, step - 1, step - 1]:
+                out.tridiagonal[start, step, step - 1] = norm
             else:
-                length = 0.0  # The Krylov space has closed, and would go on with rounding errors.
-            scale = 1 / length if length > 0 else 0.0
-            for i in range(len(image)):
-                before[i] = current[i]
-                current[i] = image[i] = image[i] * scale
-        overlaps[step] = dot(left, currents[-1])
-        substitute(*band)
-        for s in range(len(images)):
-            image, current, before = images[s], currents[s], previous[s]
-            kept = solved[s, step]
-            for i in range(len(kept)):
-                kept[i] = image[i]
+                norm = 0.0  # The Krylov space has closed, and would go on with rounding errors.
+            scale = 1 / norm if norm > 0 else 0.0
+            for i in range(len(following)):
+                previous[i] = current[i]
+                current[i] = following[i] = following[i] * scale
+        out.left_products[step] = dot(left, vectors.current[-1])
+
+        # Multiply by M, and orthogonalise against the last two vectors.
+        substitute(flat_band, ends, vectors.following_flat)
+        for start in range(n_starts):
+            previous = vectors.previous[start]
+            current = vectors.current[start]
+            following = vectors.following[start]
+            solution = out.solutions[start, step]
+            for i in range(len(solution)):
+                solution[i] = following[i]
             for k in range(len(removed)):
                 row = removed[k]
-                part = dot(row, current)
-                for i in range(len(image)):
-                    image[i] -= part * row[i]
-            diagonal, link = dot(image, current), jacobi[s, step, step - 1] if step else 0.0
-            jacobi[s, step, step] = diagonal
-            for i in range(len(image)):
-                image[i] -= diagonal * current[i] + link * before[i]
+                projection = dot(row, current)
+                for i in range(len(following)):
+                    following[i] -= projection * row[i]
+            diagonal = dot(following, current)
+            subdiagonal = out.tridiagonal[start, step, step - 1] if step else 0.0
+            out.tridiagonal[start, step, step] = diagonal
+            for i in range(len(following)):
+                following[i] -= diagonal * current[i] + subdiagonal * previous[i]

@@ -6,7 +6,7 @@ from geo_csrbf.core.points import Array
 
 @compiled
 def dot(a: Array, b: Array) -> float:
-    """The product of ``a`` with the first ``len(a)`` entries of ``b``."""
+    """Return the inner product of ``a`` with the first ``len(a)`` entries of ``b``."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -15,7 +15,10 @@ def dot(a: Array, b: Array) -> float:
 
 @compiled
 def bisect(keys: Array, low: int, high: int, key: float) -> int:
-    """The first row from ``low`` up to ``high`` whose sorted key is at least ``key``."""
+    """Return the first row from ``low`` up to ``high`` whose key is at least ``key``.
+
+    Those ``keys`` must be in ascending order. The result is ``high`` if there is no such row.
+    """
     while low < high:
         middle = (low + high) // 2
         if keys[middle] < key:

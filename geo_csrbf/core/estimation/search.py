@@ -1,4 +1,8 @@
-"""The search for the smoothing λ: scan widely, then refine where the criterion is lowest."""
+"""The search for the smoothing λ: scan widely, then refine where the criterion is lowest.
+
+An anchor is a λ at which a tile is factored. That one factor gives estimates of the tile's
+statistics on a whole grid of λ around the anchor.
+"""
 
 from __future__ import annotations
 
@@ -13,123 +17,153 @@ from geo_csrbf.core.kriging.tile import TRUSTED, Tile
 from geo_csrbf.core.points import Array
 
 LOG_OFFSETS = np.linspace(-3.5, 3.5, 29)
-"""Offsets in log λ that one factorisation serves."""
+"""The grid around an anchor has these offsets in log λ, which span a factor of 33 either way."""
 _AT_BOUND = 1.3
 """A λ within this factor of a limit, about one step of `LOG_OFFSETS`, has run into it."""
-_MOVES = 4
-"""Times a search may start afresh from the end of its range; together they span 10⁶ in λ."""
-_SWITCHED_OFF, _EXCESS_NOISE, _CLEAR_GAIN = 10, 1.2, 0.1
-"""For `Search.rescue`: λ over the level's variance, residual variance over the noise's, and the
-gain in the criterion for each site. All three are beyond what chance gives a well-fitted tile."""
+_MAX_MOVES = 4
+"""A search may move its anchor this many times, which lets it travel a factor of 10⁶ in λ."""
+_GRID_INTERIOR = 0.85
+"""A minimum is accepted within this share of the grid's half width. Beyond, it may lie outside."""
+_SWITCHED_OFF = 10
+"""A level counts as switched off if λ is this many times its variance at a site of mean weight."""
+_EXCESS_VARIANCE = 1.2
+"""Residuals hold more than noise if their variance is this many times the noise's, which is more
+than chance gives a well-fitted tile."""
+_CLEAR_GAIN = 0.1
+"""A rescue must lower the criterion by this much for each site, which chance would not do."""
 
 
 @dataclass(frozen=True)
 class Search:
+    """A criterion, and the range and the prior within which it chooses λ."""
+
     criterion: str
     start: float
     """The pooled estimate of λ."""
     low: float
     high: float
     prior_sd: float = np.inf
-    """Standard deviation of log λ about ``start``, which shrinks poorly determined tiles."""
+    """The standard deviation of log λ about ``start``, which shrinks poorly determined tiles."""
     noise_variance: float = 1.0
     rescues: bool = True
-    """See `rescue`. Beside a jump, much more than noise is left whatever λ is."""
+    """Whether `rescue` may act. Beside a jump it must not, since no λ leaves only noise there."""
 
     def scores(self, smoothing: Array, figures: FitStatistics) -> Array:
-        prior = (np.log(smoothing / self.start) / self.prior_sd) ** 2
-        return score(self.criterion, figures, self.noise_variance) + prior
+        """Return the criterion plus the prior's penalty, given the statistics at each λ."""
+        penalty = (np.log(smoothing / self.start) / self.prior_sd) ** 2
+        return score(self.criterion, figures, self.noise_variance) + penalty
 
     def at_bound(self, smoothing: float) -> bool:
         return not self.low * _AT_BOUND < smoothing < self.high / _AT_BOUND
 
     def best(self, smoothing: Array, figures: FitStatistics) -> float:
-        """The lowest point of the criterion on a geometric grid, refined by a parabola."""
+        """Return the λ with the lowest score on a geometric grid, refined by a parabola."""
         scores = self.scores(smoothing, figures)
-        k = int(np.argmin(scores))
-        best = smoothing[k]
-        if 0 < k < len(scores) - 1:
-            before, here, after = scores[k - 1 : k + 2]
-            shift = 0.5 * (before - after) / (before - 2 * here + after + 1e-300)
-            best *= (smoothing[1] / smoothing[0]) ** shift
+        lowest = int(np.argmin(scores))
+        best = smoothing[lowest]
+        if 0 < lowest < len(scores) - 1:
+            before, here, after = scores[lowest - 1 : lowest + 2]
+            grid_steps = 0.5 * (before - after) / (before - 2 * here + after + 1e-300)
+            best *= (smoothing[1] / smoothing[0]) ** grid_steps
         return float(np.clip(best, self.low, self.high))
 
     def refine(self, tiles: Sequence[Tile]) -> tuple[float, FitStatistics]:
-        """Descend from ``start`` to the tiles' common λ; also their statistics about ``start``."""
+        """Descend from ``start`` to the nearest minimum of the tiles' pooled criterion.
+
+        Return that λ, and the tiles' statistics on the grid around ``start``.
+        """
         best = self.start
-        at_start = figures = pooled_statistics(tiles, best)
-        for _ in range(_MOVES):
-            anchor, best = best, self.best(best * np.exp(LOG_OFFSETS), figures)
-            if abs(np.log(best / anchor)) < 0.85 * LOG_OFFSETS[-1] or self.at_bound(best):
+        around_start = statistics = pooled_statistics(tiles, best)
+        for _ in range(_MAX_MOVES):
+            anchor = best
+            best = self.best(anchor * np.exp(LOG_OFFSETS), statistics)
+            is_interior = abs(np.log(best / anchor)) < _GRID_INTERIOR * LOG_OFFSETS[-1]
+            if is_interior or self.at_bound(best):
                 break
-            figures = pooled_statistics(tiles, best)
-        return best, at_start
+            statistics = pooled_statistics(tiles, best)
+        return best, around_start
 
     def scan(self, tiles: Sequence[Tile]) -> tuple[Search, Array, FitStatistics]:
-        """Move ``start`` to the lowest of all minima; also the λ scanned and their figures."""
-        steps = np.arange(
-            np.log(self.low) + LOG_OFFSETS[-1],
-            np.log(self.high) + LOG_OFFSETS[-1],
-            np.ptp(LOG_OFFSETS),
+        """Scan the whole range, since the criterion may have several minima.
+
+        Return a search that starts at the lowest of them, every λ scanned, and their statistics.
+        """
+        half_width = LOG_OFFSETS[-1]
+        log_anchors = np.arange(
+            np.log(self.low) + half_width, np.log(self.high) + half_width, 2 * half_width
         )
-        anchors = np.exp(steps)
+        anchors = np.exp(log_anchors)
+        # Each grid ends where the next begins, so its last λ is dropped.
         smoothing = np.outer(anchors, np.exp(LOG_OFFSETS[:-1])).ravel()
         parts = [np.array(pooled_statistics(tiles, anchor))[:, :-1] for anchor in anchors]
-        inside = smoothing <= self.high
-        smoothing, figures = smoothing[inside], FitStatistics(*np.hstack(parts)[:, inside])
-        start = replace(self, start=self.best(smoothing, figures)).refine(tiles)[0]
-        return replace(self, start=start), smoothing, figures
+        in_range = smoothing <= self.high
+        smoothing = smoothing[in_range]
+        statistics = FitStatistics(*np.hstack(parts)[:, in_range])
+        start, _ = replace(self, start=self.best(smoothing, statistics)).refine(tiles)
+        return replace(self, start=start), smoothing, statistics
 
     def rescue(self, tile: Tile, smoothing: float, at_start: FitStatistics) -> float:
-        """A far smaller λ, if the level is all but switched off and much more than noise is left.
+        """Return a far smaller λ if the level is switched off, yet more than noise is left.
 
-        On smooth data the likelihood gives the finest level no weight, yet it may have to mend
+        Otherwise return ``smoothing``. ``at_start`` holds the statistics that `refine` gave.
+
+        On smooth data the likelihood gives the finest level no weight, yet it may have to restore
         what the cells averaged away, such as the slope across a narrow strip. The criterion is
-        level around so large a λ, and gives no hint of that.
+        flat around so large a λ, and gives no hint of that.
         """
         if not self.rescues:
             return smoothing
-        here = _at_anchor(at_start)
-        active, expected = tile.sill * tile.sites.weight.mean(), self.noise_variance * here.trace
-        if smoothing < _SWITCHED_OFF * active or not here.rss > _EXCESS_NOISE * expected > 0:
+        current = _at_anchor(at_start)
+        level_variance = tile.sill * tile.sites.weight.mean()
+        noise_rss = self.noise_variance * current.trace
+        leaves_signal = current.rss > _EXCESS_VARIANCE * noise_rss > 0
+        if smoothing < _SWITCHED_OFF * level_variance or not leaves_signal:
             return smoothing
-        free = replace(self, start=active, prior_sd=np.inf)
-        candidate = free.refine([tile])[0]
-        there = _at_anchor(pooled_statistics([tile], candidate))
-        gain = free.scores(np.array(smoothing), here) - free.scores(np.array(candidate), there)
-        return candidate if gain > _CLEAR_GAIN * (here.n + 100) else smoothing
+        without_prior = replace(self, start=level_variance, prior_sd=np.inf)
+        candidate, _ = without_prior.refine([tile])
+        at_candidate = _at_anchor(pooled_statistics([tile], candidate))
+        current_score = without_prior.scores(np.array(smoothing), current)
+        candidate_score = without_prior.scores(np.array(candidate), at_candidate)
+        # The hundred further sites make a small tile show more than its share of the gain.
+        is_clearly_better = current_score - candidate_score > _CLEAR_GAIN * (current.n + 100)
+        return candidate if is_clearly_better else smoothing
 
     def checked(self, tile: Tile, smoothing: float, at_start: FitStatistics) -> float:
-        """``smoothing``, unless the criterion there turns out to be worse than at the start.
+        """Return ``smoothing``, or ``start`` if the criterion turns out to be better there.
 
-        The search extrapolates from factorisations elsewhere, which rounding or a few wild sites
-        can mislead. At its own anchor a quadrature is exact, but for the probes.
+        The search extrapolates from factors at other λ, which rounding or a few wild sites can
+        mislead. At its own anchor a quadrature is exact, but for the random estimate of the trace.
         """
         if abs(np.log(smoothing / self.start)) < TRUSTED:
             return smoothing
-        there = _at_anchor(pooled_statistics([tile], smoothing))
-        start = score(self.criterion, _at_anchor(at_start), self.noise_variance)
-        sound = there.trace > 0 and score(self.criterion, there, self.noise_variance) <= start
-        return smoothing if sound else self.start
+        chosen = _at_anchor(pooled_statistics([tile], smoothing))
+        start_score = score(self.criterion, _at_anchor(at_start), self.noise_variance)
+        if chosen.trace > 0 and score(self.criterion, chosen, self.noise_variance) <= start_score:
+            return smoothing
+        return self.start
 
     def polish(self, tile: Tile, smoothing: float) -> float:
-        """The minimum of the exact criterion near ``smoothing``, which came from estimates."""
+        """Return the minimum of the exact criterion near ``smoothing``, which is an estimate."""
 
-        def exact(log: float) -> float:
-            return float(self.scores(np.exp(log), tile.figures(np.exp(log))))
+        def exact_score(log_smoothing: float) -> float:
+            trial = np.exp(log_smoothing)
+            return float(self.scores(trial, tile.figures(trial)))
 
         limits = np.log([self.low, self.high])
-        for _ in range(_MOVES):
-            bounds = np.clip(np.log(smoothing) + np.array([-2.0, 2.0]), *limits)
-            found = scipy.optimize.minimize_scalar(exact, bounds=bounds, options={"xatol": 5e-3}).x
-            smoothing = float(np.exp(found))
-            if np.abs(found - bounds).min() > 0.05 or self.at_bound(smoothing):
+        for _ in range(_MAX_MOVES):
+            bracket = np.clip(np.log(smoothing) + np.array([-2.0, 2.0]), *limits)
+            log_best = scipy.optimize.minimize_scalar(
+                exact_score, bounds=bracket, options={"xatol": 5e-3}
+            ).x
+            smoothing = float(np.exp(log_best))
+            is_interior = np.abs(log_best - bracket).min() > 0.05
+            if is_interior or self.at_bound(smoothing):
                 break
         return smoothing
 
 
 def pooled_statistics(tiles: Sequence[Tile], anchor: float) -> FitStatistics:
-    """The tiles' figures on `LOG_OFFSETS` about ``anchor``, summed."""
+    """Sum the tiles' statistics at each λ of the grid around ``anchor``."""
     smoothing = anchor * np.exp(LOG_OFFSETS)
     return FitStatistics(
         *np.sum([tile.quadrature(anchor).figures(smoothing) for tile in tiles], axis=0)
@@ -137,4 +171,5 @@ def pooled_statistics(tiles: Sequence[Tile], anchor: float) -> FitStatistics:
 
 
 def _at_anchor(statistics: FitStatistics) -> FitStatistics:
+    """Pick the statistics at the middle of a grid, which is its anchor."""
     return FitStatistics(*np.array(statistics)[:, len(LOG_OFFSETS) // 2])

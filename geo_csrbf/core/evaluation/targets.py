@@ -1,5 +1,7 @@
 """Places to evaluate at, packed into compact groups that fill the vector lanes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geo_csrbf.core.boxes import bounds_of
@@ -7,70 +9,119 @@ from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 
 _GROUP = 32
-"""Places in a group: several vector registers' worth, yet compact enough to share centres."""
-_RANKS_A_STRIP = 16
-"""Places are sorted to a sixteenth of a group's side. The grouping affects speed alone."""
+"""A group has this many places, which fill several vectors and still share most of their sites."""
+_BUCKETS_PER_GROUP = 16
+"""Places are sorted only into this many buckets to a group's side, since the grouping affects
+nothing but speed."""
 
 
 class Targets:
-    """The places are cut into strips of equal counts along x, and each strip into groups."""
+    """The places are cut into strips of equal counts along x, and each strip into groups along y.
+
+    ``x`` and ``y`` are (groups, places in a group). The last place is repeated to fill them.
+    """
 
     def __init__(self, xy: Array) -> None:
-        self.xy, groups = xy, -(-len(xy) // _GROUP)
+        self.xy = xy
         self.box = np.array(bounds_of(xy))
-        sides = self.box[2:] - self.box[:2] + 1e-150
-        per_strip = max(int(np.sqrt(groups * min(sides[1] / sides[0], groups))), 1)
-        ranks = _RANKS_A_STRIP * np.array([groups // per_strip + 1, per_strip])
-        self._order, spare = np.empty((2, len(xy)), np.int64)
-        self.x, self.y = np.empty((2, groups, _GROUP))
-        self.edges = np.empty((4, groups))
+        xmin, ymin, xmax, ymax = self.box.tolist()
+        width = xmax - xmin + 1e-150
+        height = ymax - ymin + 1e-150
+        # This many groups to a strip make the groups about square.
+        n_groups = -(-len(xy) // _GROUP)
+        groups_per_strip = max(int(np.sqrt(n_groups * min(height / width, n_groups))), 1)
+        n_along_x = _BUCKETS_PER_GROUP * (n_groups // groups_per_strip + 1)
+        n_along_y = _BUCKETS_PER_GROUP * groups_per_strip
+
+        self._order, order_by_x = np.empty((2, len(xy)), np.int64)
+        self.x, self.y = np.empty((2, n_groups, _GROUP))
+        self.edges = np.empty((4, n_groups))
         """(4, groups): xmin, ymin, xmax and ymax of each group."""
-        work = spare, np.empty(ranks.max() + 2, np.int64)
-        scales = np.array([self.box[:2], ranks / sides, ranks])
-        packed = self._order, self.x.ravel(), self.y.ravel(), self.edges
-        _pack(np.ascontiguousarray(xy, float), scales, per_strip * _GROUP, work, packed)
+        places = np.ascontiguousarray(xy, float)
+        _sort_into_strips(
+            places,
+            _Buckets(xmin, n_along_x / width, n_along_x),
+            _Buckets(ymin, n_along_y / height, n_along_y),
+            groups_per_strip * _GROUP,
+            np.empty(max(n_along_x, n_along_y) + 2, np.int64),
+            order_by_x,
+            self._order,
+        )
+        _fill_groups(places, self._order, self.x, self.y, self.edges)
 
     def zeros(self, rows: int) -> Array:
+        """Return room for this many packed results at each place."""
         return np.zeros((rows, *self.x.shape))
 
     def unpack(self, packed: Array) -> Array:
-        """(rows, groups, lanes) back to (rows, n) in the order given."""
+        """Turn results shaped like `zeros` into (rows, n), with the places in the order given."""
         out = np.empty((len(packed), len(self.xy)))
         for row, values in zip(out, packed, strict=True):
             row[self._order] = values.ravel()[: len(self.xy)]
         return out
 
 
+class _Buckets(NamedTuple):
+    """Equal intervals of one coordinate, for a counting sort."""
+
+    low: float
+    per_unit: float
+    last: int
+    """The number of the last bucket, which holds the highest coordinate."""
+
+
 @compiled
-def _pack(xy: Array, scales: Array, per_strip: int, work: tuple, packed: tuple) -> None:
-    (spare, counts), (order, x, y, edges), n = work, packed, len(xy)
-    for i in range(n):
+def _sort_into_strips(
+    xy: Array,
+    along_x: _Buckets,
+    along_y: _Buckets,
+    strip_size: int,
+    counts: Array,
+    order_by_x: Array,
+    order: Array,
+) -> None:
+    """Write to ``order`` the rows of ``xy`` sorted by x, and then by y within each strip.
+
+    ``counts`` and ``order_by_x`` are room to work in.
+    """
+    for i in range(len(xy)):
         order[i] = i
-    _sort(xy[:, 0], scales[:, 0], order, counts, spare)
-    for start in range(0, n, per_strip):
-        strip = slice(start, start + per_strip)
-        _sort(xy[:, 1], scales[:, 1], spare[strip], counts, order[strip])
-    for group in range(edges.shape[1]):
-        xmin, ymin, xmax, ymax = np.inf, np.inf, -np.inf, -np.inf
-        for i in range(group * _GROUP, (group + 1) * _GROUP):
-            row = order[min(i, n - 1)]  # The last place fills up the last group.
-            x[i], y[i] = xy[row, 0], xy[row, 1]
-            xmin, ymin = min(xmin, x[i]), min(ymin, y[i])
-            xmax, ymax = max(xmax, x[i]), max(ymax, y[i])
-        edges[0, group], edges[1, group], edges[2, group], edges[3, group] = xmin, ymin, xmax, ymax
+    _counting_sort(xy[:, 0], along_x, order, counts, order_by_x)
+    for start in range(0, len(xy), strip_size):
+        strip = slice(start, start + strip_size)
+        _counting_sort(xy[:, 1], along_y, order_by_x[strip], counts, order[strip])
 
 
 @compiled
-def _sort(coordinate: Array, scale: Array, rows: Array, counts: Array, out: Array) -> None:
-    """A counting sort of ``rows``. ``scale`` is the lowest value, ranks to a unit, and ranks."""
-    low, factor, last = scale[0], scale[1], np.uint64(scale[2])
-    for rank in range(np.int64(last) + 2):
-        counts[rank] = 0
+def _counting_sort(
+    coordinate: Array, buckets: _Buckets, rows: Array, counts: Array, out: Array
+) -> None:
+    """Write ``rows`` to ``out`` in the order of their buckets. ``counts`` is room to work in."""
+    last = np.uint64(buckets.last)
+    for k in range(buckets.last + 2):
+        counts[k] = 0
     for row in rows:
-        counts[min(np.uint64((coordinate[row] - low) * factor), last) + np.uint64(1)] += 1
-    for rank in range(np.int64(last)):
-        counts[rank + 1] += counts[rank]
+        bucket = min(np.uint64((coordinate[row] - buckets.low) * buckets.per_unit), last)
+        counts[bucket + np.uint64(1)] += 1
+    # The running sum turns each count into the position at which the next bucket starts.
+    for k in range(buckets.last):
+        counts[k + 1] += counts[k]
     for row in rows:
-        own = min(np.uint64((coordinate[row] - low) * factor), last)
-        out[counts[own]] = row
-        counts[own] += 1
+        bucket = min(np.uint64((coordinate[row] - buckets.low) * buckets.per_unit), last)
+        out[counts[bucket]] = row
+        counts[bucket] += 1
+
+
+@compiled
+def _fill_groups(xy: Array, order: Array, x: Array, y: Array, edges: Array) -> None:
+    """Copy the places to ``x`` and ``y`` in this ``order``, and each group's box to ``edges``."""
+    for group in range(len(x)):
+        xmin = ymin = np.inf
+        xmax = ymax = -np.inf
+        for lane in range(_GROUP):
+            row = order[min(group * _GROUP + lane, len(xy) - 1)]
+            own_x, own_y = xy[row, 0], xy[row, 1]
+            x[group, lane], y[group, lane] = own_x, own_y
+            xmin, ymin = min(xmin, own_x), min(ymin, own_y)
+            xmax, ymax = max(xmax, own_x), max(ymax, own_y)
+        edges[0, group], edges[1, group], edges[2, group], edges[3, group] = xmin, ymin, xmax, ymax

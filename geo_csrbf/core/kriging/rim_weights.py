@@ -14,46 +14,55 @@ from geo_csrbf.core.evaluation.targets import Targets
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import cell_keys
 
-_STEPS = 13
-"""Further steps no longer change how gaps are filled."""
-_LEAST = 1e-3
+_N_UPDATES = 13
+"""The weights on a rim are updated this many times. More no longer change how gaps are filled."""
+_MIN_SHARE = 1e-3
 """No site falls below this share of its first weight, so that every cell keeps a mean."""
 
 
 def rim_weights(xy: Array, noise: Array, covariance: Covariance, box: Box) -> Array:
-    """Positive b with (K + diag(noise)) b ≈ K(0), within ``box``, for sites sorted by x.
+    """Return positive weights b for which (K + diag(``noise``)) b is close to the sill everywhere.
+
+    The sites ``xy`` are sorted by x, and only the weights of those within ``box`` are reliable.
 
     The exact solution swings below zero behind a rim, which a mean cannot use. Multiplicative
     updates stay positive, and Nesterov's momentum brings them close in a dozen steps.
     """
     sill = sum(covariance.weights)
-    tile = EVERYWHERE[None], np.zeros(1, np.int8), np.array([0, len(xy)])
+    # The product of K with the weights is an expansion of one unbounded tile, sorted along x.
+    tile_boxes = EVERYWHERE[None]
+    sort_axes = np.zeros(1, np.int8)
+    tile_starts = np.array([0, len(xy)])
+    tile_rows = np.arange(len(xy), dtype=np.int32)
 
-    def update(weights: Array, rows: Array, targets: Targets) -> Array:
+    def updated(weights: Array, rows: Array, targets: Targets) -> Array:
+        """Scale the weights of these ``rows`` by the sill over their entries of the product."""
         product = targets.zeros(1)
-        expansion = Expansion(xy, *tile, np.arange(len(xy), dtype=np.int32), weights[None])
+        expansion = Expansion(xy, tile_boxes, sort_axes, tile_starts, tile_rows, weights[None])
         expansion.add(np.ones(1), covariance, 1.0, targets, product)
         return weights[rows] * sill / (targets.unpack(product)[0] + (noise * weights)[rows])
 
-    weights = update(sill / (sill + noise), np.arange(len(xy)), Targets(xy))
-    # Among evenly spread sites that first step is all there is to do.
+    weights = updated(sill / (sill + noise), np.arange(len(xy)), Targets(xy))
+    # That one update is enough among evenly spread sites, so only those near a gap get more.
     rim = _near_gaps(xy, covariance.radius / 3)
     rim = rim[inside(xy[rim], box, covariance.radius / 2)]
     if not len(rim):
         return weights
     targets = Targets(xy[rim])
     previous = latest = weights[rim]
-    least = _LEAST * latest
-    for step in range(_STEPS):
-        weights[rim] = latest * (latest / previous) ** (step / (step + 3))
-        previous, latest = latest, np.maximum(update(weights, rim, targets), least)
+    floor = _MIN_SHARE * latest
+    for step in range(_N_UPDATES):
+        momentum = step / (step + 3)
+        weights[rim] = latest * (latest / previous) ** momentum
+        previous = latest
+        latest = np.maximum(updated(weights, rim, targets), floor)
     weights[rim] = latest
     return weights
 
 
 def _near_gaps(xy: Array, side: float) -> Array:
-    """Rows of the sites whose square of this side has an empty one next to it."""
-    squares, where = np.unique(cell_keys(xy, side), return_inverse=True)
-    around = squares[:, None] + [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
-    held = squares.take(np.searchsorted(squares, around), mode="clip") == around
-    return np.flatnonzero(~held.all(axis=1)[where])
+    """Return the rows of the sites whose square, of this side, has an empty one next to it."""
+    occupied, square_of_site = np.unique(cell_keys(xy, side), return_inverse=True)
+    neighbours = occupied[:, None] + [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    is_occupied = occupied.take(np.searchsorted(occupied, neighbours), mode="clip") == neighbours
+    return np.flatnonzero(~is_occupied.all(axis=1)[square_of_site])

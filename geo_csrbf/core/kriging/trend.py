@@ -8,72 +8,92 @@ import numpy as np
 
 from geo_csrbf.core.points import Array, from_origin
 
-_THIN = 1e-3
-"""Points narrower than this share of their length lie on a line: a slope across it is noise."""
+_MIN_ASPECT = 1e-3
+"""Points narrower than this share of their length count as collinear, since a slope across them
+would be noise."""
+_DERIVATIVE_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+"""These are the orders along the two axes of the value, dx, dy, dxx, dxy and dyy."""
 
 
 @dataclass(frozen=True)
 class Trend:
+    """The monomials of a trend, in coordinates (u, v) in which the points have unit covariance."""
+
     centre: Array
     axes: Array
-    """(2, 2) from centred to whitened coordinates; a row is zero if the points do not span it."""
+    """(2, 2): the map from centred coordinates to (u, v). An axis with no spread has a zero row."""
     powers: Array
-    """(terms, 2) exponents of the whitened coordinates."""
+    """(terms, 2): the exponents of u and v in each monomial."""
 
     @classmethod
     def about(cls, centre: Array, scatter: Array, degree: int | None) -> Trend:
-        """For points with this centroid and covariance matrix."""
-        variances, vectors = np.linalg.eigh(scatter)
-        spanned = variances > _THIN**2 * variances[1]
-        axes = (vectors / np.sqrt(np.where(spanned, variances, np.inf))).T
+        """Make the trend of this degree for points with this centroid and covariance matrix.
+
+        A degree of None gives no terms. Terms along an axis with no spread are left out.
+        """
+        variances, directions = np.linalg.eigh(scatter)
+        spanned = variances > _MIN_ASPECT**2 * variances[-1]
+        axes = (directions / np.sqrt(np.where(spanned, variances, np.inf))).T
+        spans_u, spans_v = spanned
         powers = [
-            (i, total - i)
+            (u_power, total - u_power)
             for total in range(0 if degree is None else degree + 1)
-            for i in range(total + 1)
-            if (spanned[0] or i == 0) and (spanned[1] or i == total)
+            for u_power in range(total + 1)
+            if (spans_u or u_power == 0) and (spans_v or u_power == total)
         ]
         return cls(centre, axes, np.array(powers, dtype=np.int64).reshape(-1, 2))
 
     @property
     def dimensions(self) -> int:
+        """The number of directions in which the points are spread."""
         return int(self.axes.any(axis=1).sum())
 
     def basis(self, xy: Array, orders: tuple[int, int] = (0, 0)) -> Array:
-        """(terms, n): the terms, or their derivatives along the whitened axes."""
+        """Return the monomials (terms, n) at ``xy``, differentiated ``orders`` times by u and v."""
         whitened = self.axes @ from_origin(xy, self.centre).T
         out = np.ones((len(self.powers), len(xy)))
         for row, powers in zip(out, self.powers, strict=True):
-            for u, power, order in zip(whitened, powers, orders, strict=True):
+            for coordinate, power, order in zip(whitened, powers, orders, strict=True):
                 if order:
                     row *= np.prod(power - np.arange(order))
                 for _ in range(power - order):
-                    row *= u
+                    row *= coordinate
         return out
 
     def evaluate(self, xy: Array, coefficients: Array, rows: int) -> Array:
-        """The value and, for 3 or 6 ``rows``, its derivatives: dx, dy, dxx, dxy, dyy."""
-        orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)][:rows]
-        return chain_rule(np.array([coefficients @ self.basis(xy, o) for o in orders]), self.axes)
+        """Return the trend's value and, for 3 or 6 ``rows``, its dx, dy, dxx, dxy and dyy."""
+        whitened = [coefficients @ self.basis(xy, orders) for orders in _DERIVATIVE_ORDERS[:rows]]
+        return chain_rule(np.array(whitened), self.axes)
 
 
 def chain_rule(rows: Array, matrix: Array) -> Array:
-    """Derivatives with respect to x, from those with respect to u = ``matrix`` x."""
+    """Turn derivatives by (u, v) = ``matrix`` (x, y) into derivatives by x and y.
+
+    ``rows`` holds the value, then any two first derivatives, and then any three second ones.
+    """
     if len(rows) == 1:
         return rows
-    (a, b), (c, d) = matrix
-    second = np.array(
-        [[a * a, 2 * a * c, c * c], [a * b, a * d + b * c, c * d], [b * b, 2 * b * d, d * d]]
-    )
-    parts = [rows[:1], matrix.T @ rows[1:3]]
-    return np.vstack([*parts, second @ rows[3:]] if len(rows) == 6 else parts)
+    value, gradient, second_derivatives = rows[:1], rows[1:3], rows[3:]
+    parts = [value, matrix.T @ gradient]
+    if len(second_derivatives):
+        (u_x, u_y), (v_x, v_y) = matrix
+        second_order_map = np.array(
+            [
+                [u_x * u_x, 2 * u_x * v_x, v_x * v_x],
+                [u_x * u_y, u_x * v_y + u_y * v_x, v_x * v_y],
+                [u_y * u_y, 2 * u_y * v_y, v_y * v_y],
+            ]
+        )
+        parts.append(second_order_map @ second_derivatives)
+    return np.vstack(parts)
 
 
 def independent_columns(triangle: Array) -> list[int]:
-    """Columns of a matrix that the ones before them do not explain."""
+    """List the columns of a matrix that are not linear combinations of those before them."""
     kept: list[int] = []
     for k in range(triangle.shape[1]):
         column = triangle[:, k]
-        rest = column - triangle[:, kept] @ np.linalg.lstsq(triangle[:, kept], column)[0]
-        if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):
+        residual = column - triangle[:, kept] @ np.linalg.lstsq(triangle[:, kept], column)[0]
+        if np.linalg.norm(residual) > 1e-9 * np.linalg.norm(column):
             kept.append(k)
     return kept

@@ -12,31 +12,43 @@ from dask.delayed import Delayed
 from geo_csrbf.core.points import Array
 from geo_csrbf.graph import delay
 
-_SAMPLE = 2_000
-"""Places drawn from each partition. They only balance the blocks, and change no result."""
+_SAMPLE_SIZE = 2_000
+"""This many places are drawn from each partition. They balance the blocks, and change no result."""
 
 
 def shuffle_by_place(frame: Any, size: int) -> list[Delayed]:
-    """Partitions of about ``size`` rows, each a rectangle of "x" and "y"."""
-    drawn = dask.compute(*[delay(_draw, part) for part in frame[["x", "y"]].to_delayed()])
-    xy, stands_for = (np.concatenate(arrays) for arrays in zip(*drawn, strict=True))
-    if stands_for.sum() <= size:
+    """Return partitions of about ``size`` rows, each of which covers a rectangle of "x" and "y".
+
+    The plane is cut into strips of equal counts along x, and each strip likewise along y.
+    """
+    samples = dask.compute(*[delay(_sample, part) for part in frame[["x", "y"]].to_delayed()])
+    xy, weights = (np.concatenate(arrays) for arrays in zip(*samples, strict=True))
+    n_rows = weights.sum()
+    if n_rows <= size:
         return list(frame.repartition(npartitions=1).to_delayed())
-    blocks = stands_for.sum() / size
+    # This many strips make the blocks about square.
+    n_blocks = n_rows / size
     width, height = np.ptp(xy, axis=0) + 1e-300
-    strips = int(np.clip(round(np.sqrt(blocks * min(width / height, blocks))), 1, blocks))
-    per_strip = int(np.ceil(blocks / strips))
-    x_cuts = _cuts(xy[:, 0], stands_for, strips)
-    strip = np.searchsorted(x_cuts, xy[:, 0])
-    y_cuts = [_cuts(xy[strip == k, 1], stands_for[strip == k], per_strip) for k in range(strips)]
+    n_strips = int(np.clip(round(np.sqrt(n_blocks * min(width / height, n_blocks))), 1, n_blocks))
+    blocks_per_strip = int(np.ceil(n_blocks / n_strips))
+    x, y = xy.T
+    x_cuts = _quantile_cuts(x, weights, n_strips)
+    strip = np.searchsorted(x_cuts, x)
+    y_cuts = [
+        _quantile_cuts(y[strip == k], weights[strip == k], blocks_per_strip)
+        for k in range(n_strips)
+    ]
     meta = frame._meta.assign(block=np.int32(0))
-    labelled = frame.map_partitions(_label, x_cuts, np.array(y_cuts), meta=meta)
-    divisions = list(range(strips * per_strip + 1))
+    labelled = frame.map_partitions(_with_block_numbers, x_cuts, np.array(y_cuts), meta=meta)
+    divisions = list(range(n_strips * blocks_per_strip + 1))
     return list(labelled.set_index("block", divisions=divisions).to_delayed())
 
 
 def give_back_memory() -> None:
-    """Reading and shuffling leave over 0.1 GB in a worker's allocators, which it cannot spill."""
+    """Return freed memory to the system.
+
+    Reading and shuffling leave over 0.1 GB in a worker's allocators, which it cannot spill.
+    """
     if pyarrow := sys.modules.get("pyarrow"):
         pyarrow.default_memory_pool().release_unused()
     if sys.platform == "linux":
@@ -44,22 +56,28 @@ def give_back_memory() -> None:
             ctypes.CDLL(None).malloc_trim(0)
 
 
-def _draw(part: Any) -> tuple[Array, Array]:
-    rows = np.random.default_rng(0).permutation(len(part))[:_SAMPLE]
-    return part.iloc[rows].to_numpy(dtype=float), np.full(len(rows), len(part) / max(len(rows), 1))
+def _sample(part: Any) -> tuple[Array, Array]:
+    """Return some random places of a partition, and the number of rows that each stands for."""
+    rows = np.random.default_rng(0).permutation(len(part))[:_SAMPLE_SIZE]
+    weights = np.full(len(rows), len(part) / max(len(rows), 1))
+    return part.iloc[rows].to_numpy(dtype=float), weights
 
 
-def _cuts(coordinate: Array, weights: Array, parts: int) -> Array:
+def _quantile_cuts(coordinate: Array, weights: Array, n_parts: int) -> Array:
+    """Return the values of a coordinate that cut a sample into parts of equal weight."""
     if not len(coordinate):
-        return np.zeros(parts - 1)
+        return np.zeros(n_parts - 1)
     order = np.argsort(coordinate)
-    share = np.cumsum(weights[order]) / weights.sum()
-    return np.interp(np.arange(1, parts) / parts, share, coordinate[order])
+    cumulative_share = np.cumsum(weights[order]) / weights.sum()
+    return np.interp(np.arange(1, n_parts) / n_parts, cumulative_share, coordinate[order])
 
 
-def _label(part: Any, x_cuts: Array, y_cuts: Array) -> Any:
-    strip, y = np.searchsorted(x_cuts, part["x"].to_numpy()), part["y"].to_numpy()
-    block = strip * (y_cuts.shape[1] + 1)
-    for cuts in y_cuts.T:
-        block += y > cuts[strip]
+def _with_block_numbers(part: Any, x_cuts: Array, y_cuts: Array) -> Any:
+    """Add the column "block" to a partition. ``y_cuts`` has one row for each strip."""
+    x, y = part["x"].to_numpy(), part["y"].to_numpy()
+    strip = np.searchsorted(x_cuts, x)
+    blocks_per_strip = y_cuts.shape[1] + 1
+    block = strip * blocks_per_strip
+    for cut_of_strip in y_cuts.T:
+        block += y > cut_of_strip[strip]
     return part.assign(block=block.astype(np.int32))

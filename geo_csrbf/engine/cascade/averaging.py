@@ -17,20 +17,30 @@ def averaging_weights(
     stages: Sequence[tuple[Stage, Array]],
     smoothing: float,
 ) -> list[list[Any]]:
-    """For each stage and block of ``sites``, the weights; built from fine to coarse.
+    """Return, for each stage and each block of ``sites``, the task that gives the points' weights.
 
-    ``boxes`` are the blocks', and each stage comes with those of its chunks.
+    ``boxes`` are those of the blocks. ``stages`` run from coarse to fine, and each comes with the
+    boxes of its chunks. In place of a task, None says that the points keep their own weights.
+
+    They do so in the two finest stages. Each coarser stage takes the weights of the stage below,
+    and multiplies them by the rim weights of that stage's cells.
     """
-    weights: list[list[Any]] = [[None] * len(sites)] * min(len(stages), 2)
-    for stage, chunks in stages[-2:0:-1]:
-        if stage.without_gaps:
-            weights.append(weights[-1])
+    fine_to_coarse: list[list[Any]] = [[None] * len(sites)] * min(len(stages), 2)
+    for stage_below, chunk_boxes in reversed(stages[1:-1]):
+        weights_below = fine_to_coarse[-1]
+        if stage_below.without_gaps:
+            fine_to_coarse.append(weights_below)
             continue
-        builder, factors = SiteBuilder(stage), []
-        for box in chunks:
-            cut = graph.task(builder.cut, box)
-            cuts = [cut(sites[k], weights[-1][k]) for k in builder.blocks_near(boxes, box)]
-            factors.append(graph.task(builder.weigh, box, smoothing)(cuts))
-        near = [[factors[k] for k in touching(chunks, box, stage.cell)] for box in boxes]
-        weights.append(list(map(graph.task(builder.reweigh), near, sites, weights[-1])))
-    return weights[::-1]
+        builder = SiteBuilder(stage_below)
+        factors = []
+        for chunk_box in chunk_boxes:
+            cut = graph.task(builder.cut, chunk_box)
+            cuts = [cut(sites[k], weights_below[k]) for k in builder.blocks_near(boxes, chunk_box)]
+            factors.append(graph.task(builder.weigh, chunk_box, smoothing)(cuts))
+        factors_near_block = [
+            [factors[k] for k in touching(chunk_boxes, block_box, stage_below.cell)]
+            for block_box in boxes
+        ]
+        reweigh = graph.task(builder.reweigh)
+        fine_to_coarse.append(list(map(reweigh, factors_near_block, sites, weights_below)))
+    return fine_to_coarse[::-1]

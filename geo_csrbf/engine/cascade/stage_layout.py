@@ -1,4 +1,4 @@
-"""Each stage's tiles and chunks, from one pass over the points; and the limits on a tile."""
+"""The tiles and chunks of every stage, laid out from one pass over the points."""
 
 from __future__ import annotations
 
@@ -18,12 +18,24 @@ from geo_csrbf.engine.model.frame import Frame
 from geo_csrbf.engine.model.scales import EXACT_POINTS
 from geo_csrbf.errors import LimitError
 
+
+class _Crowding(NamedTuple):
+    """A square is crowded if it is ``radii`` wide and holds more than ``max_sites``."""
+
+    radii: float
+    max_sites: int
+
+
+_ONE_LEVEL_CROWDING = _Crowding(radii=5.0, max_sites=5_000)
+"""Beyond this density the points of a single level are merged, to bound the width of its band."""
+_CASCADE_CROWDING = _Crowding(radii=4.0, max_sites=1_500)
+"""The finest level of a cascade is merged beyond this density, for the same reason."""
 CROWD_SPLIT = 48
-"""A crowded bin is merged on a lattice this many times finer: about a tenth of the radius."""
-_CROWDED = {True: (5.0, 5_000), False: (4.0, 1_500)}
-"""A square of so many radii is crowded past so many sites; for one level and for several."""
-_MOST_BAND = 4e8
-"""Numbers in one tile's band. It is held twice, so this is 6.4 GB."""
+"""A crowded square is merged in this many cells to a side, each about a tenth of the radius."""
+_MAX_BAND_ENTRIES = 4e8
+"""A tile's band may have this many entries, which take 6.4 GB."""
+_BYTES_PER_ENTRY = 16
+"""An entry takes this many bytes, since the band is held twice."""
 
 
 class StageLayout(NamedTuple):
@@ -31,60 +43,72 @@ class StageLayout(NamedTuple):
     chunks: list[Array]
     """The boxes of each chunk's tiles."""
     bins: Bins
+    """The squares in which crowding is judged."""
     crowded: Array
-    """Keys of the bins whose points are too many to solve one by one."""
+    """The keys of those squares whose points are too many to solve one by one."""
 
 
 def lay_out_stages(
     blocks: PointBlocks, frame: Frame, stages: Sequence[Stage]
 ) -> tuple[list[StageLayout], int]:
-    """Also how many sites are in crowds, to be merged."""
+    """Return the layout of each stage, and the number of sites in crowds, which will be merged."""
+    finest = stages[-1]
+    crowding = _ONE_LEVEL_CROWDING if len(finest.covariance.radii) == 1 else _CASCADE_CROWDING
     bounds = frame.box(blocks.bounds)
-    radii, most = _CROWDED[len(stages[-1].covariance.radii) == 1]
-    sides = bounds[2:] - bounds[:2]
-    longest = sides.max()
-    squares = Bins.over(bounds, min(radii * stages[-1].radius, longest))
-    none = np.empty(0, dtype=np.int64)
+    extent = bounds[2:] - bounds[:2]
+    longest_side = extent.max()
+    squares = Bins.over(bounds, min(crowding.radii * finest.radius, longest_side))
+    no_keys = np.empty(0, dtype=np.int64)
     if blocks.count <= EXACT_POINTS:
-        return [StageLayout(stage, [EVERYWHERE[None]], squares, none) for stage in stages], 0
+        return [StageLayout(stage, [EVERYWHERE[None]], squares, no_keys) for stage in stages], 0
 
-    all_bins = [Bins.over(bounds, stage.least_side) for stage in stages]
-    each = partial(_histograms, frame, [squares, *all_bins])
-    (keys, counts), *histograms = blocks.reduce(each, _add_each)
-    crowded = counts > most
-    merged, left = int(counts[crowded].sum()), np.where(crowded, CROWD_SPLIT**2, counts)
+    stage_bins = [Bins.over(bounds, stage.least_side) for stage in stages]
+    in_block = partial(_histograms, frame, [squares, *stage_bins])
+    in_squares, *histograms = blocks.reduce(in_block, _add_each)
+    is_crowded = in_squares.counts > crowding.max_sites
+    n_merged = int(in_squares.counts[is_crowded].sum())
+    after_merging = np.where(is_crowded, CROWD_SPLIT**2, in_squares.counts)
+
     layouts = []
-    for stage, bins, (filled, sites) in zip(stages, all_bins, histograms, strict=True):
+    for stage, bins, histogram in zip(stages, stage_bins, histograms, strict=True):
+        # Averaging in cells, or merging crowds, limits the sites that a bin can hold.
+        n_sites = histogram.counts
         if stage.cell:
-            sites = np.minimum(
-                sites, np.prod(np.minimum(bins.size, sides + stage.cell) / stage.cell)
-            )
-        elif merged:
-            sites = np.minimum(
-                sites, min(left.sum(), left.max() * np.prod(bins.size / squares.size))
-            )
-        _check_size(stage, bins, sites, longest)
-        chunks = lay_out(bins, filled, sites, stage.margin, slender=stage.without_gaps)
-        layouts.append(StageLayout(stage, chunks, squares, none if stage.cell else keys[crowded]))
-    return layouts, merged
+            cells_per_bin = np.prod(np.minimum(bins.size, extent + stage.cell) / stage.cell)
+            n_sites = np.minimum(n_sites, cells_per_bin)
+        elif n_merged:
+            squares_per_bin = np.prod(bins.size / squares.size)
+            limit = min(after_merging.sum(), after_merging.max() * squares_per_bin)
+            n_sites = np.minimum(n_sites, limit)
+        _check_band_size(stage, bins, n_sites, longest_side)
+        chunks = lay_out(bins, histogram.keys, n_sites, stage.margin, slender=stage.without_gaps)
+        crowded = no_keys if stage.cell else in_squares.keys[is_crowded]
+        layouts.append(StageLayout(stage, chunks, squares, crowded))
+    return layouts, n_merged
 
 
-def _check_size(stage: Stage, bins: Bins, sites: Array, longest: float) -> None:
-    widened = bins.size + 2 * stage.margin
-    largest = min(sites.max() * np.prod(widened / bins.size), sites.sum())
-    numbers = largest**2 * min(stage.radius / min(widened.max(), longest), 1.0)
-    if numbers > _MOST_BAND:
+def _check_band_size(stage: Stage, bins: Bins, n_sites: Array, longest_side: float) -> None:
+    """Refuse a stage if the fullest bin, with its margin, would need too large a band."""
+    with_margin = bins.size + 2 * stage.margin
+    tile_sites = min(n_sites.max() * np.prod(with_margin / bins.size), n_sites.sum())
+    share_in_band = min(stage.radius / min(with_margin.max(), longest_side), 1.0)
+    entries = tile_sites**2 * share_in_band
+    if entries > _MAX_BAND_ENTRIES:
+        needed_gb = entries * _BYTES_PER_ENTRY / 1e9
+        limit_gb = _MAX_BAND_ENTRIES * _BYTES_PER_ENTRY / 1e9
         raise LimitError(
-            f"overlap={stage.overlap:g} would put about {largest:,.0f} points in one tile, which "
-            f"needs {numbers * 16 / 1e9:,.0f} GB; the limit is {_MOST_BAND * 16 / 1e9:g} GB. Give "
+            f"overlap={stage.overlap:g} would put about {tile_sites:,.0f} points in one tile, "
+            f"which needs {needed_gb:,.0f} GB; the limit is {limit_gb:g} GB. Give "
             "a smaller overlap or radius: an overlap of 4 is all but one global solve."
         )
 
 
 def _histograms(frame: Frame, all_bins: Sequence[Bins], block: Points) -> list[Histogram]:
+    """Count the distinct places of a block in each set of bins."""
     places = frame.forward(block.xy.compress(new_places(block.xy), axis=0))
     return [bins.histogram(places) for bins in all_bins]
 
 
 def _add_each(parts: Sequence[list[Histogram]]) -> list[Histogram]:
+    """Add up several results of `_histograms`, for each set of bins."""
     return [add_histograms(group) for group in zip(*parts, strict=True)]

@@ -17,42 +17,47 @@ from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.model.scales import EXACT_POINTS, above_noise
 
-_CELLS_A_RADIUS = {False: (8, 10, 14), True: (6, 8, 12)}
-"""On the first coarse level, the second, and the rest; for few points and for many.
-
-Finer cells fill gaps better, at a cost that grows as the sixth power of these.
-"""
-_CELLS_WITHOUT_GAPS, _GAP = 4.5, 2.5
-"""Cells to a radius where no square of the radius over the second is empty. Whatever they miss of
-a level, finer levels then have the points to mend."""
-_MENDABLE = 150
-"""They also need the weight for it. Those cells miss about one part in this many of a level's
-variance, and the part goes as the cube of their side."""
-_FAINT, _MENDING = 5, 30
-"""See `above_noise`. Below the first a level holds too little for its cells to matter, and above
-the second it takes up nearly all that the next coarser one missed."""
+_CELLS_PER_RADIUS = (8, 10, 14)
+"""A radius spans this many cells on the first coarse level, on the second, and on all the rest.
+Finer cells fill gaps better, at a cost that grows as the sixth power of these numbers."""
 MANY_POINTS = 250_000
-"""Beyond this the coarse levels take seconds, and larger cells are worth their small loss."""
-_SHARED_CELLS = 300
-"""Levels share the first solve as long as its cells are no more than this."""
-_ONE_LEVEL_OVERLAP, _CASCADE_OVERLAP = 1.75, 1.0
-"""In radii. The first keeps tiles within 2% of one global solve. Each level of a cascade holds a
-small part of the variance, so a narrower margin does as well."""
-_NARROW_OVERLAP = 0.7
-"""Enough where there is no gap for a tile to see across."""
-_NODES_A_CELL = 1.5
-"""Along each axis. The lattice then misses far less of a level than its cells did."""
-_RESOLVED_CELLS = 1.5
-"""A component with a radius of fewer cells hardly links their means."""
+"""Beyond this many points the coarse levels take seconds, so larger cells are worth their loss."""
+_CELLS_PER_RADIUS_FOR_MANY = (6, 8, 12)
+"""With `MANY_POINTS`, these may take the place of `_CELLS_PER_RADIUS`."""
+_CELLS_PER_RADIUS_WITHOUT_GAPS = 4.5
+"""With `MANY_POINTS`, a level without gaps may have as few cells as this to a radius, because
+finer levels have points everywhere with which to correct what the cells miss."""
+_GAP_SQUARES_PER_RADIUS = 2.5
+"""A level has no gaps if every square of side radius / 2.5 holds a point."""
+_MAX_CORRECTABLE_STEP = 150
+"""The largest cells miss about one part in this many of a level's variance, and the part grows as
+the cube of their side. So the next finer level can correct them if it is fewer times lighter."""
+_FAINT_SIGNAL = 5
+"""A level whose `above_noise` ratio is below this holds too little for its cells to matter."""
+_STRONG_SIGNAL = 30
+"""A level whose ratio is above this takes up nearly all that the next coarser one missed."""
+_MAX_SHARED_CELLS = 300
+"""The coarsest levels share the first solve as long as it has no more cells than this."""
+_ONE_LEVEL_OVERLAP = 1.75
+"""A margin of this many radii keeps the tiles of a single level within 2% of one global solve."""
+_CASCADE_OVERLAP = 1.0
+"""A cascade needs a margin of only this many radii, since each level holds a small part of the
+variance."""
+_OVERLAP_WITHOUT_GAPS = 0.7
+"""A margin of this many radii is enough where there is no gap for a tile to see across."""
+_NODES_PER_CELL = 1.5
+"""With this many nodes to a cell's side, a lattice misses far less of a level than the cells do."""
+_MIN_RESOLVED_CELLS = 1.5
+"""A level whose radius is fewer cells than this hardly links their means, and counts as noise."""
 
 
 class Portion(NamedTuple):
-    """Says of some points that they are one part of a larger fit."""
+    """The larger fit of which some points are one part."""
 
     total: int
-    """Points in the whole."""
+    """The number of points in the whole fit."""
     is_used: Callable[[Array], Array]
-    """Whether the part has weight at each place. Gaps elsewhere do not matter."""
+    """Says for each place whether this part has weight there. Gaps elsewhere do not matter."""
 
 
 @dataclass(frozen=True)
@@ -60,13 +65,14 @@ class Stage:
     """One pass of band solves. It keeps one level, or several if they share a solve."""
 
     covariance: Covariance
-    """All the components, in multiples of the finest."""
+    """All the levels, with their weights in multiples of that of the finest."""
     first: int
     stop: int
-    """The components kept are ``first`` to ``stop``, exclusive."""
+    """The stage keeps the levels from ``first`` up to, but not including, ``stop``."""
     cell: float
-    """The side of the cells whose means are solved; 0 for the points themselves."""
+    """The side of the cells whose means are solved. It is 0 if the points themselves are."""
     overlap: float
+    """The width of a tile's margin, in radii."""
     without_gaps: bool = False
     """Whether the points leave no gap that this level would have to fill."""
 
@@ -76,12 +82,13 @@ class Stage:
 
     @property
     def radius(self) -> float:
+        """The radius of the coarsest level that the stage keeps."""
         return self.covariance.radii[self.stop - 1]
 
     @property
     def lattice_step(self) -> float:
-        """Of the lattice that may stand for a coarse level, in the fit and in its draws."""
-        return self.cell / _NODES_A_CELL
+        """The spacing of the lattice that may stand for a coarse level, in fits and in draws."""
+        return self.cell / _NODES_PER_CELL
 
     @property
     def margin(self) -> float:
@@ -89,8 +96,13 @@ class Stage:
 
     @property
     def least_side(self) -> float:
-        """Of a tile. Narrower tiles have narrower bands, but are mostly margin."""
-        radii = 2 if self.without_gaps else 3 if self.cell else 4
+        """The shortest side of a tile. Narrower ones have narrower bands, but are mostly margin."""
+        if self.without_gaps:
+            radii = 2
+        elif self.cell:
+            radii = 3
+        else:
+            radii = 4
         return max(radii * self.radius, 2.25 * self.margin)
 
     @property
@@ -100,22 +112,22 @@ class Stage:
 
     @property
     def banded(self) -> Covariance:
-        """The components in the band. Those too narrow for the cells count as noise."""
-        return self.covariance.part(self._narrow, self.stop)
+        """The levels in the band matrix. Those too narrow for the cells count as noise instead."""
+        return self.covariance.part(self._n_unresolved, self.stop)
 
     def cell_noise(self, cells: Sites, smoothing: float) -> Array:
-        """The variance of each cell's mean that is not in the band."""
+        """Return the part of the variance of each cell's mean that is not in the band matrix."""
         radii, weights = self.covariance.radii, self.covariance.weights
         variance = smoothing / cells.weight + NOISE_FLOOR * sum(weights[: self.stop])
-        return sum(
-            (weights[j] * variance_left(cells, radii[j]) for j in range(self._narrow)), variance
-        )
+        for level in range(self._n_unresolved):
+            variance = variance + weights[level] * variance_left(cells, radii[level])
+        return variance
 
     @property
-    def _narrow(self) -> int:
-        return min(
-            int(np.searchsorted(self.covariance.radii, _RESOLVED_CELLS * self.cell)), self.first
-        )
+    def _n_unresolved(self) -> int:
+        """The number of levels, from the finest, that are too narrow for the cells."""
+        too_narrow = int(np.searchsorted(self.covariance.radii, _MIN_RESOLVED_CELLS * self.cell))
+        return min(too_narrow, self.first)
 
 
 def stages_of(
@@ -125,87 +137,113 @@ def stages_of(
     smoothing: float,
     portion: Portion | None = None,
 ) -> list[Stage]:
-    """Coarse to fine."""
-    count = len(covariance.radii)
-    if count == 1:
-        return [Stage(covariance, 0, 1, 0.0, overlap or _ONE_LEVEL_OVERLAP)]
+    """List the stages from coarse to fine. ``overlap`` is the user's, or None for the default."""
+    n_levels = len(covariance.radii)
+    if n_levels == 1:
+        return [Stage(covariance, 0, 1, cell=0.0, overlap=overlap or _ONE_LEVEL_OVERLAP)]
     if blocks.count <= EXACT_POINTS:
-        return [Stage(covariance, 0, count, 0.0, overlap or _CASCADE_OVERLAP)]
-    radii, full = np.array(covariance.radii), np.zeros(count, bool)
-    per = np.take(_CELLS_A_RADIUS[False], np.arange(count) - 1, mode="clip")
+        return [Stage(covariance, 0, n_levels, cell=0.0, overlap=overlap or _CASCADE_OVERLAP)]
+
+    radii = np.array(covariance.radii)
+    without_gaps = np.zeros(n_levels, bool)
+    cells_per_radius = _for_each_level(_CELLS_PER_RADIUS, n_levels)
     if (portion.total if portion else blocks.count) > MANY_POINTS:
-        full[1:] = _without_gaps(blocks, radii[1:] / _GAP, portion)
-        per = _fewer_cells(covariance, smoothing, per, full)
-    cells = (radii / per).tolist()
-    sides = np.subtract(blocks.bounds[2:], blocks.bounds[:2])
-    few = [j for j in range(1, count) if np.prod(sides / cells[j] + 1) <= _SHARED_CELLS]
-    shared = few[0] if few else count - 1
-    overlap = overlap or (_NARROW_OVERLAP if full[1] else _CASCADE_OVERLAP)
-    return [
-        *(
-            Stage(covariance, j, count if j == shared else j + 1, cells[j], overlap, bool(full[j]))
-            for j in range(shared, 0, -1)
-        ),
-        Stage(covariance, 0, 1, 0.0, overlap),
-    ]
+        without_gaps[1:] = _all_squares_occupied(
+            blocks, radii[1:] / _GAP_SQUARES_PER_RADIUS, portion
+        )
+        cells_per_radius = _fewer_cells(covariance, smoothing, cells_per_radius, without_gaps)
+    cells = (radii / cells_per_radius).tolist()
+    overlap = overlap or (_OVERLAP_WITHOUT_GAPS if without_gaps[1] else _CASCADE_OVERLAP)
+
+    # The first stage starts at the finest level that has few cells, and keeps all coarser ones.
+    xmin, ymin, xmax, ymax = blocks.bounds
+    n_cells = [((xmax - xmin) / cell + 1) * ((ymax - ymin) / cell + 1) for cell in cells]
+    with_few_cells = (j for j in range(1, n_levels) if n_cells[j] <= _MAX_SHARED_CELLS)
+    first_shared = next(with_few_cells, n_levels - 1)
+    stages = []
+    for level in range(first_shared, 0, -1):
+        stop = n_levels if level == first_shared else level + 1
+        stages.append(
+            Stage(covariance, level, stop, cells[level], overlap, bool(without_gaps[level]))
+        )
+    return [*stages, Stage(covariance, 0, 1, cell=0.0, overlap=overlap)]
 
 
-def _fewer_cells(covariance: Covariance, smoothing: float, usual: Array, full: Array) -> Array:
-    """Cells to each level's radius, among many points. ``full`` marks the levels without gaps."""
-    coarse = np.arange(len(usual)) - 1
-    fewest = np.where(
-        full, _CELLS_WITHOUT_GAPS, np.take(_CELLS_A_RADIUS[True], coarse, mode="clip")
-    )
-    ratios = above_noise(covariance, smoothing, covariance.radii[0])
-    steps = np.append(1.0, np.divide(covariance.weights[1:], covariance.weights[:-1]))
-    mended = np.append(False, ratios[:-1] > _MENDING) & (steps < _MENDABLE)
-    cells = np.where(mended | (ratios < _FAINT), fewest, usual)
-    # The finest level chooses its own λ. It mends as soon as it stands above the noise, and can
-    # mend more than its weight says, so the cells need only grow finer by degrees.
-    if ratios[0] > 1:
-        enough = np.ceil(2 * _CELLS_WITHOUT_GAPS * np.cbrt(steps[1] / _MENDABLE)) / 2
-        cells[1] = np.clip(enough, fewest[1], cells[1])
-    return cells
+def _for_each_level(of_coarse_levels: tuple[int, ...], n_levels: int) -> Array:
+    """Repeat the last entry for all coarser levels. The finest level's own entry is never used."""
+    return np.take(of_coarse_levels, np.arange(n_levels) - 1, mode="clip")
+
+
+def _fewer_cells(
+    covariance: Covariance, smoothing: float, usual: Array, without_gaps: Array
+) -> Array:
+    """Return the cells to each level's radius for `MANY_POINTS`, given the ``usual`` numbers.
+
+    A level gets fewer if it is faint, or if the next finer level can correct what they miss.
+    """
+    with_gaps = _for_each_level(_CELLS_PER_RADIUS_FOR_MANY, len(usual))
+    fewest = np.where(without_gaps, _CELLS_PER_RADIUS_WITHOUT_GAPS, with_gaps)
+    signal_to_noise = above_noise(covariance, smoothing, covariance.radii[0])
+    weight_steps = np.append(1.0, np.divide(covariance.weights[1:], covariance.weights[:-1]))
+    finer_is_strong = np.append(False, signal_to_noise[:-1] > _STRONG_SIGNAL)
+    is_corrected = finer_is_strong & (weight_steps < _MAX_CORRECTABLE_STEP)
+    cells_per_radius = np.where(is_corrected | (signal_to_noise < _FAINT_SIGNAL), fewest, usual)
+    # The finest level chooses its own λ. It corrects as soon as it stands above the noise, and by
+    # more than its weight says, so the first coarse level's cells need only shrink by degrees.
+    if signal_to_noise[0] > 1:
+        refinement = np.cbrt(weight_steps[1] / _MAX_CORRECTABLE_STEP)
+        enough = np.ceil(2 * _CELLS_PER_RADIUS_WITHOUT_GAPS * refinement) / 2
+        cells_per_radius[1] = np.clip(enough, fewest[1], cells_per_radius[1])
+    return cells_per_radius
 
 
 def aggregation_error(stages: list[Stage], smoothing: float) -> float:
-    """What large cells leave to the finest level, in multiples of its own weight; 0 if that
-    level is too faint to take it up."""
-    if len(stages) < 2 or not (stage := stages[-2]).without_gaps:
+    """Return the variance that large cells leave to the finest level, over that level's weight.
+
+    It is 0 unless the last coarse stage has no gaps, and the finest level stands above the noise.
+    """
+    if len(stages) < 2 or not stages[-2].without_gaps:
         return 0.0
+    stage = stages[-2]
     radii, weights = stage.covariance.radii, stage.covariance.weights
     if above_noise(stage.covariance, smoothing, radii[0])[0] <= 1:
         return 0.0
-    missed = (_CELLS_WITHOUT_GAPS * stage.cell / radii[1]) ** 3 / _MENDABLE
-    return missed * weights[1] / weights[0]
+    relative_cell = _CELLS_PER_RADIUS_WITHOUT_GAPS * stage.cell / radii[1]
+    share_missed = relative_cell**3 / _MAX_CORRECTABLE_STEP
+    return share_missed * weights[1] / weights[0]
 
 
-def _without_gaps(blocks: PointBlocks, sides: Array, portion: Portion | None) -> Array:
-    """For each side, whether every square that large within the bounds holds a point."""
+def _all_squares_occupied(blocks: PointBlocks, sides: Array, portion: Portion | None) -> Array:
+    """Say for each of the ascending ``sides`` whether every square of that side holds a point."""
     low, high = np.reshape(blocks.bounds, (2, 2))
-    shapes = np.maximum((high - low) // sides[:, None], 1).astype(np.int64)
-    possible = shapes.prod(axis=1) <= blocks.count
-    if not possible.any():
-        return possible
-    # Each side is about three times the last, so the finest squares tell of the others too.
-    shape = shapes[possible][0]
-    held = blocks.reduce(partial(_held, low, (high - low) / shape, shape), np.logical_or.reduce)
+    extent = high - low
+    shapes = np.maximum(extent // sides[:, None], 1).astype(np.int64)
+    # More squares than points cannot all be occupied, and need not be looked at.
+    all_occupied = shapes.prod(axis=1) <= blocks.count
+    if not all_occupied.any():
+        return all_occupied
+    # Each side is about three times the last, so the finest squares are merged into the others.
+    finest = shapes[all_occupied][0]
+    in_block = partial(_occupied_squares, low, extent / finest, finest)
+    occupied = blocks.reduce(in_block, np.logical_or.reduce)
     if portion:
-        empty = np.argwhere(~held)
-        held[*empty.T] = ~portion.is_used(low + (empty + 0.5) * (high - low) / shape)
-    for k in np.flatnonzero(possible):
-        starts = (np.arange(n) * total // n for n, total in zip(shapes[k], shape, strict=True))
-        possible[k] = np.logical_or.reduceat(
-            np.logical_or.reduceat(held, next(starts)), next(starts), 1
-        ).all()
-    return possible
+        empty = np.argwhere(~occupied)
+        occupied[*empty.T] = ~portion.is_used(low + (empty + 0.5) * extent / finest)
+    for k in np.flatnonzero(all_occupied):
+        merged = occupied
+        for axis, n_squares in enumerate(shapes[k]):
+            starts = np.arange(n_squares) * finest[axis] // n_squares
+            merged = np.logical_or.reduceat(merged, starts, axis)
+        all_occupied[k] = merged.all()
+    return all_occupied
 
 
-def _held(low: Array, size: Array, shape: Array, block: Points) -> Array:
-    held = np.zeros(shape, bool)
-    i, j = (
-        ((block.xy[:, k] - low[k]) / (size[k] or 1)).astype(np.intp).clip(0, shape[k] - 1)
-        for k in (0, 1)
+def _occupied_squares(low: Array, size: Array, shape: Array, block: Points) -> Array:
+    """Mark the squares that hold a point, in a lattice of this ``shape`` that starts at ``low``."""
+    occupied = np.zeros(shape, bool)
+    along_x, along_y = (
+        ((block.xy[:, axis] - low[axis]) / (size[axis] or 1)).astype(np.intp).clip(0, n - 1)
+        for axis, n in enumerate(shape)
     )
-    held[i, j] = True
-    return held
+    occupied[along_x, along_y] = True
+    return occupied

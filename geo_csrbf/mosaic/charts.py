@@ -1,7 +1,7 @@
 """Conformal charts of a sphere, and their weights. Places are longitude and latitude in degrees.
 
 Two Mercator panels share the belt about the equator, and a stereographic cap covers each pole. Each
-chart costs a plan of its own, and four are the fewest that keep lengths nearly true.
+chart needs its own estimates, and four are the fewest that keep lengths nearly true.
 """
 
 from __future__ import annotations
@@ -12,74 +12,95 @@ import numpy as np
 
 from geo_csrbf.core.boxes import bounds_of, padded
 from geo_csrbf.core.evaluation import jets
+from geo_csrbf.core.evaluation.jets import DX, DY, DYY, VALUE
 from geo_csrbf.core.points import Array, Bounds
 
 BELT = 38.0
-"""The latitude at which the panels meet the caps. The scale of each is then true to 13%."""
-_PANEL_LIMIT, _CAP_LIMIT = 75.0, -20.0
-"""The latitudes at which a panel and the northern cap magnify about three times, and end."""
+"""The panels meet the caps at this latitude, which keeps the scale of each true to 13%."""
+_PANEL_LIMIT = 75.0
+"""A panel ends at this latitude, north and south, where it magnifies about three times."""
+_CAP_LIMIT = -20.0
+"""The northern cap ends at this latitude for the same reason, and the southern at its opposite."""
 _DEGREE = np.pi / 180
+"""A degree is this many radians."""
 
 
 def east_of(longitude: Array | float, centre: float) -> Array:
-    """From -180 up to but not including 180."""
+    """Return the degrees east of ``centre``, from −180 up to but not including 180."""
     return (np.asarray(longitude) - centre + 180) % 360 - 180
 
 
 def directions(lonlat: Array) -> Array:
-    """(..., 3) unit vectors."""
+    """Return the unit vectors (..., 3) from the centre of the sphere to places (..., 2)."""
     lon, lat = np.radians(lonlat[..., 0]), np.radians(lonlat[..., 1])
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 @dataclass(frozen=True)
 class Zone:
-    """A `Weight`: 1 well within two parallels and two meridians, and a half on them."""
+    """A `Weight` that is 1 well within two parallels and two meridians, and a half on them."""
 
     centre: float
+    """The longitude midway between the meridians."""
     half_width: float
-    """In longitude; infinite for a cap."""
+    """The degrees of longitude from the centre to either meridian. It is infinite for a cap."""
     south: float
     north: float
-    """Infinite at a pole."""
+    """The latitudes of the parallels. One is infinite if the zone holds that pole."""
     blend: float
-    """The weight goes from 1 to 0 between this many degrees inside and outside."""
+    """The weight falls from 1 to 0 between this many degrees inside and outside an edge."""
 
     def jet(self, xy: Array, order: int) -> Array:
-        east, lat = east_of(xy[:, 0], self.centre), xy[:, 1]
-        edges: list[tuple[Array, int, Array | float, float]] = [
-            (lat - self.south, 2, 1.0, self.south),
-            (self.north - lat, 2, -1.0, self.north),
-            (self.half_width - np.abs(east), 1, -np.sign(east), self.half_width),
-        ]
+        """Return the weight and its derivatives. It is a product of one step for each edge."""
+        east = east_of(xy[:, 0], self.centre)
+        lat = xy[:, 1]
         weight = np.zeros((jets.LENGTHS[order], len(xy)))
-        weight[0] = 1
-        for depth, row, slope, edge in edges:
-            if np.isfinite(edge):
-                across = np.zeros_like(weight)
-                across[0] = 0.5 + depth / (2 * self.blend)
-                across[row : row + 1] = slope / (2 * self.blend)
-                weight = jets.product(weight, jets.step(across))
+        weight[VALUE] = 1
+        if np.isfinite(self.south):
+            weight = self._faded(weight, lat - self.south, DY, slope=1.0)
+        if np.isfinite(self.north):
+            weight = self._faded(weight, self.north - lat, DY, slope=-1.0)
+        if np.isfinite(self.half_width):
+            weight = self._faded(weight, self.half_width - np.abs(east), DX, slope=-np.sign(east))
         return weight
+
+    def _faded(self, weight: Array, depth: Array, row: int, slope: Array | float) -> Array:
+        """Multiply a jet by the step at one edge.
+
+        ``depth`` is the degrees inside that edge, and ``slope`` is its derivative in this ``row``.
+        """
+        across = np.zeros_like(weight)
+        across[VALUE] = 0.5 + depth / (2 * self.blend)
+        if row < len(across):
+            across[row] = slope / (2 * self.blend)
+        return jets.product(weight, jets.step(across))
 
     def touches(self, bounds: Bounds) -> bool:
         return bool(self.clipped(bounds))
 
     def clipped(self, bounds: Bounds) -> list[Bounds]:
-        """The parts of ``bounds`` that have weight, with longitudes counted from the centre."""
-        south, north = np.clip(bounds[1::2], -90, 90)
-        south, north = max(south, self.south - self.blend), min(north, self.north + self.blend)
-        west, reach = float(east_of(bounds[0], self.centre)), self.half_width + self.blend
-        east = west + min(bounds[2] - bounds[0], 360)
-        spans = [(max(west - turn, -reach), min(east - turn, reach)) for turn in (0, 360)]
-        return [(w, south, e, north) for w, e in spans if w <= e and south <= north]
+        """Return the parts of ``bounds`` that have weight, with longitudes from the centre."""
+        lon_min, lat_min, lon_max, lat_max = bounds
+        south, north = np.clip([lat_min, lat_max], -90, 90)
+        south = max(south, self.south - self.blend)
+        north = min(north, self.north + self.blend)
+        west = float(east_of(lon_min, self.centre))
+        east = west + min(lon_max - lon_min, 360)
+        reach = self.half_width + self.blend
+        # Bounds that run on past the far side of the sphere may enter the zone a second time.
+        parts: list[Bounds] = []
+        for wrap in (0, 360):
+            part_west, part_east = max(west - wrap, -reach), min(east - wrap, reach)
+            if part_west <= part_east and south <= north:
+                parts.append((part_west, south, part_east, north))
+        return parts
 
     def beyond(self, xy: Array) -> Array:
-        """About how many degrees of arc each place is from any that has weight."""
+        """Return roughly the degrees of arc from each place to the nearest that has weight."""
         lon, lat = xy[..., 0], xy[..., 1]
-        along = np.maximum(self.south - lat, lat - self.north) - self.blend
-        across = np.abs(east_of(lon, self.centre)) - self.half_width - self.blend
-        return np.hypot(along.clip(0), across.clip(0) * np.cos(lat * _DEGREE))
+        in_latitude = np.maximum(self.south - lat, lat - self.north) - self.blend
+        in_longitude = np.abs(east_of(lon, self.centre)) - self.half_width - self.blend
+        return np.hypot(in_latitude.clip(0), in_longitude.clip(0) * np.cos(lat * _DEGREE))
 
 
 @dataclass(frozen=True)
@@ -95,23 +116,30 @@ class Panel:
         return f"around the equator at longitude {self.zone.centre:g}"
 
     def shows(self, xy: Array) -> Array:
+        """Say for each place whether it is within the chart's limit of distortion."""
         return np.abs(xy[..., 1]) < _PANEL_LIMIT
 
     def jet(self, xy: Array, order: int) -> Array:
-        lat, out = xy[:, 1] * _DEGREE, np.zeros((jets.LENGTHS[order], len(xy), 2))
-        out[0, :, 0] = east_of(xy[:, 0], self.zone.centre) * _DEGREE
-        out[0, :, 1] = np.arcsinh(np.tan(lat))
+        """Return the jets (rows, n, 2) of the chart's coordinates u and v at these places."""
+        lat = xy[:, 1] * _DEGREE
+        out = np.zeros((jets.LENGTHS[order], len(xy), 2))
+        u, v = out[..., 0], out[..., 1]
+        u[VALUE] = east_of(xy[:, 0], self.zone.centre) * _DEGREE
+        v[VALUE] = np.arcsinh(np.tan(lat))
         if order:
-            out[1, :, 0], out[2, :, 1] = _DEGREE, _DEGREE / np.cos(lat)
+            u[DX] = _DEGREE
+            v[DY] = _DEGREE / np.cos(lat)
         if order > 1:
-            out[5, :, 1] = _DEGREE**2 * np.tan(lat) / np.cos(lat)
+            v[DYY] = _DEGREE**2 * np.tan(lat) / np.cos(lat)
         return self.scale * out
 
     def box(self, bounds: Bounds) -> Bounds:
+        """Return a box on the chart around the part of ``bounds`` that has weight."""
         corners = np.reshape(self.zone.clipped(bounds), (-1, 2)) + np.array([self.zone.centre, 0])
-        return _around(self.jet(corners, 0)[0], self.scale)
+        return _padded_bounds(self.jet(corners, 0)[VALUE], self.scale)
 
     def backward(self, uv: Array) -> Array:
+        """Return the longitude and latitude of places on the chart."""
         u, v = uv.T / self.scale
         lon = east_of(u / _DEGREE + self.zone.centre, 0)
         return np.column_stack([lon, np.arctan(np.sinh(v)) / _DEGREE])
@@ -127,6 +155,7 @@ class Cap:
 
     @property
     def sign(self) -> float:
+        """This is 1 for the northern cap, and −1 for the southern."""
         return 1.0 if self.zone.north > 90 else -1.0
 
     @property
@@ -134,49 +163,58 @@ class Cap:
         return f"around the {'north' if self.sign > 0 else 'south'} pole"
 
     def shows(self, xy: Array) -> Array:
+        """Say for each place whether it is within the chart's limit of distortion."""
         return self.sign * xy[..., 1] > _CAP_LIMIT
 
     def jet(self, xy: Array, order: int) -> Array:
-        lon, lat = east_of(xy[:, 0], 0) * _DEGREE, self.sign * xy[:, 1:] * _DEGREE
-        # Exactly zero, so that the pole is one place whatever its longitude.
+        """Return the jets (rows, n, 2) of the chart's coordinates u and v at these places."""
+        lon = east_of(xy[:, 0], 0) * _DEGREE
+        lat = self.sign * xy[:, 1:] * _DEGREE
+        # The cosine is made exactly zero at the pole, which is then one place at any longitude.
         cosine = np.where(np.abs(xy[:, 1:]) == 90, 0.0, np.cos(lat))
-        magnified = 2 * self.scale / (1 + np.sin(lat))
+        magnification = 2 * self.scale / (1 + np.sin(lat))
+        radius = magnification * cosine
         outward = np.column_stack([np.sin(lon), -self.sign * np.cos(lon)])
-        radius, rate = magnified * cosine, -self.sign * magnified * _DEGREE
-        rows = [radius * outward + 0.0]
+        position = radius * outward + 0.0  # Adding zero turns −0.0 into 0.0.
+        rows = [position]
         if order:
-            around = np.column_stack([np.cos(lon), self.sign * np.sin(lon)]) * _DEGREE
-            rows += [radius * around, rate * outward]
+            radius_by_lat = -self.sign * magnification * _DEGREE
+            outward_by_lon = np.column_stack([np.cos(lon), self.sign * np.sin(lon)]) * _DEGREE
+            rows += [radius * outward_by_lon, radius_by_lat * outward]
         if order > 1:
-            inward = -(_DEGREE**2) * rows[0]
-            rows += [inward, rate * around, -inward / (1 + np.sin(lat))]
+            by_lon_twice = -(_DEGREE**2) * position
+            by_lat_twice = -by_lon_twice / (1 + np.sin(lat))
+            rows += [by_lon_twice, radius_by_lat * outward_by_lon, by_lat_twice]
         return np.array(rows)
 
     def box(self, bounds: Bounds) -> Bounds:
+        """Return a box on the chart around the part of ``bounds`` that has weight."""
         west, south, east, north = self.zone.clipped(bounds)[0]
         # An arc reaches farthest at its ends, or where it crosses an axis.
         lon = np.clip(np.arange(-180, 541, 90), west, east) + self.zone.centre
         places = np.stack(np.meshgrid(lon, [south, north]), axis=-1).reshape(-1, 2)
-        return _around(self.jet(places, 0)[0], self.scale)
+        return _padded_bounds(self.jet(places, 0)[VALUE], self.scale)
 
     def backward(self, uv: Array) -> Array:
+        """Return the longitude and latitude of places on the chart."""
         u, v = uv.T / (2 * self.scale)
         lat = self.sign * (np.pi / 2 - 2 * np.arctan(np.hypot(u, v)))
         return np.column_stack([np.arctan2(u, -self.sign * v), lat]) / _DEGREE
 
 
 def atlas(radius: float, blend: float) -> list[Panel | Cap]:
-    """Charts whose weights sum to one, in the units of ``radius``."""
-    # Each is as much too small in its middle as it is too large at its edge.
-    panel = radius * float(np.sqrt(np.cos(BELT * _DEGREE)))
-    cap = radius * float(np.sqrt((1 + np.sin(BELT * _DEGREE)) / 2))
+    """Return the four charts of a sphere of this ``radius``, whose weights sum to one."""
+    # These scales make each chart as much too small in its middle as it is too large at its edge.
+    panel_scale = radius * float(np.sqrt(np.cos(BELT * _DEGREE)))
+    cap_scale = radius * float(np.sqrt((1 + np.sin(BELT * _DEGREE)) / 2))
     return [
-        Panel(Zone(0.0, 90.0, -BELT, BELT, blend), panel),
-        Panel(Zone(180.0, 90.0, -BELT, BELT, blend), panel),
-        Cap(Zone(0.0, np.inf, BELT, np.inf, blend), cap),
-        Cap(Zone(0.0, np.inf, -np.inf, -BELT, blend), cap),
+        Panel(Zone(0.0, half_width=90.0, south=-BELT, north=BELT, blend=blend), panel_scale),
+        Panel(Zone(180.0, half_width=90.0, south=-BELT, north=BELT, blend=blend), panel_scale),
+        Cap(Zone(0.0, half_width=np.inf, south=BELT, north=np.inf, blend=blend), cap_scale),
+        Cap(Zone(0.0, half_width=np.inf, south=-np.inf, north=-BELT, blend=blend), cap_scale),
     ]
 
 
-def _around(image: Array, scale: float) -> Bounds:
-    return padded(bounds_of(image), 1e-9 * scale)  # for rounding
+def _padded_bounds(uv: Array, scale: float) -> Bounds:
+    """Return the bounds of places on a chart, widened so that rounding cannot leave one out."""
+    return padded(bounds_of(uv), 1e-9 * scale)

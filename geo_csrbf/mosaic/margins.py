@@ -12,70 +12,87 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from geo_csrbf.core.evaluation.jets import VALUE
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import cell_keys, place_order, scramble
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas, directions, east_of
 
-_ROWS = 256
-"""Of cells, from pole to pole. A power of two, so that they merge into larger ones."""
-_CELL = 180 / _ROWS
-_SPACINGS = 3.0
+_N_ROWS = 256
+"""There are this many rows of cells from pole to pole. A power of two lets them merge evenly."""
+_N_COLUMNS = 2 * _N_ROWS
+_CELL = 180 / _N_ROWS
+"""The side of a cell is this many degrees."""
+_SPACINGS_FROM_ZONE = 3.0
 """A margin is thinned until its points are this many of their spacings from the zone, which is
 about a default radius. Held-out errors are no lower with four times as many."""
-_BLEND_CELLS, _BLEND_QUANTILE, _WIDEST_BLEND = 16, 0.9, 20.0
-"""The blend spans the distance to so many occupied cells, along this share of the borders: charts
-differ most in gaps, where a narrow blend would show as a ramp. The last is in degrees."""
+_BLEND_CELLS = 16
+"""The blend reaches from a border to this many occupied cells. Charts differ most in gaps, where
+a narrower blend would show as a ramp."""
+_BLEND_QUANTILE = 0.9
+"""The blend does so along this share of the borders, so that one gap does not set its width."""
+_MAX_BLEND = 20.0
+"""The blend reaches at most this many degrees, which keeps it within what the charts show."""
 
 
 def count_cells(block: Points) -> Array:
-    """(rows, columns): the points in each cell."""
-    return np.bincount(_cells(block.xy), minlength=2 * _ROWS**2).reshape(_ROWS, -1)
+    """Count the points in each cell. The result is (rows, columns), from the south-west."""
+    counts = np.bincount(_cell_numbers(block.xy), minlength=_N_ROWS * _N_COLUMNS)
+    return counts.reshape(_N_ROWS, _N_COLUMNS)
 
 
 def blend_width(counts: Array) -> float:
-    """In degrees, to either side of the charts' borders."""
-    centres = _centres()
+    """Return the degrees to either side of a border over which charts are to be blended."""
+    centres = _cell_centres()
     probes = centres[::2, ::2].reshape(-1, 2)
-    zones = [chart.zone for chart in atlas(1.0, _CELL)]
-    borders = probes[sum(zone.beyond(probes) == 0 for zone in zones) > 1]
-    tree = KDTree(directions(centres[counts > 0]), balanced_tree=False)
-    chords = tree.query(directions(borders), [_BLEND_CELLS])[0].clip(max=2)
-    return min(float(np.degrees(np.quantile(chords, _BLEND_QUANTILE))), _WIDEST_BLEND)
+    zones = [chart.zone for chart in atlas(radius=1.0, blend=_CELL)]
+    on_borders = probes[sum(zone.beyond(probes) == 0 for zone in zones) > 1]
+    occupied = KDTree(directions(centres[counts > 0]), balanced_tree=False)
+    chords, _ = occupied.query(directions(on_borders), [_BLEND_CELLS])
+    # A chord is infinite if there are too few occupied cells, so it is cut to the diameter.
+    chord = np.quantile(chords.clip(max=2), _BLEND_QUANTILE)
+    return min(float(np.degrees(chord)), _MAX_BLEND)
 
 
 def shares_taken(chart: Panel | Cap, counts: Array) -> Array:
-    """For each cell, the share of its points that the chart takes."""
-    centres = _centres()
-    spacing = (chart.zone.beyond(centres) - _CELL).clip(0) / _SPACINGS
+    """Return the share of each cell's points that the chart takes, as a flat array."""
+    centres = _cell_centres()
+    latitudes = centres[..., 1]
+    wanted_spacing = (chart.zone.beyond(centres) - _CELL).clip(0) / _SPACINGS_FROM_ZONE
     shares = np.ones(counts.shape, np.float32)
     # The density is judged in squares of two to four times the spacing that is wanted.
-    levels = np.ceil(np.log2((2 * spacing / _CELL).clip(1))).astype(int)
-    for level in range(levels.max() + 1):
-        side, cells = 2**level, (levels == level) & (spacing > 0)
-        merged = counts.reshape(_ROWS // side, side, -1, side).sum(axis=(1, 3))
+    log2_sides = np.ceil(np.log2((2 * wanted_spacing / _CELL).clip(1))).astype(int)
+    for log2_side in range(log2_sides.max() + 1):
+        side = 2**log2_side
+        cells = (log2_sides == log2_side) & (wanted_spacing > 0)
+        in_squares = counts.reshape(_N_ROWS // side, side, -1, side).sum(axis=(1, 3))
         rows, columns = np.nonzero(cells)
-        area = (side * _CELL) ** 2 * np.cos(np.radians(centres[cells][:, 1]))
-        wanted = np.maximum(area / spacing[cells] ** 2, 1)
-        shares[cells] = wanted / np.maximum(merged[rows // side, columns // side], wanted)
+        n_present = in_squares[rows // side, columns // side]
+        area = (side * _CELL) ** 2 * np.cos(np.radians(latitudes[cells]))
+        n_wanted = np.maximum(area / wanted_spacing[cells] ** 2, 1)
+        shares[cells] = n_wanted / np.maximum(n_present, n_wanted)
     return (shares * chart.shows(centres)).ravel()
 
 
 def on_chart(chart: Panel | Cap, shares: Array, block: Points) -> Points:
-    """The points of a block that the chart takes, in its plane."""
-    # Replicates share a lot, and so stay together.
-    keys = cell_keys(np.column_stack([block.xy[:, 0] % 360, block.xy[:, 1] + 90]), np.pi * 1e-7)
-    lots = scramble(keys).astype(np.uint64) % np.uint64(2**32) / 2**32
-    own = block.take(lots < shares[_cells(block.xy)])
-    own = replace(own, xy=chart.jet(own.xy, 0)[0])
-    return own.take(place_order(own.xy)) if len(own) else own
+    """Return the points of a block that the chart takes, projected to it and sorted by place."""
+    # Points are drawn by a hash of their place, so replicates stay together.
+    lon, lat = block.xy.T
+    keys = cell_keys(np.column_stack([lon % 360, lat + 90]), np.pi * 1e-7)
+    uniform = scramble(keys).astype(np.uint64) % np.uint64(2**32) / 2**32
+    taken = block.take(uniform < shares[_cell_numbers(block.xy)])
+    taken = replace(taken, xy=chart.jet(taken.xy, 0)[VALUE])
+    return taken.take(place_order(taken.xy)) if len(taken) else taken
 
 
-def _cells(xy: Array) -> Array:
-    rows = ((xy[:, 1] + 90) / _CELL).astype(np.intp).clip(0, _ROWS - 1)
-    columns = ((east_of(xy[:, 0], 0) + 180) / _CELL).astype(np.intp).clip(0, 2 * _ROWS - 1)
-    return rows * 2 * _ROWS + columns
+def _cell_numbers(xy: Array) -> Array:
+    """Return the position of each place's cell in a flat array of all the cells."""
+    lon, lat = xy.T
+    rows = ((lat + 90) / _CELL).astype(np.intp).clip(0, _N_ROWS - 1)
+    columns = ((east_of(lon, 0) + 180) / _CELL).astype(np.intp).clip(0, _N_COLUMNS - 1)
+    return rows * _N_COLUMNS + columns
 
 
-def _centres() -> Array:
-    steps = (np.arange(2 * _ROWS) + 0.5) * _CELL
-    return np.stack(np.meshgrid(steps - 180, steps[:_ROWS] - 90), axis=-1)
+def _cell_centres() -> Array:
+    """Return the longitude and latitude (rows, columns, 2) of the centre of every cell."""
+    offsets = (np.arange(_N_COLUMNS) + 0.5) * _CELL
+    return np.stack(np.meshgrid(offsets - 180, offsets[:_N_ROWS] - 90), axis=-1)

@@ -81,11 +81,11 @@ def test_derivatives_in_log_smoothing_match_finite_differences():
     problem = reduce_points(points, Settings(), "tps-grid")
     system, probes, h = System(problem, 1 / 8), draw_probes(problem), 1e-2
     before, here, after = (system.trial(-6 + step, probes) for step in (-h, 0, h))
-    for a, b, c in zip(before.expansion, here.expansion, after.expansion, strict=True):
+    for a, b, c in zip(before.series, here.series, after.series, strict=True):
         differences = [(c[0] - a[0]) / (2 * h), (c[0] - 2 * b[0] + a[0]) / h**2]
         assert_allclose(b[1:], differences, rtol=2e-3)
-    moved = rms(after.coefficients[0] - here.coefficients[0])
-    assert rms(here.corrected(-6 + h) - after.coefficients[0]) < moved / 50
+    moved = rms(after.coefficients - here.coefficients)
+    assert rms(here.coefficients_at(-6 + h) - after.coefficients) < moved / 50
 
 
 def test_held_out_error_is_within_two_percent_of_the_exact_spline():

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,19 @@ from geo_csrbf.core.thinplate.problem import Problem
 from geo_csrbf.core.thinplate.scaling import Axes, Scaling, partials, polynomials
 from geo_csrbf.errors import DataError, warn
 
+_FLAT_DF = 0.05
+"""A fit with fewer degrees of freedom than this beyond the trend's is in effect the trend alone."""
+_INTERPOLATING_SHARE = 0.99
+"""A fit that uses over this share of the degrees of freedom on offer in effect interpolates."""
+
+
+class Choice(NamedTuple):
+    """A chosen λ, in local coordinates."""
+
+    smoothing: float
+    curve: Array
+    """(2, trials): each λ that was tried, and the criterion there. It is empty if λ was given."""
+
 
 @dataclass(eq=False, repr=False)
 class ThinPlateSpline(ABC):
@@ -22,10 +35,11 @@ class ThinPlateSpline(ABC):
     statistics: dict[str, Any]
     origin: Array
     matrix: Array
+    """These two fields are those of the `Scaling` to local coordinates."""
     extent: Array
     """(2, d): the least and greatest coordinates of the points."""
     trend: Array
-    """Coefficients of the local polynomials, then of the centred covariates."""
+    """The coefficients of the local polynomials, then of the centred covariates."""
     covariate_centre: Array
     curve: Array
     """(2, trials): λ and the criterion along the search."""
@@ -36,16 +50,16 @@ class ThinPlateSpline(ABC):
 
     @property
     @abstractmethod
-    def _block(self) -> int:
-        """How many targets to evaluate at once."""
+    def _batch_size(self) -> int:
+        """The number of targets that are evaluated at once."""
 
     @abstractmethod
     def _penalised(self, local: Array, wanted: list[Axes]) -> dict[Axes, Array]:
-        """The penalised part of the surface and its derivatives, in local coordinates."""
+        """Return the penalised part of the surface and its derivatives, in local coordinates."""
 
     @abstractmethod
     def _variance(self, local: Array, centred: Array) -> Array:
-        """The posterior variance of the surface, given centred covariates."""
+        """Return the posterior variance of the surface, given centred covariates."""
 
     def evaluate(
         self,
@@ -58,17 +72,18 @@ class ThinPlateSpline(ABC):
         """See `Evaluator.evaluate`. ``xy`` is (n, d); a third axis is named z in derivatives."""
         xy = np.asarray(xy, dtype=float)
         centred = self._centre(covariates, len(xy))
-        blocks = [
-            self._evaluate_block(xy[rows], centred[rows], stderr, derivatives)
-            for start in range(0, max(len(xy), 1), self._block)
-            for rows in [slice(start, start + self._block)]
-        ]
-        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        batches = []
+        # With no targets there is still one batch, which gives the results their names.
+        for start in range(0, max(len(xy), 1), self._batch_size):
+            rows = slice(start, start + self._batch_size)
+            batches.append(self._evaluate_batch(xy[rows], centred[rows], stderr, derivatives))
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
-    def _evaluate_block(
+    def _evaluate_batch(
         self, xy: Array, centred: Array, stderr: bool, derivatives: int
     ) -> dict[str, Array]:
-        local, degree = self.scaling.local(xy), self.statistics["order"] - 1
+        local = self.scaling.local(xy)
+        degree = self.statistics["order"] - 1
         polynomial, slopes = np.split(self.trend, [len(self.trend) - centred.shape[1]])
         parts = {
             axes: part + polynomials(local, degree, axes) @ polynomial
@@ -81,6 +96,7 @@ class ThinPlateSpline(ABC):
         return result
 
     def _centre(self, covariates: Array | None, n: int) -> Array:
+        """Check the covariates of ``n`` targets, and subtract the mean of the points' own."""
         count = len(self.covariate_centre)
         given = np.empty((n, 0)) if covariates is None else np.asarray(covariates, dtype=float)
         if given.shape != (n, count):
@@ -97,16 +113,17 @@ class ThinPlateSpline(ABC):
         return dict(self.statistics)
 
     def criterion_curve(self) -> dict[str, Array]:
-        return {"smoothing": self.curve[0], "score": self.curve[1]}
+        smoothing, score = self.curve
+        return {"smoothing": smoothing, "score": score}
 
     def tiles(self) -> dict[str, Array]:
-        """One tile, which holds all the points."""
-        box = np.pad(self.extent, ((0, 0), (0, 1)))
-        corners = np.column_stack([box[[0, 1, 1, 0], 0], box[[0, 0, 1, 1], 1]])
+        """Describe one tile, which holds all the points. In one dimension its y is zero."""
+        (xmin, ymin), (xmax, ymax) = np.pad(self.extent, ((0, 0), (0, 1)))[:, :2]
+        corners = np.array([[xmin, ymin], [xmax, ymin], [xmax, ymax], [xmin, ymax]])
         return {"corners": corners[None], "smoothing": np.array([self.statistics["smoothing"]])}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Cached factorisations stay behind: they are cheaper to redo than to send to a worker."""
+        """Leave out cached factors, which are cheaper to redo than to send to a worker."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
@@ -115,31 +132,34 @@ class ThinPlateSpline(ABC):
 
 
 def criterion_of(settings: Settings) -> str | None:
-    """The criterion to minimise; None if λ or the degrees of freedom are given."""
+    """Return the criterion to minimise, or None if λ or the degrees of freedom are given."""
     if settings.df is not None or not isinstance(settings.smoothing, str):
         return None
     return "gcv" if settings.smoothing == "pooled-gcv" else settings.smoothing
 
 
-def curve_score(criterion: str, figures: criteria.FitStatistics, noise_variance: float) -> Array:
-    """A criterion as it is shown: GCV in the squared units of the values."""
+def curve_score(criterion: str, statistics: criteria.FitStatistics, noise_variance: float) -> Array:
+    """Return a criterion as it is shown to users, for whom GCV is in the values' squared units."""
     if criterion == "gcv":
-        return criteria.gcv(figures)
-    return criteria.score(criterion, figures, noise_variance)
+        return criteria.gcv(statistics)
+    return criteria.score(criterion, statistics, noise_variance)
 
 
-def variance_for_cp(figures: criteria.FitStatistics) -> float:
-    """The noise variance from a REML fit. GCV's estimate would only lead Cp back to GCV's λ."""
-    return float(figures.energy / figures.free) or 1.0
+def variance_for_cp(statistics: criteria.FitStatistics) -> float:
+    """Return the noise variance of a REML fit. GCV's would only lead Cp back to GCV's λ."""
+    return float(statistics.energy / statistics.free) or 1.0
 
 
-def shared_fields(problem: Problem, trend: Array, curve: Array) -> dict[str, Array]:
-    """The arrays of `ThinPlateSpline`, given the fit's change to the trend and its local λ."""
+def shared_fields(problem: Problem, trend_change: Array, curve: Array) -> dict[str, Array]:
+    """Return the arrays of `ThinPlateSpline` by name.
+
+    ``trend_change`` is what the fit adds to the least-squares trend, and ``curve`` has local λ.
+    """
     return {
         "origin": problem.scaling.origin,
         "matrix": problem.scaling.matrix,
         "extent": np.array([problem.anchors.min(axis=0), problem.anchors.max(axis=0)]),
-        "trend": problem.trend + trend,
+        "trend": problem.trend + trend_change,
         "covariate_centre": problem.covariate_centre,
         "curve": curve * [[problem.scaling.smoothing_unit(problem.order)], [1]],
     }
@@ -149,14 +169,16 @@ def describe_fit(
     problem: Problem,
     settings: Settings,
     smoothing: float,
-    figures: criteria.FitStatistics,
+    statistics: criteria.FitStatistics,
     penalty: float,
 ) -> dict[str, Any]:
-    """The statistics of a fit at a local λ. Warns if a criterion ran to either extreme."""
+    """Return the summary of a fit at a local λ, and warn if a criterion ran to either extreme."""
     unit = problem.scaling.smoothing_unit(problem.order)
-    df, criterion = float(problem.n - figures.trace), criterion_of(settings)
-    share = (df - problem.terms) / (problem.max_df - problem.terms)
-    flat, interpolates = df - problem.terms < 0.05, share > 0.99
+    criterion = criterion_of(settings)
+    df = float(problem.n - statistics.trace)
+    df_beyond_trend = df - problem.n_terms
+    flat = df_beyond_trend < _FLAT_DF
+    interpolates = df_beyond_trend / (problem.max_df - problem.n_terms) > _INTERPOLATING_SHARE
     if criterion and (flat or interpolates) and problem.response.any():
         outcome = (
             "finds no signal beyond the trend, so the surface is the trend alone"
@@ -175,10 +197,10 @@ def describe_fit(
         "smoothing": smoothing * unit,
         "log10_smoothing": math.log10(smoothing * unit),
         "smoothing_at_bound": bool(criterion and (flat or interpolates)),
-        "gcv": float(criteria.gcv(figures)),
+        "gcv": float(criteria.gcv(statistics)),
         "df": df,
-        "residual_df": float(figures.trace),
-        "rss": float(figures.rss),
+        "residual_df": float(statistics.trace),
+        "rss": float(statistics.rss),
         "penalty": penalty / unit,
-        "noise_std": settings.noise or math.sqrt(figures.rss / figures.trace),
+        "noise_std": settings.noise or math.sqrt(statistics.rss / statistics.trace),
     }

@@ -12,17 +12,21 @@ from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.thinplate.base import ThinPlateSpline, describe_fit, shared_fields
 from geo_csrbf.core.thinplate.bsplines import Basis
-from geo_csrbf.core.thinplate.nested import Outcome, df_step, refine
+from geo_csrbf.core.thinplate.nested import Outcome, refine
+from geo_csrbf.core.thinplate.newton import df_step
 from geo_csrbf.core.thinplate.problem import reduce_points
 from geo_csrbf.core.thinplate.scaling import Axes
 from geo_csrbf.core.thinplate.system import Solver
 from geo_csrbf.errors import DataError, OptionError
 
+_MAX_DF_CORRECTIONS = 4
+"""λ is moved at most this many times to meet a given df exactly. Each move inverts the system."""
+
 
 def fit_grid(points: Points, settings: Settings) -> GridSpline:
     """Fit the first variable of points in one or two dimensions, on as fine a grid as they need.
 
-    Reads ``smoothing``, ``df``, ``noise``, ``merge`` and a fixed ``anisotropy``.
+    It reads ``smoothing``, ``df``, ``noise``, ``merge`` and a fixed ``anisotropy``.
     """
     if points.xy.shape[1] > 2:
         raise DataError(
@@ -39,7 +43,7 @@ def fit_grid(points: Points, settings: Settings) -> GridSpline:
         # The dense blocks are small, and BLAS threads only slow them.
         with single_threaded():
             outcome = refine(problem, settings)
-            theta, solver, covariance = _finish(outcome, settings.df)
+            log_smoothing, solver, covariance = _final_solver(outcome, settings.df)
             solution = solver.solve(problem.response[:, None])[:, 0]
     except np.linalg.LinAlgError as error:
         raise DataError(
@@ -48,22 +52,25 @@ def fit_grid(points: Points, settings: Settings) -> GridSpline:
             'method="csrbf".'
         ) from error
 
-    system, smoothing = outcome.system, math.exp(theta)
-    fitted = system.apply(solution)
+    system = outcome.system
+    smoothing = math.exp(log_smoothing)
+    fitted = system.fitted(solution)
     residuals = problem.response - fitted
-    figures = outcome.trial.figures(theta)._replace(
+    at_choice = outcome.trial.statistics_at(log_smoothing)._replace(
         rss=residuals @ residuals + problem.pure_error,
         trace=np.maximum(problem.n - solver.df(covariance), 1e-9),
     )
     # By the normal equations, λ times the penalty is the product of the fit and its residuals.
     penalty = max(float(fitted @ residuals), 0.0) / smoothing
-    statistics = describe_fit(problem, settings, smoothing, figures, penalty)
+    statistics = describe_fit(problem, settings, smoothing, at_choice, penalty)
     coefficients, slopes = np.split(solution, [system.basis.size])
-    shared = shared_fields(problem, np.pad(slopes, (problem.terms - len(slopes), 0)), outcome.curve)
-    errors = statistics["noise_std"] * np.sqrt(solver.slope_covariance.diagonal())
+    # The B-splines can be any linear function, so only the covariates' part of the trend changes.
+    n_polynomials = problem.n_terms - len(slopes)
+    shared = shared_fields(problem, np.pad(slopes, (n_polynomials, 0)), outcome.curve)
+    slope_stderr = statistics["noise_std"] * np.sqrt(solver.slope_covariance.diagonal())
     statistics |= {
-        "coefficients": shared["trend"][problem.terms - len(slopes) :].tolist(),
-        "coefficient_stderr": errors.tolist(),
+        "coefficients": shared["trend"][n_polynomials:].tolist(),
+        "coefficient_stderr": slope_stderr.tolist(),
         "cell": outcome.history[-1]["cell"],
         "grid_settled": outcome.settled,
         "grids": outcome.history,
@@ -81,17 +88,22 @@ def fit_grid(points: Points, settings: Settings) -> GridSpline:
     )
 
 
-def _finish(outcome: Outcome, df: float | None) -> tuple[float, Solver, Array]:
-    """Factorise and invert at the chosen θ, moved to meet a target df by the exact trace."""
-    theta, remaining = outcome.theta, 4
+def _final_solver(outcome: Outcome, df: float | None) -> tuple[float, Solver, Array]:
+    """Return the final log λ, the solver at that λ, and the stencil of its inverse.
+
+    If ``df`` is given, λ is first corrected to meet it by the exact trace rather than an estimate.
+    """
+    log_smoothing = outcome.log_smoothing
+    corrections_left = _MAX_DF_CORRECTIONS
     while True:
-        solver = Solver(outcome.system, theta)
+        solver = Solver(outcome.system, log_smoothing)
         covariance = solver.factor.inverse_stencil()
         step = 0.0 if df is None else df_step(outcome.trial, df, solver.df(covariance))
-        # A long step means that the target is out of this grid's reach.
-        if not (remaining and 1e-4 < abs(step) < 1):
-            return theta, solver, covariance
-        theta, remaining = theta + step, remaining - 1
+        # A long step means that the wanted df are out of this grid's reach.
+        if not (corrections_left and 1e-4 < abs(step) < 1):
+            return log_smoothing, solver, covariance
+        log_smoothing += step
+        corrections_left -= 1
         del solver
 
 
@@ -100,20 +112,21 @@ class GridSpline(ThinPlateSpline):
     """A `Model`. Each target costs O(1), with or without a standard error."""
 
     knots: Array
-    """Those of each axis in turn."""
+    """The knots of each axis in turn."""
     knot_counts: Array
     coefficients: Array
     covariance: Array
     """The stencil of the coefficients' covariance, for fixed slopes and a noise variance of 1."""
     smoothed: Array
     slope_covariance: Array
+    """These two fields are those of the `Solver`."""
 
     def at_points(self, points: Points) -> dict[str, Array]:
         """See `Model.at_points`. The leverages are exact for the grid, not stochastic."""
         fitted = self.evaluate(points.xy, points.covariates)["value"]
         leverage = points.weights.copy()
-        for start in range(0, len(points), self._block):
-            rows = slice(start, start + self._block)
+        for start in range(0, len(points), self._batch_size):
+            rows = slice(start, start + self._batch_size)
             centred = points.covariates[rows] - self.covariate_centre
             leverage[rows] *= self._unit_variance(self.scaling.local(points.xy[rows]), centred)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -125,7 +138,7 @@ class GridSpline(ThinPlateSpline):
         return Basis(np.split(self.knots, np.cumsum(self.knot_counts, dtype=int)[:-1]))
 
     @property
-    def _block(self) -> int:
+    def _batch_size(self) -> int:
         return 2**14
 
     def _penalised(self, local: Array, wanted: list[Axes]) -> dict[Axes, Array]:
@@ -139,7 +152,10 @@ class GridSpline(ThinPlateSpline):
         return self.statistics["noise_std"] ** 2 * self._unit_variance(local, centred)
 
     def _unit_variance(self, local: Array, centred: Array) -> Array:
+        """Return the variance for a noise variance of 1. It is a leverage if the weight is 1."""
         indices, values = self._basis.at(local)
-        rough = centred - np.einsum("kn,knp->np", values, self.smoothed[indices])
-        of_slopes = np.sum(rough @ self.slope_covariance * rough, axis=1)
+        covariate_residuals = centred - np.einsum("kn,knp->np", values, self.smoothed[indices])
+        of_slopes = np.sum(
+            covariate_residuals @ self.slope_covariance * covariate_residuals, axis=1
+        )
         return self._basis.quadratic_form(self.covariance, indices, values) + of_slopes

@@ -14,36 +14,40 @@ from geo_csrbf.core.thinplate.scaling import Scaling, polynomials
 from geo_csrbf.errors import DataError, OptionError
 
 MAX_ORDER = 5
-# Columns this close to dependence leave their coefficients without a correct digit.
+"""The penalty may be on derivatives up to this order."""
 _DEPENDENT = 1e-7
+"""A column counts as dependent if the others leave less than this share of it, since its
+coefficient would then have no correct digit."""
 _ROUNDING = 1e-13
+"""A relative size below this is taken for rounding error, being a few hundred times epsilon."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A thin-plate fit in local coordinates, with the sums of squares of the original points.
+    """A thin-plate fit, as a weighted least-squares problem in local coordinates.
 
     The first rows are the weighted means at each place. Replicates that differ in their covariates
-    tell about the coefficients and not about the surface: that goes into up to p further rows.
+    tell about the p covariates' coefficients and not about the surface, which takes up to p
+    further rows. Together the rows give the same sums of squares as the original points.
     """
 
     scaling: Scaling
     order: int
     n: int
-    """Observations that carry information: exact copies of a row count once."""
+    """The number of points that carry information. Exact copies of a row count once."""
     anchors: Array
-    """(places, d); a point belongs to the place of its nearest anchor."""
+    """(places, d), not in local coordinates. A point belongs to its nearest anchor's place."""
     places: Array
-    """(places, d), local and sorted."""
+    """(places, d): the mean position of each place's points, in local coordinates."""
     weights: Array
-    """(places,), summed."""
+    """(places,): the sum of the weights at each place."""
     values: Array
-    """(places,), means."""
+    """(places,): the weighted mean of the values at each place."""
     covariates: Array
-    """(places, p), means."""
+    """(places, p): the weighted means of the covariates at each place."""
     covariate_centre: Array
     design: Array
-    """(rows, terms): polynomials, then centred covariates; times the root of the weights."""
+    """(rows, terms): the polynomials and the centred covariates, times the root of the weights."""
     trend: Array
     """(terms,): the least-squares coefficients of the design."""
     response: Array
@@ -52,7 +56,8 @@ class Problem:
     """The weighted sum of squares that no surface can explain."""
 
     @property
-    def terms(self) -> int:
+    def n_terms(self) -> int:
+        """The number of unpenalised terms."""
         return self.design.shape[1]
 
     @property
@@ -77,24 +82,23 @@ def reduce_points(points: Points, settings: Settings, method: str) -> Problem:
     scaling = Scaling.around(points.xy, anisotropy)
 
     weights = np.bincount(labels, points.weights)
-    table = np.column_stack([points.xy, points.covariates, points.values])
-    first = table[np.unique(labels, return_index=True)[1]]
-    # Averaging offsets from the first point leaves a lone point's numbers untouched.
-    offsets = (table - first[labels]) * points.weights[:, None]
-    means = first + np.column_stack([np.bincount(labels, c) for c in offsets.T]) / weights[:, None]
-    spread = (table - means[labels])[:, dimensions:] * np.sqrt(points.weights)[:, None]
-    places = scaling.local(means[:, :dimensions])
-    covariates, values = means[:, dimensions:-1], means[:, -1]
+    places = scaling.local(_group_means(points.xy, points.weights, labels))
+    observed = np.column_stack([points.covariates, points.values])
+    means = _group_means(observed, points.weights, labels)
+    covariates, values = means[:, :-1], means[:, -1]
+    deviations = (observed - means[labels]) * np.sqrt(points.weights)[:, None]
     # Replicates that agree exactly are copies. Counted as evidence, they would show a noise of
     # zero and send every criterion to interpolation.
-    counts, copies = np.bincount(labels), np.bincount(labels, spread.any(axis=1)) == 0
-    n = int(np.where(copies, 1, counts).sum())
-    weights[copies] /= counts[copies]
+    counts = np.bincount(labels)
+    are_copies = np.bincount(labels, deviations.any(axis=1)) == 0
+    n = int(np.where(are_copies, 1, counts).sum())
+    weights[are_copies] /= counts[are_copies]
 
     centre = np.average(covariates, axis=0, weights=weights) if covariates.size else covariates[0]
     columns = [polynomials(places, settings.order - 1), covariates - centre, values]
-    sizes = np.abs(points.covariates).max(axis=0)
-    within, pure_error = _within_places(spread, sizes, weights)
+    magnitudes = np.abs(points.covariates).max(axis=0)
+    within, pure_error = _within_places(deviations, magnitudes, weights)
+    # The polynomials do not vary within a place, so their columns are zero in the further rows.
     rows = np.vstack(
         [
             np.column_stack(columns) * np.sqrt(weights)[:, None],
@@ -102,7 +106,7 @@ def reduce_points(points: Points, settings: Settings, method: str) -> Problem:
         ]
     )
     design = rows[:, :-1]
-    trend, response = _detrend(design, rows[:, -1], sizes, settings.order)
+    trend, response = _detrend(design, rows[:, -1], magnitudes, settings.order)
     _check_df(settings.df, terms, len(rows))
     return Problem(
         scaling=scaling,
@@ -160,14 +164,19 @@ def _require_places(count: int, terms: int, noun: str) -> None:
 
 
 def _group(xy: Array, merge: float) -> tuple[Array, Array]:
-    """The anchors of sorted points, and the index of each point's nearest anchor."""
-    new = np.r_[True, (xy[1:] != xy[:-1]).any(axis=1)]
-    distinct, labels = xy[new], np.cumsum(new) - 1
+    """Return the anchors of sorted points, and the index of each point's nearest anchor.
+
+    Anchors are some of the points, no two of which are closer than ``merge``.
+    """
+    starts_place = np.r_[True, (xy[1:] != xy[:-1]).any(axis=1)]
+    distinct = xy[starts_place]
     if merge <= 0:
-        return distinct, labels
+        return distinct, np.cumsum(starts_place) - 1
     # Anchors keep their distance. Joining every close pair would shrink a whole track to a point.
-    tree, is_anchor = KDTree(distinct), np.ones(len(distinct), dtype=bool)
-    crowded = tree.query(distinct, k=2, distance_upper_bound=merge)[0][:, 1] < merge
+    tree = KDTree(distinct)
+    is_anchor = np.ones(len(distinct), dtype=bool)
+    distances, _ = tree.query(distinct, k=2, distance_upper_bound=merge)
+    crowded = distances[:, 1] < merge
     for i in np.flatnonzero(crowded):
         if is_anchor[i]:
             is_anchor[tree.query_ball_point(distinct[i], merge * (1 - 1e-12))] = False
@@ -176,28 +185,44 @@ def _group(xy: Array, merge: float) -> tuple[Array, Array]:
     return anchors, KDTree(anchors).query(xy)[1]
 
 
-def _within_places(spread: Array, sizes: Array, weights: Array) -> tuple[Array, float]:
-    """Compress the deviations of [covariates, value] from their means to rows and a remainder."""
-    scale = np.where(sizes > 0, sizes, 1.0) * math.sqrt(weights.sum())
-    basis, singular, _ = np.linalg.svd(spread[:, :-1] / scale, full_matrices=False)
-    basis = basis[:, singular > _ROUNDING]
-    rows = basis.T @ spread
-    return rows, float(np.sum((spread[:, -1] - basis @ rows[:, -1]) ** 2))
+def _group_means(columns: Array, weights: Array, labels: Array) -> Array:
+    """Return the weighted mean of each of the ``columns`` over the rows with each label."""
+    # Averaging offsets from a group's first point leaves a lone point's numbers untouched.
+    first = columns[np.unique(labels, return_index=True)[1]]
+    offsets = (columns - first[labels]) * weights[:, None]
+    sums = np.column_stack([np.bincount(labels, column) for column in offsets.T])
+    return first + sums / np.bincount(labels, weights)[:, None]
 
 
-def _detrend(design: Array, values: Array, sizes: Array, order: int) -> tuple[Array, Array]:
-    """Least-squares coefficients and residuals; refuses a design that does not determine them."""
+def _within_places(deviations: Array, magnitudes: Array, weights: Array) -> tuple[Array, float]:
+    """Reduce the weighted ``deviations`` of the covariates and the value from their places' means.
+
+    Return a few rows that tell as much about the covariates' coefficients, and the sum of squares
+    that those rows leave. ``magnitudes`` are the covariates' largest absolute values.
+    """
+    of_covariates, of_values = deviations[:, :-1], deviations[:, -1]
+    scale = np.where(magnitudes > 0, magnitudes, 1.0) * math.sqrt(weights.sum())
+    basis, singular_values, _ = np.linalg.svd(of_covariates / scale, full_matrices=False)
+    basis = basis[:, singular_values > _ROUNDING]
+    rows = basis.T @ deviations
+    return rows, float(np.sum((of_values - basis @ rows[:, -1]) ** 2))
+
+
+def _detrend(design: Array, values: Array, magnitudes: Array, order: int) -> tuple[Array, Array]:
+    """Return the least-squares coefficients and residuals, or refuse a dependent design."""
     basis, triangle = np.linalg.qr(design)
-    new = np.abs(np.diag(triangle))
-    count = design.shape[1] - len(sizes)
-    if (new[:count] < _DEPENDENT * new[0]).any():
+    # Each pivot is the length of what the earlier columns leave of its own.
+    pivots = np.abs(np.diag(triangle))
+    n_polynomials = design.shape[1] - len(magnitudes)
+    if (pivots[:n_polynomials] < _DEPENDENT * pivots[0]).any():
         curve = "one line" if order == 2 else f"one curve of degree below {order}"
         raise DataError(
             f"The points lie on {curve}, so a thin-plate spline of order {order} is "
             "undetermined away from it. Add points off it."
         )
-    floor = _DEPENDENT * np.linalg.norm(design[:, count:], axis=0) + _ROUNDING * sizes * new[0]
-    redundant = np.flatnonzero(new[count:] <= floor)
+    covariate_norms = np.linalg.norm(design[:, n_polynomials:], axis=0)
+    least_pivots = _DEPENDENT * covariate_norms + _ROUNDING * magnitudes * pivots[0]
+    redundant = np.flatnonzero(pivots[n_polynomials:] <= least_pivots)
     if redundant.size:
         raise DataError(
             f"Covariate number {redundant[0] + 1} is constant, or a linear combination of the "

@@ -13,7 +13,7 @@ from geo_csrbf.core.covariance.anisotropy import stretch_of
 from geo_csrbf.core.points import Array
 
 Axes = tuple[int, ...]
-"""A partial derivative, as the axes it is taken along: () is the value and (0, 1) is ∂²/∂x∂y."""
+"""A partial derivative is named by its axes, so () is the value and (0, 1) is ∂²/∂x∂y."""
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,9 @@ class Scaling:
     """Centred, isotropic coordinates in which the points span one unit."""
 
     origin: Array
-    """(d,)"""
+    """(d,): the middle of the points' bounds."""
     matrix: Array
-    """(d, d); local coordinates are (xy − origin) @ matrix."""
+    """(d, d): local coordinates are (xy − origin) @ matrix."""
 
     @classmethod
     def around(cls, xy: Array, anisotropy: tuple[float, float] | None) -> Scaling:
@@ -39,15 +39,15 @@ class Scaling:
 
     @property
     def length(self) -> float:
-        """One local unit, in the units of the coordinates."""
+        """The length of one local unit, in the units of the coordinates."""
         return float(abs(np.linalg.det(self.matrix)) ** (-1 / self.dimensions))
 
     def local(self, xy: Array) -> Array:
-        # No BLAS: its rounding varies with the row, and a place must always map to the same bits.
+        # A place must always map to the same bits, and the rounding of BLAS varies with the row.
         return np.sum((xy - self.origin)[:, :, None] * self.matrix, axis=1)
 
     def smoothing_unit(self, order: int) -> float:
-        """The user's λ for a local λ of 1."""
+        """Return the λ, in the user's units, that equals a local λ of 1."""
         return self.length ** (2 * order - self.dimensions)
 
     def name_derivatives(self, local: dict[Axes, Array]) -> dict[str, Array]:
@@ -55,14 +55,14 @@ class Scaling:
         named: dict[str, Any] = {}
         for axes in filter(None, local):
             named["d" + "".join("xyz"[axis] for axis in axes)] = sum(
-                self.matrix[axes, through].prod() * local[tuple(sorted(through))]
-                for through in itertools.product(range(self.dimensions), repeat=len(axes))
+                self.matrix[axes, local_axes].prod() * local[tuple(sorted(local_axes))]
+                for local_axes in itertools.product(range(self.dimensions), repeat=len(axes))
             )
         return named
 
 
 def partials(dimensions: int, highest: int) -> list[Axes]:
-    """Every partial derivative up to an order; read as products of axes, every monomial."""
+    """List the partial derivatives up to an order. Read as products, they are the monomials."""
     return [
         axes
         for order in range(highest + 1)
@@ -71,11 +71,12 @@ def partials(dimensions: int, highest: int) -> list[Axes]:
 
 
 def polynomials(xy: Array, degree: int, axes: Axes = ()) -> Array:
-    """(n, terms): the monomials up to ``degree``, differentiated along ``axes``."""
+    """Return the monomials (n, terms) up to ``degree``, differentiated along ``axes``."""
     monomials = partials(xy.shape[1], degree)
     columns = np.ones((len(xy), len(monomials)))
     for j, monomial in enumerate(monomials):
         for axis in range(xy.shape[1]):
-            power, times = monomial.count(axis), axes.count(axis)
+            power = monomial.count(axis)
+            times = axes.count(axis)
             columns[:, j] *= math.perm(power, times) * xy[:, axis] ** max(power - times, 0)
     return columns

@@ -6,6 +6,7 @@ The equations are those of Hancock and Hutchinson, (PᵀP + λQ)α = Pᵀz, bord
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,42 +17,66 @@ from geo_csrbf.core.thinplate.bsplines import Basis, knots_over
 from geo_csrbf.core.thinplate.dissection import Dissection, Factor
 from geo_csrbf.core.thinplate.problem import Problem
 
+_PROBE_ENTRIES = 200_000
+"""The probes together have about this many entries, so that few points get several."""
+_MAX_PROBES = 32
+"""There are at most this many random probes, since each costs two solves in every trial."""
+_MAX_ROWS_FOR_EXACT_TRACE = 128
+"""Up to this many rows, it is cheap to probe with every column of the identity."""
+
 
 @dataclass(frozen=True)
 class Trial:
-    """A solution at θ = log λ, and how it changes with θ."""
+    """The solution at one λ, and how it changes with log λ."""
 
-    theta: float
+    log_smoothing: float
     coefficients: Array
-    """(2, B-splines + covariates): the solution and its derivative."""
-    expansion: FitStatistics
-    """Each figure is (3,): its value and its first two derivatives."""
+    """The coefficients of the B-splines, and then of the covariates."""
+    coefficient_rates: Array
+    """Their derivatives with respect to log λ."""
+    series: FitStatistics
+    """Each statistic is (3,) here, and holds its value and its first two derivatives."""
 
-    def figures(self, theta: Array | float) -> FitStatistics:
-        """The figures at nearby θ, by Taylor's series."""
-        step = np.asarray(theta) - self.theta
-        return FitStatistics(*(f[0] + f[1] * step + f[2] * step**2 / 2 for f in self.expansion))
+    def statistics_at(self, log_smoothing: Array | float) -> FitStatistics:
+        """Return the statistics at nearby log λ, by Taylor's series."""
+        step = np.asarray(log_smoothing) - self.log_smoothing
+        return FitStatistics(
+            *(value + first * step + second * step**2 / 2 for value, first, second in self.series)
+        )
 
-    def corrected(self, theta: float) -> Array:
-        """The solution at a nearby θ, by the first-order correction."""
-        return self.coefficients[0] + self.coefficients[1] * (theta - self.theta)
+    def coefficients_at(self, log_smoothing: float) -> Array:
+        """Return the coefficients at a nearby log λ, to the first order."""
+        return self.coefficients + self.coefficient_rates * (log_smoothing - self.log_smoothing)
+
+
+class _InnerProducts(NamedTuple):
+    """The inner products of corresponding columns, of which the first belongs to the data."""
+
+    data: float
+    probes: float
+    """The sum over the probes, which estimates a trace."""
+
+    @classmethod
+    def of(cls, a: Array, b: Array) -> _InnerProducts:
+        products = np.einsum("ij,ij->j", a, b)
+        return cls(products[0], products[1:].sum())
 
 
 def draw_probes(problem: Problem) -> Array:
-    """Columns u with Σ uᵀBu close to tr B, for any B that annihilates the trend.
+    """Return columns u for which Σ uᵀBu is close to tr B, for any B that annihilates the trend.
 
     Hutchinson's single vector of signs serves large data. Small data gets several, and the
     smallest the identity, which makes the trace exact.
     """
     rows = problem.max_df
-    count = int(np.clip(200_000 // rows, 1, 32))
-    if rows <= 128:
+    if rows <= _MAX_ROWS_FOR_EXACT_TRACE:
         probes = np.eye(rows)
     else:
+        count = int(np.clip(_PROBE_ENTRIES // rows, 1, _MAX_PROBES))
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (rows, count))
     basis = np.linalg.qr(problem.design)[0]
     probes -= basis @ (basis.T @ probes)
-    return probes * np.sqrt((rows - problem.terms) / np.sum(probes**2))
+    return probes * np.sqrt((rows - problem.n_terms) / np.sum(probes**2))
 
 
 class System:
@@ -59,84 +84,104 @@ class System:
 
     def __init__(self, problem: Problem, cell: float) -> None:
         places = problem.places
-        self.problem, self.cell = problem, cell
+        self.problem = problem
+        self.cell = cell
         self.basis = Basis(
             [knots_over(x.min(), x.max(), cell, margin=places.shape[1] > 1) for x in places.T]
         )
         indices, values = self.basis.at(places)
-        self.occupied = int(np.count_nonzero(np.bincount(indices[0])))
-        """How many cells hold a point."""
+        self.n_occupied = int(np.count_nonzero(np.bincount(indices[0])))
+        """The number of cells that hold a point."""
         values *= np.sqrt(problem.weights)
-        self.gram, self.penalty = self.basis.gram(indices, values), self.basis.penalty()
+        self.gram = self.basis.gram(indices, values)
+        self.penalty = self.basis.penalty()
         self.splines: sparse.csr_array = self.basis.matrix(indices, values)
+        """P: the B-splines at each row of the problem, times the root of its weight."""
         self.splines.resize((problem.max_df, self.basis.size))
         self.covariates = problem.design[:, places.shape[1] + 1 :]
         self.dissection = Dissection(self.basis.shape)
 
-    def apply(self, coefficients: Array) -> Array:
-        """Weighted fitted values."""
+    def fitted(self, coefficients: Array) -> Array:
+        """Return the fitted values of these coefficients, times the root of the weights."""
         size = self.basis.size
         return self.splines @ coefficients[:size] + self.covariates @ coefficients[size:]
 
-    def trial(self, theta: float, probes: Array) -> Trial:
-        """Solve at θ. One factorisation serves the data, the probes and both derivatives."""
-        problem, solver = self.problem, Solver(self, theta)
-        data = np.column_stack([problem.response, probes])
-        solution = solver.solve(data)
-        left = data - self.apply(solution)  # (I − A) data
-        slope = -solver.solve(left)
-        growth = -self.apply(slope)  # A(I − A) data, which is the derivative of `left`
+    def trial(self, log_smoothing: float, probes: Array) -> Trial:
+        """Solve at one λ. One factorisation serves the data, the probes and both derivatives.
 
-        # As dA/dθ = −A(I − A) and A is symmetric, inner products give every derivative.
-        def dot(a: Array, b: Array) -> Array:
-            sums = np.einsum("ij,ij->j", a, b)
-            return np.array([sums[0], sums[1:].sum()])
+        The influence matrix A is symmetric, and its derivative by log λ is −A(I − A). So every
+        derivative of a statistic is made of inner products of y, (I − A)y and A(I − A)y.
+        """
+        problem = self.problem
+        solver = Solver(self, log_smoothing)
+        columns = np.column_stack([problem.response, probes])
+        coefficients = solver.solve(columns)
+        residuals = columns - self.fitted(coefficients)
+        coefficient_rates = -solver.solve(residuals)
+        residual_rates = -self.fitted(coefficient_rates)
 
-        mixed, squared = dot(left, growth), dot(growth, growth)
-        first = dot(data, growth)
-        energy, trace = np.array([dot(data, left), first, first - 2 * mixed]).T
-        rss = np.array([left[:, 0] @ left[:, 0], 2 * mixed[0], 6 * squared[0] - 2 * mixed[0]])
-
-        constant, free = np.array([1.0, 0.0, 0.0]), problem.n - problem.terms
-        trace += (problem.n - problem.max_df) * constant
-        penalised = len(solution) - problem.terms
-        log_det = np.array([solver.log_det - penalised * theta, trace[0] - free, trace[1]])
-        expansion = FitStatistics(
-            n=problem.n * constant,
-            free=free * constant,
-            rss=rss + problem.pure_error * constant,
-            trace=trace,
-            energy=energy + problem.pure_error * constant,
-            log_det=log_det,
+        # The form yᵀ(I − A)y is a statistic for the data, and estimates tr(I − A) for the probes.
+        form = _InnerProducts.of(columns, residuals)
+        form_rate = _InnerProducts.of(columns, residual_rates)
+        mixed = _InnerProducts.of(residuals, residual_rates)
+        squared_rate = _InnerProducts.of(residual_rates, residual_rates)
+        quadratic_form = [
+            form.data + problem.pure_error,
+            form_rate.data,
+            form_rate.data - 2 * mixed.data,
+        ]
+        rss = [
+            residuals[:, 0] @ residuals[:, 0] + problem.pure_error,
+            2 * mixed.data,
+            6 * squared_rate.data - 2 * mixed.data,
+        ]
+        # Each replicate that has no row of its own adds one to the trace.
+        trace = form.probes + (problem.n - problem.max_df)
+        n_contrasts = problem.n - problem.n_terms
+        n_penalised = len(coefficients) - problem.n_terms
+        log_det = solver.log_det - n_penalised * log_smoothing
+        series = FitStatistics(
+            n=np.array([problem.n, 0.0, 0.0]),
+            free=np.array([n_contrasts, 0.0, 0.0]),
+            rss=np.array(rss),
+            trace=np.array([trace, form_rate.probes, form_rate.probes - 2 * mixed.probes]),
+            energy=np.array(quadratic_form),
+            log_det=np.array([log_det, trace - n_contrasts, form_rate.probes]),
         )
-        return Trial(theta, np.array([solution[:, 0], slope[:, 0]]), expansion)
+        # Copies let go of the probes' columns, since a search keeps all its trials.
+        return Trial(
+            log_smoothing, coefficients[:, 0].copy(), coefficient_rates[:, 0].copy(), series
+        )
 
 
 class Solver:
-    """A system factorised at θ = log λ, with the covariates eliminated last."""
+    """A system factorised at one λ, with the covariates eliminated last."""
 
-    def __init__(self, system: System, theta: float) -> None:
+    def __init__(self, system: System, log_smoothing: float) -> None:
         self._system = system
-        self.factor = Factor(system.dissection, system.gram + np.exp(theta) * system.penalty)
+        stencil = system.gram + np.exp(log_smoothing) * system.penalty
+        self.factor = Factor(system.dissection, stencil)
         covariates = system.covariates
         self.smoothed = system.splines.T @ covariates
-        """(B-splines, p): the spline fitted to each covariate."""
+        """(B-splines, p): the coefficients of the spline that is fitted to each covariate."""
         if self.smoothed.size:
             self.smoothed = self.factor.solve(self.smoothed)
-        self._rough = covariates - system.splines @ self.smoothed
-        information = covariates.T @ self._rough
+        self._covariate_residuals = covariates - system.splines @ self.smoothed
+        information = covariates.T @ self._covariate_residuals
         self.slope_covariance = np.linalg.inv(information)
-        """(p, p), for a noise variance of 1."""
+        """(p, p): the covariance of the covariates' coefficients, for a noise variance of 1."""
         self.log_det = self.factor.log_det + np.linalg.slogdet(information)[1]
 
     def solve(self, data: Array) -> Array:
-        """Coefficients (B-splines + covariates, m) fitted to weighted data (rows, m)."""
-        slopes = self.slope_covariance @ (self._rough.T @ data)
+        """Return the coefficients (B-splines + covariates, m) for weighted ``data`` (rows, m)."""
+        slopes = self.slope_covariance @ (self._covariate_residuals.T @ data)
         splines = self.factor.solve(self._system.splines.T @ data) - self.smoothed @ slopes
         return np.vstack([splines, slopes])
 
     def df(self, inverse_stencil: Array) -> float:
-        """The exact trace of the influence matrix."""
+        """Return the exact trace of the influence matrix, given `Factor.inverse_stencil`."""
+        # The first row of a stencil is the diagonal, and each other row stands for two.
         products = np.einsum("ij,ij->i", inverse_stencil, self._system.gram)
-        of_slopes = np.sum(self._rough @ self.slope_covariance * self._rough)
+        residuals = self._covariate_residuals
+        of_slopes = np.sum(residuals @ self.slope_covariance * residuals)
         return float(products[0] + 2 * products[1:].sum() + of_slopes)

@@ -7,6 +7,7 @@ Importing the package adds ``.csrbf`` to GeoDataFrames, dask-geopandas frames an
 """
 
 import importlib
+from time import time as _now
 from typing import TYPE_CHECKING, Any
 
 from geo_csrbf import accessors
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
     from geo_csrbf.validation import compare, cross_validate
 
 __version__ = "0.2.0"
+
+# Compiled code is not cached if a source file has changed since this time: see core/jit_sources.
+_IMPORTED_AT = _now()
 
 __all__ = [
     "Buhmann",

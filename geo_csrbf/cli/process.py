@@ -25,9 +25,11 @@ def take_over() -> None:
 
 def leave(status: int) -> NoReturn:
     """Exit. After a success, without taking every module apart first, which is slow."""
-    if status or sys.getprofile() or sys.gettrace():
+    # The name is private. Without it, the interpreter runs the exit handlers in its own time.
+    run_exit_handlers = getattr(atexit, "_run_exitfuncs", None)
+    if status or run_exit_handlers is None or sys.getprofile() or sys.gettrace():
         sys.exit(status)
-    atexit._run_exitfuncs()
+    run_exit_handlers()
     try:
         for stream in filter(None, (sys.stdout, sys.stderr)):
             stream.flush()
@@ -44,11 +46,22 @@ def importing() -> Iterator[None]:
         return
     gc.disable()
     try:
-        import dask.utils
-
-        # dask rewrites numpy's docstrings for its arrays, which is most of their import.
-        dask.utils._derived_from = lambda *_, extra="", **__: extra  # type: ignore[assignment]
+        _skip_dask_docstrings()
         yield
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _skip_dask_docstrings() -> None:
+    """dask rewrites numpy's docstrings for its arrays, which is most of their import.
+
+    The function that does so is private. If it is gone or has changed, the import is only slower.
+    """
+    import inspect
+
+    import dask.utils
+
+    rewrite = getattr(dask.utils, "_derived_from", None)
+    if inspect.isfunction(rewrite) and "extra" in inspect.signature(rewrite).parameters:
+        dask.utils._derived_from = lambda *_, extra="", **__: extra  # type: ignore[assignment]

@@ -30,7 +30,7 @@ _MISSING, _POINT = -1, 0  # shapely's type ids
 def from_frame(frame: Any, selection: Selection) -> Source:
     """``frame`` is a pandas or a dask DataFrame with a geometry column."""
     lazy = not isinstance(frame, pd.DataFrame)
-    head = frame._meta if lazy else frame
+    head = _without_rows(frame) if lazy else frame
     geometry = geometry_of(head)
     crs = reconcile(parse_crs(geometry.crs), selection.crs)
     variables = _variables(selection)
@@ -53,6 +53,13 @@ def from_table(table: PointTable, selection: Selection) -> Source:
     rows = _points(table.frame, table.xy, values, selection)
     crs = reconcile(parse_crs(table.crs), selection.crs)
     return Source(_variables(selection), rows, crs, table.frame.index)
+
+
+def _without_rows(frame: Any) -> pd.DataFrame:
+    """The columns and types of a dask frame, found without computing it."""
+    from dask.dataframe.dispatch import make_meta
+
+    return make_meta(frame)
 
 
 def _variables(selection: Selection) -> list[Variable]:

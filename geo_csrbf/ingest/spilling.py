@@ -27,7 +27,8 @@ class _File(mmap.mmap):
 
     @classmethod
     def of(cls, size: int) -> "_File":
-        stream = tempfile.TemporaryFile(prefix="geo-csrbf-")  # noqa: SIM115 (closed with the map)
+        # A buffer would keep what a full disk refused, and fail again when the file is closed.
+        stream = tempfile.TemporaryFile(buffering=0, prefix="geo-csrbf-")  # noqa: SIM115
         try:
             stream.truncate(size)
             file = cls(stream.fileno(), size)
@@ -45,8 +46,9 @@ class _File(mmap.mmap):
         # Written through the map, a full disk would end the process rather than raise an error.
         start = self.used
         self.stream.seek(start)
-        self.stream.write(data)
-        self.stream.flush()
+        written = 0
+        while written < len(data):
+            written += self.stream.write(data[written:])
         self.used += -(-len(data) // _ALIGNMENT) * _ALIGNMENT
         return memoryview(self)[start : start + len(data)]
 

@@ -1,5 +1,6 @@
 """The many ways in which libraries fail on a damaged file, as one error."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,6 +36,11 @@ def reading(path: Path) -> Iterator[None]:
             "program that has it locked."
         ) from error
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise FileError(
+                f"Reading {path.name} needs a temporary file, and that disk is full. Free some "
+                "space, or set TMPDIR to another disk."
+            ) from error
         detail = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         raise FileError(
             f"{path.name} cannot be read as the format that it begins like ({detail}). It may be "

@@ -19,7 +19,6 @@ import pyproj
 import rasterio
 import rasterio.shutil
 import xarray as xr
-from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
@@ -250,6 +249,9 @@ def _replace_sidecars(path: PathLike, sidecar: bytes | None) -> None:
 def _gdal_errors(path: PathLike, temporary: Path) -> Iterator[None]:
     try:
         yield
-    # rasterio raises SystemError when GDAL fails without a message.
-    except (RasterioError, CPLE_BaseError, SystemError) as error:
+    except Exception as error:
+        # GDAL's errors have no public base class. One without a message becomes a SystemError.
+        from_rasterio = type(error).__module__.partition(".")[0] == "rasterio"
+        if isinstance(error, Warning) or not (from_rasterio or isinstance(error, SystemError)):
+            raise
         raise write_failure(path, temporary, error.__cause__ or error) from error

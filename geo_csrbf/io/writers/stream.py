@@ -148,7 +148,7 @@ def _unwritten(array: da.Array, write: Callable[[ChunkSlices, Array], None]) -> 
         for _, index, region in _chunks([array])
     }
     graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
-    return da.Array(graph, name, array.chunks, meta=array._meta)
+    return da.Array(graph, name, array.chunks, meta=da.utils.meta_from_array(array))
 
 
 def _in_batches(arrays: Sequence[da.Array], write: Writer) -> None:

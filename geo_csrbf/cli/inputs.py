@@ -93,6 +93,9 @@ def open_input(session: Session) -> Input:
             for name in columns:
                 attrs = described[headers.find(name, names, session["input"])].attrs
                 points[name].attrs = attrs
+            if points["time"].dtype.kind != "M":
+                along = headers.find(session["time"], names, session["input"])
+                points["time"].attrs |= described[along].attrs
     elif isinstance(points, PointTable):
         points = points.on_disk()
     return Input(points, columns, options, crs)

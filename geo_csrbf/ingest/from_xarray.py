@@ -17,6 +17,7 @@ from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.ingest.slicing import in_slices
 from geo_csrbf.ingest.source import (
+    AXIS_PREFIX,
     Selection,
     Source,
     Variable,
@@ -28,6 +29,17 @@ from geo_csrbf.ingest.source import (
 )
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
+# These name other variables, which the result does not have.
+_LINKING_ATTRIBUTES = (
+    "ancillary_variables",
+    "bounds",
+    "cell_measures",
+    "climatology",
+    "coordinates",
+    "edges",
+    "formula_terms",
+    "grid_mapping",
+)
 _PARTITION_BYTES = 32 * 2**20  # A quarter of dask's usual chunk, since cleaning copies it.
 
 
@@ -156,6 +168,9 @@ def _describe(array: xr.DataArray, sizes: dict[Hashable, int]) -> Variable:
         raise cf.too_many_dimensions(array.name, extra)
     attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if key in array.attrs}
     labels = array.get_index(extra[0]) if extra else None
+    for key, text in array[extra[0]].attrs.items() if extra else ():
+        if isinstance(text, str) and key not in _LINKING_ATTRIBUTES and not key.startswith("_"):
+            attrs[AXIS_PREFIX + key] = text
     if isinstance(labels, pd.MultiIndex):
         labels = labels.to_flat_index().map(str)
     return Variable(str(array.name), labels if labels is None else labels.rename(extra[0]), attrs)

@@ -54,7 +54,7 @@ def in_slices(
         if tracks in (dim, along.name) or places == 1:
             return fixed, arrays
         if places >= _FEWEST_PLACES and all(_is_steady(part, dim) for part in fixed):
-            labelled = {dim: along.values}
+            labelled = {dim: (dim, along.values, along.attrs)}
             return (
                 [part.isel({dim: 0}, missing_dims="ignore") for part in fixed],
                 [a.assign_coords(labelled) if dim in a.dims else a for a in arrays],
@@ -171,7 +171,7 @@ def _pivoted(
             raise cf.too_many_dimensions(array.name, [along.name, *extra])
         values = np.full((len(labels), len(first)), np.nan)
         values[slice_of, station] = flat(array.variable)[used]
-        coordinates = {along.name: np.asarray(labels)}
+        coordinates = {along.name: (along.name, np.asarray(labels), along.attrs)}
         stacks.append(
             xr.DataArray(values, coordinates, (along.name, "_station"), array.name, array.attrs)
         )

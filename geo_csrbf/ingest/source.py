@@ -16,6 +16,8 @@ from geo_csrbf.errors import DataError
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
 
+AXIS_PREFIX = "axis:"
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -43,6 +45,16 @@ class Variable:
     labels: pd.Index | None = None
     """A label for each slice of a stack. Its name is the name of the dimension."""
     attrs: dict[str, str] = field(default_factory=dict)
+    """Those of the values and, with `AXIS_PREFIX` before their names, those of the labels."""
+
+    @property
+    def value_attrs(self) -> dict[str, str]:
+        return {key: text for key, text in self.attrs.items() if not key.startswith(AXIS_PREFIX)}
+
+    @property
+    def axis_attrs(self) -> dict[str, str]:
+        own = (key for key in self.attrs if key.startswith(AXIS_PREFIX))
+        return {key.removeprefix(AXIS_PREFIX): self.attrs[key] for key in own}
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ from dask.base import tokenize
 from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import LimitError, OptionError, warn
+from geo_csrbf.geo.cf_encoding import with_cf_types
 from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.lengths import Length
@@ -74,7 +75,7 @@ class GridPlan:
             dims: tuple[Any, ...] = ("y", "x")
             if variable.labels is not None:
                 dims = (variable.labels.name, *dims)
-                coordinates[variable.labels.name] = variable.labels
+                coordinates[dims[0]] = xr.Variable(dims[0], variable.labels, variable.axis_attrs)
             arrays = self._arrays(fitted, observed, evaluation)
             for suffix, array in zip(evaluation.suffixes, arrays, strict=True):
                 attrs: dict[str, Any] = evaluation.attributes(variable, suffix)
@@ -82,7 +83,7 @@ class GridPlan:
                     attrs |= variable_attributes(fitted, name)
                 encoding = {"grid_mapping": "spatial_ref"}
                 data[output_name(name, suffix)] = xr.Variable(dims, array, attrs, encoding)
-        dataset = xr.Dataset(data, coordinates, dataset_attributes(fitted))
+        dataset = with_cf_types(xr.Dataset(data, coordinates, dataset_attributes(fitted)))
         if self.options.progress is not None:
             dataset.encoding["progress"] = self.options.progress
         return dataset

@@ -124,7 +124,7 @@ class Evaluation:
 
     def attributes(self, variable: Variable, suffix: str) -> dict[str, str]:
         if suffix == VALUE:
-            return dict(variable.attrs)
+            return variable.value_attrs
         own = variable.attrs.get("units")
         step = "m" if self.crs is not None and self.crs.is_geographic else unit_name(self.crs)
         rate = own and step and f"{own}/{step}"

@@ -53,7 +53,9 @@ def simulate(fitted: FitResult, count: int, seed: int, options: GridOptions) -> 
         array = _array(plan, fitted, name, count, seed)
         array = array if like.ndim == 3 else array[:, 0]
         dataset[name] = xr.Variable((DIMENSION, *like.dims), array, like.attrs, like.encoding)
-    dataset.coords[DIMENSION] = DIMENSION, np.arange(count), {"standard_name": "realization"}
+    described = {"standard_name": "realization", "units": "1"}
+    dataset.coords[DIMENSION] = DIMENSION, np.arange(count), described
+    dataset[DIMENSION].encoding["dtype"] = np.int32  # CF-1.8 has no longer integers.
     dataset.attrs["seed"] = seed
     return dataset
 

@@ -17,6 +17,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import cf
+from geo_csrbf.geo.cf_encoding import narrowed, with_cf_types
 from geo_csrbf.geo.local_paths import zarr_store
 from geo_csrbf.geo.rasters import ZARR_MARKERS
 from geo_csrbf.io.atomic import PathLike, check_writable, replacing, write_failure
@@ -76,7 +77,7 @@ def write_raster(
         if kind == "zarr":
             _write_zarr(grid, names, north_up.crs, temporary, progress)
         else:
-            _write_netcdf(grid, names, temporary, progress, path)
+            _write_netcdf(_conforming(grid, names), names, temporary, progress, path)
     return Path(path)
 
 
@@ -102,6 +103,24 @@ def _portable(north_up: NorthUpGrid) -> xr.Dataset:
             other.attrs = plain_attributes(other.attrs)
             # CF allows no missing values in a coordinate.
             other.encoding = {"_FillValue": None} if name in grid.dims else {}
+    return grid
+
+
+def _conforming(grid: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """With the types that CF-1.8 allows, and the attributes that it asks for."""
+    grid = with_cf_types(grid)
+    history = f"Gridded by {grid.attrs.get('source', 'geo_csrbf')}"
+    grid.attrs = {"title": ", ".join(names), "history": history, **grid.attrs}
+    for name, variable in grid.variables.items():
+        if not {"long_name", "standard_name"} & set(variable.attrs):
+            variable.attrs["long_name"] = str(name)
+        if name in grid.dims and all(isinstance(label, str) for label in variable.values):
+            # A coordinate of CF's holds numbers. As characters, these are labels of the dimension.
+            variable.encoding["dtype"] = "S1"
+    for attributes in (grid.attrs, *(variable.attrs for variable in grid.variables.values())):
+        for key, value in attributes.items():
+            if key != "_FillValue" and np.asarray(value).dtype == np.int64:
+                attributes[key] = narrowed(value)
     return grid
 
 

@@ -1,6 +1,9 @@
 """Where an xarray object keeps its coordinates, its CRS and its missing-value markers."""
 
+import math
+import re
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +21,7 @@ _DEGREE_UNITS = {
     "x": ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
     "y": ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
 }
-_CRS_ATTRIBUTES = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+_CRS_ATTRIBUTES = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code")
 # What NetCDF leaves in a value that was never written. Bytes have none: all 256 may be data.
 _DEFAULT_FILLS = {
     "i2": -32767,
@@ -48,7 +51,8 @@ def locate(
 
     ``crs`` is the CRS the caller declares. Longitudes and latitudes with none are WGS 84.
     """
-    crs = reconcile(_declared_crs(data), crs)
+    carried = _declared_crs(data)
+    crs = crs if _lacks_only_the_datum(carried, crs) else reconcile(carried, crs)
     names = []
     for axis, given in (("x", x), ("y", y)):
         name = _find_axis(data, axis, crs) if given is None else given
@@ -231,7 +235,7 @@ def _declared_crs(data: xr.Dataset) -> CRS | None:
     for name in [*named, *data.variables]:
         if name in data.variables and is_grid_mapping(data[name]):
             try:
-                return parse_crs(CRS.from_cf(data[name].attrs))
+                return parse_crs(_crs_of_mapping(data[name].attrs))
             except (pyproj.exceptions.CRSError, KeyError) as error:
                 raise CRSError(
                     f"The grid mapping {name!r} does not describe a CRS ({error}). "
@@ -241,6 +245,45 @@ def _declared_crs(data: xr.Dataset) -> CRS | None:
         if holder.attrs.get("crs"):
             return parse_crs(holder.attrs["crs"], "the attribute crs")
     return None
+
+
+def _crs_of_mapping(attrs: dict[Any, Any]) -> CRS:
+    """CF's parameters seldom name a datum, so SeaDataNet and others add an EPSG code to them."""
+    stated = (value for name, value in attrs.items() if str(name).lower() in ("epsg_code", "epsg"))
+    code = re.fullmatch(r"(?:.*EPSG:+)?(\d{4,5})(?:\.0)?", str(next(stated, "")).strip().upper())
+    if code is None or {"crs_wkt", "spatial_ref"} & set(attrs):
+        return CRS(CRS.from_cf(attrs))  # pyproj's subclasses of CRS cannot drop a vertical axis.
+    if "grid_mapping_name" not in attrs:
+        return CRS.from_epsg(code[1])
+    described = CRS(CRS.from_cf(attrs))
+    with suppress(pyproj.exceptions.CRSError):
+        # Beside a projection, the code may be only that of its longitudes and latitudes.
+        if _same_projection(described, coded := CRS.from_epsg(code[1])):
+            return coded
+    return described
+
+
+def _lacks_only_the_datum(carried: CRS | None, declared: CRS | None) -> bool:
+    """Whether the data's CRS names no datum, and is otherwise the one that the caller declares."""
+    if carried is None or declared is None or carried.datum is None:
+        return False
+    if not carried.datum.name.lower().startswith(("undefined", "unknown")):
+        return False
+    if carried.ellipsoid is None or declared.ellipsoid is None:
+        return False
+    own, other = [
+        (one.semi_major_metre, one.semi_minor_metre)
+        for one in (carried.ellipsoid, declared.ellipsoid)
+    ]
+    # Attributes in single precision give the axes to half a metre.
+    return np.allclose(own, other, rtol=0, atol=1) and _same_projection(carried, declared)
+
+
+def _same_projection(first: CRS, second: CRS) -> bool:
+    """Whether the two are the same apart from their datums. Two that have no projection are."""
+    one, other = (crs.to_2d().coordinate_operation for crs in (first, second))
+    same_kind = first.is_geographic == second.is_geographic
+    return same_kind and one == other and math.isclose(unit_size(first), unit_size(second))
 
 
 def _in_units_of(coordinate: xr.DataArray, crs: CRS) -> xr.DataArray:

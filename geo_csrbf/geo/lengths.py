@@ -22,6 +22,7 @@ _METRES = {
         "km kilometre kilometres kilometer kilometers": 1000.0,
         "ft foot feet international-foot international-feet": 0.3048,
         "us-ft usft ftus foot-us us-foot us-feet us-survey-foot us-survey-feet": 1200 / 3937,
+        "inch inches": 0.0254,
         "yd yard yards": 0.9144,
         "mi mile miles": 1609.344,
         "nmi": 1852.0,

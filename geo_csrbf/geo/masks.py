@@ -45,13 +45,14 @@ _OCCUPANCY_SIDE = 512
 
 @dataclass(frozen=True)
 class Within:
-    """Keeps the places inside polygons."""
+    """Keeps the places inside polygons, or those outside them."""
 
     shape: shapely.Geometry
     crs: CRS | None
+    outside: bool = False
 
     @classmethod
-    def polygons(cls, mask: Any, points_crs: CRS | None) -> Within:
+    def polygons(cls, mask: Any, points_crs: CRS | None, *, outside: bool = False) -> Within:
         """Polygons that carry no CRS are in that of the points."""
         if isinstance(mask, os.PathLike):
             mask = _read_polygons(mask)
@@ -73,7 +74,7 @@ class Within:
             # Copies a turn to each side serve every convention for longitude.
             turns = [(turn * full_turn(crs), 0) for turn in (-1, 0, 1)]
             shapes = np.concatenate([shapely.transform(shapes, partial(np.add, t)) for t in turns])
-        return cls(_areas(shapely.union_all(shapes)), crs)
+        return cls(areas_of(shapely.union_all(shapes)), crs, outside)
 
     @classmethod
     def hull(cls, each_block: MapBlocks, crs: CRS | None) -> Within | None:
@@ -98,12 +99,14 @@ class Within:
         return cls(shape.buffer(1e-8 * shape.length, join_style="mitre"), crs)
 
     def restricted(self, window: Grid) -> Within | None:
-        """The part that matters to one chunk; None if the chunk is wholly outside."""
+        """The part that matters to one chunk; None if the chunk keeps no cell."""
         box = reproject_bounds(window.bounds, window.crs, self.crs)
         if box is None:
             return self
-        part = _areas(self.shape.intersection(shapely.box(*self._in_range(box))))
-        return None if part.is_empty else Within(part, self.crs)
+        extent = shapely.box(*self._in_range(box))
+        part = areas_of(self.shape.intersection(extent))
+        keeps_nothing = part.covers(extent) if self.outside else part.is_empty
+        return None if keeps_nothing else Within(part, self.crs, self.outside)
 
     def keeps(self, xy: Array, crs: CRS | None) -> Array:
         x, y = reproject(xy, crs, self.crs).T
@@ -112,7 +115,11 @@ class Within:
         # Prepared geometries are not thread-safe, so each task prepares a copy.
         shape = shapely.from_wkb(self.shape.wkb)
         shapely.prepare(shape)
-        return shapely.intersects_xy(shape, x, y)
+        return (
+            ~shapely.contains_xy(shape, x, y)
+            if self.outside
+            else shapely.intersects_xy(shape, x, y)
+        )
 
     def _in_range(self, box: Bounds) -> Bounds:
         if self.crs is None or not self.crs.is_geographic:
@@ -185,7 +192,7 @@ def _one_in_each_degree(lonlat: Array) -> Array:
     return np.column_stack([cells.real, cells.imag])
 
 
-def _areas(shape: shapely.Geometry) -> shapely.Geometry:
+def areas_of(shape: shapely.Geometry) -> shapely.Geometry:
     """Without the lines and points that repairs and intersections leave behind."""
     parts = shapely.get_parts(shapely.get_parts(shape))
     return shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))

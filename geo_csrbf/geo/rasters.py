@@ -16,7 +16,7 @@ from pyproj import CRS
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, OptionError, warn
 from geo_csrbf.extras import require
-from geo_csrbf.geo import cf
+from geo_csrbf.geo import cf, zmap
 from geo_csrbf.geo.crs import describe, full_turn, horizontal, parse_crs, reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.local_paths import zarr_store
@@ -138,8 +138,10 @@ def _read_if_small(raster: Raster) -> Raster:
 
 
 def _open_variables(path: Any, option: str) -> xr.Dataset | None:
-    """A Zarr store, or a NetCDF file that GDAL cannot place, as when it has several variables."""
+    """A file that GDAL would not place rightly: ZMAP+, Zarr, or NetCDF with several variables."""
     local = os.path.abspath(os.path.expanduser(path))
+    if zmap.is_grid(local):
+        return zmap.read_grid(local)
     if any(os.path.isfile(os.path.join(local, marker)) for marker in ZARR_MARKERS):
         source = zarr_store(local)
         how: dict[str, Any] = {"engine": "zarr", "consolidated": False}

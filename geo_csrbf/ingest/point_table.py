@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import geopandas as gpd
 import numpy as np
@@ -12,6 +12,9 @@ from pyproj import CRS
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.ingest.spilling import spilled
+
+COLUMN_ATTRIBUTES = "geo_csrbf_columns"
+"""The key under which the ``attrs`` of a GeoDataFrame hold `PointTable.attributes`."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class PointTable:
     crs: CRS | None
     has_z: bool
     """Whether the column "z" holds the points' own heights."""
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    """What the file says of some columns, such as their units. Their surfaces inherit it."""
 
     @property
     def columns(self) -> pd.Index:
@@ -51,4 +56,7 @@ class PointTable:
         if (unplaced := np.isnan(self.xy[:, 0])).any():
             geometry[unplaced] = None
         columns = {name: column.array for name, column in self.frame.items()}
-        return gpd.GeoDataFrame(columns, geometry=geometry, index=self.frame.index)
+        points = gpd.GeoDataFrame(columns, geometry=geometry, index=self.frame.index)
+        if self.attributes:
+            points.attrs[COLUMN_ATTRIBUTES] = self.attributes
+        return points

@@ -11,7 +11,7 @@ import shapely
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, DataError, LimitError
+from geo_csrbf.errors import CRSError, DataError, LimitError, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject, same_crs
 from geo_csrbf.ingest.observations import Observations
@@ -44,11 +44,30 @@ def prepare_lines(
     return GivenLines(list(walls.geometry), list(creases.geometry), heights)
 
 
-def _features(given: Any) -> gpd.GeoDataFrame:
-    if isinstance(given, str | os.PathLike):
-        from geo_csrbf.io.readers.linework import read_lines
+def _read(
+    option: str, path: str | os.PathLike[str], observations: Observations
+) -> gpd.GeoDataFrame:
+    """It is empty only for a LandXML file in which the points' own surface has no such lines."""
+    from geo_csrbf.io.readers.landxml import surface_of
+    from geo_csrbf.io.readers.linework import is_landxml, read_lines
 
-        return read_lines(given)
+    surface = surface_of(observations)
+    # A boundary says where a surface ends. Its heights are often 0, and it makes no crease.
+    layer = "breaklines" if option == "breaklines" and is_landxml(path) else None
+    lines = read_lines(
+        path, layer=layer, fitted_surface=surface, fitted_crs=observations.source_crs
+    )
+    if not len(lines):
+        warn(
+            f"The surface {surface!r} has no {layer or 'lines'} in {os.path.basename(path)}, so "
+            f"{option}= has no effect."
+        )
+    return lines
+
+
+def _features(option: str, given: Any, observations: Observations) -> gpd.GeoDataFrame:
+    if isinstance(given, str | os.PathLike):
+        return _read(option, given, observations)
     if isinstance(given, gpd.GeoDataFrame):
         return given
     if isinstance(given, gpd.GeoSeries):
@@ -62,7 +81,7 @@ def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoData
 
     Rings have their polygon on their left, where a point on a barrier belongs.
     """
-    features = _features(given)
+    features = _features(option, given, observations)
     shapes = np.asarray(features.geometry.array)
     if (count := int(shapely.get_num_coordinates(shapes).sum())) > MAX_VERTICES:
         raise LimitError(
@@ -94,7 +113,8 @@ def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoData
         own = [shapely.LineString(line.coords) for line in own if line.length]
         strings += own
         owners += [int(row)] * len(own)
-    if given is not None and not strings:
+    is_excused = isinstance(given, str | os.PathLike) and not len(features)
+    if given is not None and not strings and not is_excused:
         raise DataError(f"{option}= holds no lines. Check how they were selected, or leave it out.")
     lines = _projected(option, np.array(strings, dtype=object), features.iloc[owners], observations)
     if option == "barriers":

@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -99,6 +100,10 @@ class GridPlan:
             occupancy = Occupancy.of(observed.map, bounds, distance)
         elif isinstance(mask, str):
             within = Within.hull(observed.map, fitted.crs)
+        elif isinstance(mask, os.PathLike):
+            from geo_csrbf.io.outlines import read_mask
+
+            within = read_mask(mask, fitted.observations)
         elif mask is not None:
             within = Within.polygons(mask, fitted.source_crs)
 

@@ -15,6 +15,7 @@ import shapely
 import xarray as xr
 
 from geo_csrbf.cli import wording
+from geo_csrbf.io.readers.tables import headers
 
 FILES = Path(__file__).parents[1] / "data" / "readers"
 CASES = pd.read_csv(FILES / "files.csv", keep_default_na=False).to_dict("records")
@@ -36,15 +37,19 @@ def test_the_surface_passes_through_a_known_point(run, case):
     Path("at.csv").write_text(f"x,y\n{case['x']},{case['y']}\n")
     line = f"predict {name} at.csv out.csv --at-crs {case['epsg']} {EXACT} --json"
     if case["may_ask"]:
-        remedy = re.search(r"--(names|column) \w+(?= if|\.$)", run(f"{line} {flags}", 1).err)[0]
+        refusal = run(f"{line} {flags}", 1).err
+        remedy = re.search(r"--(names|column|layer) [\w:]+(?= if| or the like|\.$)", refusal)[0]
         column, flags = (remedy, flags) if "column" in remedy else ("", f"{flags} {remedy}")
     fitted = json.loads(run(f"{line} {flags} {column}").out)["columns"][0]
-    assert pd.read_csv("out.csv")[fitted][0] == pytest.approx(case["value"], abs=0.02)
+    # A surface passes through the mean of a station's three depths.
+    expected = case["value"] - (name == "odv_compact.txt")
+    assert pd.read_csv("out.csv")[fitted][0] == pytest.approx(expected, abs=0.02)
     found = json.loads(
         run(f"info {name} {flags} --json" + " --densify none" * name.endswith(LINES)).out
     )
     assert f"EPSG:{case['epsg']}" in found["crs"]
-    assert found["columns"][case["column"] or column[9:] or "z"]["values"] == case["values"]
+    described = headers.find(case["column"] or column[9:] or "z", list(found["columns"]), name)
+    assert found["columns"][described]["values"] == case["values"]
 
 
 def test_compact_dates_label_a_stack(run):

@@ -9,6 +9,7 @@ from typing import Any
 
 from geo_csrbf.errors import OptionError
 from geo_csrbf.ingest.point_table import PointTable
+from geo_csrbf.io.readers import bln
 from geo_csrbf.io.readers.assemble import to_points
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.formats import ARRAYS, Format, identify
@@ -57,10 +58,11 @@ def read_points(
 ) -> Any:
     """Read a file of points into a GeoDataFrame.
 
-    The content gives the format: a text table, compressed or not (Geosoft XYZ and GSLIB too), a
-    workbook, any vector or raster file that GDAL reads, LandXML, Parquet, NetCDF, Zarr, LAS or
-    LAZ. A folder of Parquet files gives a lazy dask-geopandas frame. Lines and MultiPoints give a
-    row for each vertex. A row without coordinates is kept, with no geometry.
+    The content gives the format: a text table, compressed or not (Geosoft XYZ, GSLIB, ZMAP+, Irap,
+    Petrel and Ocean Data View too), a workbook, any vector or raster file that GDAL reads,
+    LandXML, Parquet, NetCDF, Zarr, LAS or LAZ. A folder of Parquet files gives a lazy
+    dask-geopandas frame. Lines and MultiPoints give a row for each vertex. A row without
+    coordinates is kept, with no geometry.
 
     Parameters
     ----------
@@ -110,6 +112,8 @@ def read_request(path: str | os.PathLike[str], request: Request) -> Any:
 
         return read_parquet_folder(file, request)
     read = pkgutil.resolve_name(f"{__name__}.{_READERS[kind]}")
+    if kind is Format.TABLE and bln.is_bln(file) and not (request.names or request.skip_rows):
+        read = bln.read_bln_points
     with reading(file):
         table = read(file, request)
     return to_points(table, request)

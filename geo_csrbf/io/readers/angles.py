@@ -118,7 +118,10 @@ def unpacked(xy: Array, lettered: bool, table: Table, names: tuple[str, str]) ->
 
 
 def is_angle(name: str) -> bool:
-    return (headers.axis_of(name) or (False,))[0]
+    if known := headers.axis_of(name):
+        return known[0]
+    qualified = headers.qualified_axis(name)
+    return qualified is not None and qualified.family == "lon"
 
 
 def _axis_beside(key: str, words: str) -> int | None:

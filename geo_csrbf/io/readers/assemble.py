@@ -9,6 +9,7 @@ import pandas as pd
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.io.readers import angles, coordinates
+from geo_csrbf.io.readers.petroleum import irap
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import footers, headers
 from geo_csrbf.io.readers.tables.cells import (
@@ -31,7 +32,7 @@ def to_points(
     A ``partial`` table is one of many, so it may well be empty; ``crs`` is that of the others.
     """
     if table.notation:
-        table = replace(table, frame=_without_blanks(table.frame))
+        table = irap.without_undefined(replace(table, frame=_without_blanks(table.frame)))
     if not len(table.frame) and not partial:
         raise DataError(f"{table.source} has no points.")
     if not (table.xy or table.geometry):
@@ -40,6 +41,8 @@ def to_points(
     names = coordinates.find_columns(table, request)
     if names:
         xy = coordinates.read_coordinates(table, names, request)
+        if table.notation and (ends := irap.ends_of_lines(table, xy)).any():
+            table, xy = replace(table, frame=table.frame[~ends]), xy[~ends]
         if table.notation and (totals := footers.count_totals(table, xy)):
             table, xy = replace(table, frame=table.frame.iloc[:-totals]), xy[:-totals]
     else:
@@ -57,7 +60,20 @@ def to_points(
     if not placed.all():
         xy = np.where(placed[:, None], xy, np.nan)
     columns = {name: column.array for name, column in values.items()}
-    return PointTable(pd.DataFrame(columns, pd.RangeIndex(len(xy)), copy=False), xy, crs, has_z)
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(xy)), copy=False)
+    return PointTable(frame, xy, crs, has_z, _attributes(table, list(columns)))
+
+
+def _attributes(table: Table, names: list[str]) -> dict[str, dict[str, str]]:
+    """Under the names that the columns were asked for by."""
+    if not table.attributes:
+        return {}
+    stored = {name: headers.matches(name, list(table.frame.columns)) for name in names}
+    return {
+        name: table.attributes[found[0]]
+        for name, found in stored.items()
+        if found and table.attributes.get(found[0])
+    }
 
 
 def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:

@@ -192,7 +192,8 @@ def _check_degrees(table: Table, names: tuple[str, str], xy: Array, request: Req
 
 
 def _check_unit(source: str, name: str, crs: pyproj.CRS) -> None:
-    stated, axis = metres_in(headers.unit(name)), crs.axis_info[0]
+    unit = headers.unit(name).replace("ussurveyfoot", "usft")
+    stated, axis = metres_in(unit), crs.axis_info[0]
     if stated and abs(stated / axis.unit_conversion_factor - 1) > 1e-3:
         raise CRSError(
             f"The coordinate {name!r} in {source} names another unit than that of {crs.name} "

@@ -5,6 +5,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from geo_csrbf.errors import FileError, LimitError
+from geo_csrbf.geo import zmap
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.io.readers import archives, raster
 from geo_csrbf.io.readers.failures import reading
@@ -94,6 +95,8 @@ def _of_archive(path: Path, head: bytes) -> Format:
 
 def _by_signature(head: bytes, path: Path) -> Format | None:
     if head.startswith(b"\x89HDF") and path.suffix.lower() == ".bag":
+        return Format.RASTER
+    if zmap.kind_of(head) == "GRID":
         return Format.RASTER
     if encoding := wide_encoding(head):
         texts = [head, head.decode(encoding, "ignore").encode()]

@@ -12,9 +12,11 @@ import xarray as xr
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, LimitError
+from geo_csrbf.geo import zmap
 from geo_csrbf.geo.crs import parse_crs
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.io.readers.failures import reading
+from geo_csrbf.io.readers.sidecar import sidecar_crs
 
 MAX_CELLS = 10**11
 """A world at 3 arcseconds. A header that claims more is damaged."""
@@ -22,10 +24,10 @@ MAX_CELLS = 10**11
 _CHUNK = 2048  # Cells a side: 32 MiB as doubles.
 # Other drivers would claim a table for its regular rows, or for a header file that lies beside it.
 _TEXT_DRIVERS = [
-    "AAIGrid", "GRASSASCIIGrid", "GSAG", "GXF", "ISG", "USGSDEM", "ZMap",
+    "AAIGrid", "GRASSASCIIGrid", "GSAG", "GXF", "ISG", "USGSDEM",
     "ERS", "ISIS3", "PDS", "RRASTER",
 ]  # fmt: skip
-_UNPACKED = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "GSBG", "GS7BG", "ISG", "ZMap")
+_UNPACKED = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "GSBG", "GS7BG", "ISG")
 
 
 def opens(path: Path, *, is_text: bool) -> bool:
@@ -42,6 +44,8 @@ def open_bands(path: Path) -> xr.Dataset:
     """A variable for each band but the alpha band. A lone band without a name is ``z``."""
     import dask.array as da
 
+    if zmap.is_grid(path):
+        return zmap.read_grid(path, sidecar_crs(path))
     with _opened(path) as file:
         alphas = [n for n in file.indexes if file.colorinterp[n - 1].name == "alpha"]
         numbers = [n for n in file.indexes if n not in alphas]

@@ -6,7 +6,7 @@ import codecs
 import numbers
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pandas as pd
@@ -136,6 +136,8 @@ class Table:
     """The file says that the coordinates are longitude and latitude, whatever their names."""
     constant_z: bool = False
     """The geometries have one height throughout, so the values are more likely an attribute."""
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    """What the file says of some columns, as CF's attributes, such as their units."""
 
     def where(self, row: Any) -> str:
         return f"{self.source}, {self.row_word} {row}"

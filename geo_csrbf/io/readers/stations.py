@@ -1,5 +1,6 @@
 """A table with a row for each place and time, as a Dataset that is fitted as a stack."""
 
+import re
 from collections.abc import Sequence
 
 import geopandas as gpd
@@ -9,6 +10,7 @@ import xarray as xr
 
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.ingest.from_frame import column_of, coordinates_of
+from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES
 from geo_csrbf.ingest.slicing import stations_of
 from geo_csrbf.ingest.source import track_codes
 
@@ -29,6 +31,10 @@ def stations_by_time(
     moment, times = pd.factorize(points[time], sort=True)
     station, first = stations_of(keys, moment, time)
     dataset = xr.Dataset(coords={"time": np.asarray(times)})
+    if times.dtype.kind in "fiu":
+        # The dimension is always called time, so these say what its numbers are.
+        unit = re.search(r"[(\[]([^()\[\]]+)[)\]]", time)
+        dataset["time"].attrs = {"long_name": time} | ({"units": unit[1]} if unit else {})
     for name, values in zip(["x", "y", *fixed], keys[first].T, strict=True):
         dataset.coords[name] = (
             "station",
@@ -37,7 +43,8 @@ def stations_by_time(
     for name in columns:
         values = np.full((len(times), len(first)), np.nan)
         values[moment, station] = column_of(points, name)
-        dataset[name] = (("time", "station"), values)
+        attrs = points.attrs.get(COLUMN_ATTRIBUTES, {}).get(name)
+        dataset[name] = (("time", "station"), values, attrs)
     if points.crs is not None:
         dataset.attrs["crs"] = points.crs.to_wkt()
     return dataset

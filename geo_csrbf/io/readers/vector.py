@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ import shapely
 from geo_csrbf.errors import DataError, FileError, warn
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.ingest.source import listed
-from geo_csrbf.io.readers import archives
+from geo_csrbf.io.readers import archives, gpx
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import headers
@@ -27,8 +28,6 @@ from geo_csrbf.io.readers.tables import headers
 _KML_STYLE = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
 _DXF_STYLE = ["PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text"]
 _DXF_ANNOTATION = "AcDb(?:M?Text|Attribute|.*Dimension|M?Leader|Hatch)"
-# GPX gives each track twice: as a line, and as points, which alone have heights and times.
-_GPX_LAYERS = {"tracks": "track_points", "routes": "route_points"}
 
 
 def read_vector(path: Path, request: Request) -> Table:
@@ -70,12 +69,15 @@ def read_features(
         else:
             kinds = {name: kind for _, name, kind in layers}
             if driver == "GPX" and unwanted != "Point":
-                layer = _GPX_LAYERS.get(layer or "", layer)
-                kinds = {name: kind for name, kind in kinds.items() if name not in _GPX_LAYERS}
+                layer = gpx.LAYERS.get(layer or "", layer)
+                kinds = {name: kind for name, kind in kinds.items() if name not in gpx.LAYERS}
             name = _choose_layer(documents[0], kinds, layer, unwanted, options)
-            features = gpd.read_file(documents[0], layer=name, **options)
+            with warnings.catch_warnings():
+                if driver == "GPX":  # GDAL warns of each extension, but they are read apart.
+                    warnings.filterwarnings("ignore", "(?s)Value '<.*parsed incompletely")
+                features = gpd.read_file(documents[0], layer=name, **options)
             if driver == "GPX":
-                features = _with_gpx_heights(features)
+                features = gpx.with_values(_without_empty_fields(features), path, name)
     if isinstance(features, gpd.GeoDataFrame):
         # GeoPackage has placeholder systems for layers without one.
         if features.crs is not None and features.crs.name.lower().startswith("undefined"):
@@ -197,11 +199,6 @@ def _read_dxf(
         return features
     names = list(features["Layer"].dropna().unique())
     return features[features["Layer"].isin(among(wanted, names, source))]
-
-
-def _with_gpx_heights(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    features = _without_empty_fields(features)
-    return features.assign(z=features["ele"]) if "ele" in features else features
 
 
 def _without_empty_fields(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

@@ -1,5 +1,6 @@
 """Columns of cells to columns of numbers, with the row of any cell that is not one."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -13,6 +14,7 @@ from geo_csrbf.io.readers.tables.numerals import OTHER_MARK, Notation, angle, is
 
 _SAMPLE = 200  # Cells that tell numbers from text, without parsing the column.
 _MARK_NAMES = {".": "point", ",": "comma"}
+_DETECTION_LIMIT = re.compile(r"([<≤>≥])=?\s*(?:[-+]?[.,]?\d.*|[A-Za-z]{2,3})")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -64,6 +66,13 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
                 place,
                 "has a hemisphere. If it is a coordinate, name the longitude with x= and the "
                 "latitude with y=, and give src_crs=4326.",
+            )
+        elif not options and (limit := _DETECTION_LIMIT.fullmatch(cell.strip())):
+            raise refuse(
+                place,
+                "is not a number but a detection limit, which cannot be fitted as such. Leaving "
+                "these out would bias the surface, so replace each with a number, such as "
+                f"{'half the limit' if limit[1] in '<≤' else 'the limit itself'}.",
             )
         elif not options:
             raise refuse(

@@ -9,9 +9,10 @@ from itertools import chain
 from pathlib import Path
 
 from geo_csrbf.errors import DataError, warn
+from geo_csrbf.io.readers import petroleum
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
-from geo_csrbf.io.readers.tables import dialects, footers, pieces, spaced, structure
+from geo_csrbf.io.readers.tables import dialects, footers, odv, pieces, spaced, structure
 from geo_csrbf.io.readers.tables.decoding import WRAPPED_LINES, count_of, read_pieces
 from geo_csrbf.io.readers.tables.parsing import is_even, last_numeric, parse, split
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, TableStructure
@@ -52,13 +53,41 @@ def _read(path: Path, request: Request, size: int | None) -> Table:
     with closing(read_pieces(path, request.encoding, size)) as texts:
         numbered = _numbered(texts, request.skip_rows)
         first = next(numbered)
+        # Whoever says how to split the file is asking for it to be read as a plain table.
+        is_plain = request.skip_rows or request.separator
+        if not is_plain and (read := petroleum.reader_for(first.text)):
+            table = read(
+                b"".join(piece.text for piece in chain([first], numbered)), request, source
+            )
+            return replace(_renamed(table, request.names), crs=sidecar_crs(path))
+        if spreadsheet := odv.spreadsheet_of(first.text[:_HEAD_BYTES]):
+            if not first.is_last:
+                raise _NeedsWholeError  # A station's rows may go on in the next piece.
+            first = replace(first, text=spreadsheet.with_plain_labels(first.text))
         plain = _Plain(first.text, request, source)
         rest = (plain.of(piece) for piece in numbered)
         tables = _read_tables(plain.of(first), rest, plain.lines, plain.separator, request, source)
         del first
         table = next(tables)
         frame = pieces.joined(chain([table], tables), request)
+    if spreadsheet:
+        frame = spreadsheet.completed(frame)
     return replace(table, frame=plain.records.added_to(frame), crs=sidecar_crs(path))
+
+
+def _renamed(table: Table, names: tuple[str, ...]) -> Table:
+    """names= replaces the first of the names that a header declares, and their roles with them."""
+    if not names:
+        return table
+    frame = table.frame
+    if len(names) > frame.shape[1]:
+        raise DataError(
+            f"names= gives {len(names)} names, but {table.source} has {frame.shape[1]} columns, "
+            "which its header names. Leave names= out."
+        )
+    rest = frame.iloc[:, len(names) :].drop(columns=list(names), errors="ignore")
+    frame = frame.iloc[:, : len(names)].set_axis(list(names), axis=1).join(rest)
+    return replace(table, frame=frame, xy=None, attributes={})
 
 
 def _numbered(texts: Iterator[bytes], skip_rows: int) -> Iterator[_Piece]:

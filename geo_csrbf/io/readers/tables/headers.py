@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from geo_csrbf.errors import DataError
 from geo_csrbf.ingest.source import listed
@@ -42,6 +43,26 @@ _HEIGHT = re.compile(
     f"(?:z|h|elev|elevation|height|alt|altitude|depth|level|contour|hoe?he){_UNITS}?"
 )
 _GEOMETRY = frozenset({"wkt", "geometry", "geom", "thegeom", "wktgeom", "shape"})
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+")
+# The words x, y, east and north are left out: with another word they are as often a component.
+_AXIS_WORDS = {
+    **dict.fromkeys(["longitude", "long", "lon", "lng"], ("lon", 0)),
+    **dict.fromkeys(["latitude", "lat"], ("lon", 1)),
+    "easting": ("easting", 0),
+    "northing": ("easting", 1),
+}
+_NOT_A_PLACE = re.compile(
+    r"d|delta|diff|err|errors?|sd|std|stdev|sig|sigma|var|rms|unc|uncertainty|acc|accel|accuracy"
+    r"|vel|velocity|speed|rate|offset|shift|res|residual|index|qc|flag|min|max|sec|rad|radians"
+)
+
+
+class QualifiedAxis(NamedTuple):
+    family: str
+    axis: int
+    """0 for x, or 1 for y."""
+    qualifier: tuple[str, ...]
+    """The other words of the name."""
 
 
 def tidy(name: object) -> str:
@@ -94,7 +115,27 @@ def coordinate_pairs(names: Sequence[str]) -> dict[str, tuple[list[str], list[st
         xs, ys = ([name for name, k in keys if pattern.fullmatch(k)] for pattern in patterns)
         if xs and ys:
             pairs[family] = xs, ys
+    return pairs or ({} if geometry_column(names) else _qualified_pairs(names))
+
+
+def _qualified_pairs(names: Sequence[str]) -> dict[str, tuple[list[str], list[str]]]:
+    """Names such as BEAM_LONGITUDE and BEAM_LATITUDE, which differ in that word alone."""
+    found = {name: axis for name in names if (axis := qualified_axis(name))}
+    pairs: dict[str, tuple[list[str], list[str]]] = {}
+    for name, own in found.items():
+        if own._replace(axis=1 - own.axis) in found.values():
+            pairs.setdefault(own.family, ([], []))[own.axis].append(name)
     return pairs
+
+
+def qualified_axis(name: str) -> QualifiedAxis | None:
+    """The coordinate that one word of a name gives, unless it is an error or a rate of it."""
+    words = [word.lower() for word in _WORD.findall(_BRACKETS.sub("", name[:80]))]
+    axes = [word for word in words if word in _AXIS_WORDS]
+    others = tuple(word for word in words if word not in _AXIS_WORDS)
+    if len(axes) != 1 or any(map(_NOT_A_PLACE.fullmatch, others)):
+        return None
+    return QualifiedAxis(*_AXIS_WORDS[axes[0]], others)
 
 
 def axis_of(name: str) -> tuple[bool, int] | None:

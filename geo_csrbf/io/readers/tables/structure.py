@@ -99,13 +99,14 @@ def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableS
         return _with_given_names(request, header, body, start)
     if not named:
         header = _listed_names(rows[:start], columns) or header
+    header = header or _commented_names(rows[:start], columns, request)
     header = header or _by_hemisphere(body[0], columns)
     if not header:
         _check_preamble(rows[:start], request, source)
         return TableStructure(_positional_names(body, columns), start, headerless=True)
     # Unnamed columns are kept if the header has cells for them.
     size = max(width(header), min(columns, len(header)))
-    return TableStructure(_distinct(header[:size]), start, headerless=False)
+    return TableStructure(distinct(header[:size]), start, headerless=False)
 
 
 def counts_up(numbers: Array) -> bool:
@@ -149,7 +150,7 @@ def _with_given_names(request: Request, header: Row, body: list[Row], start: int
         open_ended = bool(longer) and all(is_number(row[size - 1]) for row in longer)
     if width(header) >= max(map(width, body)):
         size = max(size, max(map(width, body)))
-    own = _distinct(header[:size]) if width(header) == size else []
+    own = distinct(header[:size]) if width(header) == size else []
     rest = [
         own[n] if own and own[n] not in given and not headers.axis_of(own[n]) else f"column{n + 1}"
         for n in range(len(given), size)
@@ -172,6 +173,26 @@ def _listed_names(above: Sequence[Row], columns: int) -> Row:
     if len(names) != columns or any(map(headers.axis_of, before)):
         return ()
     return names if headers.coordinate_pairs(names) else ()
+
+
+def _commented_names(above: Sequence[Row], columns: int, request: Request) -> Row:
+    """The last comment that names every column, though it names no familiar coordinates.
+
+    Prose can have the right number of words too, so the comment must hold a column that was asked
+    for, or be written as names are. Three columns are x, y and z whatever they are called.
+    """
+    positional = _positional_names([["0"] * columns], columns)
+    asked = [name for name in request.columns if not headers.matches(name, positional)]
+    for row in reversed(above):
+        names = _uncommented(row) if row and is_comment(row[0]) else ()
+        if width(names) != columns or any(map(is_number, names)) or request.x in positional:
+            continue
+        is_asked_for = any(headers.matches(name, names) for name in asked)
+        if columns == 3 and is_asked_for and headers.matches(asked[0], names[2:]):
+            return ["x", "y", names[2]]
+        if is_asked_for or (columns > 3 and 2 * sum("_" in name for name in names) >= columns):
+            return names
+    return ()
 
 
 def is_words(row: Row) -> bool:
@@ -240,6 +261,8 @@ def _uncommented(row: Row) -> Row:
     if cells and ":" in cells[0]:
         label = cells[0].rpartition(":")[2].strip()
         cells = [label, *cells[1:]] if label else cells[1:]
+    if len(cells) == 1:
+        cells = re.split("[,;]", cells[0].rstrip(",;"))
     return [cell.rstrip(",;") for cell in cells]
 
 
@@ -299,7 +322,7 @@ def _positional_names(body: Sequence[Row], columns: int) -> list[str]:
     return [named.get(n, f"column{n + 1}") for n in range(columns)]
 
 
-def _distinct(header: Row) -> list[str]:
+def distinct(header: Row) -> list[str]:
     names = [headers.tidy(cell) or f"column{n + 1}" for n, cell in enumerate(header)]
     repeats = Counter(names)
     # Neither twin keeps the bare name, so that asking for it is an error rather than a guess.

@@ -1,0 +1,77 @@
+"""The text formats of Irap and RMS: classic points and lines, points with attributes, and grids.
+
+Classic points and lines are ordinary tables of x, y and z, apart from the two markers here.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError
+from geo_csrbf.io.readers.petroleum.columns import read_columns
+from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables.cells import is_numeric
+
+ATTRIBUTES = re.compile(rb"(?:[ \t]*(?:Discrete|String|Float|Int)[ \t]+\S.*\n)++(?=\s*[-+.\d])")
+GRID = re.compile(rb"\s*-996[ \t]+\d+[ \t]+[\d.]\S*[ \t]+[\d.]\S*[ \t]*\n")
+
+_END_OF_LINE = 999
+_UNDEFINED = 9_999_900
+_GRID_HEADER_NUMBERS = 19  # Twelve that describe the grid, and seven zeros.
+
+
+def ends_of_lines(table: Table, xy: Array) -> Array:
+    """Which rows of a table of three columns are "999 999 999"."""
+    ends = (xy[:, 0] == _END_OF_LINE) & (xy[:, 1] == _END_OF_LINE)
+    if table.frame.shape[1] != 3:
+        return np.zeros_like(ends)
+    if ends.any():
+        cells = table.frame[ends].apply(pd.to_numeric, errors="coerce")
+        ends[ends] = (cells == _END_OF_LINE).all(axis=1).to_numpy()
+    return ends
+
+
+def without_undefined(table: Table) -> Table:
+    """NaN for Irap's undefined z, in a table of x, y and z that has no header."""
+    if not table.headerless or list(table.frame.columns) != ["x", "y", "z"]:
+        return table
+    z = table.frame["z"]
+    marked = (
+        z == _UNDEFINED if is_numeric(z) else z.str.fullmatch(f"{_UNDEFINED}(\\.0*)?", na=False)
+    )
+    return replace(table, frame=table.frame.assign(z=z.mask(marked))) if marked.any() else table
+
+
+def read_points_with_attributes(text: bytes, request: Request, source: str) -> Table:
+    """A line gives the type and name of each column after x, y and z."""
+    header = ATTRIBUTES.match(text)
+    assert header is not None
+    declared = header[0].decode().split("\n")[:-1]
+    names = ["x", "y", "z", *(line.split(maxsplit=1)[-1] for line in declared)]
+    body = re.sub(rb"(?<!\S)UNDEF(?!\S)", b"NaN", text[header.end() :])
+    table = read_columns(body, names, len(declared) + 1, request, source)
+    return replace(table, frame=table.frame.replace([_UNDEFINED, "NaN"], np.nan))
+
+
+def read_grid(text: bytes, request: Request, source: str) -> Table:
+    """A row for each defined node. The grid may be rotated about its first node."""
+    try:
+        numbers = np.array(text.split(), dtype=float)
+        header, values = np.split(numbers, [_GRID_HEADER_NUMBERS])
+        _, rows, dx, dy, _, _, _, _, columns, degrees, x0, y0 = header[:12]
+        fits = np.isfinite(header).all() and columns % 1 == 0 and 0 < rows * columns == len(values)
+    except ValueError:
+        fits = False
+    if not fits:
+        raise DataError(
+            f"{source} begins like an Irap grid, but does not hold one number for each node that "
+            "its header gives. Export it again."
+        )
+    (nodes,) = np.nonzero(values < _UNDEFINED)
+    row, column = np.divmod(nodes, int(columns))
+    offsets = (column * dx + 1j * row * dy) * np.exp(1j * np.radians(degrees))
+    frame = pd.DataFrame({"x": x0 + offsets.real, "y": y0 + offsets.imag, "z": values[nodes]})
+    return Table(frame.set_axis(nodes + 1), source, "node", xy=("x", "y"))

@@ -7,7 +7,7 @@ import geopandas as gpd
 import shapely
 from pyproj import CRS
 
-from geo_csrbf.errors import DataError, warn
+from geo_csrbf.errors import DataError, FileError, warn
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.masks import Within, areas_of
 from geo_csrbf.ingest.observations import Observations
@@ -20,8 +20,11 @@ from geo_csrbf.io.readers.linework import has_geometries, read_lines
 
 def read_mask(path: os.PathLike[str], observations: Observations) -> Within:
     """Of a LandXML file with several surfaces, it is the outline of the points' own."""
-    file, points_crs = existing(path), horizontal(observations.source_crs)
-    kind = identify(file)
+    points_crs = horizontal(observations.source_crs)
+    try:
+        kind = identify(file := existing(path))
+    except FileError:  # GDAL opens more than is read as points, such as a zipped GeoPackage.
+        return Within.polygons(path, points_crs)
     with reading(file):
         if kind is Format.LANDXML:
             outline = read_landxml_outline(file, surface_of(observations), points_crs)

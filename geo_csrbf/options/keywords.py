@@ -191,7 +191,7 @@ class GridKeywords(_OutputKeywords, total=False):
         Take the cells and the CRS of this raster: a path or an xarray object.
     mask
         Leave NaN farther than this length from every point, outside their ``"hull"``, or outside
-        polygons.
+        polygons. A Surfer .bln file or a LandXML file says itself which side is blank.
     keep_observed
         When filling a raster, change only its gaps.
     chunks

@@ -127,6 +127,7 @@ class Evaluation:
             return variable.value_attrs
         own = variable.attrs.get("units")
         step = "m" if self.crs is not None and self.crs.is_geographic else unit_name(self.crs)
+        step = step.replace("US ft", "US_survey_foot")  # As UDUNITS spells it.
         rate = own and step and f"{own}/{step}"
         units = {
             "stderr": own,

@@ -25,6 +25,7 @@ from geo_csrbf.geo.crs import (
     reproject_bounds,
     unit_size,
 )
+from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import check_degrees
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.zones import WINDOW, Nodes, Piece, cut_up, read_zones
@@ -279,6 +280,7 @@ def _units(fitted: FitResult, slices: Sequence[Slice]) -> list[str | None]:
     for one in slices:
         variable = one.observed.variable
         own = variable.attrs.get("units") or f"[{variable.name}]"
-        total = f"{own}^3" if own == length else f"{own} {area}"
+        is_length = metres_in(own) is not None and metres_in(own) == metres_in(length)
+        total = f"{length}^3" if own == length or is_length else f"{own} {area}"
         units += [own, own, total, total]
     return units

@@ -2,12 +2,15 @@
 
 import json
 import re
+import zipfile
 from html import unescape
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pytest
 import rasterio
+import shapely
 
 import geo_csrbf
 
@@ -138,3 +141,11 @@ def test_a_detection_limit_is_not_advised_away(run):
     said = run(f"grid {FILES}/censored.csv o.tif -c As", 1).err
     assert "line 4: '< 6' in column 'As' is not a number but a detection limit" in said
     assert "nodata" not in said
+
+
+def test_a_zipped_geojson_is_still_a_mask(run):
+    area = gpd.GeoSeries([shapely.box(500_100, 5_200_100, 500_800, 5_200_800)], crs=32633)
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.writestr("a.geojson", area.to_json())
+    run(f"{PLANE} --mask a.zip")
+    assert shown((70, 70), (210, 210)) == [False, True]

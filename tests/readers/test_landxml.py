@@ -104,3 +104,9 @@ def test_surfaces_of_one_name_in_one_group_are_numbered(tmp_path):
     with pytest.raises(DataError, match="surfaces 'A:1', 'A:2'"):
         read_points(path)
     assert list(read_points(path, layer="A:2")["z"]) == [3]
+
+
+def test_a_vertical_crs_gives_the_unit_that_the_file_leaves_out(tmp_path):
+    text = landxml(path := tmp_path / "a.xml", height=1200 / 3937).read_text()
+    path.write_text(text.replace('"32633"', '"EPSG:32633+6360"'))
+    np.testing.assert_allclose(slopes(path), 0.1, rtol=1e-5)

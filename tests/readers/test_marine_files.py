@@ -27,9 +27,9 @@ A;3;;;50;0;n.d.;Meteor
 """
 
 
-@pytest.mark.parametrize("separator", ["\t", ";"])
-def test_a_compact_spreadsheet_repeats_only_the_cells_of_the_station(tmp_path, separator):
-    (path := tmp_path / "a.txt").write_text(ODV.replace(";", separator))
+@pytest.mark.parametrize(("title", "separator"), [("", "\t"), ("The cruise of May\n\n", ";")])
+def test_a_compact_spreadsheet_repeats_only_the_cells_of_the_station(tmp_path, title, separator):
+    (path := tmp_path / "a.txt").write_text(title + ODV.replace(";", separator))
     points, nan = read_points(path, src_crs=4326), np.nan
     np.testing.assert_equal(list(points.geometry.x), [11.5, 11.5, 12.5, 12.5, nan, nan])
     np.testing.assert_equal(list(points["Bot. Depth [m]"]), [90, 90, nan, nan, 50, 50])

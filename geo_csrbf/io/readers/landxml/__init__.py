@@ -45,7 +45,12 @@ def read_landxml(path: Path, request: Request) -> Table:
             f"layer={layers[0]!r} or the like."
         )
     layer = headers.find(request.layer or layers[0], layers, path.name, "layer")
-    attributes = {"units": contents.height_unit} if contents.height_unit else {}
+    crs = None if request.planar else request.crs or contents.crs or request.default_crs
+    unit = contents.height_unit
+    # The schema's default is the metre, but programs that work in feet leave the unit out too.
+    if unit is None and all(len(one.axis_info) < 3 for one in (crs, contents.crs) if one):
+        unit = contents.length_unit
+    attributes = {"units": unit} if unit else {}
     if layer in surfaces:
         frame = pd.DataFrame(_shown_points(surfaces[layer], path.name))[["x", "y", "z"]]
         attributes[SURFACE_ATTRIBUTE] = layer
@@ -53,11 +58,10 @@ def read_landxml(path: Path, request: Request) -> Table:
         frame = pd.DataFrame(contents.survey_points)
         frame = frame.drop(columns=[name for name in ("name", "code") if frame[name].isna().all()])
     frame.index += 1
-    crs = None if request.planar else request.crs or contents.crs or request.default_crs
     frame[["x", "y"]] *= _scale_to(crs, contents, frame[["x", "y"]].to_numpy())
-    if crs is None and contents.height_unit != contents.length_unit:
+    if crs is None and unit and contents.length_unit not in (None, unit):
         warn(
-            f"The heights of {path.name} are in {contents.height_unit} and its lengths in "
+            f"The heights of {path.name} are in {unit} and its lengths in "
             f"{contents.length_unit}. Slopes allow for that only if src_crs= gives it a CRS."
         )
     return Table(frame, path.name, "point", contents.crs, ("x", "y"), attributes={"z": attributes})

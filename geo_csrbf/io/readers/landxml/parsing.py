@@ -126,9 +126,8 @@ def _take(contents: Contents, tag: str, element: Any, within: dict[str, Any]) ->
     surface = contents.surfaces[-1] if "Surface" in within else None
     if tag in ("Metric", "Imperial"):
         contents.length_unit = _unit(element, "linearUnit", source)
-        # The schema's default is the metre, but programs that work in feet leave it out too.
-        contents.height_unit = _unit(element, "elevationUnit", source) or contents.length_unit
-        if {contents.length_unit, contents.height_unit} == {"US_survey_foot", "ft"}:
+        contents.height_unit = _unit(element, "elevationUnit", source)
+        if (contents.length_unit, contents.height_unit) == ("US_survey_foot", "ft"):
             contents.height_unit = contents.length_unit  # The schema has one foot for elevations.
     elif tag == "CoordinateSystem":
         contents.crs = _crs(element)

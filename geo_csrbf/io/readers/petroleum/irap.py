@@ -39,9 +39,7 @@ def without_undefined(table: Table) -> Table:
     if not table.headerless or list(table.frame.columns) != ["x", "y", "z"]:
         return table
     z = table.frame["z"]
-    marked = (
-        z == _UNDEFINED if is_numeric(z) else z.str.fullmatch(f"{_UNDEFINED}(\\.0*)?", na=False)
-    )
+    marked = (z if is_numeric(z) else pd.to_numeric(z, errors="coerce")) == _UNDEFINED
     return replace(table, frame=table.frame.assign(z=z.mask(marked))) if marked.any() else table
 
 

@@ -12,8 +12,8 @@ from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables.cells import is_numeric
 
 HEADER = re.compile(
-    rb"(?:[ \t]*(?:#.*|VERSION .*)?\n)*+[ \t]*BEGIN HEADER[ \t]*\n(?P<names>(?:.*\n)*?)"
-    rb"[ \t]*END HEADER.*\n?",
+    rb"(?:(?![ \t]*(?:BEGIN HEADER|[-+.\d])).*\n)*+"  # Comments and a version, but no points.
+    rb"[ \t]*BEGIN HEADER[ \t]*\n(?P<names>(?:.*\n)*?)[ \t]*END HEADER.*\n?",
     re.IGNORECASE,
 )
 

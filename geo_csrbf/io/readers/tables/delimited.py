@@ -61,16 +61,17 @@ def _read(path: Path, request: Request, size: int | None) -> Table:
             )
             return replace(_renamed(table, request.names), crs=sidecar_crs(path))
         if spreadsheet := odv.spreadsheet_of(first.text[:_HEAD_BYTES]):
-            if not first.is_last:
-                raise _NeedsWholeError  # A station's rows may go on in the next piece.
             first = replace(first, text=spreadsheet.with_plain_labels(first.text))
         plain = _Plain(first.text, request, source)
         rest = (plain.of(piece) for piece in numbered)
         tables = _read_tables(plain.of(first), rest, plain.lines, plain.separator, request, source)
+        is_whole = first.is_last
         del first
         table = next(tables)
         frame = pieces.joined(chain([table], tables), request)
-    if spreadsheet:
+    if spreadsheet and not spreadsheet.is_complete(frame):
+        if not is_whole:
+            raise _NeedsWholeError  # Joining the pieces has dropped the names of the stations.
         frame = spreadsheet.completed(frame)
     return replace(table, frame=plain.records.added_to(frame), crs=sidecar_crs(path))
 

@@ -8,12 +8,12 @@ import pandas as pd
 
 from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric
+from geo_csrbf.io.readers.tables.structure import HEAD_ROWS
 
-_LABELS = re.compile(rb"(?:[ \t]*(?://.*)?\n)*+(.*)")
 _ROLE = re.compile(
     r":(?:METAVAR|PRIMARYVAR|(?:INDEXED_)?TEXT(?::\d+)?|DOUBLE|FLOAT|INTEGER|SHORT|BYTE)\b"
 )
-_MISSING = re.compile(rb"^//\s*<MissingValueIndicators>(.*?)</", re.MULTILINE)
+_MISSING = re.compile(rb"<MissingValueIndicators>(.*?)</")
 _STATION_NAMES = ("cruise", "station")
 
 
@@ -30,32 +30,35 @@ class Spreadsheet:
         """Labels such as "Depth [m]:PRIMARYVAR:DOUBLE" lose their role and type."""
         return text.replace(self.labels, _ROLE.sub("", self.labels.decode()).encode(), 1)
 
+    def is_complete(self, frame: pd.DataFrame) -> bool:
+        """Whether there is nothing to add: no marker is declared, and every row has a place."""
+        return not self.markers and bool(frame[_place(frame)].notna().all(axis=None))
+
     def completed(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With NaN for the markers, and with its station's cells in every row."""
         if self.markers:
             frame = frame.apply(self._without_markers)
-        names = list(frame.columns)
-        place = [axis[0] for axis in headers.coordinate_pairs(names).get("lon", ())]
+        names, place = list(frame.columns), _place(frame)
         if not place:
             return frame
         # In the compact form, only a station's first row has its name, date and place.
         filled = frame.notna()
-        further = filled.any(axis=1) & ~filled[place].any(axis=1)
-        first = pd.Series(
-            np.where(further | ~filled.any(axis=1), 0, np.arange(len(frame)))
-        ).cummax()
+        continues = filled.any(axis=1) & ~filled[place].any(axis=1)
         identity = [name for name in names if headers.key(name) in _STATION_NAMES]
         for name in identity:
-            further &= ~filled[name] | (frame[name].to_numpy() == frame[name].to_numpy()[first])
-        if not further.any():
+            # A row that names another station begins it, even if it gives no place.
+            codes = pd.Series(pd.factorize(frame[name])[0], frame.index).where(filled[name])
+            continues &= codes.isna() | (codes == codes.ffill().shift())
+        if not continues.any():
             return frame
-        # A station that has a name but no place must lend its own cells, and not those above it.
-        starts = filled.any(axis=1) & ~further
-        first = pd.Series(np.where(starts, np.arange(len(frame)), 0)).cummax()
-        rows = np.where(further, first, np.arange(len(frame)))
+        positions = np.arange(len(frame))
+        latest_start = np.maximum.accumulate(
+            np.where(filled.any(axis=1) & ~continues, positions, 0)
+        )
+        rows = np.where(continues, latest_start, positions)
         repeated = {
             name: frame[name].where(filled[name], frame[name].iloc[rows].set_axis(frame.index))
-            for name in self._of_the_station(names, filled[further].any(), [*identity, *place])
+            for name in self._of_the_station(names, filled[continues].any(), [*identity, *place])
         }
         return frame.assign(**repeated)
 
@@ -65,7 +68,7 @@ class Spreadsheet:
         later = range(last_known + 1, len(names))
         first_sampled = next((at for at in later if sampled[names[at]]), last_known + 1)
         labels = self.labels.decode()
-        labels_apart = labels.split(max("\t;,", key=labels.count))
+        labels_apart = labels.split(max("\t;,|", key=labels.count))
         marked = [n for n, label in zip(names, labels_apart, strict=False) if ":METAVAR" in label]
         return list(dict.fromkeys([*names[:first_sampled], *marked]))
 
@@ -76,12 +79,17 @@ class Spreadsheet:
         return column.mask(marked) if marked.any() else column
 
 
+def _place(frame: pd.DataFrame) -> list[str]:
+    return [axis[0] for axis in headers.coordinate_pairs(list(frame.columns)).get("lon", ())]
+
+
 def spreadsheet_of(head: bytes) -> Spreadsheet | None:
     """None for any other table. ODV's has the columns Cruise and Station."""
-    found = _LABELS.match(head)
-    assert found is not None
-    labels = re.split("[\t;,]", _ROLE.sub("", found[1].decode(errors="replace")))
-    if not set(_STATION_NAMES) <= set(map(headers.key, labels)):
+    if b"cruise" not in head.lower():
         return None
-    markers = b" ".join(_MISSING.findall(found[0])).decode()
-    return Spreadsheet(found[1], markers.split())
+    for line in head.split(b"\n", HEAD_ROWS)[:HEAD_ROWS]:
+        labels = re.split("[\t;,|]", _ROLE.sub("", line.decode(errors="replace")))
+        if not line.startswith(b"//") and set(_STATION_NAMES) <= set(map(headers.key, labels)):
+            markers = b" ".join(_MISSING.findall(head, 0, head.index(line))).decode()
+            return Spreadsheet(line, markers.split())
+    return None

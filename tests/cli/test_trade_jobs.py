@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+import xarray as xr
 
 import geo_csrbf
 
@@ -149,3 +150,10 @@ def test_a_zipped_geojson_is_still_a_mask(run):
         archive.writestr("a.geojson", area.to_json())
     run(f"{PLANE} --mask a.zip")
     assert shown((70, 70), (210, 210)) == [False, True]
+
+
+def test_the_depths_of_a_spreadsheet_label_a_stack_in_their_unit(run):
+    run(f"grid {FILES}/odv_compact.txt o.nc -c Temperature --time Depth --method tps -r 9000")
+    with xr.open_dataset("o.nc") as grid:
+        assert list(grid["time"]) == [0, 10, 20]
+        assert grid["time"].attrs == {"long_name": "Depth", "units": "m"}

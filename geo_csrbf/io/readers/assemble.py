@@ -61,7 +61,13 @@ def to_points(
         xy = np.where(placed[:, None], xy, np.nan)
     columns = {name: column.array for name, column in values.items()}
     frame = pd.DataFrame(columns, pd.RangeIndex(len(xy)), copy=False)
-    return PointTable(frame, xy, crs, has_z, _attributes(table, list(columns)))
+    attributes = _attributes(table, list(columns))
+    if request.time and is_numeric(frame[request.time]):
+        # These numbers will label a stack, and may be depths.
+        header = headers.find(request.time, list(table.frame.columns), table.source)
+        if unit := headers.bracketed(header):
+            attributes[request.time] = {"units": unit}
+    return PointTable(frame, xy, crs, has_z, attributes)
 
 
 def _attributes(table: Table, names: list[str]) -> dict[str, dict[str, str]]:

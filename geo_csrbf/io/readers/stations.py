@@ -1,6 +1,5 @@
 """A table with a row for each place and time, as a Dataset that is fitted as a stack."""
 
-import re
 from collections.abc import Sequence
 
 import geopandas as gpd
@@ -31,10 +30,10 @@ def stations_by_time(
     moment, times = pd.factorize(points[time], sort=True)
     station, first = stations_of(keys, moment, time)
     dataset = xr.Dataset(coords={"time": np.asarray(times)})
+    described = points.attrs.get(COLUMN_ATTRIBUTES, {})
     if times.dtype.kind in "fiu":
         # The dimension is always called time, so these say what its numbers are.
-        unit = re.search(r"[(\[]([^()\[\]]+)[)\]]", time)
-        dataset["time"].attrs = {"long_name": time} | ({"units": unit[1]} if unit else {})
+        dataset["time"].attrs = {"long_name": time, **described.get(time, {})}
     for name, values in zip(["x", "y", *fixed], keys[first].T, strict=True):
         dataset.coords[name] = (
             "station",
@@ -43,8 +42,7 @@ def stations_by_time(
     for name in columns:
         values = np.full((len(times), len(first)), np.nan)
         values[moment, station] = column_of(points, name)
-        attrs = points.attrs.get(COLUMN_ATTRIBUTES, {}).get(name)
-        dataset[name] = (("time", "station"), values, attrs)
+        dataset[name] = (("time", "station"), values, described.get(name))
     if points.crs is not None:
         dataset.attrs["crs"] = points.crs.to_wkt()
     return dataset

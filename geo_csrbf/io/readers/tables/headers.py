@@ -86,6 +86,12 @@ def unit(name: str) -> str:
     return _letters(bracketed[1] if bracketed else words[-1] if len(words) > 1 else "")
 
 
+def bracketed(name: str) -> str:
+    """The "dbar" of "Pressure [dbar]", as it is written; empty if there are no brackets."""
+    found = _BRACKETS.search(name)
+    return found[1].strip() if found else ""
+
+
 def matches(wanted: str, names: Sequence[str]) -> list[str]:
     """The names that ``wanted`` stands for, under the strictest comparison that finds any."""
     for form in (str, lambda name: tidy(name).casefold()):

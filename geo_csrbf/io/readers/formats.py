@@ -4,12 +4,13 @@ import re
 from enum import Enum, auto
 from pathlib import Path
 
-from geo_csrbf.errors import FileError, LimitError
+from geo_csrbf.errors import FileError
 from geo_csrbf.geo import zmap
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.io.readers import archives, raster
 from geo_csrbf.io.readers.failures import reading
 from geo_csrbf.io.readers.tables.decoding import wide_encoding
+from geo_csrbf.io.readers.xml_encoding import HEAD_BYTES, refuse_entities
 
 
 class Format(Enum):
@@ -26,7 +27,6 @@ class Format(Enum):
 
 ARRAYS = (Format.NETCDF, Format.ZARR, Format.RASTER)
 
-_HEAD_BYTES = 2**16  # Room for any licence text above the root element of an XML file.
 _SIGNATURES = {
     rb"LASF": Format.LIDAR,
     rb"PAR1": Format.PARQUET,
@@ -63,7 +63,7 @@ def identify(path: Path) -> Format:
         if path.suffix.lower() in _SIDECARS:
             raise FileError(f"{path.name} is part of another file. Name the .shp that it is for.")
         with path.open("rb") as stream:
-            head = stream.read(_HEAD_BYTES)
+            head = stream.read(HEAD_BYTES)
         if archives.is_packed(head):
             return _of_archive(path, head)
         return _by_signature(head, path) or _by_trial(path, head)
@@ -87,7 +87,7 @@ def _of_archive(path: Path, head: bytes) -> Format:
         if any(name.endswith((".shp", ".kml", ".gdbtable")) for name in members):
             return Format.VECTOR
     with archives.unpacked(path) as stream:
-        inner = stream.read(_HEAD_BYTES)
+        inner = stream.read(HEAD_BYTES)
     if _by_signature(inner, path) or inner.startswith((archives.ZIP, b"SQLite format")):
         raise FileError(f"Only text tables are read compressed. Unpack {path.name} first.")
     return Format.TABLE
@@ -106,11 +106,7 @@ def _by_signature(head: bytes, path: Path) -> Format | None:
         for signature, found in _SIGNATURES.items():
             if re.match(signature, text):
                 return found
-        if text.lstrip().startswith(b"<") and b"<!ENTITY" in text:
-            raise LimitError(
-                f"{path.name} defines XML entities, which can expand without limit. Export it "
-                "again without a DOCTYPE."
-            )
+        refuse_entities(text, path.name)
         if root := _XML_ROOT.match(text):
             return _XML_FORMATS.get(root[1], Format.VECTOR)
     return None

@@ -1,11 +1,12 @@
 """Any vector file that GDAL reads."""
 
+import re
 import shutil
 import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape, quoteattr
@@ -23,11 +24,13 @@ from geo_csrbf.io.readers import archives, gpx
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.xml_encoding import as_utf8
 
 # Fields that GDAL adds to say how a feature is drawn.
 _KML_STYLE = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
 _DXF_STYLE = ["PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text"]
 _DXF_ANNOTATION = "AcDb(?:M?Text|Attribute|.*Dimension|M?Leader|Hatch)"
+_GPX_OR_KML = re.compile(rb"[\s\x80-\xff]*(?:<[?!][^>]*>\s*)*+<(?:gpx|kml)[\s>]")
 
 
 def read_vector(path: Path, request: Request) -> Table:
@@ -54,7 +57,8 @@ def read_features(
     with (
         for_pyogrio(path) as plain,
         _documents(plain) as stored,
-        _of_known_types(stored, path.name) as documents,
+        _decoded(stored) as decoded,
+        _of_known_types(decoded, path.name) as documents,
     ):
         layers: list[Any] = [
             (file, *entry) for file in documents for entry in pyogrio.list_layers(file)
@@ -77,7 +81,7 @@ def read_features(
                     warnings.filterwarnings("ignore", "(?s)Value '<.*parsed incompletely")
                 features = gpd.read_file(documents[0], layer=name, **options)
             if driver == "GPX":
-                features = gpx.with_values(_without_empty_fields(features), path, name)
+                features = gpx.with_values(_without_empty_fields(features), decoded[0], name)
     if isinstance(features, gpd.GeoDataFrame):
         # GeoPackage has placeholder systems for layers without one.
         if features.crs is not None and features.crs.name.lower().startswith("undefined"):
@@ -113,6 +117,18 @@ def _documents(path: Path) -> Iterator[list[Path]]:
             if part.stem == path.stem and part.is_file():
                 shutil.copy(part, Path(folder, part.name.replace("!", "_")))
         yield [Path(folder, path.name.replace("!", "_"))]
+
+
+@contextmanager
+def _decoded(documents: list[Path]) -> Iterator[list[Path]]:
+    """GDAL reads GPX and KML in few encodings. Other XML stays with the schema beside it."""
+    with ExitStack() as copies:
+        yield [
+            copies.enter_context(as_utf8(file))
+            if _GPX_OR_KML.match(_head(file).replace(b"\0", b""))
+            else file
+            for file in documents
+        ]
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, LimitError
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.sidecar import sidecar_crs
+from geo_csrbf.io.readers.xml_encoding import as_utf8
 
 # The schema's names for the units of lengths and of elevations, and CF's names for the same.
 _UNITS = {
@@ -79,7 +80,7 @@ def parse(path: Path) -> Contents:
     contents = Contents(path.name)
     parents: list[tuple[str, Any]] = []
     try:
-        with path.open("rb") as stream:
+        with as_utf8(path) as document, document.open("rb") as stream:
             for event, element in iterparse(stream, ("start", "end")):
                 if event == "end":
                     tag, _ = parents.pop()

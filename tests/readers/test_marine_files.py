@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from geo_csrbf import CRSError, DataError, read_points
+from geo_csrbf.errors import CsrbfWarning
 from geo_csrbf.geo import cf
 from geo_csrbf.io.readers.tables import delimited
 
@@ -64,6 +65,25 @@ def test_depths_in_gpx_extensions(tmp_path, extension, tag, around):
     points = "".join(f'<{tag} lat="47" lon="{n / 99}">{e}</{tag}>\n' for n, e in enumerate(inner))
     (path := tmp_path / "a.gpx").write_text(f'<gpx version="1.1">{around.format(points)}</gpx>')
     assert read_points(path, "depth")["depth"].dropna().to_dict() == {300: 4.5, 302: 6}
+
+
+def sounding(folder, inner):
+    point = f'<wpt lat="47" lon="11"><ele>1.5</ele><name>A</name>{inner}</wpt>'
+    (path := folder / "a.gpx").write_text(f'<gpx version="1.0">{point}</gpx>')
+    return path
+
+
+@pytest.mark.parametrize("inner", ["<depth>7</depth>", "<s:Echo><s:Depth>7</s:Depth></s:Echo>"])
+def test_depths_of_gpx_1_0_stand_in_the_point(tmp_path, inner):
+    points = read_points(sounding(tmp_path, inner), ["depth", "ele"])
+    assert (points["depth"][0], points["ele"][0]) == (7, 1.5)
+
+
+def test_the_height_of_a_boat_is_not_taken_for_its_soundings_in_silence(tmp_path):
+    path = sounding(tmp_path, "<extensions><WaterDepth>7</WaterDepth></extensions>")
+    with pytest.warns(CsrbfWarning, match="column='WaterDepth'"):
+        assert read_points(path)["z"][0] == 1.5
+    assert read_points(sounding(tmp_path, "<extensions><hr>70</hr></extensions>"))["z"][0] == 1.5
 
 
 def located(mapping, declared=None):

@@ -4,6 +4,7 @@ Sounders keep their depths there. GDAL gives an extension that has elements insi
 as zeros or not at all, depending on its version, so the extensions are read here.
 """
 
+import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,19 @@ import geopandas as gpd
 import pandas as pd
 from defusedxml import sax
 
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, warn
 
 LAYERS = {"tracks": "track_points", "routes": "route_points"}
 """GPX gives each track twice: as a line, and as points, which alone have heights and times."""
 
 _ELEMENTS = {"waypoints": "wpt", "route_points": "rtept", "track_points": "trkpt"}
 _NO_READING = 1e24  # Garmin's instruments write 1e25 where the sounder had no echo.
+# GPX 1.0 has no <extensions>: whatever else stands in a point is one.
+_STANDARD = re.compile(
+    "ele|time|course|speed|magvar|geoidheight|name|cmt|desc|src|url|urlname|link|sym|type|fix|sat|"
+    "[hvp]dop|ageofdgpsdata|dgpsid"
+)
+_MAY_HAVE_EXTENSIONS = re.compile(rb"(?i)extensions|depth|<\w+:")
 
 
 def with_values(features: gpd.GeoDataFrame, path: Path, layer: str) -> gpd.GeoDataFrame:
@@ -27,7 +34,7 @@ def with_values(features: gpd.GeoDataFrame, path: Path, layer: str) -> gpd.GeoDa
     if layer not in _ELEMENTS:
         return features
     found = _Extensions(_ELEMENTS[layer])
-    if b"extensions" in (content := path.read_bytes()).replace(b"\0", b""):
+    if _MAY_HAVE_EXTENSIONS.search(content := path.read_bytes()):
         sax.parseString(content, found)
     count = found.count
     if found.texts and count != len(features):
@@ -43,6 +50,16 @@ def with_values(features: gpd.GeoDataFrame, path: Path, layer: str) -> gpd.GeoDa
         is_gpx_own = name in ("ele", "time", "name", "geometry", "z")
         features[f"extension_{name}" if is_gpx_own else name] = values.to_numpy()
     return features.assign(z=features["ele"]) if "ele" in features else features
+
+
+def warn_of_unused_depths(features: gpd.GeoDataFrame, source: str) -> None:
+    """On a boat, ele is the height of the antenna, and a map of it looks like a flat bed."""
+    depths = [name for name in features if "depth" in name.lower() and features[name].count()]
+    if depths and "z" in features:
+        warn(
+            f"{source} has both 'ele' and {depths[0]!r}, and its z, which is fitted by default, is "
+            f"'ele'. Choose with column={depths[0]!r} or column='ele'."
+        )
 
 
 class _Extensions(ContentHandler):
@@ -82,7 +99,10 @@ class _Extensions(ContentHandler):
         self._text = ""
 
     def _is_in_extension(self) -> bool:
-        return self._point in self._open and "extensions" in self._open[:-1]
+        if self._point not in self._open:
+            return False
+        within = self._open[self._open.index(self._point) + 1 :]
+        return within not in ([], ["extensions"]) and not _STANDARD.fullmatch(within[0])
 
 
 def _numbers_if_all(texts: pd.Series) -> pd.Series:

@@ -40,6 +40,8 @@ def read_vector(path: Path, request: Request) -> Table:
         return Table(frame, path.name, "feature")
     if features.attrs.get("driver") == "DXF":
         _warn_of_flat_entities(features, path.name)
+    if features.attrs.get("driver") == "GPX" and not request.columns:
+        gpx.warn_of_unused_depths(features, path.name)
     return Table(frame, path.name, "feature", features.crs, geometry=features.geometry.name)
 
 

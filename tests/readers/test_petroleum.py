@@ -175,3 +175,38 @@ def test_a_petrel_file_can_still_be_read_as_a_plain_table(written):
     for options in ({"skip_rows": 11}, {}):
         found = xyz(written(PETREL), "top", names="x,y,top,well,twt", **options)
         assert found[0] == [500644, 5200444.48, 415.77]
+
+
+@pytest.mark.parametrize(
+    ("declared", "name"),
+    [
+        ('FLOAT  "Stacking velocity"', "Stacking velocity"),
+        ('FLOAT, "Porosity (%)"', "Porosity (%)"),
+        ("REAL Measured depth", "Measured depth"),
+        ("Date picked", "Date picked"),
+        ("INTERVAL VELOCITY", "INTERVAL VELOCITY"),
+    ],
+)
+def test_a_petrel_type_need_not_end_with_a_comma(tmp_path, declared, name):
+    header = f"VERSION 1\nBEGIN HEADER\nREAL X\nREAL Y\n{declared}\nEND HEADER\n"
+    (path := tmp_path / "tops").write_text(header + "10 20 1500\n")
+    point = read_points(path, src_crs="planar").iloc[0]
+    assert (point.geometry.x, point.geometry.y, point[name]) == (10, 20, 1500)
+
+
+@pytest.mark.parametrize(("names", "number"), [(None, ""), ("x,y,z", ""), ("x,y,z", " 1")])
+@pytest.mark.parametrize("undefined", ["9999900.0", "UNDEF"])
+def test_irap_markers_hold_with_names_and_with_a_fourth_column(tmp_path, names, number, undefined):
+    rows = [f"10.5 20.5 7.5{number}", f"30.5 25.5 {undefined}{number}", f"15.5 40.5 8.5{number}"]
+    rows.append("999 999 999" + " 999" * bool(number))
+    (path := tmp_path / "a.xyz").write_text("\n".join(rows))
+    for column in (None, "z"):
+        points = read_points(path, column, names=names, src_crs="planar")
+        np.testing.assert_equal(list(points["z"]), [7.5, np.nan, 8.5])
+
+
+@pytest.mark.parametrize("width", [2, 3, 4])
+def test_a_row_of_999_ends_a_line_in_a_table_of_any_width(tmp_path, width):
+    rows = ["1 1 7 1", "5 2 7 1", "999 999 999 999", "11 1 8 2", "15 3 8 2", "999 999 999 999"]
+    (path := tmp_path / "a.pol").write_text("\n".join(" ".join(r.split()[:width]) for r in rows))
+    assert read_lines(path).bounds.to_numpy().tolist() == [[1, 1, 5, 2], [11, 1, 15, 3]]

@@ -32,7 +32,7 @@ def to_points(
     A ``partial`` table is one of many, so it may well be empty; ``crs`` is that of the others.
     """
     if table.notation:
-        table = irap.without_undefined(replace(table, frame=_without_blanks(table.frame)))
+        table = irap.without_undefined(replace(table, frame=_without_blanks(table.frame)), request)
     if not len(table.frame) and not partial:
         raise DataError(f"{table.source} has no points.")
     if not (table.xy or table.geometry):

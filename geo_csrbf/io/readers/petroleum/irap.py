@@ -24,22 +24,30 @@ _GRID_HEADER_NUMBERS = 19  # Twelve that describe the grid, and seven zeros.
 
 
 def ends_of_lines(table: Table, xy: Array) -> Array:
-    """Which rows of a table of three columns are "999 999 999"."""
+    """Which rows are "999 999 999", with 999 or nothing in any further columns."""
     ends = (xy[:, 0] == _END_OF_LINE) & (xy[:, 1] == _END_OF_LINE)
-    if table.frame.shape[1] != 3:
+    if table.frame.shape[1] < 3:
         return np.zeros_like(ends)
     if ends.any():
-        cells = table.frame[ends].apply(pd.to_numeric, errors="coerce")
-        ends[ends] = (cells == _END_OF_LINE).all(axis=1).to_numpy()
+        rows = table.frame[ends]
+        marks = rows.apply(pd.to_numeric, errors="coerce") == _END_OF_LINE
+        ends[ends] = ((marks | rows.isna()).all(axis=1) & (marks.sum(axis=1) > 2)).to_numpy()
     return ends
 
 
-def without_undefined(table: Table) -> Table:
-    """NaN for Irap's undefined z, in a table of x, y and z that has no header."""
-    if not table.headerless or list(table.frame.columns) != ["x", "y", "z"]:
+def ends_of_flat_lines(table: Table, xy: Array) -> Array:
+    """Which rows of a table of only x and y are "999 999". Among points that would be a place."""
+    return (xy == _END_OF_LINE).all(axis=1) & (table.frame.shape[1] == 2)
+
+
+def without_undefined(table: Table, request: Request) -> Table:
+    """NaN for Irap's undefined z, in a table whose names are not from a header."""
+    if not (table.headerless or request.names) or "z" not in table.frame:
         return table
     z = table.frame["z"]
     marked = (z if is_numeric(z) else pd.to_numeric(z, errors="coerce")) == _UNDEFINED
+    if not is_numeric(z):
+        marked |= z.astype(str).str.strip() == "UNDEF"
     return replace(table, frame=table.frame.assign(z=z.mask(marked))) if marked.any() else table
 
 

@@ -18,7 +18,9 @@ HEADER = re.compile(
 )
 
 _UNDEFINED = -999
-_TYPE = re.compile(r"^(?:STRING|FLOAT|DOUBLE|INT|BOOL|DATE|DATETIME)\w*\s*,\s*", re.IGNORECASE)
+# Without a comma only capitals make a type, since well tops have names such as "Date picked".
+_TYPES = "(?:STRING|FLOAT|REAL|DOUBLE|INT|BOOL|DATE)"
+_TYPE = re.compile(rf"^(?:(?i:{_TYPES})\w*\s*,\s*|{_TYPES}(?:EGER|EAN|TIME|\d+)?\s+)")
 _UNIT = r"(?im)^\s*#\s*Unit in {}\s*:\s*(\w+)"
 
 
@@ -26,7 +28,7 @@ def read_points(text: bytes, request: Request, source: str) -> Table:
     header = HEADER.match(text)
     assert header is not None
     lines = filter(None, map(str.strip, header["names"].decode().split("\n")))
-    names = [_TYPE.sub("", line) for line in lines if not line.startswith("#")]
+    names = [_TYPE.sub("", line).strip('"') for line in lines if not line.startswith("#")]
     first_line = header[0].count(b"\n") + 1
     table = read_columns(text[header.end() :], names, first_line, request, source)
     frame = table.frame.apply(_without_undefined, args=(request, source))

@@ -38,6 +38,14 @@ def test_a_compact_spreadsheet_repeats_only_the_cells_of_the_station(tmp_path, t
     assert list(points["Ship"]) == ["Gauss"] * 2 + ["Meteor"] * 4
 
 
+@pytest.mark.parametrize(("name", "month"), [("mon/day/yr", 1), ("Date (DD/MM/YYYY)", 2)])
+def test_the_name_of_a_column_of_dates_may_give_their_order(tmp_path, name, month):
+    text = f"Cruise;Station;{name};Lon;Lat;Temp\nA;1;01/02/2020;11;47;15\n;;;;;14\n"
+    (path := tmp_path / "a.txt").write_text(text)
+    points = read_points(path, "temp", time=name, src_crs=4326)
+    assert list(points[name].dt.month) == [month, month]
+
+
 def test_a_long_compact_spreadsheet(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "PIECE_BYTES", 2000)
     lines = (FILES / "odv_compact.txt").read_text().splitlines(keepends=True)

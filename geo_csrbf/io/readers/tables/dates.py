@@ -12,6 +12,10 @@ from geo_csrbf.io.readers.tables.cells import is_numeric
 from geo_csrbf.io.readers.tables.numerals import is_missing
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4})\b(.*)")
+# A column may be named by its layout, as Ocean Data View's "mon/day/yr" is.
+_DAY, _MONTH, _YEAR = "(?:dd?|day)", "(?:mm?|mon|month)", "(?:y{2,4}|yr|year)"
+_NAMES_DAY_FIRST = re.compile(rf"(?<![a-z]){_DAY}[/.-]{_MONTH}[/.-]{_YEAR}", re.IGNORECASE)
+_NAMES_MONTH_FIRST = re.compile(rf"(?<![a-z]){_MONTH}[/.-]{_DAY}[/.-]{_YEAR}", re.IGNORECASE)
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _YEARS = (1800, 2200)  # Unix times of this century begin with 10 to 17, and so stay numbers.
@@ -41,6 +45,9 @@ def to_times(table: Table, name: str) -> pd.Series:
     year_last = {cell: m for cell, text in texts.items() if (m := _YEAR_LAST.fullmatch(text))}
     day_first = any(int(m[1]) > 12 or m[2] == "." for m in year_last.values())
     month_first = any(int(m[3]) > 12 for m in year_last.values())
+    if not (day_first or month_first):
+        day_first = bool(_NAMES_DAY_FIRST.search(name))
+        month_first = bool(_NAMES_MONTH_FIRST.search(name))
     times = {}
     for cell, text in texts.items():
         # A spreadsheet's column may have lost its date format in only some cells.

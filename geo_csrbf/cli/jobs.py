@@ -17,7 +17,6 @@ from geo_csrbf.cli import description, flags, inputs, reading_flags, wording
 from geo_csrbf.cli.session import Session, as_flags
 from geo_csrbf.errors import CsrbfError, OptionError, warn
 from geo_csrbf.geo.crs import describe, parse_crs, unit_name
-from geo_csrbf.geo.zones import read_zones
 from geo_csrbf.io.atomic import check_writable
 from geo_csrbf.io.readers.arrays import open_arrays
 from geo_csrbf.io.readers.failures import existing
@@ -87,16 +86,24 @@ def simulate(session: Session) -> None:
 
 
 def zonal(session: Session) -> None:
+    # Other jobs should not wait for the readers of lines to be imported.
+    from geo_csrbf.io.outlines import read_zone_file
+    from geo_csrbf.io.readers.linework import is_landxml
+
     output, options = _table_output(session), session.options(flags.BASE, flags.DRAWS)
     check_zonal_draws("draws", options.get("draws", 2))
     realizations.check_seed("seed", options.get("seed", 0))
     FitOptions.parse(session.options(flags.FITTING))
-    polygons = read_zones(existing(session["polygons"]))
+    # A bad file should fail before the fit, but LandXML's outline depends on the points' surface.
+    file = session["polygons"]
+    polygons = None if is_landxml(file) else read_zone_file(file)
     with session.computing():
         if isinstance(session["base"], str) and inputs.is_saved_surface(session["base"]):
             options["base"] = _repeating_findings(load(session["base"]))
         surface, more = _surface_to_simulate(session, "covariates")
         session.say(_summary(surface))
+        if polygons is None:
+            polygons = read_zone_file(file, surface._fitted.observations)
         totals = surface.zonal(polygons, **options, **more)
         result = _beside(polygons, totals)
         if output == "-" or Path(output).suffix.lower() in (".csv", ".tsv"):

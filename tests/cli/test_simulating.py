@@ -53,7 +53,7 @@ def test_zonal_gives_volumes_and_their_units(plots, run):
     [
         (f"simulate survey.csv a.tif {FIT} -n 0", "--draws 0"),
         (f"simulate survey.csv a.tif {FIT} --method tps", "--method tps"),
-        (f"zonal survey.csv survey.csv a.csv {FIT}", "no geometry"),
+        (f"zonal survey.csv survey.csv a.csv {FIT}", "is a table of points"),
         (f"zonal survey.csv plots.gpkg plots.gpkg {FIT} --overwrite", "named twice"),
         (f"zonal survey.csv plots.gpkg a.csv {FIT} --base none.tif", "none.tif"),
     ],

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import shapely
@@ -157,3 +158,53 @@ def test_the_depths_of_a_spreadsheet_label_a_stack_in_their_unit(run):
     with xr.open_dataset("o.nc") as grid:
         assert list(grid["time"]) == [0, 10, 20]
         assert grid["time"].attrs == {"long_name": "Depth", "units": "m"}
+
+
+def ring(low, high, row="{x},{y}\n"):
+    corners = [(low, low), (high, low), (high, high), (low, high), (low, low)]
+    return "".join(row.format(x=x, y=y) for x, y in corners)
+
+
+def level_surface(name, height, boundaries):
+    lists = (
+        f'<Boundary bndType="{kind}"><PntList2D>{ring(low, high, "{y} {x} ")}</PntList2D>'
+        "</Boundary>"
+        for kind, low, high in boundaries
+    )
+    places = np.random.default_rng(0).uniform(0, 100, (30, 2))
+    points = "".join(f'<P id="{n}">{y} {x} {height}</P>' for n, (x, y) in enumerate(places))
+    return (
+        f'<Surface name="{name}"><SourceData><Boundaries>{"".join(lists)}</Boundaries></SourceData>'
+        f"<Definition><Pnts>{points}</Pnts></Definition></Surface>"
+    )
+
+
+IRAP_ROW, IRAP_END = "{x} {y} 0\n", "999 999 999\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "areas", "labels"),
+    [
+        ("a.bln", f'5,1,"A"\n{ring(0, 10)}5,1,"B"\n{ring(20, 40)}', [100, 400], ["A", "B"]),
+        ("a.bln", f"5,0\n{ring(10, 90)}5,1\n{ring(40, 60)}", [6000], []),
+        (
+            "a.pol",
+            ring(0, 10, IRAP_ROW) + IRAP_END + ring(20, 50, IRAP_ROW) + IRAP_END,
+            [100, 900],
+            [],
+        ),
+        ("a.bln", f"5,0\n{ring(10, 90)}5,1\n{ring(30, 70)}5,0\n{ring(40, 60)}", [4800, 400], []),
+        ("site.xml", None, [1500], ["FG"]),
+    ],
+    ids=["piles", "hole", "irap", "island", "landxml"],
+)
+def test_zonal_sums_over_the_outlines_of_the_trades(run, name, text, areas, labels):
+    ground = level_surface("EG", 1, [("outer", 0, 100)])
+    design = level_surface("FG", 2, [("outer", 10, 50), ("void", 20, 30)])
+    Path("site.xml").write_text(f"<LandXML><Surfaces>{ground}{design}</Surfaces></LandXML>")
+    if text:
+        Path(name).write_text(text)
+    run(f"zonal site.xml {name} o.csv --layer FG --src-crs planar -n 2")
+    table = pd.read_csv("o.csv")
+    assert list(table["z_total"]) == pytest.approx(2 * np.array(areas))
+    assert list(table.get("name", [])) == labels

@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.errors import DataError, FileError, OptionError
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.io.readers import bln
 from geo_csrbf.io.readers.failures import existing, reading
@@ -69,7 +69,11 @@ def read_lines(
 
 
 def is_landxml(path: str | os.PathLike[str]) -> bool:
-    return identify(existing(path)) is Format.LANDXML
+    file = existing(path)
+    try:
+        return identify(file) is Format.LANDXML
+    except FileError:  # Whichever reader is tried next will say what is wrong.
+        return False
 
 
 def has_geometries(table: Path) -> bool:

@@ -124,14 +124,16 @@ def read_landxml_outline(
     if not rows:
         raise DataError(
             f"The surface {surface.name!r} of {path.name} has neither a boundary nor faces. Give "
-            "other polygons, or a distance, as mask=."
+            "other polygons or, for mask=, a distance."
         )
     frame = pd.DataFrame(rows, columns=["keeps", "geometry"])
     # No boundary brings back an invisible face, but a void can cut a visible one.
     frame["order"] = 0
     if faces:
         frame.loc[frame.index[-1], "order"] = -1 if keeps else 1
-    return _placed(frame, contents, fitted_crs)
+    areas = _placed(frame, contents, fitted_crs)
+    areas.attrs[SURFACE_ATTRIBUTE] = surface.name
+    return areas
 
 
 def _surface_for(

@@ -124,9 +124,10 @@ class Evaluation:
 
     def attributes(self, variable: Variable, suffix: str) -> dict[str, str]:
         if suffix == VALUE:
-            return dict(variable.attrs)
+            return variable.value_attrs
         own = variable.attrs.get("units")
         step = "m" if self.crs is not None and self.crs.is_geographic else unit_name(self.crs)
+        step = step.replace("US ft", "US_survey_foot")  # As UDUNITS spells it.
         rate = own and step and f"{own}/{step}"
         units = {
             "stderr": own,

@@ -1,10 +1,12 @@
 """Any vector file that GDAL reads."""
 
+import re
 import shutil
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape, quoteattr
@@ -18,17 +20,17 @@ import shapely
 from geo_csrbf.errors import DataError, FileError, warn
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.ingest.source import listed
-from geo_csrbf.io.readers import archives
+from geo_csrbf.io.readers import archives, gpx
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import headers
+from geo_csrbf.io.readers.xml_encoding import as_utf8
 
 # Fields that GDAL adds to say how a feature is drawn.
 _KML_STYLE = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
 _DXF_STYLE = ["PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text"]
 _DXF_ANNOTATION = "AcDb(?:M?Text|Attribute|.*Dimension|M?Leader|Hatch)"
-# GPX gives each track twice: as a line, and as points, which alone have heights and times.
-_GPX_LAYERS = {"tracks": "track_points", "routes": "route_points"}
+_GPX_OR_KML = re.compile(rb"[\s\x80-\xff]*(?:<[?!][^>]*>\s*)*+<(?:gpx|kml)[\s>]")
 
 
 def read_vector(path: Path, request: Request) -> Table:
@@ -38,6 +40,8 @@ def read_vector(path: Path, request: Request) -> Table:
         return Table(frame, path.name, "feature")
     if features.attrs.get("driver") == "DXF":
         _warn_of_flat_entities(features, path.name)
+    if features.attrs.get("driver") == "GPX" and not request.columns:
+        gpx.warn_of_unused_depths(features, path.name)
     return Table(frame, path.name, "feature", features.crs, geometry=features.geometry.name)
 
 
@@ -55,7 +59,8 @@ def read_features(
     with (
         for_pyogrio(path) as plain,
         _documents(plain) as stored,
-        _of_known_types(stored, path.name) as documents,
+        _decoded(stored) as decoded,
+        _of_known_types(decoded, path.name) as documents,
     ):
         layers: list[Any] = [
             (file, *entry) for file in documents for entry in pyogrio.list_layers(file)
@@ -70,12 +75,15 @@ def read_features(
         else:
             kinds = {name: kind for _, name, kind in layers}
             if driver == "GPX" and unwanted != "Point":
-                layer = _GPX_LAYERS.get(layer or "", layer)
-                kinds = {name: kind for name, kind in kinds.items() if name not in _GPX_LAYERS}
+                layer = gpx.LAYERS.get(layer or "", layer)
+                kinds = {name: kind for name, kind in kinds.items() if name not in gpx.LAYERS}
             name = _choose_layer(documents[0], kinds, layer, unwanted, options)
-            features = gpd.read_file(documents[0], layer=name, **options)
+            with warnings.catch_warnings():
+                if driver == "GPX":  # GDAL warns of each extension, but they are read apart.
+                    warnings.filterwarnings("ignore", "(?s)Value '<.*parsed incompletely")
+                features = gpd.read_file(documents[0], layer=name, **options)
             if driver == "GPX":
-                features = _with_gpx_heights(features)
+                features = gpx.with_values(_without_empty_fields(features), decoded[0], name)
     if isinstance(features, gpd.GeoDataFrame):
         # GeoPackage has placeholder systems for layers without one.
         if features.crs is not None and features.crs.name.lower().startswith("undefined"):
@@ -111,6 +119,18 @@ def _documents(path: Path) -> Iterator[list[Path]]:
             if part.stem == path.stem and part.is_file():
                 shutil.copy(part, Path(folder, part.name.replace("!", "_")))
         yield [Path(folder, path.name.replace("!", "_"))]
+
+
+@contextmanager
+def _decoded(documents: list[Path]) -> Iterator[list[Path]]:
+    """GDAL reads GPX and KML in few encodings. Other XML stays with the schema beside it."""
+    with ExitStack() as copies:
+        yield [
+            copies.enter_context(as_utf8(file))
+            if _GPX_OR_KML.match(_head(file).replace(b"\0", b""))
+            else file
+            for file in documents
+        ]
 
 
 @contextmanager
@@ -197,11 +217,6 @@ def _read_dxf(
         return features
     names = list(features["Layer"].dropna().unique())
     return features[features["Layer"].isin(among(wanted, names, source))]
-
-
-def _with_gpx_heights(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    features = _without_empty_fields(features)
-    return features.assign(z=features["ele"]) if "ele" in features else features
 
 
 def _without_empty_fields(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

@@ -10,9 +10,10 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from geo_csrbf import engine, findings, lines, mosaic
+from geo_csrbf import engine, findings, mosaic
+from geo_csrbf.core.features import TRACK
 from geo_csrbf.core.model import Model, Settings
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import fit_unit_name, is_geographic, reproject
@@ -21,6 +22,7 @@ from geo_csrbf.geo.sphere import mean_radius
 from geo_csrbf.ingest.observations import Observations, Observed, observe
 from geo_csrbf.ingest.source import Selection, listed
 from geo_csrbf.io.linework import prepare_lines
+from geo_csrbf.lines import Drawing
 from geo_csrbf.options import FitOptions, checks, split
 from geo_csrbf.options.keywords import Columns, FitKeywords, SmoothKeywords, spelt_out
 from geo_csrbf.progress import progress_bar
@@ -115,11 +117,13 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
     if isinstance(options.limits, tuple):
         _warn_if_beyond(options.limits, observations)
     requested = None if isinstance(options.crs, str) else options.crs
-    given = None
+    drawings = {}
     if options.has_lines:
-        given = prepare_lines(options.barriers, options.breaklines, observations, options.transform)
+        drawings = prepare_lines(
+            options.barriers, options.breaklines, observations, options.transform, covariates
+        )
     return FitResult(
-        observations, {}, settings, requested, covariates, findings=tuple(found), lines=given
+        observations, {}, settings, requested, covariates, findings=tuple(found), drawings=drawings
     )
 
 
@@ -202,17 +206,17 @@ def _models(
     if method == "csrbf":
         blocks = observed.blocks
         if settings.levels == 1 and tracked:
-            blocks = blocks.changed([partial(replace, tracks=None)] * len(blocks.blocks))
-        stack = variable.labels is not None
+            blocks = blocks.changed(
+                [partial(Points.without_feature, name=TRACK)] * len(blocks.blocks)
+            )
+        stack, drawing = variable.labels is not None, prepared.drawings.get(variable.name)
         if crs is not None and crs.is_geographic:
-            models = list(mosaic.fit_sphere(blocks, settings, mean_radius(crs), stack=stack))
+            radius = mean_radius(crs)
+            models = list(mosaic.fit_sphere(blocks, settings, radius, stack=stack, drawing=drawing))
         else:
-            own = None
-            if given := prepared.lines:
-                spacing = float(np.median(blocks.spacings))
-                linework = lines.Linework.of(given.barriers, given.breaklines, spacing)
-                own = lines.Lines(linework, given.heights[variable.name])
-            models = list(engine.fit_splines(blocks, settings, stack=stack, lines=own))
+            lines = drawing.for_engine(float(np.median(blocks.spacings))) if drawing else None
+            models = list(engine.fit_splines(blocks, settings, stack=stack, lines=lines))
+        _warn_of_idle_options(models, settings, drawing)
     else:
         models = _thin_plates(observed, method, settings)
     empty = [
@@ -226,6 +230,24 @@ def _models(
     return models
 
 
+def _warn_of_idle_options(
+    models: list[Model | None], settings: Settings, drawing: Drawing | None
+) -> None:
+    """Whether these have any effect is known only from how the fits were solved."""
+    parts = (part for model in models if model for part, _ in mosaic.planar_parts(model))
+    splines = [part for part in parts if isinstance(part, engine.Spline) and part.model.process]
+    if drawing and splines and not any(spline.model.uses_lines for spline in splines):
+        given = {"barriers=": drawing.barriers, "breaklines=": drawing.breaklines}
+        warn(
+            f"{' and '.join(name for name, lines in given.items() if lines)} has no effect: no line "
+            "comes near the points. Check the lines' coordinates and their CRS, or leave them out."
+        )
+    if settings.overlap and splines and all(spline.report["tiles"] == 1 for spline in splines):
+        warn(
+            "overlap= has no effect: the points are few enough to be solved together. Leave it out."
+        )
+
+
 def _thin_plates(observed: Observed, method: str, settings: Settings) -> list[Model | None]:
     from geo_csrbf.core import thinplate
 
@@ -235,7 +257,7 @@ def _thin_plates(observed: Observed, method: str, settings: Settings) -> list[Mo
             'Use the default method, or "tps-grid".'
         )
     solve = thinplate.fit_exact if method == "tps" else thinplate.fit_grid
-    points = replace(observed.gather(), tracks=None)
+    points = observed.gather().without_feature(TRACK)
     slices = [points.variable(k) for k in range(observed.variable.size)]
     fullest = max(map(len, slices))
     models: list[Model | None] = []

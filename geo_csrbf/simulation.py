@@ -13,28 +13,36 @@ from typing import Any, Protocol
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.process import Places, Term
+from geo_csrbf.core.evaluation.blending import IndependentBlend
+from geo_csrbf.core.features import Features, take_features
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Deferred, Evaluator, Model
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.core.simulation.random_field import GROUP, RandomField, key_of
+from geo_csrbf.core.simulation.prior import draw_terms
+from geo_csrbf.core.simulation.random_field import GROUP, key_of
 from geo_csrbf.engine import Spline, SplineSimulator
 from geo_csrbf.errors import OptionError
 from geo_csrbf.graph import Graph
-from geo_csrbf.lines import LinedSimulator, LinedSpline
-from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight
+from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight, weighted_parts
 
-_SITE_VALUES, _PLACE_VALUES = 22_000_000, 2**23
-"""Points times draws in a batch, and places times draws in a task: about 500 MB and 64 MB."""
+_SITE_VALUES = 22_000_000
+"""A batch has at most this many points times draws, which take about 500 MB."""
+_TARGET_VALUES = 2**23
+"""A task has at most this many targets times draws, which take 64 MB."""
 _BATCH = 8, 4 * GROUP
-"""Draws in a batch. With fewer the factorisations are most of the work; more gain nothing."""
+"""The fewest and most draws in a batch. With fewer the factorisations are most of the work, and
+more gain nothing."""
 _STRAY_LEVELS = 12
-"""Each three times as wide as the last, from the spacing of the points to beyond any stray."""
+"""This many levels, each three times the last, reach from the spacing to beyond any stray point."""
 
 
 class Errors(Protocol):
     """A batch of draws of a model's error, within some region."""
 
-    def __call__(self, xy: Array, covariates: Array | None) -> Array:
+    def __call__(
+        self, xy: Array, covariates: Array | None, features: Features | None = None
+    ) -> Array:
         """A new array (draws, n), on the scale of the fit. There is at least one place.
 
         Each draw is a function of the place, the key and its own number alone. Their mean is
@@ -53,13 +61,12 @@ def simulator_of(model: Model, graph: Graph, key: int) -> Simulator:
     """Models with different keys have independent errors."""
     if isinstance(model, Spline):
         # A trend that fits exactly has no error, or one that is unknown.
-        return SplineSimulator(model, graph, key) if model.stages else _Scaled.of(model, 1.0, key)
-    if isinstance(model, LinedSpline):
-        return LinedSimulator(model, graph, key)
+        has_process = model.model.process is not None
+        return SplineSimulator(model, graph, key) if has_process else _Scaled(model, 1.0, key)
     if isinstance(model, Mosaic):
         return _MosaicSimulator(model, graph, key)
     if isinstance(model, InverseDistance):
-        return _Scaled.of(model, model.length, key)
+        return _Scaled(model, model.length, key)
     raise OptionError(
         'simulate and zonal need the covariance that method="csrbf" estimates, and a thin-plate '
         'spline (method="tps" or "tps-grid") has none. Fit again, and leave method unset.'
@@ -68,7 +75,7 @@ def simulator_of(model: Model, graph: Graph, key: int) -> Simulator:
 
 def batches(draws: int, points: int, places: int) -> list[range]:
     """The draws that are solved together, for a fit of so many points and tasks of ``places``."""
-    size = int(np.clip(min(_SITE_VALUES // max(points, 1), _PLACE_VALUES // places), *_BATCH))
+    size = int(np.clip(min(_SITE_VALUES // max(points, 1), _TARGET_VALUES // places), *_BATCH))
     size -= size % GROUP if size > GROUP else 0
     return [range(start, min(start + size, draws)) for start in range(0, draws, size)]
 
@@ -78,20 +85,20 @@ class _Scaled:
     """For a model with no covariance: its standard error times a field of unit variance."""
 
     model: Evaluator
-    field: RandomField
-
-    @classmethod
-    def of(cls, model: Evaluator, length: float, key: int) -> _Scaled:
-        radii = tuple(length * 3.0**level for level in range(1, _STRAY_LEVELS + 1))
-        covariance = Covariance(Wendland(), radii, (1 / len(radii),) * len(radii))
-        return cls(model, RandomField.of(covariance, radii[0], key))
+    length: float
+    """The field varies on every scale from this length up."""
+    key: int
 
     def near(self, bounds: Bounds, draws: range) -> Errors:
         return partial(self._errors, draws)
 
-    def _errors(self, draws: range, xy: Array, covariates: Array | None) -> Array:
-        stderr = self.model.evaluate(xy, covariates, stderr=True)["stderr"]
-        return self.field.at(xy, draws).T * stderr
+    def _errors(
+        self, draws: range, xy: Array, covariates: Array | None, features: Features | None = None
+    ) -> Array:
+        radii = tuple(self.length * 3.0**level for level in range(1, _STRAY_LEVELS + 1))
+        term = Term(Covariance(Wendland(), radii, (1 / len(radii),) * len(radii)))
+        stderr = self.model.evaluate(xy, covariates, stderr=True, features=features)["stderr"]
+        return draw_terms([term], Places(xy, {}), radii[0], self.key, draws).T * stderr
 
 
 class _MosaicSimulator:
@@ -116,31 +123,31 @@ class _MosaicSimulator:
 
 @dataclass(frozen=True)
 class _BlendedErrors:
-    """The parts' draws are independent, so their plain blend would be too calm where they overlap.
-
-    It is scaled up to the mosaic's standard error, which is the blend of the parts'.
-    """
+    """The blend of the draws of a mosaic's parts, which are independent."""
 
     count: int
     layout: Sequence[tuple[Weight, Chart | None]]
     models: Sequence[Evaluator]
     errors: Sequence[Errors]
 
-    def __call__(self, xy: Array, covariates: Array | None) -> Array:
-        def at(rows: Array, chart: Chart | None) -> tuple[Array, Array | None]:
-            places = xy[rows] if chart is None else chart.jet(xy[rows], 0)[0]
-            return places, None if covariates is None else covariates[rows]
-
-        weights = np.reshape([weight.jet(xy, 0)[0] for weight, _ in self.layout], (-1, len(xy)))
-        total, shared = weights.sum(axis=0), np.count_nonzero(weights, axis=0) > 1
-        out, spreads = np.zeros((self.count, len(xy))), np.zeros_like(weights)
-        for k, (weight, (_, chart)) in enumerate(zip(weights, self.layout, strict=True)):
-            if len(rows := np.flatnonzero(weight)):
-                out[:, rows] += weight[rows] / total[rows] * self.errors[k](*at(rows, chart))
-            if len(rows := rows[shared[rows]]):
-                stderr = self.models[k].evaluate(*at(rows, chart), stderr=True)["stderr"]
-                spreads[k, rows] = weight[rows] / total[rows] * stderr
-        plain = np.linalg.norm(spreads, axis=0)
-        out *= np.divide(spreads.sum(axis=0), plain, out=np.ones(len(xy)), where=plain > 0)
-        out[:, total == 0] = np.nan
-        return out
+    def __call__(
+        self, xy: Array, covariates: Array | None, features: Features | None = None
+    ) -> Array:
+        parts = list(weighted_parts(self.layout, xy, 0))
+        n_parts = np.zeros(len(xy), int)
+        for _, rows, _, _ in parts:
+            n_parts[rows] += 1
+        blend = IndependentBlend(self.count, len(xy))
+        for k, rows, weight, image in parts:
+            places = xy[rows] if image is None else image[0]
+            given = None if covariates is None else covariates[rows]
+            own, std = take_features(features, rows), np.ones(len(rows))
+            if (shared := n_parts[rows] > 1).any():
+                std[shared] = self.models[k].evaluate(
+                    places[shared],
+                    None if given is None else given[shared],
+                    stderr=True,
+                    features=take_features(own, shared),
+                )["stderr"]
+            blend.add(rows, weight[0], self.errors[k](places, given, own), std)
+        return blend.draws()

@@ -27,6 +27,10 @@ def union(boxes: Iterable[Box]) -> Bounds:
     return float(xmin.min()), float(ymin.min()), float(xmax.max()), float(ymax.max())
 
 
+def diagonal(box: Box) -> float:
+    return float(np.hypot(box[2] - box[0], box[3] - box[1]))
+
+
 def padded(box: Box, margin: float) -> Bounds:
     return box[0] - margin, box[1] - margin, box[2] + margin, box[3] + margin
 

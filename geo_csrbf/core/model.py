@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
+from geo_csrbf.core.features import Features
 from geo_csrbf.core.kernels import Kernel, Wendland
 from geo_csrbf.core.points import Array, Bounds, Points
 
@@ -48,8 +49,11 @@ class Evaluator(Protocol):
         *,
         stderr: bool = False,
         derivatives: int = 0,
+        features: Features | None = None,
     ) -> dict[str, Array]:
         """Evaluate at finite ``xy`` (n, 2); ``covariates`` is (n, p) if the fit had any.
+
+        ``features`` are those of the targets that the model needs and cannot find from ``xy``.
 
         Each result has shape (n,). Always ``value``. With ``stderr``, also ``stderr`` (of the
         surface) and ``noise`` (standard deviation of a new observation of weight 1 about the
@@ -82,7 +86,7 @@ class Model(Evaluator, Protocol):
         """
 
     def summary(self) -> dict[str, Any]:
-        """FitStatistics of the fit, as JSON types.
+        """The figures of the fit, as JSON types.
 
         Always ``n``, ``smoothing``, ``gcv``, ``df``, ``noise_std``, ``smoothing_at_bound``, and
         ``coefficients`` and ``coefficient_stderr`` (lists, an entry for each covariate).

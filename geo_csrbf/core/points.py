@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from geo_csrbf.core.features import TRACK, Features, concatenate_features, take_features
+
 Array = NDArray[Any]
 Bounds = tuple[float, float, float, float]
 """(xmin, ymin, xmax, ymax)"""
@@ -18,12 +20,13 @@ class Sized:
     """Reports the bytes of its arrays, by which a dask cluster places and spills it."""
 
     def __sizeof__(self) -> int:
-        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+        held = (*vars(self).values(), *getattr(self, "features", {}).values())
+        return sum(getattr(value, "nbytes", 0) for value in held)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Points(Sized):
-    """Observations in planar coordinates. Everything is float64, and finite but for ``values``."""
+    """Observations in planar coordinates. The arrays are float64, and finite but for ``values``."""
 
     xy: Array
     """(n, 2)"""
@@ -33,12 +36,36 @@ class Points(Sized):
     """(n,), positive; the noise variance of a point is inversely proportional to its weight."""
     covariates: Array
     """(n, p); p may be 0."""
-    tracks: Array | None = None
-    """(n,) whole numbers, equal for the points of one line, pass or survey."""
+    features: Features
+
+    def __init__(
+        self,
+        xy: Array,
+        values: Array,
+        weights: Array,
+        covariates: Array,
+        tracks: Any = None,
+        *,
+        features: Features | None = None,
+    ) -> None:
+        """``tracks`` are whole numbers, and a short way to give the feature `TRACK`."""
+        features = dict(features or {})
+        if tracks is not None:
+            features[TRACK] = np.ascontiguousarray(tracks).astype(np.int64)
+        vars(self).update(
+            xy=xy, values=values, weights=weights, covariates=covariates, features=features
+        )
 
     @classmethod
     def of(
-        cls, xy: Any, values: Any, weights: Any = None, covariates: Any = None, tracks: Any = None
+        cls,
+        xy: Any,
+        values: Any,
+        weights: Any = None,
+        covariates: Any = None,
+        tracks: Any = None,
+        *,
+        features: Features | None = None,
     ) -> Points:
         """Build from array-likes; ``values`` and ``covariates`` may be one-dimensional."""
         xy = np.ascontiguousarray(xy, dtype=float)
@@ -48,21 +75,37 @@ class Points(Sized):
             _columns(values),
             np.ones(n) if weights is None else np.ascontiguousarray(weights, dtype=float),
             np.empty((n, 0)) if covariates is None else _columns(covariates),
-            None if tracks is None else np.ascontiguousarray(tracks, dtype=float),
+            tracks,
+            features=features,
         )
 
     @classmethod
     def concatenate(cls, parts: Sequence[Points]) -> Points:
-        return cls(*(np.concatenate(arrays) for arrays in zip(*map(_arrays, parts), strict=True)))
+        arrays = (np.concatenate(each) for each in zip(*map(_arrays, parts), strict=True))
+        features = concatenate_features([part.features for part in parts], list(map(len, parts)))
+        return cls(*arrays, features=features)
 
     def __len__(self) -> int:
         return len(self.xy)
 
+    @property
+    def tracks(self) -> Array | None:
+        return self.features.get(TRACK)
+
+    def with_features(self, features: Features) -> Points:
+        """The same points with further features, which replace any of the same names."""
+        return replace(self, features={**self.features, **features})
+
+    def without_feature(self, name: str) -> Points:
+        kept = {key: feature for key, feature in self.features.items() if key != name}
+        return replace(self, features=kept)
+
     def take(self, rows: Array | slice) -> Points:
+        features = take_features(self.features, rows)
         if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
-            # Several times as fast as indexing, for arrays of two dimensions.
-            return Points(*(array.take(rows, axis=0) for array in _arrays(self)))
-        return Points(*(array[rows] for array in _arrays(self)))
+            # This is several times as fast as indexing, for arrays of two dimensions.
+            return Points(*(array.take(rows, axis=0) for array in _arrays(self)), features=features)
+        return Points(*(array[rows] for array in _arrays(self)), features=features)
 
     def variable(self, index: int) -> Points:
         """The points at which one variable was observed, with that variable alone."""
@@ -77,8 +120,7 @@ def from_origin(xy: Array, origin: Array) -> Array:
 
 
 def _arrays(points: Points) -> tuple[Array, ...]:
-    always = points.xy, points.values, points.weights, points.covariates
-    return always if points.tracks is None else (*always, points.tracks)
+    return points.xy, points.values, points.weights, points.covariates
 
 
 def _columns(values: Any) -> Array:

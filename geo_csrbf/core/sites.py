@@ -1,17 +1,28 @@
-"""Sites: points merged by place or by cell, and picked by position rather than by row."""
+"""Sites: the places in a solve, each of which stands for a group of points."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.features import Features, concatenate_features, is_label, take_features
+from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.keys import (
+    cell_keys,
+    keys_with_features,
+    keys_with_label,
+    number_keys,
+    run_starts,
+)
 from geo_csrbf.core.points import Array, Sized
 
-_SWEEP = 64
-"""Points looked at on one side of a seed before turning to the other: a few cache lines."""
+_ARRAYS = ("xy", "values", "weight", "count", "scatter", "spread")
+"""The fields of `Sites` that are arrays, in the order in which `_merge` takes them."""
+_COORDINATE_CELLS = 2.0
+"""A cell is this many times as long in a coordinate as in the plane. A smooth coordinate then
+seldom splits a cell, while the jump across a barrier, which is many cells long, always does."""
 
 
 @dataclass(frozen=True)
@@ -30,40 +41,78 @@ class Sites(Sized):
     """Weighted sum of squares of the first column about its mean."""
     spread: Array
     """Weighted sum of squared distances from the centroid."""
+    features: Features = field(default_factory=dict)
+    """The labels that the group's points share, and the means of their coordinates."""
 
     @classmethod
-    def of(cls, xy: Array, values: Array, weight: Array) -> Sites:
+    def of(cls, xy: Array, values: Array, weight: Array, features: Features | None = None) -> Sites:
+        """A site for each point."""
         zeros = np.zeros(len(xy))
-        return cls(xy, values, weight, zeros + 1, zeros, zeros)
+        return cls(xy, values, weight, zeros + 1, zeros, zeros, features or {})
 
     @classmethod
     def concatenate(cls, parts: Sequence[Sites]) -> Sites:
         if len(parts) == 1:
             return parts[0]
-        return cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in _FIELDS))
+        arrays = {name: np.concatenate([getattr(p, name) for p in parts]) for name in _ARRAYS}
+        features = concatenate_features([part.features for part in parts], list(map(len, parts)))
+        return cls(**arrays, features=features)
 
     def __len__(self) -> int:
         return len(self.xy)
 
     def take(self, rows: Array) -> Sites:
-        return Sites(*(getattr(self, name).take(rows, axis=0) for name in _FIELDS))
+        arrays = {name: getattr(self, name).take(rows, axis=0) for name in _ARRAYS}
+        return Sites(**arrays, features=take_features(self.features, rows))
+
+    def with_features(self, features: Features) -> Sites:
+        """The same sites with further features, which replace any of the same names."""
+        return replace(self, features={**self.features, **features})
 
     def merge(self, groups: Array, n: int) -> Sites:
-        """Merge into ``n`` groups, numbered from zero."""
-        merged = [np.zeros((n, *getattr(self, name).shape[1:])) for name in _FIELDS]
-        _merge(groups, tuple(np.ascontiguousarray(getattr(self, f)) for f in _FIELDS), (*merged,))
-        return Sites(*merged)
+        """Merge into ``n`` groups, numbered from zero. The sites of a group must share labels."""
+        old = tuple(np.ascontiguousarray(getattr(self, name)) for name in _ARRAYS)
+        new = tuple(np.zeros((n, *array.shape[1:])) for array in old)
+        _merge(groups, old, new)
+        features = {}
+        for name, feature in self.features.items():
+            merged = features[name] = np.zeros((n, *feature.shape[1:]), feature.dtype)
+            if is_label(feature):
+                merged[groups] = feature
+            elif feature.size:
+                columns = feature.reshape(len(self), -1)
+                means = replace(self, values=columns, features={}).merge(groups, n).values
+                merged[...] = means.reshape(merged.shape)
+        return Sites(**dict(zip(_ARRAYS, new, strict=True)), features=features)
 
     def by_key(self, keys: Array) -> Sites:
         return self.merge(*number_keys(keys))
 
-    def by_cell(self, size: float, by_track: bool = False) -> Sites:
+    def by_cell(
+        self, size: float, scales: Mapping[str, float] | None = None, alone: Array | None = None
+    ) -> Sites:
         """Means over the squares of side ``size`` that are aligned with the origin.
 
-        ``by_track`` keeps apart the sites that differ in their last column.
+        Sites with different labels stay apart. So do those that are far apart in one of the
+        coordinates whose ``scales``, as lengths in the plane for each unit, are given, and those
+        that are marked to be left ``alone``.
         """
-        keys = cell_keys(self.xy, size)
-        return self.by_key(with_tracks(keys, self.values[:, -1]) if by_track else keys)
+        steps = {name: _COORDINATE_CELLS * size / scale for name, scale in (scales or {}).items()}
+        keys = keys_with_features(cell_keys(self.xy, size), self.features, steps)
+        if alone is not None:
+            keys = keys_with_label(keys, alone * np.arange(1, len(self) + 1))
+        return self.by_key(keys)
+
+    def by_place(self) -> Sites:
+        """Merge replicates, which share their place and all their features.
+
+        The sites must be in the order of `place_order`.
+        """
+        first = new_places(self.xy)
+        if first.all():
+            return self
+        exactly = dict.fromkeys(self.features, 0.0)
+        return self.by_key(keys_with_features(np.cumsum(first), self.features, exactly))
 
     @property
     def replicates(self) -> Array:
@@ -75,14 +124,11 @@ class Sites(Sized):
         return np.where(self.scatter > 0, self.count - 1, 0.0)
 
 
-_FIELDS = tuple(field.name for field in fields(Sites))
-
-
 @compiled
 def _merge(groups: Array, old: tuple[Array, ...], new: tuple[Array, ...]) -> None:
     xy, values, weight, count, scatter, spread = old
     new_xy, new_values, new_weight, new_count, new_scatter, new_spread = new
-    # Running means and sums of squares: equal values leave a scatter of exactly zero.
+    # The means and sums of squares are running ones, so equal values leave a scatter of exactly zero.
     for i in range(len(groups)):
         g = groups[i]
         before = new_weight[g]
@@ -98,124 +144,15 @@ def _merge(groups: Array, old: tuple[Array, ...], new: tuple[Array, ...]) -> Non
             new_values[g, column] += share * (values[i, column] - new_values[g, column])
 
 
-def number_keys(keys: Array) -> tuple[Array, int]:
-    """Number the distinct keys as they first appear, by hashing; also how many there are."""
-    bits = len(keys).bit_length() + 1
-    groups, slots = np.empty(len(keys), np.int64), np.full(1 << bits, -1, np.int32)
-    return groups, _number_keys(keys, 64 - bits, slots, groups)
-
-
-@compiled
-def _number_keys(keys: Array, shift: int, slots: Array, groups: Array) -> int:
-    n = 0
-    for i in range(len(keys)):
-        if i and keys[i] == keys[i - 1]:
-            groups[i] = groups[i - 1]
-            continue
-        slot = ((keys[i] ^ (keys[i] >> 29)) * 0x2545F4914F6CDD1D >> shift) & (len(slots) - 1)
-        while slots[slot] >= 0 and keys[slots[slot]] != keys[i]:
-            slot = (slot + 1) & (len(slots) - 1)
-        if slots[slot] < 0:
-            slots[slot], groups[i] = i, n
-            n += 1
-        else:
-            groups[i] = groups[slots[slot]]
-    return n
-
-
-def run_starts(sorted_keys: Array) -> Array:
-    first = np.ones(len(sorted_keys), dtype=bool)
-    first[1:] = sorted_keys[1:] != sorted_keys[:-1]
-    return first
-
-
-def distinct(keys: Array) -> Array:
-    """As `np.unique`, which hashes, and is far slower for many keys."""
-    keys = np.sort(keys)
-    return keys[run_starts(keys)]
-
-
 def new_places(sorted_xy: Array) -> Array:
+    """Whether each place differs from the one before it."""
     return run_starts(sorted_xy[:, 0]) | run_starts(sorted_xy[:, 1])
 
 
 def place_order(xy: Array) -> Array:
-    """The order of x and then y; quick if they are in it already, or there are no ties."""
+    """The rows in the order of x and then y. It is quick if they are in that order already."""
     step = xy[1:] - xy[:-1]
     if np.where(step[:, 0] == 0, step[:, 1], step[:, 0]).min(initial=0.0) >= 0:
         return np.arange(len(xy))
     order = np.argsort(xy[:, 0])
     return order if run_starts(xy[order, 0]).all() else np.lexsort((xy[:, 1], xy[:, 0]))
-
-
-def cell_keys(xy: Array, size: float) -> Array:
-    cells = np.floor(xy * (1 / size)).astype(np.int64)
-    return (cells[:, 0] << 32) + cells[:, 1]
-
-
-def scramble(keys: Array) -> Array:
-    """Pseudo-random 64-bit numbers fixed by the keys (the SplitMix64 finaliser)."""
-    z = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-def with_tracks(keys: Array, tracks: Array) -> Array:
-    """Keys that differ if the given ones or the tracks do, but for a chance of 2⁻⁶⁴."""
-    return (scramble(keys) ^ tracks.astype(np.int64).view(np.uint64)).view(np.int64)
-
-
-def random_signs(xy: Array, radius: float, rows: int) -> Array:
-    """(rows, n) of ±1, fixed by position, so that neither row order nor chunks can change them."""
-    bits = scramble(cell_keys(xy, radius / (1000 * np.pi)))
-    return ((bits >> np.arange(rows, dtype=np.uint64)[:, None]) & np.uint64(1)) * 2.0 - 1.0
-
-
-def nearest(xy: Array, seeds: Array, k: int) -> Array:
-    """Rows of the ``k`` points nearest each seed, nearest first: shape (seeds, min(k, n))."""
-    order = np.argsort(xy[:, 0]) if (xy[1:, 0] < xy[:-1, 0]).any() else np.arange(len(xy))
-    x, y = xy[:, 0].take(order), xy[:, 1].take(order)
-    rows = np.zeros((len(seeds), min(k, len(xy))), np.int64)
-    if not rows.size:
-        return rows
-    starts, squares = np.searchsorted(x, seeds[:, 0]), np.full(rows.shape, np.inf)
-    aside = (seeds[:, 1] - np.clip(seeds[:, 1], y.min(), y.max())) ** 2
-    _nearest(x, y, seeds.copy(), starts, aside, squares, rows)
-    return order[np.take_along_axis(rows, np.lexsort((rows, squares)), axis=1)]
-
-
-@compiled
-def _nearest(
-    x: Array, y: Array, seeds: Array, starts: Array, aside: Array, squares: Array, rows: Array
-) -> None:
-    """Each seed's row of ``squares`` is a heap, with the farthest of its points on top."""
-    # Sweeping outward along x meets near points early and stops as soon as none can be nearer.
-    for s in range(len(seeds)):
-        heap, found, x0, y0 = squares[s], rows[s], seeds[s, 0], seeds[s, 1]
-        for offset in range(0, len(x), _SWEEP):
-            alive = False
-            for step in (-1, 1):
-                first = starts[s] + step * offset - (step < 0)
-                for i in range(first, min(max(first + step * _SWEEP, -1), len(x)), step):
-                    along = (x[np.uint64(i)] - x0) ** 2
-                    if along + aside[s] >= heap[0]:
-                        break
-                    alive, square = True, along + (y[np.uint64(i)] - y0) ** 2
-                    if square < heap[0]:
-                        _replace_top(heap, found, square, i)
-            if not alive:
-                break
-
-
-@inlined
-def _replace_top(heap: Array, rows: Array, square: float, row: int) -> None:
-    at = 0
-    while 2 * at + 1 < len(heap):
-        child = 2 * at + 1
-        if child + 1 < len(heap):
-            child += heap[child + 1] > heap[child]
-        if heap[child] <= square:
-            break
-        heap[at], rows[at], at = heap[child], rows[child], child
-    heap[at], rows[at] = square, row

@@ -1,29 +1,45 @@
-"""The tiled spline, in the plane. Points go through blocks/, plan/ and solve/ to a model/.
+"""The spline in the plane: one model, its estimation, and three solvers. It knows no geography.
 
 The layers above use only what is named here.
 """
 
-from geo_csrbf.engine.blocks.point_blocks import PointBlocks, split
-from geo_csrbf.engine.cascade.draws import SplineSimulator
-from geo_csrbf.engine.cascade.parameters import Parameters
+from geo_csrbf.engine.blocks.point_blocks import PointBlocks
+from geo_csrbf.engine.cascade.parameters import CascadeParameters
+from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.engine.cascade.stages import Portion, Stage
-from geo_csrbf.engine.estimation.plan import Plan
-from geo_csrbf.engine.fit import fit_splines
+from geo_csrbf.engine.dense.exact import Exact
+from geo_csrbf.engine.dense.layout import Layout, Margins
+from geo_csrbf.engine.dense.patches import Patches
+from geo_csrbf.engine.fit import fit_splines, shapes_surface, solve_again
+from geo_csrbf.engine.fitted.draws import SplineSimulator
 from geo_csrbf.engine.fitted.shared_kernel import values_together
 from geo_csrbf.engine.fitted.spline import Spline
+from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.fixed_effects import FixedEffects, RegionTrends
 from geo_csrbf.engine.model.frame import Frame
+from geo_csrbf.engine.model.lines import Lines, SampledHeights
 from geo_csrbf.engine.model.outliers import Outliers
+from geo_csrbf.engine.model.terms import form_of_process
 from geo_csrbf.engine.model.track_errors import TrackErrors
 from geo_csrbf.engine.model.variance import VarianceModel
 
 __all__ = [
+    "Cascade",
+    "CascadeParameters",
+    "Description",
+    "Exact",
+    "FixedEffects",
     "Frame",
+    "Layout",
+    "Lines",
+    "Margins",
     "Outliers",
-    "Parameters",
-    "Plan",
+    "Patches",
     "PointBlocks",
     "Portion",
+    "RegionTrends",
+    "SampledHeights",
     "SolvedChunk",
     "SolvedStage",
     "Spline",
@@ -32,6 +48,8 @@ __all__ = [
     "TrackErrors",
     "VarianceModel",
     "fit_splines",
-    "split",
+    "form_of_process",
+    "shapes_surface",
+    "solve_again",
     "values_together",
 ]

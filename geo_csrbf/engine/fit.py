@@ -1,62 +1,52 @@
-"""Fit a tiled spline to each variable of some points."""
+"""Fit a spline to each variable of some points: estimate its model, and then solve that."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.estimation.search import Search
+from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.features import REGION
+from geo_csrbf.core.keys import distinct
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Settings
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
-from geo_csrbf.engine.cascade.assembly import tiled_spline, trend_spline
-from geo_csrbf.engine.cascade.solve import solve_stages
-from geo_csrbf.engine.cascade.stages import MANY_POINTS, Portion, aggregation_error, stages_of
-from geo_csrbf.engine.dense.levelling import level_tracks, with_track_errors
+from geo_csrbf.engine.cascade.stages import Portion
 from geo_csrbf.engine.estimation.least_squares import LeastSquares, fit_least_squares
-from geo_csrbf.engine.estimation.many_levels import allow_for_lines, plan_levels
-from geo_csrbf.engine.estimation.near_duplicates import Huddles, find_huddles, merge_huddles
+from geo_csrbf.engine.estimation.many_levels import allow_for_shared_errors, is_settled, plan_levels
+from geo_csrbf.engine.estimation.near_duplicates import (
+    NearDuplicates,
+    find_near_duplicates,
+    merge_near_duplicates,
+)
 from geo_csrbf.engine.estimation.one_level import plan_one_level
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.radius import check_radii, dense_spacing
-from geo_csrbf.engine.estimation.tension import equivalent_tension, steepened, with_tension
-from geo_csrbf.engine.estimation.windows import scale_windows
+from geo_csrbf.engine.estimation.tension import with_tension
+from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.fitted.spline import Spline
-from geo_csrbf.engine.model.frame import Frame
-from geo_csrbf.engine.model.outliers import Outliers
+from geo_csrbf.engine.model.lines import Lines, Linework
 from geo_csrbf.engine.model.scales import EXACT_POINTS
-from geo_csrbf.engine.robust import find_outliers
+from geo_csrbf.engine.model.variance import VarianceModel
+from geo_csrbf.engine.robust import fit_robustly
+from geo_csrbf.engine.solve import Problem, solve, solve_fixed_effects
 from geo_csrbf.errors import OptionError, warn
 
-_SLICES_SAMPLED, _PAIRS_A_STACK = 12, 100 * 120**2
-"""Enough to average over a stack's times, at about the cost of planning one large fit."""
+_LINE_REACH = 0.1
+"""Lines shape the surface if one comes within this share of the points' extent of their hull. A
+line beyond that parts no two points, and the surface behind it is an extrapolation anyway."""
+_SLICES_SAMPLED = 12
+"""The model of a stack is estimated from up to this many slices, spread through it."""
+_PAIRS_A_STACK = 100 * 120**2
+"""Their windows hold about this many pairs of sites, and so cost as much as one large fit's."""
 _SLICE_PRIOR_SD = 1.0
-"""Of each slice's log λ about the stack's. Times differ more than the tiles of one time do."""
-_ROBUST_PASSES, _SETTLED = 6, 0.02
-"""Refits at most, and the share of the outliers that may still change when they stop."""
+"""The prior standard deviation of each slice's log λ about the stack's. Times differ more than
+the tiles of one time do."""
 _COPIES = 0.5
-"""Huddles hold copies if their scatter is below this share of the noise found without them."""
-
-
-class LineModel(Protocol):
-    """Barriers and breaklines, which a layer above provides."""
-
-    def beside(self, window: Window, origin: Array) -> Window:
-        """The window, whose places are from ``origin``, with its sites' sides of the lines."""
-
-    def around(
-        self,
-        spline: Spline,
-        blocks: PointBlocks,
-        plan: Plan,
-        solved: Covariance,
-        settings: Settings,
-    ) -> Any:
-        """The `Model` that takes the place of a spline which was solved without the lines."""
+"""Near-duplicates are copies if their scatter is below this share of the noise found without them."""
 
 
 def fit_splines(
@@ -64,10 +54,10 @@ def fit_splines(
     settings: Settings,
     *,
     stack: bool = False,
-    lines: LineModel | None = None,
+    lines: Lines | None = None,
     portion: Portion | None = None,
-) -> list[Any]:
-    """For each variable a `Spline`, or what ``lines`` make of it; None if it has no points.
+) -> list[Spline | None]:
+    """A spline for each variable; None for one that has no points.
 
     Small slices of a ``stack`` share the radius, the levels' weights and the anisotropy, and each
     has its own smoothing.
@@ -77,175 +67,211 @@ def fit_splines(
             "smoothing=0 passes through every point, blunders too. Leave smoothing unset, or "
             "leave out robust=True."
         )
-    fitter = _Fitter(settings, lines, portion)
     with single_threaded():
-        small = len(blocks.observed) > 1 and blocks.observed.max() <= EXACT_POINTS
-        if stack and small and settings.levels != 1 and not (settings.robust or blocks.has_tracks):
+        fitter = _Fitter(
+            settings, lines, lines is not None and shapes_surface(lines, blocks), portion
+        )
+        blocks = _in_regions(blocks, lines)
+        is_small = len(blocks.observed) > 1 and blocks.observed.max() <= EXACT_POINTS
+        if (
+            stack
+            and is_small
+            and settings.levels != 1
+            and not (settings.robust or blocks.has_tracks)
+        ):
             fitter.share_plan(blocks)
-        fit = fitter.robust if settings.robust else fitter.plain
+        fit = partial(fit_robustly, fit=fitter.fit) if settings.robust else fitter.fit
         splines = [fit(blocks.variable(k)) if n else None for k, n in enumerate(blocks.observed)]
     for note in fitter.notes.values():
         warn(note)
     return splines
 
 
+def shapes_surface(lines: Lines, blocks: PointBlocks) -> bool:
+    """Whether the model needs the lines' features. If not, it is the model without the lines."""
+    reach = _LINE_REACH * blocks.extent
+    return lines.has_heights or lines.linework.comes_near(blocks.outline(), reach)
+
+
+def solve_again(
+    blocks: PointBlocks, settings: Settings, lines: Lines, process: Process, variance: VarianceModel
+) -> Spline:
+    """The spline of a model whose process and variance were estimated earlier, as in an old file."""
+    with single_threaded():
+        blocks = _in_regions(blocks, lines)
+        least_squares = fit_least_squares(blocks, settings.trend, blocks.origin)
+        problem = Problem(
+            blocks, least_squares, settings, lines, _regions_with_points(blocks, lines)
+        )
+        spline = solve(problem, Plan(process, search=None, variance=variance.overall))
+    return replace(spline, model=replace(spline.model, variance=variance))
+
+
+def _in_regions(blocks: PointBlocks, lines: Lines | None) -> PointBlocks:
+    """The points with the feature `REGION`, if the lines close off any regions."""
+    if not (lines and lines.linework.has_regions):
+        return blocks
+    return blocks.changed([partial(_with_regions, lines.linework)] * len(blocks.blocks), now=True)
+
+
+def _regions_with_points(blocks: PointBlocks, lines: Lines | None) -> Array | None:
+    if not (lines and lines.linework.has_regions):
+        return None
+    return blocks.reduce(
+        lambda block: distinct(block.features[REGION]),
+        lambda parts: distinct(np.concatenate(parts)),
+    )
+
+
+def _with_regions(linework: Linework, block: Points) -> Points:
+    return block.with_features({REGION: linework.regions_of(block.xy)})
+
+
+class _WithoutCopies(NamedTuple):
+    kind: NearDuplicates
+    residuals: Residuals
+    windows: list[Window]
+    plan: Plan
+
+
+class _SharedPlan(NamedTuple):
+    """What the slices of a stack have in common."""
+
+    plan: Plan
+    origin: Array
+    copies: NearDuplicates | None
+
+
 class _Fitter:
     def __init__(
-        self, settings: Settings, lines: LineModel | None, portion: Portion | None
+        self,
+        settings: Settings,
+        lines: Lines | None,
+        lines_shape_surface: bool,
+        portion: Portion | None,
     ) -> None:
         self.settings, self.lines, self.portion = settings, lines, portion
         self.notes: dict[str, str] = {}
         """One warning of each kind, however many slices or passes there are."""
-        self._plan: Plan | None = None
-        self._origin: Array | None = None
-        self._copies: Huddles | None = None
-        """Where slices share a plan, the huddles that are copies."""
+        self._shaping = lines.linework if lines and lines_shape_surface else None
+        self._shared: _SharedPlan | None = None
 
     def share_plan(self, stack: PointBlocks) -> None:
-        """One plan from the windows of some of the fuller slices, spread through the stack."""
+        """Make one plan from the windows of some of the fuller slices, spread through the stack."""
         full = np.flatnonzero(stack.observed >= stack.observed.max() / 2)
         pending = list(full[np.unique(np.linspace(0, len(full) - 1, _SLICES_SAMPLED).astype(int))])
         windows: list[Window] = []
-        while pending and sum(len(w.sites) ** 2 for w in windows) < _PAIRS_A_STACK:
+        copies = None
+        while pending and sum(len(window.sites) ** 2 for window in windows) < _PAIRS_A_STACK:
             blocks = stack.variable(pending.pop(len(pending) // 2))
-            ols = fit_least_squares(blocks, self.settings.trend, stack.origin)
-            if blocks.extent and not ols.exact:
-                if not windows and (
-                    found := self._without_copies(blocks, ols, self._windows(blocks, ols))
-                ):
-                    self._copies = found[0]
-                fullest = self._merged(blocks)
-                windows += self._windows(fullest, ols)
+            least_squares = fit_least_squares(blocks, self.settings.trend, stack.origin)
+            if blocks.extent and not least_squares.is_exact:
+                residuals = Residuals(blocks, least_squares.fixed, self._shaping)
+                if not windows and (found := self._without_copies(residuals, _windows(residuals))):
+                    copies = found.kind
+                residuals = replace(residuals, blocks=_merged(blocks, copies))
+                windows += _windows(residuals)
         if windows:
-            check_radii(fullest, self.settings.radius)
-            plan = plan_levels(fullest, windows, self.settings)
+            check_radii(residuals.blocks, self.settings.radius)
+            plan = plan_levels(residuals, windows, self.settings)
             search = plan.search and replace(plan.search, prior_sd=_SLICE_PRIOR_SD)
-            self._plan, self._origin = replace(plan, search=search), stack.origin
+            self._shared = _SharedPlan(replace(plan, search=search), stack.origin, copies)
 
-    def plain(self, blocks: PointBlocks) -> Any:
-        settings, count = self.settings, blocks.count
-        origin = blocks.origin if self._origin is None else self._origin
-        ols = fit_least_squares(blocks, settings.trend, origin)
-        if ols.trend.dimensions == 1 and settings.trend:
+    def fit(self, blocks: PointBlocks) -> Spline:
+        """Fit one variable, taking its weights as they are."""
+        settings, shared = self.settings, self._shared
+        least_squares = fit_least_squares(
+            blocks, settings.trend, shared.origin if shared else blocks.origin
+        )
+        problem = Problem(
+            blocks,
+            least_squares,
+            settings,
+            self.lines,
+            _regions_with_points(blocks, self.lines),
+            self.portion,
+            self.notes,
+        )
+        self._note_degenerate_points(blocks, least_squares)
+        has_heights = self.lines is not None and self.lines.has_heights
+        if not blocks.extent or (least_squares.is_exact and not has_heights):
+            return solve_fixed_effects(problem)
+        if shared:
+            solved, plan = _merged(blocks, shared.copies), shared.plan
+        else:
+            solved, plan = self._planned(Residuals(blocks, least_squares.fixed, self._shaping))
+        if settings.tension is not None:
+            value_levels = with_tension(plan.process, settings.tension)
+            plan = replace(plan, process=replace(plan.process, value_levels=value_levels))
+        self._note_idle_options(plan)
+        spline = solve(replace(problem, blocks=solved), plan)
+        counts = {"n": blocks.count, "copies": blocks.count - solved.count}
+        return replace(spline, report=spline.report | counts)
+
+    def _planned(self, residuals: Residuals) -> tuple[PointBlocks, Plan]:
+        """The points to solve, in which copies are merged, and their plan."""
+        check_radii(residuals.blocks, self.settings.radius)
+        if self.settings.levels == 1:
+            return residuals.blocks, plan_one_level(residuals, self.settings)
+        windows = _windows(residuals)
+        if found := self._without_copies(residuals, windows):
+            _, residuals, windows, plan = found
+        else:
+            plan = plan_levels(residuals, windows, self.settings)
+        return residuals.blocks, allow_for_shared_errors(residuals, plan, windows)
+
+    def _without_copies(self, residuals: Residuals, windows: list[Window]) -> _WithoutCopies | None:
+        """None unless some kind of near-duplicates turns out to be copies."""
+        # An interpolant must honour every point, and tracks have a model of their own.
+        if residuals.blocks.has_tracks or self.settings.smoothing == 0:
+            return None
+        for kind in find_near_duplicates(residuals.blocks, windows):
+            blocks, scatter = merge_near_duplicates(residuals.blocks, kind)
+            if np.isfinite(scatter) and blocks.count > 3 * residuals.fixed.n_coefficients:
+                merged = replace(residuals, blocks=blocks)
+                windows = _windows(merged)
+                plan = plan_levels(merged, windows, self.settings)
+                subgrid = plan.process.levels.weights[: plan.process.n_subgrid_levels]
+                if scatter < _COPIES * (plan.white_noise + sum(subgrid)) * (plan.variance or 0.0):
+                    return _WithoutCopies(kind, merged, windows, plan)
+        return None
+
+    def _note_degenerate_points(self, blocks: PointBlocks, least_squares: LeastSquares) -> None:
+        fixed = least_squares.fixed
+        if fixed.trend.dimensions == 1 and self.settings.trend:
             self.notes["line"] = (
                 "The points lie on one line, or one stray point is far from all the others. They "
                 "say nothing about the slope across that line, so the trend is level in that "
                 "direction. Check the coordinates, or use mask= to keep the grid near the points."
             )
-        if (ols.exact and not self.lines) or not blocks.extent:
-            if blocks.count <= len(ols.coefficients) or not blocks.extent:
-                self.notes["few"] = (
-                    "The points are at so few places that the surface is just the trend through "
-                    "them, and its error is unknown. More places are needed for anything else."
-                )
-            return trend_spline(blocks, ols, settings)
-        if self._plan:
-            blocks, plan = self._merged(blocks), self._plan
-        else:
-            blocks, plan = self._planned(blocks, ols)
-        copies, errors = count - blocks.count, None
-        if self.lines:
-            plan = replace(plan, search=self._search_beside_lines(plan.search, blocks))
-        if plan.tracks:
-            errors, uncertainty = level_tracks(blocks, ols, plan, partial(self._beside, ols))
-            blocks = blocks.changed([errors.near(box).removed_from for box in blocks.boxes])
-        spline = self._solved(blocks, ols, plan)
-        spline = with_track_errors(spline, plan, errors, uncertainty) if errors else spline
-        spline = replace(spline, report=spline.report | {"n": count, "copies": copies})
-        if not self.lines:
-            return spline
-        return self.lines.around(spline, blocks, plan, spline.stages[0].stage.covariance, settings)
+        if not blocks.extent or (least_squares.is_exact and blocks.count <= fixed.n_coefficients):
+            self.notes["few"] = (
+                "The points are at so few places that the surface is just the trend through "
+                "them, and its error is unknown. More places are needed for anything else."
+            )
 
-    def robust(self, blocks: PointBlocks) -> Spline:
-        """Fit, find the blunders, and fit again, until they stay much the same."""
-        outliers, spline = Outliers(np.empty((0, 4))), self.plain(blocks)
-        for _ in range(_ROBUST_PASSES):
-            if not spline.stages:
-                break
-            found = find_outliers(blocks, spline, outliers)
-            if found.differences(outliers) <= _SETTLED * len(found.table):
-                break
-            outliers = found
-            spline = self.plain(blocks.changed([outliers.near(box).apply for box in blocks.boxes]))
-        return replace(
-            spline, outliers=outliers, report=spline.report | {"outliers": len(outliers.table)}
-        )
-
-    def _search_beside_lines(self, search: Search | None, blocks: PointBlocks) -> Search | None:
-        """Tiles know of no jumps, but the heavy tails that one leaves hold a tile's own λ near the
-        likelihood's. That risk is worth taking only among many tiles, whose ground may differ."""
-        if search is None or search.criterion == "pooled-gcv" or blocks.count <= MANY_POINTS:
-            return None
-        return replace(search, rescues=False)
-
-    def _planned(self, blocks: PointBlocks, ols: LeastSquares) -> tuple[PointBlocks, Plan]:
-        """Also the points to solve, in which copies are merged."""
-        check_radii(blocks, self.settings.radius)
-        if self.settings.levels == 1 and not self.lines:
-            return blocks, plan_one_level(blocks, ols, self.settings)
-        windows = self._windows(blocks, ols)
-        if found := self._without_copies(blocks, ols, windows):
-            _, blocks, windows, plan = found
-        else:
-            plan = plan_levels(blocks, windows, self.settings)
-        return blocks, allow_for_lines(blocks, ols, plan, windows, partial(self._beside, ols))
-
-    def _without_copies(
-        self, blocks: PointBlocks, ols: LeastSquares, windows: list[Window]
-    ) -> tuple[Huddles, PointBlocks, list[Window], Plan] | None:
-        """The huddles that are copies, the merged points, their windows and plan."""
-        # An interpolant must honour every point, and tracks have a model of their own.
-        if blocks.has_tracks or self.settings.smoothing == 0:
-            return None
-        for huddles in find_huddles(blocks, windows):
-            merged, scatter = merge_huddles(blocks, huddles)
-            if np.isfinite(scatter) and merged.count > 3 * len(ols.coefficients):
-                windows = self._windows(merged, ols)
-                plan = plan_levels(merged, windows, self.settings)
-                unresolved = plan.white_noise + sum(plan.covariance.weights[: plan.rough])
-                if scatter < _COPIES * unresolved * (plan.variance or 0.0):
-                    return huddles, merged, windows, plan
-        return None
-
-    def _merged(self, blocks: PointBlocks) -> PointBlocks:
-        return blocks if self._copies is None else merge_huddles(blocks, self._copies).blocks
-
-    def _solved(self, blocks: PointBlocks, ols: LeastSquares, plan: Plan) -> Spline:
-        settings, covariance = self.settings, plan.covariance
-        if settings.tension is not None:
-            covariance = with_tension(plan, settings.tension)
-        elif blocks.count > EXACT_POINTS and not plan.tracks:
-            covariance = steepened(covariance)
-        stages = stages_of(covariance, blocks, settings.overlap, plan.smoothing, self.portion)
-        if (search := plan.search) and search.criterion != "pooled-gcv":
-            # Starting nearer to where most tiles will end saves many a second factorisation.
-            start = max(search.start / (1 + aggregation_error(stages, plan.smoothing)), search.low)
-            plan = replace(plan, search=replace(search, start=start))
-        frame = Frame(ols.origin, plan.stretch)
-        solution = solve_stages(blocks, ols, frame, stages, plan.smoothing, plan.search)
-        spline = tiled_spline(blocks, ols, settings, plan, solution)
-        if plan.levels < (settings.levels or 0):
+    def _note_idle_options(self, plan: Plan) -> None:
+        settings = self.settings
+        if plan.n_levels < (settings.levels or 0):
             self.notes["levels"] = (
-                f"levels={settings.levels} is more than can be used, so the fit has {plan.levels}: "
-                "wider ones would be constant across the points. Leave levels unset, or give a "
-                "smaller radius for more detail."
+                f"levels={settings.levels} is more than can be used, so the fit has "
+                f"{plan.n_levels}: wider ones would be constant across the points. Leave levels "
+                "unset, or give a smaller radius for more detail."
             )
-        if solution.merged and settings.radius:
-            self.notes["merged"] = (
-                f"radius={plan.radius:g} takes in too many points where they are densest, so "
-                f"{solution.merged:,} of them were merged into the means of small cells. Give a "
-                "smaller radius to keep the detail there."
+        if settings.smoothing in ("cp", "pooled-gcv") and is_settled(plan):
+            given = f'smoothing="{settings.smoothing}"' + " with noise=" * (
+                settings.noise is not None
             )
-        if plan.levels == 1:
-            return spline
-        tension = settings.tension
-        tension = equivalent_tension(plan, covariance) if tension is None else tension
-        return replace(
-            spline, report=spline.report | {"tension": tension, "line_factor": plan.line_factor}
-        )
+            self.notes["criterion"] = (
+                f"{given} has no effect: the points lie along tracks or contours, whose shared "
+                "errors would mislead it, so the smoothing was chosen with those in view. Leave it "
+                "out, or give a number as smoothing=."
+            )
 
-    def _windows(self, blocks: PointBlocks, ols: LeastSquares) -> list[Window]:
-        return [self._beside(ols, w) for w in scale_windows(blocks, ols, dense_spacing(blocks))]
 
-    def _beside(self, ols: LeastSquares, window: Window) -> Window:
-        return self.lines.beside(window, ols.origin) if self.lines else window
+def _windows(residuals: Residuals) -> list[Window]:
+    return residuals.windows_at_every_scale(dense_spacing(residuals.blocks))
+
+
+def _merged(blocks: PointBlocks, copies: NearDuplicates | None) -> PointBlocks:
+    return blocks if copies is None else merge_near_duplicates(blocks, copies).blocks

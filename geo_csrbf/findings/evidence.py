@@ -7,17 +7,19 @@ so no verdict rests on where the blocks were cut.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
 from geo_csrbf.core.boxes import bounds_of, inside
+from geo_csrbf.core.keys import cell_keys, number_keys
+from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.sites import cell_keys, nearest, number_keys
 from geo_csrbf.findings.finding import Subject
 from geo_csrbf.findings.neighbourhoods import SCORE, VALUE, Neighbourhoods, X
 from geo_csrbf.geo import transforms
+from geo_csrbf.graph import computed_property
 from geo_csrbf.ingest.sampling import sample_rows
 
 FEWEST_POINTS = 15
@@ -61,7 +63,7 @@ class Evidence:
         each = partial(_neighbours, self._slopes, seeds, reach)
         return self.blocks.reduce(each, _merge_neighbours)[:, : self.blocks.count]
 
-    @cached_property
+    @computed_property
     def neighbourhoods(self) -> tuple[Neighbourhoods, Neighbourhoods]:
         """Of typical points, and of the suspects."""
         typical = self.sample[:TYPICAL]
@@ -71,7 +73,7 @@ class Evidence:
             Neighbourhoods(self.suspects, tables[len(typical) :]),
         )
 
-    @cached_property
+    @computed_property
     def mesh(self) -> Delaunay | None:
         """Of the sample, about its first point; None if it lies on a line."""
         try:
@@ -79,7 +81,7 @@ class Evidence:
         except QhullError:
             return None
 
-    @cached_property
+    @computed_property
     def probes(self) -> tuple[Array, Array, Array]:
         """Places within the sample's hull, the triangle of each, and the surface there.
 
@@ -114,7 +116,7 @@ class Evidence:
             )
         return places, triangles, np.column_stack([raw - covariates @ self._slopes, raw])
 
-    @cached_property
+    @computed_property
     def among(self) -> Array:
         """A triangle at each typical point."""
         assert self.mesh is not None

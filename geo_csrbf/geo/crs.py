@@ -167,7 +167,7 @@ def full_turn(crs: CRS) -> float:
     return 360 / unit_size(crs)
 
 
-def wrap(longitude: Array, centre: float, turn: float = 360.0) -> Array:
+def wrap(longitude: Array, centre: Array | float, turn: float = 360.0) -> Array:
     """The same meridians, within half a turn of ``centre``. Those already there are unchanged."""
     with np.errstate(invalid="ignore"):
         return longitude - turn * np.round((longitude - centre) / turn)

@@ -7,7 +7,7 @@ import operator
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,7 +25,7 @@ from geo_csrbf.geo.crs import describe, horizontal, is_geographic, reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.projection import check_degrees, choose_crs
 from geo_csrbf.geo.rasters import Raster
-from geo_csrbf.graph import Graph, hold
+from geo_csrbf.graph import Graph, computed_property, hold
 from geo_csrbf.ingest import cleaning, spilling
 from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.from_frame import from_frame, from_table
@@ -63,12 +63,12 @@ class Observed:
         """The same without the strays."""
         return self if self.strays is None else self._body
 
-    @cached_property
+    @computed_property
     def _body(self) -> Observed:
         rows = None if self.rows is None else self.rows[: -len(self.strays or ())]
         return Observed(self.variable, self._points, self.dropped, rows)
 
-    @cached_property
+    @computed_property
     def blocks(self) -> PointBlocks:
         if self.strays is not None:
             return self.body.blocks
@@ -84,7 +84,7 @@ class Observed:
         own = len(self._points) if isinstance(self._points, Points) else self._points.count
         return own + len(self.strays or ())
 
-    @cached_property
+    @computed_property
     def gaps(self) -> list[int]:
         """For each slice, how many of the points have no value in it."""
         if isinstance(self._points, Points):
@@ -95,7 +95,7 @@ class Observed:
             gaps = gaps + np.count_nonzero(np.isnan(self.strays.values), axis=0)
         return gaps.tolist()
 
-    @cached_property
+    @computed_property
     def ranges(self) -> Array:
         """(slices, 2): the lowest and the highest value; NaN for a slice that has none."""
         points = self._points

@@ -1,7 +1,8 @@
 """``barriers=`` and ``breaklines=`` as checked line strings in the plane of a fit."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -13,35 +14,58 @@ from pyproj import CRS
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError, LimitError, warn
 from geo_csrbf.geo import transforms
-from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject, same_crs
+from geo_csrbf.geo.antimeridian import the_short_way, without_seam
+from geo_csrbf.geo.crs import (
+    describe,
+    full_turn,
+    horizontal,
+    is_geographic,
+    parse_crs,
+    reproject,
+    same_crs,
+)
+from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.ingest.observations import Observations
+from geo_csrbf.lines import Drawing
 
-MAX_VERTICES, MAX_CROSSINGS = 500_000, 200_000
-"""Of each option. Cleaning then takes some seconds, and a raster some minutes."""
+MAX_VERTICES = 500_000
+"""Each option may have this many. Cleaning then takes some seconds, and a raster some minutes."""
+MAX_CROSSINGS = 200_000
+"""Barriers may cross this many times. Each crossing adds vertices, and may close off a region."""
 _SAMPLED = 300
 """Segments from which the number of crossings is estimated."""
 _PIECES = 200
 """Long segments bend when they are reprojected, so none is left over this share of the extent."""
 
 
-@dataclass(frozen=True)
-class GivenLines:
-    barriers: list[Any]
-    breaklines: list[Any]
-    """Line strings."""
-    heights: dict[str, Array]
-    """For each variable, (segments, 6): ends and their heights, on the scale of the fit."""
-
-
 def prepare_lines(
-    barriers: Any, breaklines: Any, observations: Observations, transform: str | None
-) -> GivenLines:
+    barriers: Any,
+    breaklines: Any,
+    observations: Observations,
+    transform: str | None,
+    covariates: Sequence[str] = (),
+) -> dict[str, Drawing]:
+    """For each variable, the lines with that variable's heights. It is empty if there are none."""
     walls = _strings("barriers", barriers, observations)
     creases = _strings("breaklines", breaklines, observations)
-    heights = {
-        name: _heights(creases, name, observations, transform) for name in observations.variables
+    if not len(walls) and not len(creases):
+        return {}
+    rasters = [observations.rasters.get(name) for name in covariates]
+    covariates_at = partial(_sampled, rasters, observations.crs) if any(rasters) else None
+    return {
+        name: Drawing(
+            list(walls.geometry),
+            _with_heights(creases, name, observations, transform),
+            covariates_at,
+        )
+        for name in observations.variables
     }
-    return GivenLines(list(walls.geometry), list(creases.geometry), heights)
+
+
+def _sampled(rasters: Sequence[Raster | None], crs: CRS | None, xy: Array) -> Array:
+    """Each covariate from its raster, and NaN for one that has none."""
+    unknown = np.full(len(xy), np.nan)
+    return np.column_stack([unknown if own is None else own.sample(xy, crs) for own in rasters])
 
 
 def _read(
@@ -94,6 +118,7 @@ def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoData
         rows = rows[part_of]
     strings: list[Any] = []
     owners: list[int] = []
+    is_ring: list[bool] = []
     for shape, row in zip(shapes, rows, strict=True):
         if shape is None or shape.is_empty:
             continue
@@ -113,10 +138,19 @@ def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoData
         own = [shapely.LineString(line.coords) for line in own if line.length]
         strings += own
         owners += [int(row)] * len(own)
+        is_ring += [is_area] * len(own)
     is_excused = isinstance(given, str | os.PathLike) and not len(features)
     if given is not None and not strings and not is_excused:
         raise DataError(f"{option}= holds no lines. Check how they were selected, or leave it out.")
-    lines = _projected(option, np.array(strings, dtype=object), features.iloc[owners], observations)
+    # Lines that carry no CRS are in that of the points.
+    source = horizontal(parse_crs(features.crs) or observations.source_crs)
+    if source is not None and is_geographic(source):
+        strings, came_from = without_seam(strings, is_ring, full_turn(source))
+        strings = the_short_way(strings, full_turn(source), option)
+        owners = [owners[number] for number in came_from]
+    lines = _projected(
+        option, np.array(strings, dtype=object), features.index[owners], source, observations
+    )
     if option == "barriers":
         _check_crossings(lines)
     attributes = pd.DataFrame(features.drop(columns=features.geometry.name)).iloc[owners]
@@ -124,10 +158,9 @@ def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoData
 
 
 def _projected(
-    option: str, lines: Array, features: gpd.GeoDataFrame, observations: Observations
+    option: str, lines: Array, labels: pd.Index, source: CRS | None, observations: Observations
 ) -> Array:
-    """Lines that carry no CRS are in that of the points."""
-    source: CRS | None = horizontal(parse_crs(features.crs) or observations.source_crs)
+    """The lines in the coordinates of the fit. ``labels`` are those of their features."""
     if source is not None and observations.crs is None:
         raise CRSError(
             f"{option}= has a CRS but the points have none, so one cannot be laid over the other. "
@@ -142,11 +175,14 @@ def _projected(
     xyz[:, :2] = reproject(xyz[:, :2], source, observations.crs)
     if not (usable := np.isfinite(xyz[:, :2]).all(axis=1)).all():
         raise CRSError(
-            f"Feature {features.index[line[np.argmin(usable)]]} of {option}= cannot be projected "
+            f"Feature {labels[line[np.argmin(usable)]]} of {option}= cannot be projected "
             f"from {describe(source)} to {describe(observations.crs)}. Check its CRS, or clip the "
             "lines to the survey."
         )
-    return shapely.linestrings(xyz, indices=line)
+    lines = shapely.linestrings(xyz, indices=line)
+    if is_geographic(observations.crs):
+        return np.array(the_short_way(list(lines), 360.0, option), dtype=object)
+    return lines
 
 
 def _check_crossings(lines: Array) -> None:
@@ -164,10 +200,13 @@ def _check_crossings(lines: Array) -> None:
         )
 
 
-def _heights(
+def _with_heights(
     lines: gpd.GeoDataFrame, name: str, observations: Observations, transform: str | None
-) -> Array:
-    """From the column of the variable's name, or from z if that can only mean this variable."""
+) -> list[Any]:
+    """The lines, with a z that is their height on the scale of the fit, or else NaN.
+
+    Heights come from the column of the variable's name, or from z if that can only mean this one.
+    """
     xyz, line = shapely.get_coordinates(
         np.asarray(lines.geometry.array), include_z=True, return_index=True
     )
@@ -193,6 +232,4 @@ def _heights(
             f"{f' and is fitted on the {transform} scale' * bool(transform)}. Correct the heights "
             "or, if the lines have none, remove their z with .force_2d()."
         )
-    table = np.column_stack([xyz[:-1, :2], xyz[1:, :2], scaled[:-1], scaled[1:]])
-    joined = (line[1:] == line[:-1]) & (table[:, :2] != table[:, 2:4]).any(axis=1)
-    return table[joined & np.isfinite(table).all(axis=1)]
+    return list(shapely.linestrings(np.column_stack([xyz[:, :2], scaled]), indices=line))

@@ -9,7 +9,6 @@ crease along the line, and is flat a few widths from it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,7 @@ import numpy as np
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.double_layer import DoubleLayer
-from geo_csrbf.lines.segments import clipped, foot, runs_of
-
-__all__ = ["ExtraCoordinates", "clipped", "foot"]
+from geo_csrbf.lines.segments import foot, runs_of
 
 _MAX_CREASES = 8
 """This many breaklines have a coordinate each. Further ones add to those, to bound the cost."""
@@ -40,7 +37,7 @@ class _Breaklines(NamedTuple):
 
 @dataclass(frozen=True)
 class ExtraCoordinates:
-    """A function from places to coordinates. The barriers' coordinates come first."""
+    """The coordinates that some lines give to the places around them."""
 
     barriers: DoubleLayer
     breaklines: _Breaklines | None
@@ -51,34 +48,34 @@ class ExtraCoordinates:
 
     @classmethod
     def of(
-        cls, barriers: Array, breaklines: Array, width: float, slope: float
+        cls, barriers: Array, breaklines: Array, numbers: Array, width: float, slope: float
     ) -> "ExtraCoordinates":
         """Prepare the coordinates of some lines.
 
-        ``barriers`` (n, 4) are segments that meet only at their ends. ``breaklines`` (m, 5) are
-        segments followed by the number of their line, and are sorted by it.
+        ``barriers`` are segments that meet only at their ends. ``breaklines`` are segments too,
+        sorted by the ``numbers`` of the lines that they are part of.
         """
         grouped = None
         if len(breaklines):
-            segments = np.ascontiguousarray(breaklines[:, :4])
-            lines = np.unique(breaklines[:, 4], return_inverse=True)[1]
-            grouped = _Breaklines(segments, lines, *runs_of(segments, lines))
+            lines = np.unique(numbers, return_inverse=True)[1]
+            grouped = _Breaklines(breaklines, lines, *runs_of(breaklines, lines))
         return cls(DoubleLayer.of(barriers), grouped, width, slope)
 
-    @cached_property
-    def jumps(self) -> int:
-        """The number of coordinates that belong to the barriers."""
+    @property
+    def n_jumps(self) -> int:
         return self.barriers.n_coordinates
 
-    def __call__(self, xy: Array) -> Array:
-        """Return the coordinates (n, m) of places that are not on a barrier."""
-        of_barriers = self.barriers.potential(xy)
+    def jumps(self, xy: Array) -> Array:
+        """Return the barriers' coordinates (n, m) at places that are not on one."""
+        return self.barriers.potential(xy)
+
+    def creases(self, xy: Array) -> Array:
+        """Return the breaklines' coordinates (n, k)."""
         if self.breaklines is None:
-            return of_barriers
-        n_creases = min(self.breaklines.lines.max() + 1, _MAX_CREASES)
-        creases = np.zeros((len(xy), n_creases))
+            return np.empty((len(xy), 0))
+        creases = np.zeros((len(xy), min(self.breaklines.lines.max() + 1, _MAX_CREASES)))
         _add_creases(np.ascontiguousarray(xy), self.breaklines, self.width, creases)
-        return np.hstack([of_barriers, self.slope * creases])
+        return self.slope * creases
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Operations on straight segments. A segment is a row that begins with x0, y0, x1 and y1."""
+"""Operations on straight segments. A segment is a row of x0, y0, x1 and y1."""
 
 import numpy as np
 
@@ -11,9 +11,27 @@ _MIN_RUNS = 32
 """A run is no longer than the segments' total length over this, so that few are near a place."""
 
 
+def steps_of(segments: Array) -> Array:
+    """Return the vector from the start of each segment to its end."""
+    return segments[:, 2:] - segments[:, :2]
+
+
 def lengths_of(segments: Array) -> Array:
-    x0, y0, x1, y1 = segments[:, :4].T
-    return np.hypot(x1 - x0, y1 - y0)
+    return np.hypot(*steps_of(segments).T)
+
+
+def boxes_of(segments: Array) -> Array:
+    starts, ends = segments[:, :2], segments[:, 2:]
+    return np.hstack([np.minimum(starts, ends), np.maximum(starts, ends)])
+
+
+def along(segments: Array, step: float) -> tuple[Array, Array]:
+    """Return places at most ``step`` apart on each segment, ends included; and their segments."""
+    pieces = np.ceil(lengths_of(segments) / step).astype(int).clip(1)
+    owner = np.repeat(np.arange(len(segments)), pieces + 1)
+    first_place = np.cumsum(pieces + 1) - pieces - 1
+    share = (np.arange(len(owner)) - first_place[owner]) / pieces[owner]
+    return segments[owner, :2] + share[:, None] * steps_of(segments)[owner], owner
 
 
 @compiled
@@ -27,18 +45,19 @@ def foot(segment: Array, x: float, y: float) -> tuple[float, float]:
     return offset_x - along * dx, offset_y - along * dy
 
 
-def clipped(segments: Array, centre: Array, radius: float) -> Array:
-    """Return the parts of ``segments`` (n, 4 or more) that lie within a disc.
+def clipped(segments: Array, centre: Array, radius: float) -> tuple[Array, Array]:
+    """Return the parts of ``segments`` that lie within a disc, and the rows that they came from.
 
-    Ends inside the disc do not move, and any further columns are kept.
+    Ends inside the disc do not move.
     """
-    out = np.array(segments, dtype=float, order="C")
+    parts, rows = np.array(segments, dtype=float, order="C"), np.empty(len(segments), np.int64)
     x, y = centre
-    return out[: _clip_in_place(out, x, y, radius)]
+    n_kept = _clip_in_place(parts, x, y, radius, rows)
+    return parts[:n_kept], rows[:n_kept]
 
 
 @compiled
-def _clip_in_place(segments: Array, x: float, y: float, radius: float) -> int:
+def _clip_in_place(segments: Array, x: float, y: float, radius: float, rows: Array) -> int:
     """Move the parts within the disc about (x, y) to the first rows, and return their number."""
     n_kept = 0
     for k in range(len(segments)):
@@ -53,6 +72,7 @@ def _clip_in_place(segments: Array, x: float, y: float, radius: float) -> int:
         enters = max(middle - half_chord, 0.0)
         leaves = min(middle + half_chord, 1.0)
         if leaves - enters > 1e-9:
+            rows[n_kept] = k
             for column in range(segments.shape[1]):
                 segments[n_kept, column] = segments[k, column]
             if enters > 0:

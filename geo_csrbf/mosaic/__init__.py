@@ -1,6 +1,6 @@
 """One model from several planar ones, blended by smooth weights. It knows no CRS."""
 
-from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight
+from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight, planar_parts, weighted_parts
 from geo_csrbf.mosaic.charts import Cap, Panel, Zone
 from geo_csrbf.mosaic.outlying import Disc, InverseDistance, with_outlying
 from geo_csrbf.mosaic.sphere import fit_sphere
@@ -16,5 +16,7 @@ __all__ = [
     "Weight",
     "Zone",
     "fit_sphere",
+    "planar_parts",
+    "weighted_parts",
     "with_outlying",
 ]

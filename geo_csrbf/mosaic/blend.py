@@ -10,6 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from geo_csrbf.core.evaluation import jets
+from geo_csrbf.core.evaluation.blending import Blend
+from geo_csrbf.core.features import Features, take_features
 from geo_csrbf.core.model import Deferred, Evaluator, Model
 from geo_csrbf.core.points import Array, Bounds, Points
 
@@ -71,7 +73,7 @@ class Mosaic:
         # A mosaic in one plane has weight everywhere, so its only part here is all of it.
         if len(parts) == 1 and parts[0].chart is None:
             return local[0]
-        build = partial(_Blend, _layout(parts))
+        build = partial(_BlendedParts, _layout(parts))
         return Deferred(build, (local,)) if Deferred in map(type, local) else build(local)
 
     def evaluate(
@@ -81,27 +83,30 @@ class Mosaic:
         *,
         stderr: bool = False,
         derivatives: int = 0,
+        features: Features | None = None,
     ) -> dict[str, Array]:
-        whole = _Blend(_layout(self.parts), [part.model for part in self.parts])
-        return whole.evaluate(xy, covariates, stderr=stderr, derivatives=derivatives)
+        whole = _BlendedParts(_layout(self.parts), [part.model for part in self.parts])
+        return whole.evaluate(
+            xy, covariates, stderr=stderr, derivatives=derivatives, features=features
+        )
 
     def at_points(self, points: Points) -> dict[str, Array]:
         each = []
-        for k, rows, share, image in _shares(_layout(self.parts), points.xy, 0):
+        for k, rows, weight, image in weighted_parts(_layout(self.parts), points.xy, 0):
             own = points.take(rows)
             own = own if image is None else replace(own, xy=image[0])
-            each.append((rows, share[0], self.parts[k].model.at_points(own)))
+            each.append((rows, weight[0], self.parts[k].model.at_points(own)))
         kinds = {name: array.dtype for *_, found in each for name, array in found.items()}
         result = {}
         for name, kind in kinds.items():
-            total, known = np.zeros((2, len(points)))
-            for rows, share, found in each:
-                told = found.get(name, _NEUTRAL.get(name, 0.0))
+            blend = Blend(1, len(points))
+            for rows, weight, found in each:
+                told = found.get(name, np.full(len(rows), _NEUTRAL.get(name, 0.0)))
                 # A part that cannot tell leaves it to the others.
-                total[rows] += np.where(np.isnan(told), 0.0, share * told)
-                known[rows] += share * ~np.isnan(told)
-            total /= np.where(known > 0, known, np.nan)
-            result[name] = total > 0.5 if kind.kind == "b" else total
+                known = ~np.isnan(told)
+                blend.add(rows[known], weight[known], told[None, known])
+            mean = blend.mean()[0]
+            result[name] = mean > 0.5 if kind.kind == "b" else mean
         return result
 
     def summary(self) -> dict[str, Any]:
@@ -121,7 +126,7 @@ class Mosaic:
 
 
 @dataclass(frozen=True)
-class _Blend:
+class _BlendedParts:
     """A `core.model.Evaluator`."""
 
     layout: _Layout
@@ -134,38 +139,43 @@ class _Blend:
         *,
         stderr: bool = False,
         derivatives: int = 0,
+        features: Features | None = None,
     ) -> dict[str, Array]:
         names, errors = jets.NAMES[: jets.LENGTHS[derivatives]], _ERRORS * stderr
-        out, covered = np.zeros((len(names) + len(errors), len(xy))), np.zeros(len(xy), bool)
-        for k, rows, share, image in _shares(self.layout, xy, derivatives):
+        blend = Blend(len(names) + len(errors), len(xy), derivatives)
+        for k, rows, weight, image in weighted_parts(self.layout, xy, derivatives):
             found = self.evaluators[k].evaluate(
                 xy[rows] if image is None else image[0],
                 None if covariates is None else covariates[rows],
                 stderr=stderr,
                 derivatives=derivatives,
+                features=take_features(features, rows),
             )
-            jet = np.array([found[name] for name in names])
+            values = np.array([found[name] for name in names + errors])
             if image is not None:
-                jet = jets.pulled_back(jet, image[..., 0], image[..., 1])
-            out[: len(names), rows] += jets.product(share, jet)
-            for row, name in enumerate(errors, len(names)):
-                out[row, rows] += share[0] * found[name]
-            covered[rows] = True
-        out[:, ~covered] = np.nan
-        return dict(zip(names + errors, out, strict=True))
+                values[: len(names)] = jets.pulled_back(
+                    values[: len(names)], image[..., 0], image[..., 1]
+                )
+            blend.add(rows, weight, values)
+        return dict(zip(names + errors, blend.mean(), strict=True))
+
+
+def planar_parts(model: Model) -> list[tuple[Model, Part | None]]:
+    """The planar models that ``model`` is made of, each with its part if that has a chart."""
+    if not isinstance(model, Mosaic):
+        return [(model, None)]
+    return [(part.model, part if part.chart else None) for part in model.parts]
 
 
 def _layout(parts: Sequence[Part]) -> _Layout:
     return tuple((part.weight, part.chart) for part in parts)
 
 
-def _shares(
+def weighted_parts(
     layout: _Layout, xy: Array, order: int
 ) -> Iterator[tuple[int, Array, Array, Array | None]]:
-    """Each part that has weight: its number, those rows, and the jets of its share and chart."""
-    weights = [weight.jet(xy, order) for weight, _ in layout]
-    total = np.sum(weights, axis=0)
-    for k, (weight, (_, chart)) in enumerate(zip(weights, layout, strict=True)):
-        if len(rows := np.flatnonzero(weight[0] > 0)):
-            share = jets.quotient(weight[:, rows], total[:, rows])
-            yield k, rows, share, None if chart is None else chart.jet(xy[rows], order)
+    """Each part that has weight: its number, those rows, and the jets of its weight and chart."""
+    for number, (weight, chart) in enumerate(layout):
+        jet = weight.jet(xy, order)
+        if len(rows := np.flatnonzero(jet[0] > 0)):
+            yield number, rows, jet[:, rows], None if chart is None else chart.jet(xy[rows], order)

@@ -119,6 +119,11 @@ class Panel:
         """Say for each place whether it is within the chart's limit of distortion."""
         return np.abs(xy[..., 1]) < _PANEL_LIMIT
 
+    def outline(self, inset: float) -> Array:
+        """Return a closed path that lies ``inset`` degrees inside the edge of what it shows."""
+        corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
+        return corners * [180 - inset, _PANEL_LIMIT - inset] + [self.zone.centre, 0]
+
     def jet(self, xy: Array, order: int) -> Array:
         """Return the jets (rows, n, 2) of the chart's coordinates u and v at these places."""
         lat = xy[:, 1] * _DEGREE
@@ -165,6 +170,13 @@ class Cap:
     def shows(self, xy: Array) -> Array:
         """Say for each place whether it is within the chart's limit of distortion."""
         return self.sign * xy[..., 1] > _CAP_LIMIT
+
+    def outline(self, inset: float) -> Array:
+        """Return a closed path that lies ``inset`` degrees inside the edge of what it shows."""
+        longitudes = np.arange(0.0, 361, 5) % 360
+        return np.column_stack(
+            [longitudes, np.full_like(longitudes, self.sign * (_CAP_LIMIT + inset))]
+        )
 
     def jet(self, xy: Array, order: int) -> Array:
         """Return the jets (rows, n, 2) of the chart's coordinates u and v at these places."""

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geo_csrbf.core.evaluation.jets import VALUE
+from geo_csrbf.core.keys import cell_keys, scramble
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.core.sites import cell_keys, place_order, scramble
+from geo_csrbf.core.sites import place_order
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas, directions, east_of
 
 _N_ROWS = 256

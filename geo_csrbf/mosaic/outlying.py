@@ -9,14 +9,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geo_csrbf.core.evaluation import jets
+from geo_csrbf.core.features import Features
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.mosaic.blend import Mosaic, Part
 
 _HANDOVER = 0.75, 0.95
 """Where the blend starts and ends, as shares of the way to the nearest outlying point."""
-_MOST_SITES, _BATCH = 256, 1024
-"""Sites, and places evaluated at a time: their table of distances then stays in cache."""
+_MOST_SITES = 256
+"""Beyond this many places, the outlying points are merged in cells."""
+_BATCH = 1024
+"""This many targets are evaluated at a time, so that their table of distances stays in cache."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ class InverseDistance:
         *,
         stderr: bool = False,
         derivatives: int = 0,
+        features: Features | None = None,
     ) -> dict[str, Array]:
         batches = np.array_split(xy, len(xy) // _BATCH + 1)
         jet = np.hstack([self._jet(batch, derivatives) for batch in batches])

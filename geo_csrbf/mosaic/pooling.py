@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,20 +17,20 @@ def with_one_coefficient(splines: Sequence[Spline], owned: Array) -> list[Spline
 
     Each counts for the share of its points that it has ``owned``, so that no point counts twice.
     """
-    fits = [spline.parameters for spline in splines]
-    if not fits[0].columns.n_covariates:
+    fixed = [spline.model.fixed for spline in splines]
+    if not len(fixed[0].slopes):
         return list(splines)
-    variances = np.array([fit.variance.overall for fit in fits])
+    variances = np.array([spline.model.variance.overall for spline in splines])
     # A chart that is fitted exactly, or has no point to spare, says nothing of its precision.
     known = variances > 0
-    trust = np.divide(1, variances, out=np.zeros(len(fits)), where=known) if known.any() else 1.0
+    trust = np.divide(1, variances, out=np.zeros(len(fixed)), where=known) if known.any() else 1.0
     shares = trust * np.maximum(owned, 1) / [spline.report["n"] for spline in splines]
-    precisions = shares[:, None, None] * np.linalg.inv([fit.covariate_covariance for fit in fits])
+    precisions = shares[:, None, None] * np.linalg.inv([own.slope_covariance for own in fixed])
     covariance = np.linalg.inv(precisions.sum(axis=0))
     own = np.array([spline.report["coefficients"] for spline in splines])
     slopes = covariance @ np.einsum("kij,kj->i", precisions, own)
     covariance = covariance if known.any() else covariance * variances[0]
-    return [_with_slopes(spline, slopes, covariance) for spline in splines]
+    return [spline.with_slopes(slopes, covariance) for spline in splines]
 
 
 def pooled_figures(parts: Sequence[Part], owned: Array) -> dict[str, Any]:
@@ -59,22 +58,4 @@ def pooled_figures(parts: Sequence[Part], owned: Array) -> dict[str, Any]:
 
 
 def _outliers_owned(part: Any) -> float:
-    return float(part.weight.jet(part.chart.backward(part.model.outliers.table[:, :2]), 0).sum())
-
-
-def _with_slopes(spline: Spline, slopes: Array, covariance: Array) -> Spline:
-    """Every stage has solved for the covariates too, so other coefficients need no new solve."""
-    fit = spline.parameters
-    change = slopes - fit.coefficients[fit.columns.n_terms :]
-    mix_change = np.append(0.0, -change)
-    trend_change = -fit.trend_mix[fit.columns.trend] @ mix_change
-    overall = fit.variance.overall
-    fit = replace(
-        fit,
-        column_mix=fit.column_mix + mix_change,
-        coefficients=fit.coefficients + np.append(trend_change, change),
-        covariate_covariance=covariance / overall if overall > 0 else fit.covariate_covariance,
-    )
-    errors = np.sqrt(np.diag(covariance))
-    pooled = {"coefficients": slopes.tolist(), "coefficient_stderr": errors.tolist()}
-    return replace(spline, parameters=fit, report=spline.report | pooled)
+    return float(part.weight.jet(part.chart.backward(part.model.outliers.xy), 0).sum())

@@ -14,8 +14,10 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine import PointBlocks, Portion, Spline, fit_splines
 from geo_csrbf.errors import DataError
 from geo_csrbf.graph import Graph, hold
+from geo_csrbf.lines import Drawing
 from geo_csrbf.mosaic import margins
 from geo_csrbf.mosaic.blend import Mosaic, Part
+from geo_csrbf.mosaic.chart_lines import lines_on_chart
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas
 from geo_csrbf.mosaic.outlying import InverseDistance, through_sites
 from geo_csrbf.mosaic.pooling import pooled_figures, with_one_coefficient
@@ -26,7 +28,12 @@ _total = partial(np.sum, axis=0)
 
 
 def fit_sphere(
-    blocks: PointBlocks, settings: Settings, radius: float, *, stack: bool = False
+    blocks: PointBlocks,
+    settings: Settings,
+    radius: float,
+    *,
+    stack: bool = False,
+    drawing: Drawing | None = None,
 ) -> list[Mosaic | None]:
     """As `engine.fit_splines`, for longitudes and latitudes in degrees.
 
@@ -48,7 +55,7 @@ def fit_sphere(
         # However few points a slice has, the chart with most of them gives it a spline.
         # One with none of its own would carry the slopes of its distorted rim all the way across.
         fewest = np.select([owned.argmax(axis=0) == k, owned[k] >= 1], [1, _FEWEST_POINTS], np.inf)
-        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count))
+        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count, drawing))
     return [
         _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
         for k, count in enumerate(blocks.observed)
@@ -76,6 +83,7 @@ def _fit_chart(
     stack: bool,
     fullest: bool,
     total: int,
+    drawing: Drawing | None,
 ) -> list[Spline | Points | None]:
     """For each slice a spline, or else its few points, if it has any."""
     enough = (blocks.observed >= fewest) & bool(blocks.count and (fullest or blocks.extent))
@@ -93,6 +101,7 @@ def _fit_chart(
                 blocks if enough.all() else blocks.changed(blank),
                 settings,
                 stack=stack,
+                lines=lines_on_chart(drawing, chart, blocks) if drawing else None,
                 portion=portion,
             )
         except DataError as error:

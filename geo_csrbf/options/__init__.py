@@ -146,9 +146,6 @@ class FitOptions(_Options):
     def _check_on_sphere(self) -> None:
         if self.method != "csrbf":
             refused, why = f'method="{self.method}"', "the thin-plate spline is planar"
-        elif self.has_lines:
-            refused = "barriers=" if self.is_set("barriers") else "breaklines="
-            why = "lines are laid out in a plane"
         elif isinstance(self.anisotropy, tuple):
             refused, why = "anisotropy=(azimuth, ratio)", "no azimuth holds across a pole"
         elif (self.trend or 0) > 1:
@@ -168,12 +165,6 @@ class FitOptions(_Options):
         for name in ("tracks", "tension"):
             if self.uses(name) and self.is_set(name) and self.levels == 1:
                 warn(f"{name}= has no effect with levels=1; it needs several. Leave levels unset.")
-        if self.has_lines and (self.robust or self.covariates):
-            raise OptionError(
-                f"{'robust=True' if self.robust else 'covariates='} cannot be used with "
-                "barriers= or breaklines=. Leave out one or the other. Blunders can be found, and "
-                "covariates' effects subtracted, with a fit that has no lines."
-            )
         if self.transform and isinstance(self.limits, tuple) and self.limits[1] <= 0:
             raise OptionError(
                 f'transform="{self.transform}" makes a positive surface, but limits= allows '

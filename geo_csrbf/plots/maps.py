@@ -12,14 +12,15 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.engine import Spline
 from geo_csrbf.errors import OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, wrap
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.writers.georeference import NorthUpGrid
-from geo_csrbf.lines import LinedSpline
-from geo_csrbf.mosaic import Mosaic
+from geo_csrbf.lines import Linework
+from geo_csrbf.mosaic import planar_parts
 from geo_csrbf.plots import canvas
 from geo_csrbf.plots.subject import Drawable, Subject
 
@@ -169,12 +170,23 @@ class _Picture:
         """Draw the model's barriers thick and its breaklines thin, if it has any."""
         from matplotlib.collections import LineCollection
 
-        model = model.parts[0].model if isinstance(model, Mosaic) else model
-        if isinstance(model, LinedSpline):
-            linework = model.fit.linework
-            for segments, width in ((linework.barriers, 1.2), (linework.breaklines[:, :4], 0.4)):
-                ends = reproject(segments.reshape(-1, 2), crs, self.north_up.crs).reshape(-1, 2, 2)
-                lines = LineCollection(list(ends), colors="black", linewidths=width)
+        own = self.north_up.crs
+        for spline, part in planar_parts(model):
+            linework = spline.model.lines if isinstance(spline, Spline) else None
+            if not isinstance(linework, Linework):
+                continue
+            for segments, width in ((linework.barriers, 1.2), (linework.breaklines, 0.4)):
+                ends = segments.reshape(-1, 2)
+                if part and part.chart:
+                    # Each chart of the sphere draws the lines where it has weight.
+                    ends = part.chart.backward(ends)
+                    ends = ends[np.repeat(part.weight.jet(ends[::2], 0)[0] > 0, 2)]
+                pairs = reproject(ends, crs, own).reshape(-1, 2, 2)
+                if own is not None and is_geographic(own):
+                    middle = (self.extent[0] + self.extent[1]) / 2
+                    pairs[:, 0, 0] = wrap(pairs[:, 0, 0], middle, full_turn(own))
+                    pairs[:, 1, 0] = wrap(pairs[:, 1, 0], pairs[:, 0, 0], full_turn(own))
+                lines = LineCollection(list(pairs), colors="black", linewidths=width)
                 ax.add_collection(lines, autolim=False)
 
     def _rises(self) -> tuple[Array, Array]:

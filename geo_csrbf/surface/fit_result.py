@@ -19,7 +19,7 @@ from geo_csrbf.geo.crs import horizontal, is_geographic
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable, listed, unknown_name
-from geo_csrbf.io.linework import GivenLines
+from geo_csrbf.lines import Drawing
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class FitResult:
     limits: dict[str, Array] = field(default_factory=dict)
     """For each variable that has them, (slices, 2) in the data's units; open ends are infinite."""
     findings: tuple[Finding, ...] = ()
-    lines: GivenLines | None = None
-    """For fitting. The models keep what they need of them."""
+    drawings: Mapping[str, Drawing] = field(default_factory=dict)
+    """Each variable's lines, for fitting. The models keep what they need of them."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Stands for this fit in the dask keys of its grids."""
 

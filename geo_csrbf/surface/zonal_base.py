@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from geo_csrbf.core.model import Model
+from geo_csrbf.engine import Spline
 from geo_csrbf.errors import CRSError, FileError, OptionError
 from geo_csrbf.geo.crs import unit_size
 from geo_csrbf.geo.lengths import is_number, metres_in
 from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
 from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.ingest.source import listed
-from geo_csrbf.lines import LinedSpline
+from geo_csrbf.mosaic import planar_parts
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice
 
@@ -72,7 +74,7 @@ def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
         unit = 1.0 if fit.crs is None or fit.on_sphere else unit_size(fit.crs)
         for one in fit.slices():
             spacing = one.model and one.model.summary().get("spacing")
-            cells = _CELLS_A_SPACING * (_WITH_LINES if isinstance(one.model, LinedSpline) else 1)
+            cells = _CELLS_A_SPACING * (_WITH_LINES if one.model and _has_lines(one.model) else 1)
             step = min(step, unit * (spacing or math.inf) / cells)
             most = max(most, _MOST_CELLS_A_POINT * one.observed.count)
     if isinstance(base, Raster):
@@ -84,6 +86,10 @@ def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
         step = min(step, unit * min(grid.dx, grid.dy))
         most = max(most, min(grid.width * grid.height, _MOST_CELLS[1]))
     return step, most
+
+
+def _has_lines(model: Model) -> bool:
+    return any(isinstance(own, Spline) and own.model.uses_lines for own, _ in planar_parts(model))
 
 
 def _of_base(error: Exception) -> str:

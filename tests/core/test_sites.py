@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.kriging.rim_weights import rim_weights
-from geo_csrbf.core.sites import Sites, nearest, place_order
+from geo_csrbf.core.neighbours import nearest
+from geo_csrbf.core.sites import Sites, place_order
 from tests.engine_oracle import survey
 
 

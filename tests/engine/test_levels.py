@@ -39,7 +39,7 @@ def simulated(request):
 
 def test_the_cascade_is_as_good_as_the_joint_solution(simulated):
     spline, dense, places, truth = simulated
-    assert len(spline.stages) > 2
+    assert len(spline.cascade.stages) > 2
     assert rmse(spline.evaluate(places)["value"] - truth) < 1.02 * rmse(
         dense.predict(places)[0] - truth
     )
@@ -114,7 +114,7 @@ def test_contours_are_recognised_and_their_errors_stay_honest():
     known, hidden = fit(xy, z), fit(xy, z, smoothing="reml")
     errors = [rmse(s.evaluate(places)["value"] - hills(places)) for s in (known, hidden)]
     assert errors[0] < 1.01 * errors[1]
-    assert known.parameters.variance.inflation > hidden.parameters.variance.inflation == 1
+    assert known.model.variance.inflation > hidden.model.variance.inflation == 1
     found = known.evaluate(places, stderr=True)
     assert np.mean(np.abs(found["value"] - hills(places)) < 1.96 * found["stderr"]) > 0.92
 
@@ -216,7 +216,7 @@ def test_a_robust_fit_shrugs_off_blunders_and_costs_nothing_without_them(n):
 def test_standard_errors_of_too_few_levels_grow_outside_and_ignore_what_else_is_asked():
     xy, z = survey(12_000)
     spline = fit(xy, z, levels=2, radius=25)
-    assert len(spline.stages[0].chunks) > 1
+    assert len(spline.cascade.stages[0].chunks) > 1
     places = np.array([[500.0, 500], [1030, 500], [2000, 500], [9e6, 9e6]])
     together = spline.evaluate(places, stderr=True)["stderr"]
     alone = [spline.evaluate(place[None], stderr=True)["stderr"][0] for place in places]
@@ -269,7 +269,7 @@ def test_the_larger_cells_of_large_surveys_stay_close_to_the_joint_solution(simu
     usual, dense, places, truth = simulated
     monkeypatch.setattr(stages, "MANY_POINTS", 1000)
     spline = fit(dense.xy, dense.z, radius=RADII[0])
-    assert spline.stages[-2].stage.cell > usual.stages[-2].stage.cell
+    assert spline.cascade.stages[-2].stage.cell > usual.cascade.stages[-2].stage.cell
     found, (mean, variance) = spline.evaluate(places, stderr=True), dense.predict(places)
     errors, joint, hole = found["value"] - truth, mean - truth, np.hypot(*(places - 600).T) < 130
     assert rmse(errors[~hole]) < 1.02 * rmse(joint[~hole])
@@ -282,17 +282,17 @@ def test_the_larger_cells_of_large_surveys_stay_close_to_the_joint_solution(simu
 def test_other_kernels_give_honest_errors_and_true_derivatives_in_a_cascade(name):
     (xy, z), places, step = survey(3000), 50 + 0.9 * survey(800, seed=1)[0], 1e-3
     spline = fit(xy, z, kernel=KERNELS[name])
-    assert len(spline.stages) > 1
+    assert len(spline.cascade.stages) > 1
     found = spline.evaluate(places, stderr=True, derivatives=2)
-    model = spline.parameters.variance
-    levels = list(zip(model.covariance.radii, model.covariance.weights, strict=True))
-    distances = spline.parameters.frame.forward(np.vstack([xy, places]))
+    model = spline.model.process
+    levels = list(zip(model.levels.radii, model.levels.weights, strict=True))
+    distances = spline.model.frame.forward(np.vstack([xy, places]))
     distances = cdist(distances[: len(xy)], distances)
     table = np.linspace(0, 2000, 40_000)
     matrix = np.interp(distances, table, sum(w * KERNELS[name](table / r) for r, w in levels))
     own, cross = np.hsplit(matrix, [len(xy)])
     solved = np.linalg.solve(own + model.smoothing * np.eye(len(xy)), cross)
-    dense = np.sqrt(model.overall * (own[0, 0] - (solved * cross).sum(axis=0)))
+    dense = np.sqrt(spline.model.variance.overall * (own[0, 0] - (solved * cross).sum(axis=0)))
     assert np.mean(np.abs(found["stderr"] / dense - 1) < 0.15) > 0.9
     assert rmse((found["value"] - z @ solved) / dense) < 0.5
     for axis, shift in zip("xy", step * np.eye(2), strict=True):
@@ -326,7 +326,7 @@ def test_levels_without_gaps_have_larger_cells_only_where_it_costs_nothing(
     usual = fit(xy, z)
     monkeypatch.setattr(stages, "MANY_POINTS", 1000)
     spline = fit(xy, z)
-    stage = spline.stages[0].stage
+    stage = spline.cascade.stages[0].stage
     assert stage.without_gaps
     assert (stage.covariance.radii[stage.first] / stage.cell < 5) == larger
     errors = [rmse(s.evaluate(places)["value"] - field[3000:]) for s in (spline, usual)]
@@ -344,13 +344,13 @@ def test_gaps_where_a_part_of_a_fit_has_no_weight_do_not_count():
         assert found[-2].without_gaps == expected
 
 
-def test_a_lattice_in_patches_is_the_whole_lattice(monkeypatch):
+def test_a_lattice_in_pieces_is_the_whole_lattice(monkeypatch):
     xy, places = survey(4000)[0], 1.6 * survey(900, seed=1)[0] - 300
     z = hills(xy) + np.random.default_rng(4).normal(0, 0.3, len(xy))
     whole = fit(xy, z)
-    monkeypatch.setattr(lattice, "_PATCH_NODES", 900)
+    monkeypatch.setattr(lattice, "_PIECE_NODES", 900)
     patched = fit(xy, z)
-    assert len(whole.stages[-2].patches) == 1 < 4 < len(patched.stages[-2].patches)
+    assert len(whole.cascade.stages[-2].pieces) == 1 < 4 < len(patched.cascade.stages[-2].pieces)
     loaded = unpack_model("csrbf", *pack_model(patched, "csrbf"))
     expected = whole.evaluate(places, derivatives=1)
     for spline in (patched, loaded):

@@ -54,15 +54,15 @@ def test_draws_have_the_mean_and_covariance_of_dense_kriging(scatter, options):
     points, count = scatter(80), 4000
     surface = points.csrbf.fit("z", **options)
     spline = surface.model()
-    fit = spline.parameters
+    fit = spline.model
     model = replace(fit.variance, prior_df=CONSTANT, prior_mean=fit.variance.overall)
-    surface = with_model(surface, replace(spline, parameters=replace(fit, variance=model)))
+    surface = with_model(surface, replace(spline, model=replace(fit, variance=model)))
     draws = surface.simulate(count, resolution=150, bounds=(600, 600, 1350, 1350)).z
     cells = np.column_stack([axis.ravel() for axis in np.meshgrid(draws.x, draws.y)])
     draws, xy = draws.values.reshape(count, -1), shapely.get_coordinates(points.geometry)
 
     def k(a, b):
-        return model.covariance(cdist(a @ fit.frame.stretch, b @ fit.frame.stretch))
+        return fit.process.levels(cdist(a @ fit.frame.stretch, b @ fit.frame.stretch))
 
     def basis(places):
         return np.column_stack([np.ones(len(places)), places / 1000])
@@ -117,11 +117,13 @@ def test_the_error_of_a_covariates_slope_is_drawn(scatter, count):
     assert_agrees_with_stderr(surface, count=512, like=raster, covariates={"c": raster})
 
 
-def test_errors_of_tracks_stay_in_the_draws(scatter):
-    points = scatter(700).assign(line=lambda p: p.geometry.y // 100)
+@pytest.mark.parametrize("count", [700, 1600])
+def test_errors_of_tracks_stay_in_the_draws(scatter, count):
+    points = scatter(count).assign(line=lambda p: p.geometry.y // 100)
     points["z"] += np.random.default_rng(3).normal(0, 2, 10)[points.line.astype(int)]
     surface = points.csrbf.fit("z", tracks="line")
-    assert surface.model().parameters.variance.levelling > 0
+    # The exact solver has the tracks in its system, and any other has levelled them first.
+    assert (surface.model().model.variance.levelling > 0) == (count > 1500)
     assert_agrees_with_stderr(surface, count=256, **CELLS)
 
 

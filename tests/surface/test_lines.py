@@ -12,7 +12,6 @@ import geo_csrbf
 from geo_csrbf import DataError, LimitError, OptionError
 from geo_csrbf.cli import execute
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.covariance.separation import separated_covariance
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.engine import fit
 from geo_csrbf.engine.blocks import point_blocks

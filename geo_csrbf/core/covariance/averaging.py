@@ -4,9 +4,11 @@ A level that is narrow beside the group is partly averaged away. A wide one is n
 curvature makes the mean miss the value at the centroid by a little, which counts as noise.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from geo_csrbf.core.covariance.levels import Covariance
+from geo_csrbf.core.covariance.process import Term
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 
@@ -25,9 +27,17 @@ def variance_left(sites: Sites, radius: float) -> Array:
     return correlation + (1 - correlation) / sites.count
 
 
-def misplacement(sites: Sites, covariance: Covariance) -> Array:
-    """The variance by which a mean misses the field at its centroid."""
-    sizes = np.sqrt(sites.spread / sites.weight)[:, None] / covariance.radii
-    return (
-        np.minimum(CURVATURE * sizes * sizes * sizes, 1 / sites.count[:, None]) @ covariance.weights
-    )
+def amplitudes_of(sites: Sites, terms: Sequence[Term]) -> tuple[dict[float, Array], Array]:
+    """The `Places.amplitudes` of some means, and the variance of their aggregation errors."""
+    amplitudes: dict[float, Array] = {}
+    error = np.zeros(len(sites))
+    if not sites.spread.any():
+        return amplitudes, error
+    spread = np.sqrt(sites.spread / sites.weight)
+    for term in terms:
+        for radius, weight in zip(term.levels.radii, term.levels.weights, strict=True):
+            size = spread / radius
+            if (narrow := size > NARROW).any():
+                amplitudes[radius] = np.where(narrow, np.sqrt(variance_left(sites, radius)), 1.0)
+            error += np.where(narrow, 0.0, CURVATURE * weight * size * size * size)
+    return amplitudes, error

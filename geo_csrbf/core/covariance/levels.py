@@ -135,5 +135,28 @@ def level_slope(distance: Array, count: int, levels: LevelTable, level: int, out
             out[i] = -20 * weight * max(1 - distance[i] * scale, 0.0) ** 3
     else:
         for i in range(count):
+            out[i] = weight * _slope_over_distance(levels.kernel, distance[i] * scale)
+
+
+@inlined
+def level_curvature(
+    distance: Array, count: int, levels: LevelTable, level: int, out: Array
+) -> None:
+    """Set ``out`` to the derivative of `level_slope` by the distance, divided by the distance."""
+    scale = 1.0 / levels.radii[level]
+    weight = levels.weights[level] * scale**4
+    if levels.is_wendland:
+        for i in range(count):
             r = distance[i] * scale
-            out[i] = weight * look_up(levels.kernel, np.int64(1), r) / (r + 1e-100)
+            out[i] = 60 * weight * max(1 - r, 0.0) ** 2 / (r + 1e-100)
+    else:
+        for i in range(count):
+            r = distance[i] * scale
+            excess = look_up(levels.kernel, np.int64(2), r) - _slope_over_distance(levels.kernel, r)
+            out[i] = weight * excess / (r * r + 1e-100)
+
+
+@inlined
+def _slope_over_distance(table: Array, r: float) -> float:
+    """ψ′(r) / r. At a centre the table's rounding would swamp it, so there it is its limit, ψ″."""
+    return look_up(table, np.int64(1), r) / r if r > 1e-7 else look_up(table, np.int64(2), r)

@@ -1,103 +1,108 @@
-"""The smoothing of points that lie along lines, by holding out whole stretches of line.
+"""The smoothing of points that lie along tracks or contours, by holding out whole stretches.
 
 Neighbours on a contour, a ship's track or a harvester's pass share their errors, so a criterion
 that predicts a point from its neighbours finds too little noise. The surface then follows each
-line's own error, into terraces or stripes. Holding out lines measures the error between them.
+track's own error, into terraces or stripes. Holding out tracks measures the error between them.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.covariance.separation import separated_covariance
-from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.covariance.matrix import covariance_between
+from geo_csrbf.core.covariance.process import Places, Process
+from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites, nearest
+from geo_csrbf.core.sites import Sites
 
-_TIED, _NEIGHBOURS = 0.9, 30
-"""On contours, this share of points equal their nearest neighbour, but few equal all of so many."""
+_TIED = 0.9
+"""On contours, at least this share of the points have the value of their nearest neighbour."""
+_NEIGHBOURS = 30
+"""Few points on contours have the value of all of this many neighbours, as points on flats do."""
 _FACTORS = 10 ** np.arange(0, 4.1, 0.25)
 """The multiples of λ that are tried."""
 _WORTH = 0.95
-"""More smoothing must bring the squared error down to this share, or it may be chance."""
+"""More smoothing must bring the squared error down to this share, or its gain may be chance."""
 _STRETCHES = 64
-"""Held out from each window: every other site, since errors along lines have heavy tails."""
+"""This many stretches are held out of each window. That is about every other site of its inner
+half, since errors along tracks have heavy tails."""
 
-Group = tuple[Array, Array]
-"""The rows that are held out together, and which of those are scored."""
+
+class Group(NamedTuple):
+    rows: Array
+    """The sites that are held out together."""
+    scored: Array
+    """The positions in ``rows`` of those whose predictions count."""
 
 
 class HeldOut(NamedTuple):
     smoothing: float
-    """For the real gaps."""
+    """The λ that suits the real gaps."""
     inflation: float
-    """How many times larger the variance is between lines than the points along them suggest."""
+    """How many times larger the variance is between tracks than the points along them suggest."""
 
 
 def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:
-    """Whether nearly every point has its nearest neighbour's value, on lines rather than flats.
+    """Whether nearly every point has its nearest neighbour's value, on curves rather than flats.
 
-    Each window comes with its points' values as labels.
+    Each window comes with the ranks of its points' values.
     """
-    near, far = [], []
-    for sites, labels in windows:
+    as_nearest, as_all = [], []
+    for sites, ranks in windows:
         if len(sites) > _NEIGHBOURS:
-            tied = labels[nearest(sites.xy, sites.xy, _NEIGHBOURS)] == labels[:, None]
-            near.append(tied[:, 1])
-            far.append(tied.all(axis=1))
-    return bool(near) and np.concatenate(near).mean() > _TIED and np.concatenate(far).mean() < 0.5
+            tied = ranks[nearest(sites.xy, sites.xy, _NEIGHBOURS)] == ranks[:, None]
+            as_nearest.append(tied[:, 1])
+            as_all.append(tied.all(axis=1))
+    if not as_nearest:
+        return False
+    return bool(np.concatenate(as_nearest).mean() > _TIED and np.concatenate(as_all).mean() < 0.5)
 
 
-def inner_contours(labels: Array) -> list[Group]:
-    each = (np.flatnonzero(labels == label) for label in np.unique(labels)[1:-1])
-    return [(rows, np.arange(len(rows))) for rows in each]
+def inner_contours(ranks: Array) -> list[Group]:
+    """Each contour but the lowest and the highest, which would have to be extrapolated."""
+    each = (np.flatnonzero(ranks == rank) for rank in np.unique(ranks)[1:-1])
+    return [Group(rows, np.arange(len(rows))) for rows in each]
 
 
 def stretches(xy: Array, gap: float) -> list[Group]:
-    """Some sites in the inner half of a window, each with its own line for two gaps either way."""
+    """Some sites in the inner half of a window, each with its own track for two gaps either way.
+
+    The sites are in the order of their distance from the middle of the window.
+    """
     inner = np.arange(len(xy) // 2)
     groups = []
     for site in inner[:: len(inner) // _STRETCHES + 1]:
         offsets = xy - xy[site]
-        nearest = offsets[np.argsort(np.hypot(*offsets.T))[:3]]
-        across, along = np.abs(offsets @ np.linalg.eigh(nearest.T @ nearest)[1]).T
+        closest = offsets[np.argsort(np.hypot(*offsets.T))[:3]]
+        across, along = np.abs(offsets @ np.linalg.eigh(closest.T @ closest)[1]).T
         rows = np.flatnonzero((across < gap / 3) & (along < 2 * gap))
-        groups.append((rows, np.flatnonzero(rows == site)))
+        groups.append(Group(rows, np.flatnonzero(rows == site)))
     return groups
 
 
-def hold_out(
-    windows: Sequence[tuple[Window, Sequence[Group]]],
-    covariance: Covariance,
-    smoothing: float,
-    excess: float,
-) -> HeldOut:
-    """Predict each group from the rest of its window, for λ from ``smoothing`` up.
+def hold_out(windows: Sequence[tuple[Sites, Sequence[Group], Process]], excess: float) -> HeldOut:
+    """Predict each group from the rest of its window, for each λ from that of the processes up.
 
     Holding out doubles a gap, so the best λ is taken to be ``excess`` times too large.
     """
-    errors, between, along = np.zeros((3, len(_FACTORS)))
-    for window, groups in windows:
-        sites, sides = window.sites, window.sides
-        scale = np.sqrt(sites.weight)
-        matrix = (
-            covariance(scipy.spatial.distance.cdist(sites.xy, sites.xy))
-            if sides is None
-            else separated_covariance(covariance, sites.xy, sides, sites.xy, sides)
-        )
+    squared_errors, between_tracks, along_tracks = np.zeros((3, len(_FACTORS)))
+    for sites, groups, process in windows:
+        scale, places = np.sqrt(sites.weight), Places(sites.xy @ process.stretch, sites.features)
+        matrix = covariance_between(process.surface, places, places)
         eigenvalues, vectors = np.linalg.eigh((matrix * scale).T * scale)
         projected = (sites.values[:, 0] * scale) @ vectors
-        inverses = 1 / (np.maximum(eigenvalues, 0) + _FACTORS[:, None] * smoothing)
+        inverses = 1 / (np.maximum(eigenvalues, 0) + _FACTORS[:, None] * process.smoothing)
         for rows, scored in groups:
+            # A group's errors are its block of C⁻¹y, times the inverse of its block of C⁻¹.
             weighted = vectors[rows] * inverses[:, None]
             error_covariance = np.linalg.inv(weighted @ vectors[rows].T)
             error = (error_covariance @ (weighted @ projected)[..., None])[:, scored, 0]
-            errors += (error**2).sum(axis=1)
-            between += (error**2 / error_covariance[:, scored, scored]).sum(axis=1)
-            along += len(scored) * (inverses * projected**2).mean(axis=1)
-    best = _FACTORS[np.argmin(errors)] if errors.min() < _WORTH * errors[0] else 1.0
-    k = int(np.argmin(np.abs(np.log(_FACTORS * excess / best))))
-    return HeldOut(float(smoothing * _FACTORS[k]), float(max(between[k] / (along[k] + 1e-300), 1)))
+            squared_errors += (error**2).sum(axis=1)
+            between_tracks += (error**2 / error_covariance[:, scored, scored]).sum(axis=1)
+            along_tracks += len(scored) * (inverses * projected**2).mean(axis=1)
+    gains = squared_errors.min() < _WORTH * squared_errors[0]
+    best = _FACTORS[np.argmin(squared_errors)] if gains else 1.0
+    chosen = int(np.argmin(np.abs(np.log(_FACTORS * excess / best))))
+    inflation = max(between_tracks[chosen] / (along_tracks[chosen] + 1e-300), 1)
+    return HeldOut(float(process.smoothing * _FACTORS[chosen]), float(inflation))

@@ -1,12 +1,10 @@
-"""Tiles' kernel expansions, blended by a partition of unity, and their evaluation.
-
-A tile's weight is the indicator of its box convolved with a smooth bump. The boxes partition
-the plane, so the weights sum to one without normalising, whatever their sizes.
-"""
+"""The kernel expansions of some tiles, blended by the weights of their boxes, and their values."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +15,60 @@ from geo_csrbf.core.covariance.levels import (
     Covariance,
     LevelTable,
     add_covariance,
-    look_up,
-    wendland,
+    add_level,
+    level_curvature,
+    level_slope,
     wendland_lanes,
 )
 from geo_csrbf.core.evaluation.blending import ramp, ramp_derivatives
 from geo_csrbf.core.evaluation.targets import Targets
-from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array, Sized
 
-DERIVATIVES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
-_Tile = tuple[Array, Array, int, Array, float]
-"""Centres (x, y, coefficient), the groups of `_pair_up` and their number, the box and the blend."""
+
+class _Tile(NamedTuple):
+    """One tile, with its centres sorted along ``axis``."""
+
+    x: Array
+    y: Array
+    axis: int
+    box: Array
+    blend: float
+    in_reach: Array
+    """Room for the rows of the centres that reach one group of targets."""
+
+
+class _Groups(NamedTuple):
+    """The arrays of `Targets`."""
+
+    x: Array
+    y: Array
+    edges: Array
+
+
+class _LaneWork(NamedTuple):
+    """Room for a number at each target of a group."""
+
+    distance: Array
+    kernel: Array
+    slope: Array
+    curvature: Array
+    sums: Array
+    """(6, targets): a tile's value and derivatives before it is blended."""
+
+
+class _MatrixWork(NamedTuple):
+    """Room for the kernels between a group of targets and the centres in reach of it."""
+
+    distance: Array
+    kernel: Array
+    coefficients: Array
+    product: Array
 
 
 @dataclass(frozen=True)
 class Expansion(Sized):
-    """Σₜ wₜ(x) Σᵢ cₜᵢ K(x, xᵢ) over some tiles of one level."""
+    """Σₜ wₜ(x) Σᵢ cₜᵢ K(x, xᵢ) over some tiles t, where wₜ is the `box_weight` of the tile."""
 
     xy: Array
     """(sites, 2) centres, shared by the tiles."""
@@ -44,63 +79,80 @@ class Expansion(Sized):
     starts: Array
     """(tiles + 1,) where each tile's run of ``rows`` and ``coefficients`` begins."""
     rows: Array
+    """The rows in ``xy`` of each tile's centres."""
     coefficients: Array
     """(columns, len(rows))"""
 
     def add(
         self, mix: Array, covariance: Covariance, blend: float, targets: Targets, out: Array
     ) -> None:
-        """Add a mix of the columns to ``out``: (1, 3 or 6, groups, lanes), as in `DERIVATIVES`."""
-        mix = np.ascontiguousarray(mix)  # A strided one would be compiled for anew.
+        """Add a linear combination of the columns to ``out``, a jet of shape (rows, groups, lanes).
+
+        A ``mix`` that is shorter than the columns leaves out the rest.
+        """
         loop = _add_values if len(out) == 1 else _add_derivatives
-        longest = np.diff(self.starts).max(initial=0)
-        groups, centres = np.empty((3, len(targets.x)), np.int64), np.empty((3, longest))
-        scratch = np.empty((8, targets.x.shape[1])), np.empty(longest + 1, np.int64)
-        places = targets.edges, targets.x, targets.y
-        for t in touching(self.boxes, targets.box, blend):
-            run, box = slice(self.starts[t], self.starts[t + 1]), self.boxes[t]
-            _copy_centres(self.xy, self.rows[run], self.coefficients, run.start, mix, centres)
-            along = centres[self.axes[t], : run.stop - run.start]
-            touched = _pair_up(
-                along, self.axes[t], covariance.radius, box, blend, places[0], groups
+        groups, lanes = _Groups(targets.x, targets.y, targets.edges), targets.x.shape[1]
+        work = _LaneWork._make([*np.empty((4, lanes)), np.empty((6, lanes))])
+        for tile, run in self._tiles_near(targets, blend):
+            loop(
+                tile, mix @ self.coefficients[: len(mix), run], covariance.table, groups, work, out
             )
-            loop((centres, groups, touched, box, blend), covariance.table, places, scratch, out)
+
+    def add_columns(
+        self, covariance: Covariance, blend: float, targets: Targets, out: Array
+    ) -> None:
+        """Add every column to ``out``, of shape (groups × lanes, columns).
+
+        The columns share their kernel values, so a further one costs a tenth of the first.
+        """
+        groups, lanes = _Groups(targets.x, targets.y, targets.edges), targets.x.shape[1]
+        for tile, run in self._tiles_near(targets, blend):
+            coefficients = np.ascontiguousarray(self.coefficients[:, run].T)
+            distance, kernel = np.empty((2, len(tile.x) * lanes))
+            product = np.empty((lanes, out.shape[1]))
+            work = _MatrixWork(distance, kernel, np.empty_like(coefficients), product)
+            _add_columns(tile, coefficients, covariance.table, groups, work, out)
+
+    def _tiles_near(self, targets: Targets, blend: float) -> Iterator[tuple[_Tile, slice]]:
+        longest = np.diff(self.starts).max(initial=0)
+        (x, y), in_reach = np.empty((2, longest)), np.empty(longest + 1, np.int64)
+        for number in touching(self.boxes, targets.box, blend):
+            run = slice(self.starts[number], self.starts[number + 1])
+            size, axis = run.stop - run.start, int(self.axes[number])
+            _copy_centres(self.xy, self.rows[run], x, y)
+            yield _Tile(x[:size], y[:size], axis, self.boxes[number], blend, in_reach), run
 
 
 @compiled
-def _copy_centres(xy: Array, rows: Array, c: Array, start: int, mix: Array, out: Array) -> None:
+def _copy_centres(xy: Array, rows: Array, x: Array, y: Array) -> None:
     for i, row in enumerate(rows):
-        total = 0.0
-        for column in range(len(mix)):
-            total += mix[column] * c[column, start + i]
-        out[0, i], out[1, i], out[2, i] = xy[row, 0], xy[row, 1], total
+        x[i], y[i] = xy[row, 0], xy[row, 1]
+
+
+@inlined
+def _has_weight(tile: _Tile, edges: Array, group: int) -> bool:
+    """Whether the tile has weight anywhere in the box of a group."""
+    box, blend = tile.box, tile.blend
+    along_x = edges[2, group] > box[0] - blend and edges[0, group] < box[2] + blend
+    return along_x and edges[3, group] > box[1] - blend and edges[1, group] < box[3] + blend
+
+
+@inlined
+def _weight(tile: _Tile, x: float, y: float) -> float:
+    box = tile.box
+    return ramp(x, box[0], box[2], tile.blend) * ramp(y, box[1], box[3], tile.blend)
 
 
 @compiled
-def _pair_up(
-    along: Array, axis: int, reach: float, box: Array, blend: float, edges: Array, groups: Array
-) -> int:
-    """List the groups that a tile touches, each with its run of the centres sorted ``along``."""
-    count, zero = 0, np.int64(0)
-    xmin, ymin, xmax, ymax = box[0] - blend, box[1] - blend, box[2] + blend, box[3] + blend
-    for g in range(edges.shape[1]):
-        if edges[2, g] > xmin and edges[0, g] < xmax and edges[3, g] > ymin and edges[1, g] < ymax:
-            groups[0, count] = g
-            groups[1, count] = bisect(along, zero, len(along), edges[axis, g] - reach)
-            groups[2, count] = bisect(along, zero, len(along), edges[axis + 2, g] + reach)
-            count += 1
-    return count
-
-
-@compiled
-def _in_reach(
-    cx: Array, cy: Array, groups: Array, k: int, edges: Array, reach: float, rows: Array
-) -> int:
-    """List the centres that reach a group's bounding box, without a branch to mispredict."""
-    count, g, first, last = 0, groups[0, k], groups[1, k], groups[2, k]
-    x, y = cx[first:last], cy[first:last]
-    xmin, ymin, xmax, ymax = edges[0, g], edges[1, g], edges[2, g], edges[3, g]
+def _list_in_reach(tile: _Tile, edges: Array, group: int, reach: float) -> int:
+    """List the centres that reach the box of a group in ``tile.in_reach``, and count them."""
+    along, zero = tile.y if tile.axis else tile.x, np.int64(0)
+    first = bisect(along, zero, len(along), edges[tile.axis, group] - reach)
+    last = bisect(along, zero, len(along), edges[tile.axis + 2, group] + reach)
+    x, y, rows, count = tile.x[first:last], tile.y[first:last], tile.in_reach, 0
+    xmin, ymin, xmax, ymax = edges[0, group], edges[1, group], edges[2, group], edges[3, group]
     for i in range(len(x)):
+        # These are twice the gaps to the box. The loop has no branch to mispredict.
         dx = abs(x[i] - xmin) + abs(x[i] - xmax) - (xmax - xmin)
         dy = abs(y[i] - ymin) + abs(y[i] - ymax) - (ymax - ymin)
         rows[np.uint64(count)] = first + i
@@ -108,93 +160,135 @@ def _in_reach(
     return count
 
 
+@inlined
+def _distances(x: Array, y: Array, centre_x: float, centre_y: float, out: Array) -> None:
+    for t in range(len(x)):
+        out[t] = np.sqrt((x[t] - centre_x) ** 2 + (y[t] - centre_y) ** 2)
+
+
 @compiled
-def _add_values(tile: _Tile, terms: LevelTable, places: tuple, work: tuple, out: Array) -> None:
-    (centres, groups, touched, box, blend), (radii, weights, _table, is_wendland) = tile, terms
-    (edges, tx, ty), (scratch, rows), cx, cy, c = places, work, centres[0], centres[1], centres[2]
-    total, distance, covariance = scratch[0], scratch[1], scratch[2]
-    lanes = len(total)
-    for k in range(touched):
-        x, y = tx[groups[0, k]], ty[groups[0, k]]
-        count = _in_reach(cx, cy, groups, k, edges, radii[-1], rows)
-        if is_wendland and len(radii) == 1:
-            scale, weight = 1.0 / radii[0], weights[0]
-            for t in range(0, lanes, 2 * LANES):
-                xa, xb, ya, yb = load(x, t), load(x, t + LANES), load(y, t), load(y, t + LANES)
-                a = b = zeros()
-                for i in range(count):
-                    row = np.uint64(rows[i])
-                    a = a + wendland_lanes(xa - cx[row], ya - cy[row], scale, weight * c[row])
-                    b = b + wendland_lanes(xb - cx[row], yb - cy[row], scale, weight * c[row])
-                store(total, t, a)
-                store(total, t + LANES, b)
+def _add_columns(
+    tile: _Tile,
+    coefficients: Array,
+    levels: LevelTable,
+    groups: _Groups,
+    work: _MatrixWork,
+    out: Array,
+) -> None:
+    lanes, columns = groups.x.shape[1], out.shape[1]
+    for group in range(len(groups.x)):
+        if not _has_weight(tile, groups.edges, group):
+            continue
+        x, y = groups.x[group], groups.y[group]
+        count = _list_in_reach(tile, groups.edges, group, levels.radii[-1])
+        if count == 0:
+            continue
+        for i in range(count):
+            row = tile.in_reach[i]
+            _distances(x, y, tile.x[row], tile.y[row], work.distance[i * lanes :])
+            for column in range(columns):
+                work.coefficients[i, column] = coefficients[row, column]
+        kernel = work.kernel[: count * lanes]
+        kernel.fill(0.0)
+        add_covariance(work.distance, count * lanes, levels, kernel)
+        np.dot(kernel.reshape(count, lanes).T, work.coefficients[:count], work.product)
+        for t in range(lanes):
+            weight, target = _weight(tile, x[t], y[t]), np.uint64(group * lanes + t)
+            for column in range(columns):
+                out[target, column] += weight * work.product[t, column]
+
+
+@compiled
+def _add_values(
+    tile: _Tile, c: Array, levels: LevelTable, groups: _Groups, work: _LaneWork, out: Array
+) -> None:
+    """As `_add_columns` for the one column of coefficients ``c``, which needs no matrix."""
+    total, kernel, rows, lanes = work.sums[0], work.kernel, tile.in_reach, groups.x.shape[1]
+    for group in range(len(groups.x)):
+        if not _has_weight(tile, groups.edges, group):
+            continue
+        x, y = groups.x[group], groups.y[group]
+        count = _list_in_reach(tile, groups.edges, group, levels.radii[-1])
+        if levels.is_wendland and len(levels.radii) == 1:
+            _sum_wendland(tile, count, c, levels, x, y, total)
         else:
             for t in range(lanes):
                 total[t] = 0.0
             for i in range(count):
-                x0, y0, c0 = cx[rows[i]], cy[rows[i]], c[rows[i]]
+                _distances(x, y, tile.x[rows[i]], tile.y[rows[i]], work.distance)
                 for t in range(lanes):
-                    distance[t], covariance[t] = np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2), 0.0
-                add_covariance(distance, lanes, terms, covariance)
+                    kernel[t] = 0.0
+                add_covariance(work.distance, lanes, levels, kernel)
+                coefficient = c[rows[i]]
                 for t in range(lanes):
-                    total[t] += c0 * covariance[t]
-        result = out[0, groups[0, k]]
-        xmin, ymin, xmax, ymax = box[0], box[1], box[2], box[3]
+                    total[t] += coefficient * kernel[t]
+        result, blend = out[0, group], tile.blend
+        xmin, ymin, xmax, ymax = tile.box[0], tile.box[1], tile.box[2], tile.box[3]
         for t in range(lanes):
             result[t] += total[t] * ramp(x[t], xmin, xmax, blend) * ramp(y[t], ymin, ymax, blend)
 
 
+@inlined
+def _sum_wendland(
+    tile: _Tile, count: int, c: Array, levels: LevelTable, x: Array, y: Array, out: Array
+) -> None:
+    """The sum of one Wendland level, with two vectors of targets kept in registers."""
+    scale, weight = 1.0 / levels.radii[0], levels.weights[0]
+    centre_x, centre_y, rows = tile.x, tile.y, tile.in_reach
+    for t in range(0, len(x), 2 * LANES):
+        xa, xb, ya, yb = load(x, t), load(x, t + LANES), load(y, t), load(y, t + LANES)
+        a = b = zeros()
+        for i in range(count):
+            row = np.uint64(rows[i])
+            a = a + wendland_lanes(xa - centre_x[row], ya - centre_y[row], scale, weight * c[row])
+            b = b + wendland_lanes(xb - centre_x[row], yb - centre_y[row], scale, weight * c[row])
+        store(out, t, a)
+        store(out, t + LANES, b)
+
+
 @compiled
 def _add_derivatives(
-    tile: _Tile, terms: LevelTable, places: tuple, work: tuple, out: Array
+    tile: _Tile, c: Array, levels: LevelTable, groups: _Groups, work: _LaneWork, out: Array
 ) -> None:
-    (centres, groups, touched, box, blend), (radii, weights, table, is_wendland) = tile, terms
-    (edges, tx, ty), (scratch, rows), cx, cy, c = places, work, centres[0], centres[1], centres[2]
-    # With p = ψ′/r and q = ψ″ − p, the gradient is p·d and the Hessian p·I + q·ddᵀ/r².
-    f, fx, fy = scratch[0], scratch[1], scratch[2]
-    fxx, fxy, fyy = scratch[3], scratch[4], scratch[5]
-    p, q = scratch[6], scratch[7]
-    lanes = len(f)
-    for k in range(touched):
-        g = groups[0, k]
-        x, y = tx[g], ty[g]
-        count = _in_reach(cx, cy, groups, k, edges, radii[-1], rows)
-        scratch.fill(0.0)
-        for i in range(count):
-            x0, y0 = cx[rows[i]], cy[rows[i]]
-            for j in range(len(radii)):
-                scale, weight = 1.0 / radii[j], c[rows[i]] * weights[j]
-                if is_wendland:
-                    for t in range(lanes):
-                        r = scale * np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2)
-                        rest = 1.0 - r if r < 1.0 else 0.0
-                        f[t] += weight * wendland(r)
-                        p[t], q[t] = -20 * rest * rest * rest, 60 * rest * rest / (r + 1e-100)
-                else:
-                    for t in range(lanes):
-                        r = scale * np.sqrt((x[t] - x0) ** 2 + (y[t] - y0) ** 2)
-                        f[t] += weight * look_up(table, np.int64(0), r)
-                        bend = look_up(table, np.int64(2), r)
-                        p[t] = look_up(table, np.int64(1), r) / r if r > 1e-7 else bend
-                        q[t] = (bend - p[t]) / (r * r + 1e-100)
-                weight *= scale * scale
+    """With p the `level_slope`, q the `level_curvature` and d the offset from a centre, the
+    gradient of a kernel is p d, and its Hessian is p I + q ddᵀ."""
+    sums, kernel, p, q, lanes = work.sums, work.kernel, work.slope, work.curvature, len(work.slope)
+    f, fx, fy, fxx, fxy, fyy = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
+    curved_lanes = lanes if len(out) == len(sums) else 0
+    for group in range(len(groups.x)):
+        if not _has_weight(tile, groups.edges, group):
+            continue
+        x, y = groups.x[group], groups.y[group]
+        sums.fill(0.0)
+        for i in range(_list_in_reach(tile, groups.edges, group, levels.radii[-1])):
+            row = tile.in_reach[i]
+            centre_x, centre_y, coefficient = tile.x[row], tile.y[row], c[row]
+            _distances(x, y, centre_x, centre_y, work.distance)
+            for level in range(len(levels.radii)):
                 for t in range(lanes):
-                    fx[t] += weight * p[t] * (x[t] - x0)
-                    fy[t] += weight * p[t] * (y[t] - y0)
-                if len(out) == 6:
-                    for t in range(lanes):
-                        dx, dy = scale * (x[t] - x0), scale * (y[t] - y0)
-                        fxx[t] += weight * (p[t] + q[t] * dx * dx)
-                        fxy[t] += weight * q[t] * dx * dy
-                        fyy[t] += weight * (p[t] + q[t] * dy * dy)
+                    kernel[t] = 0.0
+                add_level(work.distance, lanes, levels, level, kernel)
+                level_slope(work.distance, lanes, levels, level, p)
+                level_curvature(work.distance, curved_lanes, levels, level, q)
+                for t in range(lanes):
+                    f[t] += coefficient * kernel[t]
+                    fx[t] += coefficient * p[t] * (x[t] - centre_x)
+                    fy[t] += coefficient * p[t] * (y[t] - centre_y)
+                for t in range(curved_lanes):
+                    dx, dy = x[t] - centre_x, y[t] - centre_y
+                    fxx[t] += coefficient * (p[t] + q[t] * dx * dx)
+                    fxy[t] += coefficient * q[t] * dx * dy
+                    fyy[t] += coefficient * (p[t] + q[t] * dy * dy)
+        box, blend = tile.box, tile.blend
         for t in range(lanes):
+            # The product rule, for the tile's weight u(x) v(y).
             u, v = ramp(x[t], box[0], box[2], blend), ramp(y[t], box[1], box[3], blend)
             du, ddu = ramp_derivatives(x[t], box[0], box[2], blend)
             dv, ddv = ramp_derivatives(y[t], box[1], box[3], blend)
-            out[0, g, t] += u * v * f[t]
-            out[1, g, t] += v * (u * fx[t] + du * f[t])
-            out[2, g, t] += u * (v * fy[t] + dv * f[t])
-            if len(out) == 6:
-                out[3, g, t] += v * (u * fxx[t] + 2 * du * fx[t] + ddu * f[t])
-                out[4, g, t] += u * v * fxy[t] + du * v * fy[t] + u * dv * fx[t] + du * dv * f[t]
-                out[5, g, t] += u * (v * fyy[t] + 2 * dv * fy[t] + ddv * f[t])
+            out[0, group, t] += u * v * f[t]
+            out[1, group, t] += v * (u * fx[t] + du * f[t])
+            out[2, group, t] += u * (v * fy[t] + dv * f[t])
+            if curved_lanes:
+                out[3, group, t] += v * (u * fxx[t] + 2 * du * fx[t] + ddu * f[t])
+                out[4, group, t] += v * (u * fxy[t] + du * fy[t]) + dv * (u * fx[t] + du * f[t])
+                out[5, group, t] += u * (v * fyy[t] + 2 * dv * fy[t] + ddv * f[t])

@@ -16,8 +16,9 @@ import numpy as np
 
 from geo_csrbf.core.compilation.primitives import bisect
 from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.keys import cell_keys
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites, cell_keys
+from geo_csrbf.core.sites import Sites
 
 _SECTORS = 12
 """Distant sites are pooled in this many sectors of 30°, which `_sector_of` tells apart."""

@@ -17,6 +17,7 @@ from geo_csrbf.core.covariance.averaging import CURVATURE, KERNEL_SHARPNESS, NAR
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR, LevelTable, look_up, wendland
 from geo_csrbf.core.evaluation.blending import ramp
 from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.keys import run_starts
 from geo_csrbf.core.kriging.patch_neighbourhoods import (
     JoinedLayers,
     Layer,
@@ -26,7 +27,6 @@ from geo_csrbf.core.kriging.patch_neighbourhoods import (
 )
 from geo_csrbf.core.linalg.lapack import LETTERS, address, dpotrf, dtrsm, flags_in
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import run_starts
 
 __all__ = [
     "Layer",

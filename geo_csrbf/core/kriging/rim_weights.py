@@ -11,8 +11,8 @@ from geo_csrbf.core.boxes import EVERYWHERE, Box, inside
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.evaluation.expansion import Expansion
 from geo_csrbf.core.evaluation.targets import Targets
+from geo_csrbf.core.keys import cell_keys
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import cell_keys
 
 _N_UPDATES = 13
 """The weights on a rim are updated this many times. More no longer change how gaps are filled."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,28 +10,35 @@ import numpy as np
 import scipy
 
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.matrix import covariance_within
+from geo_csrbf.core.covariance.process import Places, Term
 from geo_csrbf.core.estimation.criteria import FitStatistics
+from geo_csrbf.core.keys import random_signs
 from geo_csrbf.core.linalg import band, envelope
 from geo_csrbf.core.linalg.lanczos import Krylov
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites, place_order, random_signs
+from geo_csrbf.core.sites import Sites, place_order
 
-_PROBE_ENTRIES, _PROBE_RANGE = 3000, (3, 24)
-"""Random signs in all, and how many vectors of them: that estimates a trace to a few percent."""
+_PROBE_ENTRIES = 3000
+"""This many random signs in all estimate a trace to a few percent."""
+_PROBE_RANGE = 3, 24
+"""They come in at least and at most this many vectors, each of which costs a solve."""
 TRUSTED = 2.3
-"""Within this of an anchor in log λ, Lanczos steps solve to 1%, far within the noise."""
+"""Within this distance of an anchor in log λ, Lanczos steps solve to 1%, far within the noise."""
 _IDLE = 1000
 """At a λ this many times its variance, a level links no two sites by as much as that 1%."""
 
 
 class _Counts(NamedTuple):
+    """What turns the figures of the sites' means into those of all the points."""
+
     sites: int
     fixed: int
     replicates: float
     scatter: float
 
     def with_replicates(
-        self, rss: Array, trace: Array, energy: Array, log_det: Any
+        self, rss: Array, trace: Array, quadratic_form: Array, log_det: Any
     ) -> FitStatistics:
         n = np.full(np.shape(rss), self.sites + self.replicates)
         return FitStatistics(
@@ -38,7 +46,7 @@ class _Counts(NamedTuple):
             n - self.fixed,
             rss + self.scatter,
             trace + self.replicates,
-            energy + self.scatter,
+            quadratic_form + self.scatter,
             log_det,
         )
 
@@ -77,21 +85,22 @@ class Tile:
 
     @property
     def band(self) -> Array:
-        """Assembled anew: the factor overwrites its own copy."""
+        """The band of the levels. It is assembled anew, since the factor overwrites its own."""
         return band.assemble(self.sites.xy, self.scale, self.reach, self.covariance)
 
     def factor(self, smoothing: float) -> envelope.Factor:
         if self._factored is None or self._factored[0] != smoothing:
-            self._factored, reach, covariance = None, self.reach, self.covariance
-            if self.probe is not None and smoothing > _IDLE * self.sill * self.sites.weight.max():
-                # On smooth data the finest level of a cascade is idle, and its diagonal will do.
-                reach, covariance = (
-                    0 * reach,
-                    replace(covariance, radii=(1e-12 * covariance.radius,)),
-                )
-            factor = band.factor(self.sites.xy, self.scale, reach, covariance, smoothing)
-            self._factored = smoothing, factor
+            self._factored = None  # The old factor is freed before the new one is made.
+            self._factored = smoothing, self._new_factor(smoothing)
         return self._factored[1]
+
+    def _new_factor(self, smoothing: float) -> envelope.Factor:
+        reach, covariance = self.reach, self.covariance
+        if self.probe is not None and smoothing > _IDLE * self.sill * self.sites.weight.max():
+            # On smooth data the finest level of a cascade is idle, and its diagonal will do.
+            reach = 0 * reach
+            covariance = replace(covariance, radii=(1e-12 * covariance.radius,))
+        return band.factor(self.sites.xy, self.scale, reach, covariance, smoothing)
 
     def coefficients(self, smoothing: float) -> Array:
         """(K + λW⁻¹)⁻¹ applied to each column of the values: shape (columns, n)."""
@@ -183,9 +192,35 @@ class Tile:
         return float(whole - (len(self) - len(gram)) * np.log(smoothing))
 
 
+class FeatureTile(Tile):
+    """A tile whose covariance has features, so that a criterion can choose its smoothing."""
+
+    def __init__(self, sites: Sites, terms: Sequence[Term], fixed: int = 0) -> None:
+        super().__init__(
+            sites, max((term.levels for term in terms), key=lambda own: own.radius), fixed
+        )
+        lower = covariance_within(terms, Places(self.sites.xy, self.sites.features))
+        # The features lengthen no reach, so the matrix fits in the band of the widest level.
+        self._band = envelope.empty_band(self.reach)
+        for column, reach in enumerate(self.reach):
+            rows = slice(column, column + reach + 1)
+            self._band[column, : reach + 1] = lower[rows, column] * self.scale[rows]
+        self._band[: len(self)] *= self.scale[:, None]
+
+    def _new_factor(self, smoothing: float) -> envelope.Factor:
+        shifted = envelope.empty_band(self.reach)
+        shifted[...] = self._band
+        shifted[: len(self), 0] += smoothing
+        return envelope.factor_in_place(shifted, self.reach)
+
+
 @dataclass(frozen=True)
 class Quadrature:
-    """Nodes are eigenvalues of the inverse at the anchor; masses are squared projections."""
+    """Gauss rules that give a tile's figures at any λ near ``anchor``.
+
+    The nodes are eigenvalues of the inverse at the anchor, and the masses are the squared
+    projections on their eigenvectors of the data, or of the random probes that give the trace.
+    """
 
     counts: _Counts
     anchor: float

@@ -16,11 +16,11 @@ import numpy as np
 import scipy
 
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.evaluation.many_columns import cubic_weights
+from geo_csrbf.core.evaluation.bicubic import cubic_weights
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.kernels import Kernel
+from geo_csrbf.core.keys import scramble
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import scramble
 
 GROUP = 32
 """Draws that share their lattices, and so the work of finding a place's nodes and weights."""

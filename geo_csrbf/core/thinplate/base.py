@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from geo_csrbf.core.estimation import criteria
+from geo_csrbf.core.features import Features
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.core.thinplate.problem import Problem
@@ -68,6 +69,7 @@ class ThinPlateSpline(ABC):
         *,
         stderr: bool = False,
         derivatives: int = 0,
+        features: Features | None = None,
     ) -> dict[str, Array]:
         """See `Evaluator.evaluate`. ``xy`` is (n, d); a third axis is named z in derivatives."""
         xy = np.asarray(xy, dtype=float)
@@ -147,7 +149,7 @@ def curve_score(criterion: str, statistics: criteria.FitStatistics, noise_varian
 
 def variance_for_cp(statistics: criteria.FitStatistics) -> float:
     """Return the noise variance of a REML fit. GCV's would only lead Cp back to GCV's λ."""
-    return float(statistics.energy / statistics.free) or 1.0
+    return float(statistics.quadratic_form / statistics.n_contrasts) or 1.0
 
 
 def shared_fields(problem: Problem, trend_change: Array, curve: Array) -> dict[str, Array]:

@@ -125,7 +125,7 @@ def df_step(trial: Trial, wanted: float, df: float | None = None) -> float:
     It starts from ``df`` if that is given, and otherwise from the trial's own estimate.
     """
     n = trial.series.n[0]
-    n_contrasts = trial.series.free[0]
+    n_contrasts = trial.series.n_contrasts[0]
     trace, trace_rate, _ = trial.series.trace
     n_terms = n - n_contrasts
     # The df beyond the trend's fall as a power of λ, so their logarithm is nearly linear in log λ.

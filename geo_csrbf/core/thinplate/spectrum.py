@@ -52,10 +52,10 @@ class Spectrum:
         residual_share = 1 / (1 + ratio)
         return criteria.FitStatistics(
             n=np.asarray(self.n),
-            free=np.asarray(self.n - self.n_terms),
+            n_contrasts=np.asarray(self.n - self.n_terms),
             rss=residual_share**2 @ self.components**2 + self.pure_error,
             trace=residual_share.sum(axis=-1) + (self.n - self.n_terms - len(self.eigenvalues)),
-            energy=residual_share @ self.components**2 + self.pure_error,
+            quadratic_form=residual_share @ self.components**2 + self.pure_error,
             log_det=np.log1p(ratio).sum(axis=-1),
         )
 

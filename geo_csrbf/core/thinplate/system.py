@@ -142,10 +142,10 @@ class System:
         log_det = solver.log_det - n_penalised * log_smoothing
         series = FitStatistics(
             n=np.array([problem.n, 0.0, 0.0]),
-            free=np.array([n_contrasts, 0.0, 0.0]),
+            n_contrasts=np.array([n_contrasts, 0.0, 0.0]),
             rss=np.array(rss),
             trace=np.array([trace, form_rate.probes, form_rate.probes - 2 * mixed.probes]),
-            energy=np.array(quadratic_form),
+            quadratic_form=np.array(quadratic_form),
             log_det=np.array([log_det, trace - n_contrasts, form_rate.probes]),
         )
         # Copies let go of the probes' columns, since a search keeps all its trials.

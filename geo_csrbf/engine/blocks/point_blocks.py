@@ -9,27 +9,21 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from geo_csrbf.core.boxes import Box, bounds_of, touching, union
+from geo_csrbf.core.boxes import Box, bounds_of, diagonal, touching, union
+from geo_csrbf.core.keys import cell_keys, distinct, run_starts, scramble
 from geo_csrbf.core.linalg.blas import single_threaded
+from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Bounds, Points, from_origin
-from geo_csrbf.core.sites import (
-    cell_keys,
-    distinct,
-    nearest,
-    new_places,
-    place_order,
-    run_starts,
-    scramble,
-)
+from geo_csrbf.core.sites import new_places, place_order
 from geo_csrbf.engine.blocks.shuffle import give_back_memory, shuffle_by_place
-from geo_csrbf.graph import Graph, delay, hold, local_threads
+from geo_csrbf.graph import Graph, computed_property, delay, hold, local_threads
 
 R = TypeVar("R")
 
@@ -37,8 +31,10 @@ BLOCK_POINTS = 130_000
 """A block's arrays then stay in cache, and a million points make eight tasks."""
 _SMALL = 3_000
 """So few points are worked on where they are: a scheduler would only add its overhead."""
-_SAMPLE, _NEIGHBOURS = 192, 32
-"""Places sampled, and neighbours of each, which give the spacing to within a few percent."""
+_SAMPLE = 192
+"""This many places are sampled, which gives the usual spacing to within a few percent."""
+_NEIGHBOURS = 32
+"""The spacing at each of them comes from the distance to this many neighbours."""
 
 
 class PointBlocks:
@@ -49,13 +45,14 @@ class PointBlocks:
             described = dask.compute(*[delay(_describe, block) for block in blocks])
         else:
             described = (_describe(local),)
-        held = [k for k, (count, *_) in enumerate(described) if count]
+        held = [k for k, block in enumerate(described) if block.n_points]
         self.blocks = [blocks[k] for k in held]
-        self.boxes = np.array([described[k][1] for k in held]).reshape(-1, 4)
-        self.count: int = sum(count for count, *_ in described)
-        self.observed: Array = np.sum([observed for _, _, observed, _ in described], axis=0)
+        self.boxes = np.array([described[k].bounds for k in held]).reshape(-1, 4)
+        self.count: int = sum(block.n_points for block in described)
+        self.total_weight: float = sum(block.total_weight for block in described)
+        self.observed: Array = np.sum([block.observed for block in described], axis=0)
         """How many points have a value, for each variable."""
-        self.has_tracks: bool = any(tracked for *_, tracked in described)
+        self.has_tracks: bool = any(block.has_tracks for block in described)
         if local is None and 0 < self.count <= _SMALL:
             self.local = _sort(self.gather())
             self.blocks, self.boxes = [delay(_same, self.local)], np.array([self.bounds])
@@ -86,12 +83,18 @@ class PointBlocks:
             return self
         return self.changed([operator.methodcaller("variable", index)] * len(self.blocks))
 
-    def changed(self, changes: Sequence[Callable[[Points], Points]]) -> PointBlocks:
-        """With a change to each block, which must keep its points in order."""
+    def changed(
+        self, changes: Sequence[Callable[[Points], Points]], now: bool = False
+    ) -> PointBlocks:
+        """With a change to each block, which must keep its points in order.
+
+        The changes are made at each use of the blocks, which saves memory, unless ``now``.
+        """
         if self.local is not None:
             points = changes[0](self.local)
             return PointBlocks([delay(_same, points)], points)
-        return PointBlocks([delay(*call) for call in zip(changes, self.blocks, strict=True)])
+        blocks = [delay(*call) for call in zip(changes, self.blocks, strict=True)]
+        return PointBlocks(hold(blocks) if now else blocks)
 
     def joined(self, more: Points) -> PointBlocks:
         """With more points, in blocks of their own that may overlap the others."""
@@ -101,10 +104,6 @@ class PointBlocks:
             return PointBlocks.from_points(Points.concatenate([self.local, more]))
         return PointBlocks([*self.blocks, *PointBlocks.from_points(more).blocks])
 
-    def persisted(self) -> PointBlocks:
-        """With any changes to the blocks made now, rather than at each use."""
-        return self if self.local is not None else PointBlocks(hold(self.blocks))
-
     @property
     def bounds(self) -> Bounds:
         return union(self.boxes)
@@ -112,13 +111,16 @@ class PointBlocks:
     @property
     def extent(self) -> float:
         """The diagonal of the bounds."""
-        xmin, ymin, xmax, ymax = self.bounds
-        return float(np.hypot(xmax - xmin, ymax - ymin))
+        return diagonal(self.bounds)
 
     @property
     def origin(self) -> Array:
         """Just outside the bounds, so that no lattice laid from it meets rows of gridded data."""
         return np.array(self.bounds[:2]) - self.extent * np.array([np.pi, math.e]) / 1000
+
+    def outline(self) -> Array:
+        """The points that lie farthest in each of 16 directions, which span nearly their hull."""
+        return self.reduce(lambda block: _outermost([block.xy]), _outermost)
 
     def near(self, bounds: Box) -> list[Delayed]:
         return [self.blocks[k] for k in touching(self.boxes, bounds)]
@@ -137,13 +139,13 @@ class PointBlocks:
             total = graph.reduce(combine, list(map(graph.task(each), self.blocks)))
             return graph.compute(total)[0]
 
-    @cached_property
+    @computed_property
     def sample(self) -> Array:
         """A sample of the distinct places, in an order that is random but fixed by position."""
         draw = partial(_draw, self.origin, (self.extent or 1.0) / (np.pi * 1e7))
         return self.reduce(lambda block: draw([block.xy]), draw)
 
-    @cached_property
+    @computed_property
     def spacings(self) -> Array:
         """At each sampled place, the spacing of a lattice as dense as the places around it."""
         squares = self.reduce(partial(_squares, self.sample), _smallest)
@@ -181,6 +183,11 @@ def _below_median(xy: Array, rows: Array) -> Array | None:
     return None
 
 
+def _outermost(parts: Sequence[Array]) -> Array:
+    xy, angles = np.concatenate(parts), np.arange(16) * np.pi / 8
+    return xy[[np.argmax(xy @ [np.cos(angle), np.sin(angle)]) for angle in angles]]
+
+
 def _same(points: Points) -> Points:
     return points
 
@@ -195,21 +202,32 @@ def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Poi
     return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
 
 
-def _describe(block: Points) -> tuple[int, Bounds, Array, bool]:
+class _BlockSummary(NamedTuple):
+    n_points: int
+    total_weight: float
+    bounds: Bounds
+    observed: Array
+    has_tracks: bool
+
+
+def _describe(block: Points) -> _BlockSummary:
     observed = np.count_nonzero(~np.isnan(block.values), axis=0)
-    return len(block), bounds_of(block.xy), observed, block.tracks is not None
+    weight, has_tracks = float(block.weights.sum()), block.tracks is not None
+    return _BlockSummary(len(block), weight, bounds_of(block.xy), observed, has_tracks)
 
 
 def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:
+    """The places whose positions have the least hashes, in the order of those hashes."""
     xy = np.concatenate(parts)
-    lots = scramble(cell_keys(from_origin(xy, origin), quantum))
-    drawn = lots <= distinct(lots)[:_SAMPLE][-1]
-    xy, lots = xy[drawn], lots[drawn]
-    order = np.lexsort((xy[:, 1], xy[:, 0], lots))
-    return xy[order[run_starts(lots[order])]]
+    hashes = scramble(cell_keys(from_origin(xy, origin), quantum))
+    drawn = hashes <= distinct(hashes)[:_SAMPLE][-1]
+    xy, hashes = xy[drawn], hashes[drawn]
+    order = np.lexsort((xy[:, 1], xy[:, 0], hashes))
+    return xy[order[run_starts(hashes[order])]]
 
 
 def _squares(seeds: Array, block: Points) -> Array:
+    """The squared distances from each seed to its nearest places in the block."""
     places = block.xy.compress(new_places(block.xy), axis=0)
     return ((places[nearest(places, seeds, _NEIGHBOURS + 1)] - seeds[:, None]) ** 2).sum(axis=2)
 

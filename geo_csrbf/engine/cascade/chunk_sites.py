@@ -14,9 +14,10 @@ import numpy as np
 
 from geo_csrbf.core.boxes import Box, inside, touching
 from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.keys import cell_keys, number_keys
 from geo_csrbf.core.kriging.rim_weights import rim_weights
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites, cell_keys, number_keys, place_order
+from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.cascade.stage_layout import CROWD_SPLIT
 from geo_csrbf.engine.cascade.stages import Stage
 from geo_csrbf.engine.cascade.tile_tree import Bins

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.boxes import padded
+from geo_csrbf.core.boxes import padded, touching
+from geo_csrbf.core.estimation.criteria import FitStatistics
 from geo_csrbf.core.estimation.search import LOG_OFFSETS, Search, pooled_statistics
 from geo_csrbf.core.evaluation.blending import box_weight
 from geo_csrbf.core.kriging.tile import Tile
@@ -19,14 +20,16 @@ from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.cascade.chunk_sites import SiteBuilder
 from geo_csrbf.engine.cascade.columns import Columns
 from geo_csrbf.engine.cascade.solved_stage import SolvedChunk
-from geo_csrbf.engine.model.scales import EXACT_POINTS
-from geo_csrbf.errors import OptionError
+from geo_csrbf.engine.estimation.smoothing import (
+    smoothing_of_whole,
+    start_if_near,
+    too_little_smoothing,
+)
 
-_NO_CURVE = np.zeros((6, len(LOG_OFFSETS)))
-_SAME = 0.2
-"""A change in log λ that is not worth a second factorisation."""
+_NO_CURVE = np.zeros((len(FitStatistics._fields), len(LOG_OFFSETS)))
 _TREND_PRECISION = 0.01
-"""Of the prior on the trend's correction, over the field's: vague beside any slope in the data."""
+"""The precision of the prior on the trend's correction is this share of the field's. That is vague
+beside any slope in the data."""
 
 
 class ChunkSums(NamedTuple):
@@ -44,7 +47,7 @@ class ChunkSums(NamedTuple):
     """The search's `FitStatistics` about its start."""
     observations: float = 0.0
     scatter: float = 0.0
-    """Of replicates about their means."""
+    """The sum of squares of replicates about their means."""
     trace: float = 0.0
     """tr(I − A). In a cascade it is zᵀ(I − A)z for the probe z."""
     tiles_at_bound: int = 0
@@ -54,7 +57,7 @@ class ChunkSums(NamedTuple):
         return cls._make(np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
 
 
-class _Solution(NamedTuple):
+class _SolvedTile(NamedTuple):
     box: Array
     axis: int
     rows: Array
@@ -70,6 +73,8 @@ class ChunkSolver:
     """In the frame's coordinates. Only the coarsest stage solves for its terms."""
     search: Search | None
     """None on coarse stages, and when λ is given."""
+    beside_lines: Array | None = None
+    """Boxes near barriers or breaklines. A tile would take a jump there for a want of detail."""
 
     def statistics(self, boxes: Array, start: float, cuts: Sequence[Sites]) -> Array:
         """The tiles' summed `FitStatistics` about ``start``, to pool with other chunks'."""
@@ -83,7 +88,7 @@ class ChunkSolver:
         joined, original = self.builder.join(cuts)
         sites, size = self._solvable(joined, smoothing), len(self.columns)
         totals = [ChunkSums(self._ridge(), *np.zeros((3, size, size)))]
-        solved: list[_Solution] = []
+        solved: list[_SolvedTile] = []
         owner = np.full(len(sites), -1, dtype=np.int32)
         for box, rows, tile in self._tiles(boxes, sites, original):
             chosen, curve = self._choose(tile, box, smoothing)
@@ -91,7 +96,7 @@ class ChunkSolver:
             share, owned = box_weight(tile.sites.xy, box, self.builder.stage.blend)
             totals.append(self._sums(tile, box, share, chosen, coefficients, curve))
             owner[rows[owned]] = len(solved)
-            solved.append(_Solution(box, tile.axis, rows, coefficients, chosen))
+            solved.append(_SolvedTile(box, tile.axis, rows, coefficients, chosen))
         coefficients = np.hstack([np.empty((size, 0)), *(tile.coefficients for tile in solved)])
         chunk = SolvedChunk(
             xy=sites.xy,
@@ -127,6 +132,7 @@ class ChunkSolver:
 
     @property
     def _ends_cascade(self) -> bool:
+        """Whether this is the finest stage of several."""
         return self.trend is None and not self.builder.stage.cell
 
     def _solvable(self, sites: Sites, smoothing: float) -> Sites:
@@ -158,37 +164,33 @@ class ChunkSolver:
         return self.trend is not None and not self.builder.stage.cell and bool(np.isinf(box).all())
 
     def _choose(self, tile: Tile, box: Array, smoothing: float) -> tuple[float, Array]:
+        """The tile's λ, and its `FitStatistics` about the start of the search."""
         if self.search is None:
             return smoothing, _NO_CURVE
-        search = self.search
-        if self._is_all(box) and len(tile.covariance.radii) == 1:
-            search = replace(search, prior_sd=np.inf)
-        elif not self._is_all(box):
-            # A few wild residuals make a criterion look far surer than it is.
-            search = replace(search, prior_sd=search.prior_sd / tile.kurtosis_ratio(search.start))
-        smoothing, figures = search.refine([tile])
-        smoothing = search.checked(tile, smoothing, figures)
+        if self._is_all(box):
+            smoothing, statistics = smoothing_of_whole(self.search, tile)
+            return smoothing, np.array(statistics)
+        if self.beside_lines is not None and len(touching(self.beside_lines, box)):
+            return self.search.start, _NO_CURVE
+        # A few wild residuals make a criterion look far surer than it is.
+        kurtosis = tile.kurtosis_ratio(self.search.start)
+        search = replace(self.search, prior_sd=self.search.prior_sd / kurtosis)
+        smoothing, statistics = search.refine([tile])
+        smoothing = search.checked(tile, smoothing, statistics)
         if tile.probe is not None:
-            smoothing = search.rescue(tile, smoothing, figures)
-        if self._is_all(box) and len(tile.covariance.radii) == 1 and len(tile) <= EXACT_POINTS:
-            smoothing = search.polish(tile, smoothing)
-        elif abs(np.log(smoothing / self.search.start)) < _SAME:
-            smoothing = self.search.start
-        return smoothing, np.array(figures)
+            smoothing = search.rescue(tile, smoothing, statistics)
+        return start_if_near(search, smoothing), np.array(statistics)
 
     def _coefficients(self, tile: Tile, smoothing: float) -> Array:
         try:
             return tile.coefficients(1.0 if self.builder.stage.cell else smoothing)
         except np.linalg.LinAlgError:
-            raise OptionError(
-                "The smoothing is too small for points this close together: the system is "
-                "singular to working precision. Give a larger one, such as 1e-8, or a smaller "
-                "radius, or leave smoothing unset to choose it from the data."
-            ) from None
+            raise too_little_smoothing() from None
 
     def _sums(
         self, tile: Tile, box: Array, share: Array, smoothing: float, c: Array, curve: Array
     ) -> ChunkSums:
+        """``c`` are the tile's coefficients, and ``share`` is its weight at each of its sites."""
         stage, sites = self.builder.stage, tile.sites
         shared = c * share
         gram = penalty = shared @ sites.values

@@ -1,14 +1,13 @@
-"""The dask graph that smooths made-up observations at a spline's own sites, in its own tiles.
+"""The dask graph that smooths made-up observations at a cascade's own sites, in its own tiles.
 
-What the smoothing misses of the made-up truth is a draw of the spline's error. Nothing is searched
-for, and the draws of a batch are right-hand sides of the same factorisations.
+Nothing is searched for, and the draws of a batch are right-hand sides of the same factorisations.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,110 +15,105 @@ import numpy as np
 from geo_csrbf.core.boxes import EVERYWHERE, Box, inside, padded, touching
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR
-from geo_csrbf.core.evaluation.many_columns import LatticeColumns, Sums, TileColumns
+from geo_csrbf.core.evaluation.expansion import Expansion
+from geo_csrbf.core.evaluation.lattice import LatticePiece
+from geo_csrbf.core.evaluation.sums import ColumnSums, Summand
 from geo_csrbf.core.kriging.tile import Tile
-from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.cascade.averaging import averaging_weights
 from geo_csrbf.engine.cascade.chunk_sites import SiteBuilder
-from geo_csrbf.engine.cascade.prior import Prior
+from geo_csrbf.engine.cascade.prior import CascadePrior
+from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.engine.cascade.stages import Stage
 from geo_csrbf.engine.estimation.tension import steepened
-from geo_csrbf.engine.fitted.draws import SCALE_STEP, LocalErrors
-from geo_csrbf.engine.fitted.spline import Spline
 from geo_csrbf.graph import Graph
 
 _STEEPEST = 27.0
-"""Of a level's weight to the next finer one's. At this ratio two levels of Wendland C² are equally
-rough over short distances. With 12 or 81, the draws of a smooth field spread a quarter too far."""
+"""A level's weight is at most this many times the next finer one's. At this ratio two levels of
+Wendland C² are equally rough over short distances. With 12 or 81, the draws of a smooth field
+spread a quarter too far."""
 _STEEPEST_A_CELL = 3.0
-"""The same, for each cell in the level's radius. Fewer than nine miss more than that roughness."""
-_INTERPOLATING = 0.7
-"""Degrees of freedom to a point, beyond which a cascade's local variance changes between points."""
-
-_MOST_PATCHES = 2
-"""The draws of a level have one lattice between them, so its size must be bounded."""
-_Summands = Sequence[TileColumns | LatticeColumns]
+"""The ratio is also at most this much for each cell in the level's radius, since fewer than nine
+cells miss more than that roughness."""
+_MOST_PIECES = 2
+"""A level whose lattice has more pieces is drawn without it. Each draw needs its own nodes, so a
+large lattice would take gigabytes."""
 
 
-class SplineSimulator:
-    """A `simulation.Simulator`, for a spline that has stages."""
+class CascadeDraws:
+    """Adds to one graph the tasks that smooth the draws, for a cascade that has stages."""
 
-    def __init__(self, spline: Spline, graph: Graph, key: int) -> None:
-        self.spline, self.graph, self.prior = spline, graph, Prior.of(spline, key)
-        model = spline.parameters.variance
-        assert model.covariance is not None
-        # Standard errors are those of the likelihood's covariance, whatever the tension.
-        covariance = model.covariance
-        if len(spline.stages) > 1:
-            covariance = _for_cascade(covariance, spline.parameters.stages)
-        self.stages = [replace(one.stage, covariance=covariance) for one in spline.stages]
-        self.smoothing = model.smoothing
-        tight = spline.report["df"] > _INTERPOLATING * spline.report["n"]
-        self.smooth_scale = len(spline.stages) == 1 or not tight
-        corners = np.tile(spline.bounds.reshape(2, 2), 2)
-        self.boxes = np.clip(spline.stages[-1].boxes, *corners)
-        """Around the sites that each of the finest chunks owns."""
+    def __init__(self, cascade: Cascade, prior: CascadePrior, graph: Graph) -> None:
+        self.cascade, self.prior, self.graph = cascade, prior, graph
+        # Standard errors are those of the estimated covariance, whatever the tension.
+        covariance = prior.process.levels
+        if len(cascade.stages) > 1:
+            covariance = _for_cascade(covariance, cascade.parameters.stages)
+        self.stages = [replace(one.stage, covariance=covariance) for one in cascade.stages]
+        self.smoothing = prior.process.smoothing
+        self.boxes = np.clip(cascade.stages[-1].boxes, *np.tile(cascade.bounds.reshape(2, 2), 2))
+        """The box around the sites that each of the finest chunks owns."""
         self._solved: dict[range, list[list[Any]]] = {}
 
-    def near(self, bounds: Box, draws: range) -> Deferred:
+    def summands_near(self, box: Box, draws: range) -> list[Any]:
+        """The tasks whose `Summand`s add up to the smoothed draws within ``box``, in the frame."""
         if draws not in self._solved:
             self._solved[draws] = self._solve(draws)
-        fit = self.spline.parameters
-        summands = self._summands(self._solved[draws], fit.frame.box(bounds))
-        # The local variance is interpolated from nodes that may lie outside the bounds.
-        margin = 2 * SCALE_STEP * fit.variance.radius * np.linalg.norm(fit.frame.stretch, 2)
-        local = self.graph.shared(self.spline.near(padded(bounds, margin)))
-        build = partial(_local_errors, self.prior, draws, self.smooth_scale)
-        return Deferred(build, ([local], summands))
+        return self._summands(self._solved[draws], box)
 
     @cached_property
     def _chunks(self) -> list[list[Any]]:
-        return [list(map(self.graph.shared, one.chunks)) for one in self.spline.stages]
+        return [list(map(self.graph.shared, one.chunks)) for one in self.cascade.stages]
 
     @cached_property
     def _averaging(self) -> list[list[Any]]:
         """For each of the finest chunks, its sites' weights in the means of each coarse stage."""
         sites = list(map(self.graph.task(_own_sites), self._chunks[-1]))
-        outlines = [(s, one.boxes) for s, one in zip(self.stages, self.spline.stages, strict=True)]
+        boxes = [one.boxes for one in self.cascade.stages]
+        outlines = list(zip(self.stages, boxes, strict=True))
         weights = averaging_weights(self.graph, sites, self.boxes, outlines, self.smoothing)
         return [[stage[k] for stage in weights[:-1]] for k in range(len(sites))]
 
     def _solve(self, draws: range) -> list[list[Any]]:
-        """For each stage, its chunks' `TileColumns`, or their one lattice."""
+        """For each stage, a `Summand` for each of its chunks or for each piece of its lattice."""
         task, (*coarse, finest) = self.graph.task, self.stages
         solved: list[list[Any]] = []
         if coarse:
             average = task(_cell_means, self.prior, draws, coarse, self.smoothing)
             means = list(map(average, self._chunks[-1], self._averaging))
-        for k, (stage, fitted) in enumerate(zip(coarse, self.spline.stages, strict=False)):
+        for number, (stage, fitted) in enumerate(zip(coarse, self.cascade.stages, strict=False)):
             builder, parts = SiteBuilder(stage), []
-            for box, chunk in zip(fitted.boxes, self._chunks[k], strict=True):
-                cut = task(_cut, k, padded(box, builder.reach))
-                cuts = [cut(means[n]) for n in builder.blocks_near(self.boxes, box)]
+            for box, chunk in zip(fitted.boxes, self._chunks[number], strict=True):
+                cut = task(_cut, number, padded(box, builder.reach))
+                cuts = [cut(means[k]) for k in builder.blocks_near(self.boxes, box)]
                 coarser = self._summands(solved, padded(box, builder.reach))
                 parts.append(task(_solve_cells, builder, self.smoothing)(chunk, cuts, coarser))
             if _has_lattice(fitted):
-                step = stage.lattice_step
-                parts = [task(LatticeColumns.of, self.spline.bounds, step, len(draws))(parts)]
+                parts = [task(_on_lattice, piece, len(draws))(parts) for piece in fitted.pieces]
             solved.append(parts)
-        # The standard errors of a cascade use the pooled λ, and those of one stage each tile's.
+        # The standard errors of several stages use the pooled λ, and those of one each tile's.
         solve = task(_solve_points, self.prior, draws, finest, self.smoothing if coarse else None)
         near = [self._summands(solved, padded(box, finest.margin)) for box in self.boxes]
         return [*solved, list(map(solve, self._chunks[-1], near))]
 
     def _summands(self, solved: Sequence[list[Any]], box: Box) -> list[Any]:
         found = []
-        for parts, fitted in zip(solved, self.spline.stages, strict=False):
+        for parts, fitted in zip(solved, self.cascade.stages, strict=False):
             near = touching(fitted.boxes, box, fitted.stage.blend)
             found += parts if _has_lattice(fitted) else [parts[k] for k in near]
         return found
 
 
 def _has_lattice(fitted: SolvedStage) -> bool:
-    return 0 < len(fitted.patches) <= _MOST_PATCHES
+    return 0 < len(fitted.pieces) <= _MOST_PIECES
+
+
+def _on_lattice(piece: LatticePiece, columns: int, parts: Sequence[Summand]) -> Summand:
+    first = parts[0]
+    lattice = piece.fitted(first.levels, first.blend, columns, [part.solved for part in parts])
+    return replace(first, solved=lattice)
 
 
 def _for_cascade(covariance: Covariance, stages: Sequence[Stage]) -> Covariance:
@@ -136,19 +130,13 @@ def _for_cascade(covariance: Covariance, stages: Sequence[Stage]) -> Covariance:
     return replace(covariance, weights=tuple(weights[0] * step for step in steps))
 
 
-def _local_errors(
-    prior: Prior, draws: range, smooth: bool, local: list[Any], summands: _Summands
-) -> Any:
-    return LocalErrors(local[0], prior, draws, summands, smooth)
-
-
 def _own_sites(chunk: SolvedChunk) -> Sites:
     rows = np.flatnonzero(chunk.owner >= 0)
     return Sites.of(chunk.xy[rows], np.empty((len(rows), 0)), chunk.weight[rows])
 
 
 def _cell_means(
-    prior: Prior,
+    prior: CascadePrior,
     draws: range,
     stages: Sequence[Stage],
     smoothing: float,
@@ -161,7 +149,7 @@ def _cell_means(
     so that no draw is ever held at all the points at once.
     """
     sites = _own_sites(chunk)
-    values = _left_over(prior, draws, sites.xy, [])
+    values = prior.left_over(sites.xy, draws, [])
     values += np.sqrt(smoothing) * prior.noise(sites.xy, sites.weight, draws)
     return [
         SiteBuilder(stage).cut(EVERYWHERE, sites, weights, values)
@@ -178,56 +166,53 @@ def _solve_cells(
     smoothing: float,
     chunk: SolvedChunk,
     cuts: Sequence[Sites],
-    coarser: _Summands,
-) -> TileColumns:
+    coarser: Sequence[Summand],
+) -> Summand:
     cells, stage = builder.sites(cuts), builder.stage
     values = cells.values
     if len(cells):
-        sums = Sums(cells.xy, values.shape[1])
-        for summand in coarser:
-            summand.add(sums)
+        sums = ColumnSums(cells.xy, values.shape[1])
+        sums.add(coarser)
         values = values - sums.result()
     sites = Sites.of(cells.xy, values, 1 / stage.cell_noise(cells, smoothing))
     return _solve_tiles(stage, chunk.boxes, sites, np.ones(len(chunk.boxes)), None)
 
 
 def _solve_points(
-    prior: Prior,
+    prior: CascadePrior,
     draws: range,
     stage: Stage,
     smoothing: float | None,
     chunk: SolvedChunk,
-    coarser: _Summands,
-) -> TileColumns:
-    sites = Sites.of(chunk.xy, _left_over(prior, draws, chunk.xy, coarser), chunk.weight)
+    coarser: Sequence[Summand],
+) -> Summand:
+    sites = Sites.of(chunk.xy, prior.left_over(chunk.xy, draws, coarser), chunk.weight)
     each = chunk.smoothing if smoothing is None else np.full(len(chunk.boxes), smoothing)
     return _solve_tiles(stage, chunk.boxes, sites, each, prior.noise(chunk.xy, chunk.weight, draws))
 
 
-def _left_over(prior: Prior, draws: range, xy: Array, summands: _Summands) -> Array:
-    return LocalErrors.missed(prior, draws, xy, summands) if len(xy) else np.empty((0, len(draws)))
-
-
 def _solve_tiles(
     stage: Stage, boxes: Array, sites: Sites, smoothing: Array, noise: Array | None
-) -> TileColumns:
-    """``noise`` is for λ = 1, and is yet to be added to the values."""
-    kept, centres, coefficients = [], [], []
-    for t, box in enumerate(boxes):
-        rows = np.flatnonzero(inside(sites.xy, box, stage.margin))
-        if not len(rows):
-            continue
+) -> Summand:
+    """``smoothing`` is each tile's. ``noise`` is for λ = 1, and is yet to be added to the values."""
+    held = [np.flatnonzero(inside(sites.xy, box, stage.margin)) for box in boxes]
+    kept = [number for number, rows in enumerate(held) if len(rows)]
+    starts = np.cumsum([0, *(len(held[number]) for number in kept)])
+    axes, centres = np.empty(len(kept), np.int8), np.empty(starts[-1], np.int32)
+    # The draws of one centre lie side by side in memory, as `Expansion.add_columns` wants them.
+    coefficients = np.empty((starts[-1], sites.values.shape[1])).T
+    for position, number in enumerate(kept):
+        rows, run = held[number], slice(starts[position], starts[position + 1])
         own = sites.take(rows)
         if noise is not None:
-            own = replace(own, values=own.values + np.sqrt(smoothing[t]) * noise[rows])
+            own = replace(own, values=own.values + np.sqrt(smoothing[number]) * noise[rows])
         tile = Tile(own, stage.banded)
         try:
-            solved = tile.coefficients(smoothing[t])
+            coefficients[:, run] = tile.coefficients(smoothing[number])
         except np.linalg.LinAlgError:
             # The fit may have had other weights, with which so small a λ was just enough.
             floor = NOISE_FLOOR * sum(stage.banded.weights) * own.weight.max()
-            solved = tile.coefficients(smoothing[t] + 100 * floor)
-        kept.append(t)
-        centres.append(tile.sites.xy.T.copy())
-        coefficients.append(solved.T.copy())
-    return TileColumns(stage.kept, stage.blend, boxes[kept], centres, coefficients)
+            coefficients[:, run] = tile.coefficients(smoothing[number] + 100 * floor)
+        axes[position], centres[run] = tile.axis, rows[tile.order]
+    expansion = Expansion(sites.xy, boxes[kept], axes, starts, centres, coefficients)
+    return Summand(expansion, stage.kept, stage.blend)

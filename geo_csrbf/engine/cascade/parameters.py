@@ -1,37 +1,26 @@
-"""All of a fitted spline that is not in its chunks."""
+"""All that a solved cascade holds besides its chunks and the model's description."""
 
 from dataclasses import dataclass
 
-from geo_csrbf.core.kriging.trend import Trend
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade.columns import Columns
 from geo_csrbf.engine.cascade.stages import Stage
-from geo_csrbf.engine.model.frame import Frame
-from geo_csrbf.engine.model.variance import VarianceModel
 
 
 @dataclass(frozen=True)
-class Parameters:
-    """A "mix" holds the weights of a linear combination of `Columns`."""
+class CascadeParameters:
+    """Each stage has solved for several `Columns`. A "mix" is a linear combination of them."""
 
-    frame: Frame
-    trend: Trend
-    """In the frame's coordinates."""
     stages: tuple[Stage, ...]
-    """Coarse to fine; none if the trend fits exactly."""
+    """They run from coarse to fine. There are none if the fixed effects fit exactly."""
     trend_mix: Array
-    """(columns of the coarsest stage, observed columns): each, less its own trend."""
+    """(columns of the coarsest stage, observed columns): each observed one, less its own trend."""
     column_mix: Array
-    """(observed columns,) 1, then minus the tiles' corrections to the covariates' coefficients."""
-    coefficients: Array
-    """Of the trend's terms, then of the covariates less ``covariate_means``."""
-    covariate_means: Array
+    """(observed columns,): 1, and then minus the corrections to the least-squares slopes."""
     trend_covariance: Array
-    """Of the trend's coefficients given the covariates', in multiples of the overall variance."""
-    covariate_covariance: Array
-    variance: VarianceModel
+    """That of the trend's coefficients given the slopes, in multiples of the overall variance."""
 
     @property
     def columns(self) -> Columns:
         """Those of the coarsest stage."""
-        return Columns(len(self.covariate_means), len(self.stages) > 1, len(self.trend.powers))
+        return Columns(len(self.column_mix) - 1, len(self.stages) > 1, len(self.trend_covariance))

@@ -1,63 +1,60 @@
-"""Made-up truths and observations of them, under the model that the standard errors assume."""
+"""Made-up truths and observations of them, for a cascade to smooth."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from geo_csrbf.core.covariance.process import Places, Process, Term
+from geo_csrbf.core.evaluation.sums import ColumnSums, Summand
 from geo_csrbf.core.kriging.trend import Trend
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.simulation.random_field import RandomField, key_of, white_noise
-from geo_csrbf.core.sites import cell_keys
-from geo_csrbf.engine.fitted.spline import Spline
-
-_SPACINGS_A_RADIUS = 3.5
-"""The default radius takes in 40 points, where they are denser than usual."""
-_SAME_PLACE = 1e-7 / np.pi
-"""In radii. Sites that are closer share their noise, so that rounding cannot change it."""
+from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms
+from geo_csrbf.core.simulation.random_field import key_of
+from geo_csrbf.engine.cascade.parameters import CascadeParameters
+from geo_csrbf.engine.model.description import Description
 
 
 @dataclass(frozen=True)
-class Prior:
-    """In the frame's coordinates, and in units of the local standard deviation."""
+class CascadePrior:
+    """Places are in the model's frame, and values in units of the local standard deviation."""
 
-    field: RandomField
+    process: Process
+    spacing: float
     trend: Trend
     trend_covariance: Array
-    """That of the fitted trend. Kriging with the trend taken as known then errs just as kriging
-    that estimates it does."""
-    radius: float
+    """That of the fitted trend. If the truth has such a trend, smoothing that takes the trend to
+    be zero errs just as smoothing that estimates it does."""
     key: int
 
     @classmethod
-    def of(cls, spline: Spline, key: int) -> Prior:
-        fit = spline.parameters
-        model = fit.variance
-        assert model.covariance is not None
-        spacing = min(model.radius / _SPACINGS_A_RADIUS, spline.report.get("spacing") or np.inf)
-        field = RandomField.of(model.covariance, spacing, key_of(key, "field"))
+    def of(
+        cls, model: Description, parameters: CascadeParameters, spacing: float, key: int
+    ) -> CascadePrior:
+        assert model.process is not None
         # The trend's variance goes by the overall scale, and matters only far from the points,
         # where the local scale is its prior mean.
-        ratio = model.overall / model.prior_mean if model.prior_mean else 1.0
-        return cls(field, fit.trend, ratio * fit.trend_covariance, model.radius, key)
+        scale = model.variance
+        ratio = scale.overall / scale.prior_mean if scale.prior_mean else 1.0
+        trend = model.frame.trend(model.fixed.trend)
+        return cls(model.process, spacing, trend, ratio * parameters.trend_covariance, key)
 
-    def truth(self, xy: Array, draws: range) -> Array:
-        """(places, draws)"""
-        values = self.field.at(xy, draws)
-        coefficients = correlated(self.trend_covariance, key_of(self.key, "trend"), draws)
-        values += self.trend.basis(xy).T @ coefficients
-        return values
+    def left_over(self, xy: Array, draws: range, summands: Sequence[Summand]) -> Array:
+        """(places, draws): the made-up truth, less the levels that were fitted to it."""
+        if not len(xy):
+            return np.empty((0, len(draws)))
+        sums = ColumnSums(xy, len(draws))
+        sums.add(summands)
+        places, key = Places(sums.xy, {}), key_of(self.key, "field")
+        truth = draw_terms([Term(self.process.levels)], places, self.spacing, key, draws)
+        coefficients = draw_normal(self.trend_covariance, key_of(self.key, "trend"), draws)
+        truth += self.trend.basis(sums.xy).T @ coefficients
+        np.subtract(truth, sums.values, out=sums.values)
+        return sums.result()
 
     def noise(self, xy: Array, weight: Array, draws: range) -> Array:
         """(sites, draws), for λ = 1."""
-        labels = cell_keys(xy, _SAME_PLACE * self.radius)
-        return white_noise(labels, key_of(self.key, "noise"), draws) / np.sqrt(weight)[:, None]
-
-
-def correlated(covariance: Array, key: int, draws: range) -> Array:
-    """(variables, draws). The symmetric root, unlike a triangular one, survives a zero variance."""
-    sizes = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
-    variances, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    root = (vectors * np.sqrt(np.maximum(variances, 0))) @ vectors.T
-    return sizes[:, None] * (root @ white_noise(np.arange(len(sizes)), key, draws))
+        unit = draw_noise(Places(xy, {}), self.process.radius, key_of(self.key, "noise"), draws)
+        return unit / np.sqrt(weight)[:, None]

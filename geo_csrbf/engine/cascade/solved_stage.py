@@ -9,7 +9,7 @@ import numpy as np
 
 from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.evaluation.expansion import Expansion
-from geo_csrbf.core.evaluation.lattice import Patch
+from geo_csrbf.core.evaluation.lattice import LatticePiece
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade.stages import Stage
 
@@ -19,13 +19,13 @@ class SolvedChunk(Expansion):
     """The fitted tiles of one chunk, and what standard errors need to know about their sites."""
 
     smoothing: Array
-    """(tiles,)"""
+    """(tiles,) the λ of each tile."""
     owner: Array
     """(sites,) the tile whose box holds each site; −1 for sites in the chunk's margin."""
     weight: Array
     count: Array
     spread: Array
-    """Mean squared distance of a site's points from it, in squared radii."""
+    """The mean squared distance of a site's points from it, in squared radii."""
     original: Array
     """(sites, columns) the data and covariates before any level was fitted."""
 
@@ -36,21 +36,21 @@ class SolvedStage:
 
     stage: Stage
     boxes: Array
-    """(chunks, 4) around each chunk's tiles."""
+    """(chunks, 4) the box around each chunk's tiles."""
     chunks: Sequence[Any]
-    patches: Sequence[Patch] = ()
+    pieces: Sequence[LatticePiece] = ()
     lattices: Sequence[Any] = ()
-    """What each patch holds. If there are any, they are evaluated in place of the chunks."""
+    """What each piece of a lattice holds. If there are any, they are evaluated in place of the chunks."""
 
     def chunks_near(self, box: Array, margin: float) -> list[Any]:
         return [self.chunks[k] for k in touching(self.boxes, box, margin)]
 
     def summands(self, box: Array) -> list[Any]:
         """What to add up for the stage's value within ``box``."""
-        if not self.patches:
+        if not self.pieces:
             return self.chunks_near(box, self.stage.blend)
-        return [self.lattices[k] for k in touching(self._patch_boxes, box)]
+        return [self.lattices[k] for k in touching(self._piece_boxes, box)]
 
     @cached_property
-    def _patch_boxes(self) -> Array:
-        return np.array([patch.box() for patch in self.patches])
+    def _piece_boxes(self) -> Array:
+        return np.array([piece.box() for piece in self.pieces])

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.keys import run_starts
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import run_starts
 
 _MAX_TILE_SITES = 3_600
 """A tile is split beyond this many sites. Smaller ones are mostly margin, and larger ones have

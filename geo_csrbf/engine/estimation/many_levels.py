@@ -1,121 +1,155 @@
 """The plan of a fit with several levels: their weights, the anisotropy, and the start for λ."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.covariance.anisotropy import given_stretch
+from geo_csrbf.core.boxes import bounds_of, diagonal
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR
+from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.holdout import are_contours, hold_out, inner_contours, stretches
-from geo_csrbf.core.estimation.likelihood import fit_components
+from geo_csrbf.core.estimation.likelihood import maximise_likelihood
 from geo_csrbf.core.estimation.search import Search
-from geo_csrbf.core.estimation.windows import Components, Window
+from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.model import Settings
-from geo_csrbf.engine.blocks.point_blocks import PointBlocks
-from geo_csrbf.engine.estimation.least_squares import LeastSquares
+from geo_csrbf.core.points import Array
+from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.estimation.plan import NO_SMOOTHING, Plan
 from geo_csrbf.engine.estimation.radius import default_radius
-from geo_csrbf.engine.estimation.windows import (
-    lie_along_lines,
-    line_gap,
-    point_windows,
-    typical_weight,
-)
+from geo_csrbf.engine.estimation.track_geometry import CELLS_A_GAP, lie_along_tracks, track_gap
+from geo_csrbf.engine.estimation.windows import Residuals, typical_weight
 from geo_csrbf.engine.model.scales import EXACT_POINTS, RATIO
+from geo_csrbf.engine.model.terms import form_of_process, vague_slope_variance, with_line_effects
 from geo_csrbf.graph import local_threads
 
-_MOST_LEVELS, _SPARE_LEVELS = 16, 2
+_MOST_LEVELS = 16
+"""This many levels span a ratio of 10⁷ in their radii, which is as far as rounding allows."""
+_SPARE_LEVELS = 2
 """Levels that are more than this many beyond the points are a constant, and cost precision."""
-_ROUGH_TERMS = 2
-"""Components below the finest level, in a fit of one tile. Sparse points seldom resolve a field,
-and a slight peak at each then lowers the held-out error by about 2%."""
-_TRACK_LEVELS = 4
-"""Scales of the errors that vary along a track. Slower drifts count toward its offset."""
+_SUBGRID_LEVELS = 2
+"""A fit that is solved exactly has this many levels below the finest. Sparse points seldom resolve
+a field, and a slight peak at each then lowers the held-out error by about 2%."""
 _PRIOR_SD = 0.5
-"""Of each tile's log λ about the likelihood's."""
-CELLS_A_GAP = 5
-"""Cells along a line in the distance between lines. A few hundred then span seven lines."""
-_CONTOUR_WINDOWS, _LINE_WINDOWS = (400, 12), (260, 16)
-"""Sites in a window, and windows, from which lines are held out: under half a second's work."""
-_CONTOUR_EXCESS, _LINE_EXCESS = 8.0, 1.0
-"""See `hold_out`. Between contours the best λ goes as the cube of the gap. On tracks it is set by
-the size of their errors, and not by the gap."""
+"""The prior standard deviation of log λ about the likelihood's estimate, in a criterion's search."""
+_SETTLED_SD = 1e-3
+"""With this prior standard deviation a search stays where it starts."""
+_WINDOWS_FOR_CONTOURS = 6
+"""This many of the likelihood's windows are enough to recognise contours."""
 
 
-def plan_levels(blocks: PointBlocks, windows: Sequence[Window], settings: Settings) -> Plan:
+class _HoldOut(NamedTuple):
+    """The windows that stretches are held out of. They take under half a second."""
+
+    sites: int
+    windows: int
+    excess: float
+    """See `hold_out`."""
+
+
+_CONTOURS = _HoldOut(sites=400, windows=12, excess=8.0)
+"""Between contours the best λ goes as the cube of the gap."""
+_TRACKS = _HoldOut(sites=260, windows=16, excess=1.0)
+"""On tracks the best λ is set by the size of their errors, and not by the gap."""
+
+
+def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Settings) -> Plan:
     """Several levels, weighted by the likelihood of the windows."""
+    blocks = residuals.blocks
     radius = settings.radius[0] if settings.radius else default_radius(blocks)
     spanning = max(int(np.ceil(np.log(blocks.extent / radius) / np.log(RATIO))) + 1, 2)
     count = min(settings.levels or spanning, spanning + _SPARE_LEVELS, _MOST_LEVELS)
-    whole, gap = blocks.count <= EXACT_POINTS, line_gap(windows)
-    rough, along_lines = _ROUGH_TERMS * (whole and count > 1), lie_along_lines(windows, gap)
-    radii = tuple(radius * RATIO**j for j in range(-rough, count))
-    varying = radii[rough:-1][:_TRACK_LEVELS]
+    is_small = blocks.count <= EXACT_POINTS
+    subgrid = _SUBGRID_LEVELS * (is_small and count > 1)
+    radii = [radius * RATIO**j for j in range(-subgrid, count)]
+    form = form_of_process(
+        settings, radii, subgrid, has_lines=bool(residuals.lines), has_tracks=blocks.has_tracks
+    )
+    gap = track_gap(windows)
+    along_tracks = lie_along_tracks(windows, gap)
     with local_threads() as each:
-        found = fit_components(
+        estimate = maximise_likelihood(
             windows,
-            Components(settings.kernel, radii, (*varying, np.inf) * blocks.has_tracks, rough),
-            None if settings.anisotropy == "auto" else given_stretch(settings.anisotropy),
-            # Errors shared along a line would pass for a grain in its direction.
-            least_cell=gap / 2 if along_lines and not blocks.has_tracks else 0.0,
+            form,
+            fit_anisotropy=settings.anisotropy == "auto",
+            # Errors shared along a track would pass for a grain in its direction.
+            least_cell=gap / 2 if along_tracks and not blocks.has_tracks else 0.0,
             each=each if len(windows) > 1 else map,
         )
-    unit = found.covariance.weights[rough]
-    covariance, search = found.covariance.part(0, unit=unit), None
+    process, search = estimate.process, None
     if isinstance(settings.smoothing, str):
-        low = NOISE_FLOOR * sum(covariance.weights) * typical_weight([w.sites for w in windows])
-        start = max(found.noise_variance / unit, 2 * low)
-        noise = found.noise_variance if settings.noise is None else settings.noise**2
+        low = NOISE_FLOOR * sum(process.levels.weights) * typical_weight(windows)
+        smoothing = max(process.smoothing, 2 * low)
+        noise = (
+            process.smoothing * estimate.variance if settings.noise is None else settings.noise**2
+        )
         # A tile of a cascade sees too little of the likelihood to improve on the windows, and no
-        # criterion can be trusted on points from which their shared errors were taken.
-        if (settings.smoothing != "reml" or whole) and not blocks.has_tracks:
-            search = Search(settings.smoothing, start, low, start * 1e6, _PRIOR_SD, noise)
+        # criterion can tell noise from the errors that tracks share.
+        if (settings.smoothing != "reml" or is_small) and not blocks.has_tracks:
+            search = Search(settings.smoothing, smoothing, low, smoothing * 1e6, _PRIOR_SD, noise)
     else:
-        start = max(settings.smoothing, NO_SMOOTHING)
+        smoothing = max(settings.smoothing, NO_SMOOTHING)
     return Plan(
-        covariance,
-        found.stretch,
-        start,
+        replace(process, smoothing=smoothing),
         search,
-        variance=unit,
-        unevenness=found.unevenness,
-        typical=found.typical,
-        rough=rough,
-        tracks=found.track_covariance and found.track_covariance.part(0, unit=unit),
-        white_noise=found.noise_variance / unit,
-        line_gap=gap,
-        along_lines=along_lines,
+        variance=estimate.variance,
+        log_variance_sd=estimate.log_variance_sd,
+        typical_variance=estimate.typical_variance,
+        white_noise=process.smoothing,
+        track_gap=gap,
+        along_tracks=along_tracks,
     )
 
 
-def allow_for_lines(
-    blocks: PointBlocks,
-    ols: LeastSquares,
-    plan: Plan,
-    windows: Sequence[Window],
-    beside: Callable[[Window], Window],
-) -> Plan:
-    """On contours, and on tracks that no column names, choose one λ by holding out lines."""
+def allow_for_shared_errors(residuals: Residuals, plan: Plan, windows: Sequence[Window]) -> Plan:
+    """On contours, and on tracks that no column names, choose one λ by holding out stretches."""
     if plan.search is None:
         return plan
-    if are_contours([(w.sites, ols.labels(w.sites)) for w in windows[:6] if not w.cell]):
-        found, excess = point_windows(blocks, ols, *_CONTOUR_WINDOWS), _CONTOUR_EXCESS
-        groups = [inner_contours(ols.labels(sites)) for sites in found]
-    elif plan.along_lines:
-        cell, excess = plan.line_gap / CELLS_A_GAP, _LINE_EXCESS
-        found = point_windows(blocks, ols, *_LINE_WINDOWS, cell)
-        groups = [stretches(sites.xy, plan.line_gap) for sites in found]
+    sample = [window for window in windows[:_WINDOWS_FOR_CONTOURS] if not window.cell]
+    if are_contours([(window.sites, _value_ranks(residuals, window)) for window in sample]):
+        kind = _CONTOURS
+        found = residuals.windows(kind.sites, kind.windows)
+        groups = [inner_contours(_value_ranks(residuals, window)) for window in found]
+    elif plan.along_tracks:
+        kind = _TRACKS
+        found = residuals.windows(kind.sites, kind.windows, plan.track_gap / CELLS_A_GAP)
+        groups = [stretches(window.sites.xy, plan.track_gap) for window in found]
     else:
         return plan
-    located = (beside(Window(sites, 0.0)) for sites in found)
-    stretched = [replace(w, sites=replace(w.sites, xy=w.sites.xy @ plan.stretch)) for w in located]
-    held = hold_out([*zip(stretched, groups, strict=True)], plan.covariance, plan.smoothing, excess)
-    search = None
-    if excess == _LINE_EXCESS and held.smoothing == plan.smoothing:
-        # Lines that share no error keep λ too, but `Search.rescue` may have a strip to mend.
-        search = replace(plan.search, prior_sd=1e-3)
-    factor = held.smoothing / plan.smoothing if excess == _LINE_EXCESS else 1.0
+    sites = [window.sites for window in found]
+    processes = [_process_within(plan, own) for own in sites]
+    held = hold_out(list(zip(sites, groups, processes, strict=True)), kind.excess)
+    search, factor = None, 1.0
+    if kind is _TRACKS:
+        factor = held.smoothing / plan.process.smoothing
+        if factor == 1:
+            # Tracks that share no error keep λ too, but `Search.rescue` may have a strip to mend.
+            search = replace(plan.search, prior_sd=_SETTLED_SD)
     return replace(
-        plan, smoothing=held.smoothing, search=search, inflation=held.inflation, line_factor=factor
+        plan.with_smoothing(held.smoothing),
+        search=search,
+        inflation=held.inflation,
+        holdout_factor=factor,
     )
+
+
+def _process_within(plan: Plan, sites: Sites) -> Process:
+    """The plan's process, with any effects of lines that these sites' values could hold."""
+    assert plan.variance is not None
+    mean_square = float(np.mean(sites.values[:, 0] ** 2)) / plan.variance
+    width = diagonal(bounds_of(sites.xy)) or plan.process.radius
+    return with_line_effects(plan.process, vague_slope_variance(plan.process, mean_square, width))
+
+
+def is_settled(plan: Plan) -> bool:
+    """Whether λ is no longer open to a criterion."""
+    return plan.search is None or plan.search.prior_sd <= _SETTLED_SD
+
+
+def _value_ranks(residuals: Residuals, window: Window) -> Array:
+    """Whole numbers that rank the sites' observed values, and are equal where those are."""
+    values = residuals.fixed.observed_values(window.sites)
+    order = np.argsort(values)
+    steps = np.diff(values[order], prepend=-np.inf) > 1e-9 * np.abs(values).max()
+    return np.cumsum(steps)[np.argsort(order)]

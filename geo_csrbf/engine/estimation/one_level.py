@@ -5,92 +5,70 @@ from dataclasses import replace
 
 import numpy as np
 
-from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.covariance.anisotropy import given_stretch
-from geo_csrbf.core.estimation.criteria import FitStatistics, score
+from geo_csrbf.core.estimation.criteria import score
 from geo_csrbf.core.estimation.search import Search
 from geo_csrbf.core.kriging.tile import Tile
 from geo_csrbf.core.model import Settings
-from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
-from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.plan import NO_SMOOTHING, Plan
 from geo_csrbf.engine.estimation.radius import default_radius
-from geo_csrbf.engine.estimation.windows import (
-    point_windows,
-    typical_weight,
-)
+from geo_csrbf.engine.estimation.smoothing import criterion_tile, exact_statistics
+from geo_csrbf.engine.estimation.windows import Residuals, typical_weight
 from geo_csrbf.engine.model.scales import EXACT_POINTS
+from geo_csrbf.engine.model.terms import form_of_process
 
 _PRIOR_SD = 1.5
-"""Of each tile's log λ about the pooled one. A lone level must adapt much to the terrain."""
-_LADDER_STEP, _LADDER_RUNGS = 1.5, {True: 12, False: 3}
-"""The radii tried for one level; fewer when the points fill several tiles, as bands widen."""
-_SCAN_WINDOWS = 400, 12
-"""Sites in a window, and windows, where a criterion is scanned: about a second's work."""
+"""The prior standard deviation of each tile's log λ about the pooled one. It is wide, since a lone
+level must adapt much to the terrain."""
+_RADIUS_STEP = 1.5
+"""Each radius that is tried is this many times the last."""
+_RADII_IF_SMALL = 12
+"""This many radii take a fit that is solved exactly from the default to beyond its extent."""
+_RADII_IF_TILED = 3
+"""Fewer are tried for a fit in tiles, whose cost grows as the fourth power of the radius."""
 
 
-def plan_one_level(blocks: PointBlocks, ols: LeastSquares, settings: Settings) -> Plan:
-    """The classical estimator: the criterion picks λ, and the radius if there is a choice."""
-    stretch, radii, whole = (
-        given_stretch(settings.anisotropy),
-        settings.radius,
-        blocks.count <= EXACT_POINTS,
-    )
-    if not radii:
-        ladder = default_radius(blocks) * _LADDER_STEP ** np.arange(_LADDER_RUNGS[whole])
-        radii = tuple(ladder[: max(np.count_nonzero(ladder < 2 * blocks.extent), 1)].tolist())
+def plan_one_level(residuals: Residuals, settings: Settings) -> Plan:
+    """The criterion picks λ, and the radius if there is a choice."""
+    is_small = residuals.blocks.count <= EXACT_POINTS
+    forms = [
+        form_of_process(settings, [radius], has_lines=bool(residuals.lines))
+        for radius in settings.radius or _radii_to_try(residuals.blocks, is_small)
+    ]
     given = None if isinstance(settings.smoothing, str) else max(settings.smoothing, NO_SMOOTHING)
-    if given is not None and len(radii) == 1:
-        return Plan(Covariance(settings.kernel, radii), stretch, given, None)
+    if given is not None and len(forms) == 1:
+        return Plan(forms[0], None).with_smoothing(given)
 
-    size, most = (EXACT_POINTS, 1) if whole else _SCAN_WINDOWS
-    most = min(blocks.count // EXACT_POINTS + 2, most)
-    windows = point_windows(blocks, ols, size, most)
+    windows = residuals.windows(EXACT_POINTS, 1) if is_small else residuals.criterion_windows()
     weight = typical_weight(windows)
     criterion = settings.smoothing if isinstance(settings.smoothing, str) else "gcv"
     search = Search(criterion, weight, 1e-9 * weight, 1e5 * weight, noise_variance=np.nan)
-    best: tuple[float, Plan] | None = None
-    for radius in radii:
-        covariance = Covariance(settings.kernel, (radius,))
-        tiles = [_window_tile(w, ols, covariance, stretch, whole) for w in windows]
+    plans, scores = [], []
+    for form in forms:
+        tiles = [criterion_tile(w, form, residuals.fixed if is_small else None) for w in windows]
         if criterion == "cp" and np.isnan(search.noise_variance):
             search = replace(search, noise_variance=_noise_variance(search, tiles, settings))
         if given is None:
-            found, scanned, figures = search.scan(tiles)
-            plan = Plan(covariance, stretch, found.start, found, scan=(scanned, figures))
+            found, scanned, statistics = search.scan(tiles)
+            found = found if is_small else replace(found, prior_sd=_PRIOR_SD)
+            plans.append(Plan(form, found, scan=(scanned, statistics)).with_smoothing(found.start))
         else:
-            plan = Plan(covariance, stretch, given, None)
-        merit = 0.0
-        if len(radii) > 1:
-            figures = _exact_figures(tiles, max(plan.smoothing, search.low))
-            merit = float(score(criterion, figures, search.noise_variance))
-        if best is None or merit < best[0]:
-            best = merit, plan
-    assert best is not None
-    plan = best[1]
-    if plan.search is not None and not whole:
-        plan = replace(plan, search=replace(plan.search, prior_sd=_PRIOR_SD))
-    return plan
+            plans.append(Plan(form, None).with_smoothing(given))
+        if len(forms) > 1:
+            statistics = exact_statistics(tiles, max(plans[-1].process.smoothing, search.low))
+            scores.append(float(score(criterion, statistics, search.noise_variance)))
+    return plans[scores.index(min(scores)) if scores else 0]
 
 
-def _window_tile(
-    sites: Sites, ols: LeastSquares, covariance: Covariance, stretch: Array, whole: bool
-) -> Tile:
-    """A window of all the points carries the trend, as the one tile that will solve them does."""
-    values = np.hstack([sites.values, ols.trend.basis(sites.xy).T]) if whole else sites.values
-    return Tile(
-        replace(sites, xy=sites.xy @ stretch, values=values), covariance, values.shape[1] - 1
-    )
-
-
-def _exact_figures(tiles: Sequence[Tile], smoothing: float) -> FitStatistics:
-    return FitStatistics(*np.sum([tile.figures(smoothing) for tile in tiles], axis=0))
+def _radii_to_try(blocks: PointBlocks, is_small: bool) -> list[float]:
+    count = _RADII_IF_SMALL if is_small else _RADII_IF_TILED
+    radii = default_radius(blocks) * _RADIUS_STEP ** np.arange(count)
+    return radii[: max(np.count_nonzero(radii < 2 * blocks.extent), 1)].tolist()
 
 
 def _noise_variance(search: Search, tiles: Sequence[Tile], settings: Settings) -> float:
+    """Mallows' Cp needs the variance of the noise. If it was not given, REML estimates it."""
     if settings.noise is not None:
         return settings.noise**2
-    figures = _exact_figures(tiles, replace(search, criterion="reml").scan(tiles)[0].start)
-    return float(figures.energy / figures.free)
+    statistics = exact_statistics(tiles, replace(search, criterion="reml").scan(tiles)[0].start)
+    return float(statistics.quadratic_form / statistics.n_contrasts)

@@ -1,63 +1,71 @@
-"""The `Plan`: what has been chosen about a fit before any tile is solved."""
+"""The `Plan`: what has been estimated about a fit before it is solved."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.criteria import FitStatistics
 from geo_csrbf.core.estimation.search import Search
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.model.scales import above_noise
 
 NO_SMOOTHING = 1e-30
-"""Stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
+"""This stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
+_CELLS_A_RESOLVED_RADIUS = 6.0
+"""A surface bends little within one of this many cells across the radius that it resolves."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    covariance: Covariance
-    """Weights are multiples of the finest level's, as are all the variances below."""
-    stretch: Array
-    smoothing: float
+    """Every variance but ``variance`` itself is a multiple of that of the finest level."""
+
+    process: Process
+    """Its smoothing is the one that was given, or else the one that the search starts from."""
     search: Search | None
-    """None if λ is given."""
+    """None if λ is settled already."""
     variance: float | None = None
-    """Of the finest level, if the likelihood gave it."""
-    unevenness: float = 0.0
-    typical: float = 1.0
+    """The variance of the finest level, if the likelihood gave it."""
+    log_variance_sd: float = 0.0
+    """How much the log of the variance changes from window to window."""
+    typical_variance: float = 1.0
     """The variance in a typical window over that in all of them, which the roughest dominate."""
     inflation: float = 1.0
-    """Of the variances, where the points understate them."""
+    """How many times the points understate the variance of the surface."""
     scan: tuple[Array, FitStatistics] | None = None
-    """λ and the sample windows' figures, if the whole range was scanned."""
-    rough: int = 0
-    """How many of the covariance's first components are narrower than the finest level."""
-    tracks: Covariance | None = None
-    """Of the errors shared within a track. The last component is its constant offset."""
+    """Each λ and the sample windows' figures there, if the whole range was scanned."""
     white_noise: float = 0.0
-    """The variance of the errors that no two points share."""
-    line_gap: float = 0.0
-    """The distance between the lines that the points lie along, or else between the points."""
-    along_lines: bool = False
-    line_factor: float = 1.0
-    """By how much holding out those lines raised λ, which shows errors that they share."""
+    """The likelihood's variance of the errors that no two points share."""
+    track_gap: float = 0.0
+    """The distance between the tracks that the points lie along, or else between the points."""
+    along_tracks: bool = False
+    """Whether the points lie along tracks, whether or not a column names them."""
+    holdout_factor: float = 1.0
+    """How many times holding out those tracks raised λ, which shows errors that they share."""
 
     @property
-    def radius(self) -> float:
-        return self.covariance.radii[self.rough]
+    def n_levels(self) -> int:
+        """The levels that a user counts, from ``radius`` up."""
+        return len(self.process.levels.radii) - self.process.n_subgrid_levels
 
     @property
     def resolved_radius(self) -> float:
         """The radius of a level that would just stand above the noise; at least the finest's."""
-        radii, weights = np.array(self.covariance.radii), np.array(self.covariance.weights)
-        # A wider level adds the roughness of its own cubic term.
-        rough = np.cumsum((weights / radii**3)[::-1])[::-1] * radii**3
-        lumped = replace(self.covariance, weights=tuple(rough))
-        ratios = np.log(above_noise(lumped, self.smoothing, self.radius))
+        process = self.process
+        radii, weights = np.array(process.levels.radii), np.array(process.levels.weights)
+        # Each wider level adds the roughness of the cubic term of its kernel.
+        roughness = np.cumsum((weights / radii**3)[::-1])[::-1] * radii**3
+        lumped = replace(process.levels, weights=tuple(roughness))
+        ratios = np.log(above_noise(lumped, process.smoothing, process.radius))
         found = np.interp(0.0, np.maximum.accumulate(ratios), np.log(radii))
-        return max(float(np.exp(found)), self.radius)
+        return max(float(np.exp(found)), process.radius)
 
     @property
-    def levels(self) -> int:
-        return len(self.covariance.radii) - self.rough
+    def lossless_cell(self) -> float:
+        """The side of cells whose means keep all that the smoothing would; 0 if points would do."""
+        resolved = self.resolved_radius
+        # Cells that hold only a point or two would save nothing.
+        return resolved / _CELLS_A_RESOLVED_RADIUS if resolved > 2 * self.process.radius else 0.0
+
+    def with_smoothing(self, smoothing: float) -> "Plan":
+        return replace(self, process=replace(self.process, smoothing=smoothing))

@@ -7,8 +7,10 @@ import numpy as np
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.errors import OptionError
 
-_NEIGHBOURS, _DENSER_PART = 40, 0.4
-"""Points within the default radius, at this quantile of the spacing. Fewer lose accuracy."""
+_NEIGHBOURS = 40
+"""The default radius takes in this many points. With fewer, accuracy is lost."""
+_DENSER_PART = 0.4
+"""They are counted at this quantile of the spacing, where points are a little denser than usual."""
 
 
 def dense_spacing(blocks: PointBlocks) -> float:

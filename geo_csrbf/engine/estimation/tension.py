@@ -10,14 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.model.scales import RATIO, above_noise
 
 _WAVENUMBER = 3.0
-"""Of the finest level, in the units in which GMT mixes its two terms. The plate then gives way to
-the membrane at about three radii for a tension of 0.35, and at one for 0.9."""
+"""The wavenumber of the finest level, in the units in which GMT mixes its two terms. The plate then
+gives way to the membrane at about three radii for a tension of 0.35, and at one for 0.9."""
+_RESOLVED = 4
+"""The points fix the weight of a level that is this many times `above_noise`."""
 _TENSIONS = np.round(np.append(0, np.geomspace(1e-4, 1, 41)), 4)
+"""The tensions among which `equivalent_tension` chooses."""
 
 
 def steepened(covariance: Covariance) -> Covariance:
@@ -30,27 +33,28 @@ def steepened(covariance: Covariance) -> Covariance:
     return replace(covariance, weights=tuple(np.exp(np.cumsum([0, *steps])).tolist()))
 
 
-def with_tension(plan: Plan, tension: float) -> Covariance:
+def with_tension(process: Process, tension: float) -> Covariance:
     """The finest level that stands above the noise keeps its weight, and the others follow."""
-    weights, rough, anchor = np.array(plan.covariance.weights), plan.rough, _first_resolved(plan)
-    growth = _growth(tension, len(weights) - rough)
-    wanted = np.append(weights[:rough], growth * weights[anchor] / growth[anchor - rough])
+    weights, subgrid = np.array(process.levels.weights), process.n_subgrid_levels
+    anchor, growth = _first_resolved(process), _growth(tension, len(weights) - subgrid)
+    wanted = np.append(weights[:subgrid], growth * weights[anchor] / growth[anchor - subgrid])
     # Finer levels may be raised, but are not starved of what the points show them to have.
     weights = np.where(np.arange(len(weights)) < anchor, np.maximum(wanted, weights), wanted)
-    return replace(plan.covariance, weights=tuple(weights.tolist()))
+    return replace(process.levels, weights=tuple(weights.tolist()))
 
 
-def equivalent_tension(plan: Plan, solved: Covariance) -> float:
+def equivalent_tension(process: Process, solved: Covariance) -> float:
     """The tension whose weights are nearest to those that were solved with."""
-    each = [with_tension(plan, tension).weights for tension in _TENSIONS]
-    misfits = np.log(np.divide(each, solved.weights))[:, _first_resolved(plan) :]
+    each = [with_tension(process, tension).weights for tension in _TENSIONS]
+    misfits = np.log(np.divide(each, solved.weights))[:, _first_resolved(process) :]
     misfits -= misfits[:, :1]
     return float(_TENSIONS[np.argmin(np.square(misfits).sum(axis=1))])
 
 
-def _first_resolved(plan: Plan) -> int:
-    resolved = above_noise(plan.covariance, plan.smoothing, plan.radius)[plan.rough :] > 4
-    return plan.rough + int(np.argmax(resolved)) if resolved.any() else plan.rough
+def _first_resolved(process: Process) -> int:
+    subgrid = process.n_subgrid_levels
+    resolved = above_noise(process.levels, process.smoothing, process.radius)[subgrid:] > _RESOLVED
+    return subgrid + int(np.argmax(resolved)) if resolved.any() else subgrid
 
 
 def _growth(tension: float, count: int) -> Array:

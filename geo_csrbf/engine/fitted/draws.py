@@ -1,123 +1,150 @@
-"""A batch of draws of a spline's error, in the region whose chunks are at hand."""
+"""Random draws of a spline's error, whatever its solver.
+
+A draw is a made-up truth from the model, less what the solver makes of made-up observations of it
+at the spline's own sites. Its terms are those of `VarianceModel.standard_errors`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from geo_csrbf.core.boxes import touching
+from geo_csrbf.core.boxes import Box, padded
 from geo_csrbf.core.covariance import Covariance
-from geo_csrbf.core.evaluation.blending import box_weight
-from geo_csrbf.core.evaluation.many_columns import LatticeColumns, Sums, TileColumns
+from geo_csrbf.core.covariance.process import Places, Term
+from geo_csrbf.core.evaluation import lattice
+from geo_csrbf.core.evaluation.blending import IndependentBlend
+from geo_csrbf.core.evaluation.sums import Summand
 from geo_csrbf.core.evaluation.targets import Targets
+from geo_csrbf.core.features import Features
+from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array
-from geo_csrbf.core.simulation.random_field import RandomField, key_of
-from geo_csrbf.engine.cascade.prior import Prior, correlated
-from geo_csrbf.engine.cascade.uncertainty import variances
+from geo_csrbf.core.simulation.prior import draw_normal, draw_terms
+from geo_csrbf.core.simulation.random_field import key_of
+from geo_csrbf.engine.cascade import uncertainty
+from geo_csrbf.engine.cascade.draws import CascadeDraws
+from geo_csrbf.engine.cascade.prior import CascadePrior
+from geo_csrbf.engine.dense.solution import DenseSolution
 from geo_csrbf.engine.fitted.local_spline import LocalSpline
-from geo_csrbf.engine.model.variance import CONSTANT
+from geo_csrbf.engine.fitted.spline import Spline
+from geo_csrbf.engine.model.scales import SPACINGS_A_RADIUS
+from geo_csrbf.engine.model.solution import Query, Solution
+from geo_csrbf.graph import Graph
 
-SCALE_STEP = 0.5
-"""In radii: between the nodes at which the local variance is found. It changes over about one."""
+_NODE_STEP = 0.5
+"""A cascade's local variance is found at nodes this many radii apart. It changes over about one."""
+_INTERPOLATING = 0.7
+"""With more degrees of freedom to a point than this, it changes from one point to the next."""
 _VALUES_AT_ONCE = 1_000_000
-"""Places times draws, which bounds the working memory."""
+"""A cascade takes this many targets times draws at a time, which bounds its working memory."""
+
+
+class SplineSimulator:
+    """A `simulation.Simulator`, for a spline that has a process."""
+
+    def __init__(self, spline: Spline, graph: Graph, key: int) -> None:
+        assert spline.model.process is not None
+        self.spline, self.graph, self.radius = spline, graph, spline.model.process.radius
+        report, self.cascade = spline.report, None
+        spacing = min(self.radius / SPACINGS_A_RADIUS, report.get("spacing") or np.inf)
+        prior, is_smooth = None, True
+        if (cascade := spline.cascade) is not None:
+            prior = CascadePrior.of(spline.model, cascade.parameters, spacing, key)
+            self.cascade = CascadeDraws(cascade, prior, graph)
+            is_smooth = len(cascade.stages) == 1 or report["df"] <= _INTERPOLATING * report["n"]
+        self._errors = partial(_SplineErrors, key, spacing, prior, is_smooth)
+
+    def near(self, bounds: Box, draws: range) -> Deferred:
+        frame = self.spline.model.frame
+        summands = self.cascade.summands_near(frame.box(bounds), draws) if self.cascade else []
+        # The nodes of the local variance lie up to two steps from a target along each axis.
+        margin = (
+            3 * _NODE_STEP * self.radius * np.linalg.norm(frame.stretch, 2) * bool(self.cascade)
+        )
+        local = self.graph.shared(self.spline.near(padded(bounds, margin)))
+        return Deferred(partial(self._errors, draws), ([local], summands))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
-class LocalErrors:
-    """A `simulation.Errors`. Its terms are those of `uncertainty.variances`."""
+class _SplineErrors:
+    """A `simulation.Errors`."""
 
-    spline: LocalSpline
-    prior: Prior
+    key: int
+    spacing: float
+    cascade_prior: CascadePrior | None
+    has_smooth_variance: bool
+    """Whether a cascade's local variance may be interpolated, which saves a quarter of the time."""
     draws: range
-    summands: Sequence[TileColumns | LatticeColumns]
-    smooth_scale: bool
-    """Whether the local variance may be interpolated, which saves a quarter of the time."""
+    local: Sequence[LocalSpline]
+    """It holds the one local spline."""
+    summands: Sequence[Summand]
 
-    def __call__(self, xy: Array, covariates: Array | None) -> Array:
-        fit, draws, key = self.spline.parameters, self.draws, self.prior.key
-        model = fit.variance
-        uv = fit.frame.forward(np.ascontiguousarray(xy, dtype=float))
-        scale = np.sqrt(model.inflation * self._local_variance(uv))
-        out, size = np.empty((len(draws), len(xy))), _VALUES_AT_ONCE // len(draws)
+    def __call__(
+        self, xy: Array, covariates: Array | None, features: Features | None = None
+    ) -> Array:
+        (spline,) = self.local
+        scale, query = spline.model.variance, spline.query(xy, covariates, features)
+        if spline.dense is None and spline.model.regions_with_points is None:
+            # One cascade has all the weight, so there is nothing to blend.
+            errors = self._of_cascade(query)
+        else:
+            blend = IndependentBlend(len(self.draws), len(xy))
+            for solution, rows, weight in spline.parts(query):
+                blend.add(rows, weight, self._of_solution(solution, query.take(rows)))
+            errors = blend.draws()
+        errors *= np.sqrt(scale.inflation)
+        if scale.levelling:
+            errors += self._of_levelling(query)
+        return errors
+
+    def _of_solution(self, solution: Solution, query: Query) -> Array:
+        if not isinstance(solution, DenseSolution):
+            return self._of_cascade(query)
+        errors = solution.draw_errors(query, self.spacing, self.key, self.draws).T
+        return self._with_slopes(errors, solution, query)
+
+    def _of_cascade(self, query: Query) -> Array:
+        (spline,) = self.local
+        assert spline.cascade is not None and self.cascade_prior is not None
+        xy, levels = spline.model.frame.forward(query.xy), spline.cascade.levels
+
+        def local_variance(places: Array) -> Array:
+            return uncertainty.variances(levels, Targets(places)).local
+
+        if spline.model.variance.is_constant:
+            local = np.full(len(xy), spline.model.variance.prior_mean)
+        elif self.has_smooth_variance:
+            local = lattice.smoothed(local_variance, xy, _NODE_STEP * levels.process.radius)
+        else:
+            local = local_variance(xy)
+        errors, size = np.empty((len(self.draws), len(xy))), _VALUES_AT_ONCE // len(self.draws)
         for start in range(0, len(xy), size):
             rows = slice(start, start + size)
-            errors = self.missed(self.prior, draws, uv[rows], self.summands)
-            errors *= scale[rows, None]
-            if model.levelling:
-                errors += self._levelling().at(uv[rows], draws)
-            if covariates is not None and fit.columns.n_covariates:
-                spread = model.inflation * model.overall * fit.covariate_covariance
-                slopes = correlated(spread, key_of(key, "covariates"), draws)
-                errors += self._unabsorbed(uv[rows], covariates[rows]).T @ slopes
-            out[:, rows] = errors.T
-        return out
+            errors[:, rows] = self.cascade_prior.left_over(xy[rows], self.draws, self.summands).T
+        errors *= np.sqrt(local)
+        return self._with_slopes(errors, spline.cascade, query)
 
-    @staticmethod
-    def missed(
-        prior: Prior, draws: range, uv: Array, summands: Sequence[TileColumns | LatticeColumns]
-    ) -> Array:
-        """(places, draws): the made-up truth, less the levels that were fitted to it."""
-        sums = Sums(uv, len(draws))
-        for summand in summands:
-            summand.add(sums)
-        np.subtract(prior.truth(sums.xy, draws), sums.values, out=sums.values)
-        return sums.result()
+    def _with_slopes(self, errors: Array, solution: Solution, query: Query) -> Array:
+        """Add what the errors of the covariates' slopes do to the surface."""
+        model = self.local[0].model
+        if len(model.fixed.slopes):
+            covariance = model.variance.overall * model.fixed.slope_covariance
+            slopes = draw_normal(covariance, key_of(self.key, "covariates"), self.draws)
+            errors += slopes.T @ solution.unexplained_covariates(query)
+        return errors
 
-    def _local_variance(self, uv: Array) -> Array:
-        """v(x), perhaps from a lattice that is the same for every grid."""
-        fit = self.spline.parameters
-        model, step = fit.variance, SCALE_STEP * fit.variance.radius
-        if model.prior_df >= CONSTANT:
-            return np.full(len(uv), model.prior_mean)
-        if not self.smooth_scale:
-            return self._exact_variance(uv)
-        low = np.floor(uv / step)
-        cells, cell = np.unique(low[:, 0] + 1j * low[:, 1], return_inverse=True)
-        nodes, node = np.unique(cells[:, None] + [0, 1, 1j, 1 + 1j], return_inverse=True)
-        found = self._exact_variance(step * np.column_stack([nodes.real, nodes.imag]))
-        a, b, c, d = found[node.reshape(-1, 4)[cell]].T
-        t = (uv / step - low).T
-        s, t = t * t * (3 - 2 * t)
-        return (1 - t) * (a + s * (b - a)) + t * (c + s * (d - c))
-
-    def _exact_variance(self, uv: Array) -> Array:
-        """The variance of the noise is v(x) λ, without a new track's, which could swamp it."""
-        fit, targets = self.spline.parameters, Targets(uv)
-        plain = replace(fit, variance=replace(fit.variance, track_noise=0.0))
-        centred = np.zeros((len(uv), fit.columns.n_covariates))
-        noise = variances(replace(self.spline, parameters=plain), targets, centred)[1]
-        return noise / self._smoothing(targets)
-
-    def _smoothing(self, targets: Targets) -> Array:
-        """The λ that the variances take at each place."""
-        fit, count = self.spline.parameters, len(targets.xy)
-        total, left, blend = np.zeros(count), np.ones(count), fit.stages[0].blend
-        for chunk in self.spline.chunks[0] if len(fit.stages) == 1 else ():
-            for t in touching(chunk.boxes, targets.box, blend):
-                share = box_weight(targets.xy, chunk.boxes[t], blend)[0]
-                total += share * chunk.smoothing[t]
-                left -= share
-        return total + np.where(left > 1e-12, left, 0.0) * fit.variance.smoothing
-
-    def _levelling(self) -> RandomField:
+    def _of_levelling(self, query: Query) -> Array:
         """The track errors that stay in the surface.
 
         The fit keeps their variance but not their extent, so it is shared evenly by the levels.
         """
-        model = self.spline.parameters.variance
-        assert model.covariance is not None
-        radii = model.covariance.radii[model.rough :]
-        weights = (model.levelling / len(radii),) * len(radii)
-        covariance = Covariance(model.covariance.kernel, radii, weights)
-        return RandomField.of(covariance, radii[0], key_of(self.prior.key, "levelling"))
-
-    def _unabsorbed(self, uv: Array, covariates: Array) -> Array:
-        """(covariates, places): what the trend and the levels could not take up of each."""
-        fit, targets = self.spline.parameters, Targets(uv)
-        mixes = np.eye(len(fit.column_mix))[fit.columns.covariates]
-        absorbed = np.vstack([self.spline.sum_of_levels(targets, mix) for mix in mixes])
-        own_trend = fit.trend_mix[fit.columns.trend, fit.columns.covariates].T @ fit.trend.basis(uv)
-        return (covariates - fit.covariate_means).T - absorbed + own_trend
+        model = self.local[0].model
+        assert model.process is not None
+        radii = model.process.levels.radii[model.process.n_subgrid_levels :]
+        weights = (model.variance.levelling / len(radii),) * len(radii)
+        term = Term(Covariance(model.process.levels.kernel, radii, weights))
+        places, key = Places(model.frame.forward(query.xy), {}), key_of(self.key, "levelling")
+        return draw_terms([term], places, radii[0], key, self.draws).T

@@ -1,77 +1,65 @@
 """Fitted values, leverage and leave-one-out residuals at the points that were fitted."""
 
-import numpy as np
-import scipy
+from typing import NamedTuple
 
-from geo_csrbf.core.evaluation.targets import Targets
+import numpy as np
+
+from geo_csrbf.core.evaluation.blending import Blend
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.engine.cascade.uncertainty import from_fixed_terms, site_precisions
 from geo_csrbf.engine.fitted.local_spline import LocalSpline
+from geo_csrbf.engine.model.solution import Query, Solution
+
+
+class AtPoints(NamedTuple):
+    fitted: Array
+    leverage: Array
+    loo_residual: Array
+    loo_std: Array
+    """The standard deviation that is expected of each leave-one-out residual."""
+    shared_error: Array
+    """The error that each point shares with others, where the solver has estimated that itself."""
 
 
 @single_threaded()
 def leave_one_out(spline: LocalSpline, points: Points) -> dict[str, Array]:
-    """Also ``loo_std``, the standard deviation expected of each ``loo_residual``.
-
-    ``points`` carry the weights that they were fitted with.
-    """
-    fit = spline.parameters
-    fitted = spline.evaluate(points.xy, points.covariates)["value"]
-    residual = points.values[:, 0] - fitted
-    if not fit.stages or not len(points):
-        leverage = points.weights * _least_squares_variance(spline, points)
-        # Without a point that alone fixes a term of the trend, nothing predicts its value.
-        loo = residual / np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
-        return {"fitted": fitted, "leverage": leverage, "loo_residual": loo, "loo_std": 0 * loo}
-    xy, weight, smoothing, c = _sites_of(spline, fit.frame.forward(points.xy))
-    precision, scale, solved = site_precisions(spline, Targets(xy))
-    if solved is not None:
-        smoothing = np.full(len(xy), fit.variance.smoothing)
-    precision = np.clip(precision - _lost_to_fixed_terms(spline, c), 1e-200, weight / smoothing)
-    # A point is its site's mean plus its own deviation, which only its replicates speak for.
-    own = np.minimum(points.weights / weight, 1.0)
-    alone = own > 1 - 1e-12
-    free = np.where(alone, 0.0, 1 - own) + own * smoothing * precision / weight
-    solved = fit.column_mix @ _cleared(spline, c) if solved is None else solved
-    residual[alone] = (solved * smoothing / weight)[alone]
-    return {
-        "fitted": fitted,
-        "leverage": 1 - free,
-        "loo_residual": residual / free,
-        "loo_std": np.sqrt(scale * smoothing / points.weights / free),
-    }
+    """The fields of `AtPoints`. ``points`` carry the weights that they were fitted with."""
+    query = spline.query(points.xy, points.covariates, points.features)
+    blend = Blend(len(AtPoints._fields), len(points))
+    of_part = _of_fixed_effects if spline.model.process is None else _of_process
+    for solution, rows, weight in spline.parts(query):
+        blend.add(
+            rows, weight, np.array(of_part(spline, solution, query.take(rows), points.take(rows)))
+        )
+    return dict(zip(AtPoints._fields, blend.mean(), strict=True))
 
 
-def _sites_of(spline: LocalSpline, xy: Array) -> tuple[Array, Array, Array, Array]:
-    """For each point, its site's place, weight and λ, and its coefficients in its own tile."""
-    found = []
-    for chunk in spline.chunks[-1]:
-        tile = np.repeat(np.arange(len(chunk.boxes)), np.diff(chunk.starts))
-        entries = np.flatnonzero(chunk.owner[chunk.rows] == tile)
-        rows = chunk.rows[entries]
-        columns = chunk.weight[rows], chunk.smoothing[tile[entries]], chunk.coefficients.T[entries]
-        found.append(np.column_stack([chunk.xy[rows], *columns]))
-    table = np.concatenate(found)
-    table = table[scipy.spatial.KDTree(table[:, :2], balanced_tree=False).query(xy)[1]]
-    return table[:, :2].copy(), table[:, 2], table[:, 3], table[:, 4:].T
+def _of_process(spline: LocalSpline, solution: Solution, query: Query, points: Points) -> AtPoints:
+    fitted, site = spline.values(solution, query)[0], solution.at_sites(query)
+    solved = site.covariate_coefficients
+    lost_to_slopes = ((spline.model.fixed.slope_covariance @ solved) * solved).sum(axis=0)
+    site_noise = site.smoothing / site.weight
+    precision = np.clip(site.precision - lost_to_slopes, 1e-200, 1 / site_noise)
+    # A point is its site's mean plus a deviation of its own, which only its replicates speak for.
+    share = np.minimum(points.weights / site.weight, 1.0)
+    is_alone = share > 1 - 1e-12
+    unexplained = np.where(is_alone, 0.0, 1 - share) + share * site_noise * precision
+    # The solve gives a lone point's residual to full precision, even when λ is all but zero.
+    residual = points.values[:, 0] - fitted - site.shared_error
+    residual = np.where(is_alone, site.coefficient * site_noise, residual)
+    variance = site.local_variance * site.smoothing / points.weights / unexplained
+    return AtPoints(
+        fitted, 1 - unexplained, residual / unexplained, np.sqrt(variance), site.shared_error
+    )
 
 
-def _cleared(spline: LocalSpline, c: Array) -> Array:
-    """Coefficients of the data and covariates, clear of the trend if this stage carries it."""
-    return spline.parameters.trend_mix.T @ c if len(spline.parameters.stages) == 1 else c
-
-
-def _lost_to_fixed_terms(spline: LocalSpline, c: Array) -> Array:
-    fit = spline.parameters
-    covariates, terms = _cleared(spline, c)[fit.columns.covariates], c[fit.columns.trend]
-    lost = ((fit.covariate_covariance @ covariates) * covariates).sum(axis=0)
-    return lost + ((fit.trend_covariance @ terms) * terms).sum(axis=0) if len(terms) else lost
-
-
-def _least_squares_variance(spline: LocalSpline, points: Points) -> Array:
-    if not len(points):
-        return np.zeros(0)
-    targets = Targets(spline.parameters.frame.forward(points.xy))
-    centred = points.covariates - spline.parameters.covariate_means
-    return from_fixed_terms(spline, targets, centred, np.ones(len(points)))
+def _of_fixed_effects(
+    spline: LocalSpline, solution: Solution, query: Query, points: Points
+) -> AtPoints:
+    """For fixed effects that fit the points exactly."""
+    fitted = spline.values(solution, query)[0]
+    variance = solution.variances(query).trend + spline.variance_from_slopes(solution, query)
+    leverage = points.weights * variance
+    # Without a point that alone fixes a term of the trend, nothing predicts its value.
+    residual = (points.values[:, 0] - fitted) / np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
+    return AtPoints(fitted, leverage, residual, 0 * residual, np.zeros(len(points)))

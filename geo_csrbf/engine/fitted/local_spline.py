@@ -1,39 +1,33 @@
-"""The part of a spline that covers one region, with its chunks at hand."""
+"""The part of a spline that covers one region, with all that it needs at hand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from geo_csrbf.core.boxes import EVERYWHERE
-from geo_csrbf.core.evaluation.expansion import DERIVATIVES, Expansion
-from geo_csrbf.core.evaluation.lattice import Lattice
-from geo_csrbf.core.evaluation.targets import Targets
-from geo_csrbf.core.kriging.trend import chain_rule
+from geo_csrbf.core.evaluation import jets
+from geo_csrbf.core.evaluation.blending import Blend
+from geo_csrbf.core.features import REGION, Features
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine.cascade.parameters import Parameters
-from geo_csrbf.engine.cascade.solved_stage import SolvedChunk
-from geo_csrbf.engine.cascade.uncertainty import variances
+from geo_csrbf.engine.cascade.solution import CascadeSolution
+from geo_csrbf.engine.dense.exact import Exact
+from geo_csrbf.engine.dense.patches import LocalPatches
+from geo_csrbf.engine.fitted.differences import Stencil
+from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.solution import Part, Query, Solution
 
 _BATCH = 300_000
-"""Places evaluated at a time, which bounds the working memory."""
+"""A cascade takes this many targets at a time, which bounds its working memory."""
 
 
 @dataclass(frozen=True)
 class LocalSpline:
-    """A `core.model.Evaluator`."""
+    """A `core.model.Evaluator`. It has a cascade, a dense solver, or both."""
 
-    parameters: Parameters
-    summands: Sequence[Sequence[Expansion | Lattice]]
-    """For each stage, what adds up to its value."""
-    chunks: Sequence[Sequence[SolvedChunk]]
-    """For each stage, the chunks within the reach of standard errors."""
-
-    @property
-    def starts_with_one_tile(self) -> bool:
-        """Whether the coarsest stage is a single tile that covers the plane."""
-        return [chunk.boxes.tolist() for chunk in self.chunks[0]] == [[EVERYWHERE.tolist()]]
+    model: Description
+    cascade: CascadeSolution | None
+    dense: Exact | LocalPatches | None
 
     @single_threaded()
     def evaluate(
@@ -43,31 +37,78 @@ class LocalSpline:
         *,
         stderr: bool = False,
         derivatives: int = 0,
+        features: Features | None = None,
     ) -> dict[str, Array]:
-        fit, orders = self.parameters, (1, 3, 6)[derivatives]
-        polynomial, slopes = np.split(fit.coefficients, [fit.columns.n_terms])
-        names = DERIVATIVES[:orders] + ("stderr", "noise") * stderr
-        out = np.empty((len(names), len(xy)))
-        for start in range(0, len(xy), _BATCH):
-            rows = slice(start, start + _BATCH)
-            targets = Targets(fit.frame.forward(np.ascontiguousarray(xy[rows], dtype=float)))
-            centred = np.empty((len(targets.xy), 0)) if covariates is None else covariates[rows]
-            centred = centred - fit.covariate_means
-            surface = self.sum_of_levels(targets, fit.column_mix, orders)
-            surface += fit.trend.evaluate(targets.xy, polynomial, orders)
-            if len(slopes):
-                surface[0] += centred @ slopes
-            out[:orders, rows] = chain_rule(surface, fit.frame.stretch)
-            if stderr:
-                out[orders:, rows] = np.sqrt(variances(self, targets, centred))
+        names = jets.NAMES[: jets.LENGTHS[derivatives]] + ("stderr", "noise") * stderr
+        query = self.query(xy, covariates, features)
+        if self.cascade and self.dense is None and self.model.regions_with_points is None:
+            # One cascade has all the weight, so there is nothing to blend.
+            out = np.empty((len(names), len(xy)))
+            for start in range(0, len(xy), _BATCH):
+                batch = slice(start, start + _BATCH)
+                out[:, batch] = self._evaluated(
+                    self.cascade, query.take(batch), derivatives, stderr
+                )
+        elif derivatives and len(xy) and (self.dense or self.model.fixed.regions):
+            out = self._by_differences(query, derivatives, stderr)
+        else:
+            blend = Blend(len(names), len(xy))
+            for solution, rows, weight in self.parts(query):
+                blend.add(
+                    rows, weight, self._evaluated(solution, query.take(rows), derivatives, stderr)
+                )
+            out = blend.mean()
         return dict(zip(names, out, strict=True))
 
-    def sum_of_levels(self, targets: Targets, mix: Array, rows: int = 1) -> Array:
-        """The levels fitted to a mix of the observed columns, without the trend."""
-        fit, packed = self.parameters, targets.zeros(rows)
-        for k, (stage, summands) in enumerate(zip(fit.stages, self.summands, strict=True)):
-            # A mix that is shorter than the columns leaves out the rest, here the probe.
-            for summand in summands:
-                own = mix if k else fit.trend_mix @ mix
-                summand.add(own, stage.kept, stage.blend, targets, packed)
-        return targets.unpack(packed)
+    def query(self, xy: Array, covariates: Array | None, features: Features | None) -> Query:
+        """The targets, with the regions that they are in."""
+        xy, features = np.ascontiguousarray(xy, dtype=float), dict(features or {})
+        if self.model.lines and self.model.regions_with_points is not None:
+            features[REGION] = self.model.lines.regions_of(xy)
+        return Query(xy, np.empty((len(xy), 0)) if covariates is None else covariates, features)
+
+    def parts(self, query: Query) -> Iterator[Part]:
+        """The solutions that have weight at the targets. None has any in a region without points."""
+        rows = np.arange(len(query.xy))
+        if self.model.regions_with_points is not None:
+            rows = rows[np.isin(query.features[REGION], self.model.regions_with_points)]
+            query = query.take(rows)
+        if not len(rows):
+            return
+        if self.dense is None:
+            assert self.cascade is not None
+            yield Part(self.cascade, rows, np.ones(len(rows)))
+            return
+        for part in self.dense.parts(self.model, query, self.cascade):
+            yield part._replace(rows=rows[part.rows])
+
+    def values(self, solution: Solution, query: Query, order: int = 0) -> Array:
+        """A jet of the whole surface, by one solution."""
+        return solution.values(query, order) + self.model.fixed.evaluate(*query, order)
+
+    def variance_from_slopes(self, solution: Solution, query: Query) -> Array | float:
+        """What the errors of the covariates' slopes add, in multiples of the overall variance."""
+        if not len(self.model.fixed.slopes):
+            return 0.0
+        unexplained = solution.unexplained_covariates(query)
+        return ((self.model.fixed.slope_covariance @ unexplained) * unexplained).sum(axis=0)
+
+    def _evaluated(self, solution: Solution, query: Query, order: int, stderr: bool) -> Array:
+        jet = self.values(solution, query, order)
+        return np.vstack([jet, self._standard_errors(solution, query)]) if stderr else jet
+
+    def _standard_errors(self, solution: Solution, query: Query) -> Array:
+        from_slopes = self.variance_from_slopes(solution, query)
+        return self.model.variance.standard_errors(solution.variances(query), from_slopes)
+
+    def _by_differences(self, query: Query, order: int, stderr: bool) -> Array:
+        """The targets and the places around them are evaluated together, so as to solve once."""
+        count, stencil = len(query.xy), Stencil(self.model, query, order)
+        values, errors = Blend(1, len(stencil.query.xy)), Blend(2, count)
+        for solution, rows, weight in self.parts(stencil.query):
+            values.add(rows, weight, self.values(solution, stencil.query.take(rows)))
+            if stderr and (is_target := rows < count).any():
+                found = self._standard_errors(solution, query.take(rows[is_target]))
+                errors.add(rows[is_target], weight[is_target], found)
+        jet = stencil.jet(values.mean()[0])
+        return np.vstack([jet, errors.mean()]) if stderr else jet

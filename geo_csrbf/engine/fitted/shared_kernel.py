@@ -4,47 +4,57 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 
+from geo_csrbf.core.covariance.process import Places, Term
+from geo_csrbf.core.kriging.system import predictions
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade.columns import DATA
+from geo_csrbf.engine.cascade.local_levels import LocalLevels
 from geo_csrbf.engine.fitted.local_spline import LocalSpline
 
-_LEAST_SLICES, _LEAST_SHARING = 4, 3
-"""With fewer slices, or fewer to a place, the compiled loops are as quick as a dense matrix."""
+_LEAST_SLICES = 4
+"""With fewer slices, the loops for one slice are as quick as a shared matrix."""
+_LEAST_SHARING = 3
+"""So they are if fewer slices than this have a point at each place, on average."""
 
 
 def values_together(splines: Sequence[Any], xy: Array) -> Array | None:
     """(slices, n) values from one matrix of kernel values; None if the slices differ too much."""
-    if len(splines) < _LEAST_SLICES or not all(_alike(spline, splines[0]) for spline in splines):
+    each = [levels for spline in splines if (levels := _one_plain_tile(spline))]
+    if len(each) < max(len(splines), _LEAST_SLICES) or not all(
+        _alike(own, each[0]) for own in each
+    ):
         return None
-    fits, chunks = [s.parameters for s in splines], [s.chunks[0][0] for s in splines]
+    chunks = [levels.chunks[0][0] for levels in each]
     places = np.concatenate([chunk.xy[chunk.rows] for chunk in chunks])
     distinct, where = np.unique(places[:, 0] + 1j * places[:, 1], return_inverse=True)
     if len(distinct) > len(places) / _LEAST_SHARING:
         return None
-    centres = np.column_stack([distinct.real, distinct.imag])
-    matrix = np.zeros((len(fits), len(centres)))
-    slices = np.repeat(np.arange(len(fits)), [len(chunk.rows) for chunk in chunks])
-    each = [f.trend_mix[:, DATA] @ c.coefficients for f, c in zip(fits, chunks, strict=True)]
-    np.add.at(matrix, (slices, where), np.concatenate(each))
-    uv = fits[0].frame.forward(np.ascontiguousarray(xy, dtype=float))
-    batches, kernel = np.array_split(uv, len(uv) // 512 + 1), fits[0].stages[0].covariance
-    out = np.hstack(
-        [matrix @ kernel(scipy.spatial.distance.cdist(centres, batch)) for batch in batches]
-    )
-    return out + [fit.coefficients @ fit.trend.basis(uv) for fit in fits]
+    coefficients = np.zeros((len(distinct), len(each)))
+    slices = np.repeat(np.arange(len(each)), [len(chunk.rows) for chunk in chunks])
+    solved = [own.parameters.trend_mix[:, DATA] @ own.chunks[0][0].coefficients for own in each]
+    np.add.at(coefficients, (where, slices), np.concatenate(solved))
+    centres = Places(np.column_stack([distinct.real, distinct.imag]), {})
+    targets = Places(each[0].model.frame.forward(xy), {})
+    term, no_covariates = Term(each[0].parameters.stages[0].covariance), np.empty((len(xy), 0))
+    trends = np.vstack([own.model.fixed.evaluate(xy, no_covariates, {}) for own in each])
+    return trends + predictions([term], targets, centres, coefficients).T
 
 
-def _alike(spline: Any, first: Any) -> bool:
-    """Whether both are one tile, of the same kernel in the same frame, with no covariates."""
-    if not isinstance(spline, LocalSpline):
-        return False
-    own, other = spline.parameters, first.parameters
+def _one_plain_tile(spline: Any) -> LocalLevels | None:
+    """The levels of a spline that is one tile, with no covariates and no regions."""
+    if not isinstance(spline, LocalSpline) or spline.cascade is None or spline.dense is not None:
+        return None
+    levels = spline.cascade.levels
+    is_plain = not len(spline.model.fixed.slopes) and spline.model.regions_with_points is None
+    is_one_tile = len(levels.parameters.stages) == 1 and levels.starts_with_one_tile
+    return levels if is_plain and is_one_tile else None
+
+
+def _alike(levels: LocalLevels, other: LocalLevels) -> bool:
+    frame, other_frame = levels.model.frame, other.model.frame
     return (
-        len(own.stages) == 1
-        and spline.starts_with_one_tile
-        and own.stages == other.stages
-        and not own.columns.n_covariates
-        and all(map(np.array_equal, vars(own.frame).values(), vars(other.frame).values()))
+        levels.parameters.stages == other.parameters.stages
+        and np.array_equal(frame.origin, other_frame.origin)
+        and np.array_equal(frame.stretch, other_frame.stretch)
     )

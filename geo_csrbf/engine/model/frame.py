@@ -1,4 +1,4 @@
-"""The coordinates that tiles are solved in."""
+"""The coordinates that the solvers work in."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,8 @@ from geo_csrbf.core.points import Array, from_origin
 
 @dataclass(frozen=True)
 class Frame:
-    """From a nearby origin, so that northings keep their digits, and stretched to be isotropic."""
+    """Places are taken from a nearby origin, so that northings keep their digits, and are
+    stretched, so that the process is isotropic."""
 
     origin: Array
     stretch: Array

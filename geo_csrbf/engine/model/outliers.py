@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -14,32 +14,44 @@ from geo_csrbf.core.points import Array, Points
 
 @dataclass(frozen=True)
 class Outliers:
-    """The points whose robust weight is below one."""
+    """The points whose robust weight is below one. They are known by their place and value."""
 
-    table: Array
-    """(n, 4): x, y, value and robust weight."""
+    xy: Array = field(default_factory=lambda: np.empty((0, 2)))
+    values: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def concatenate(cls, parts: Sequence[Outliers]) -> Outliers:
-        return cls(np.concatenate([part.table for part in parts]))
+        return cls(
+            np.concatenate([part.xy for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.xy)
 
     def near(self, box: Array) -> Outliers:
-        return Outliers(self.table[inside(self.table[:, :2], box)])
+        rows = inside(self.xy, box)
+        return Outliers(self.xy[rows], self.values[rows], self.weights[rows])
 
     def at(self, points: Points) -> Array:
         """The robust weight of each point."""
         out = np.ones(len(points))
-        rows = np.flatnonzero(np.isin(points.xy[:, 0], self.table[:, 0]))
+        rows = np.flatnonzero(np.isin(points.xy[:, 0], self.xy[:, 0]))
         if len(rows):
             wanted = np.column_stack([points.xy[rows], points.values[rows, 0]])
-            distance, nearest = scipy.spatial.KDTree(self.table[:, :3]).query(wanted)
-            out[rows] = np.where(distance == 0, self.table[nearest, 3], 1.0)
+            distance, nearest = scipy.spatial.KDTree(self._identities()).query(wanted)
+            out[rows] = np.where(distance == 0, self.weights[nearest], 1.0)
         return out
 
     def differences(self, other: Outliers) -> int:
         """How many points are in one and not the other."""
-        mine, theirs = ({*map(tuple, outliers.table[:, :3].tolist())} for outliers in (self, other))
+        mine, theirs = ({*map(tuple, own._identities().tolist())} for own in (self, other))
         return len(mine ^ theirs)
 
     def apply(self, points: Points) -> Points:
         return replace(points, weights=points.weights * self.at(points))
+
+    def _identities(self) -> Array:
+        return np.column_stack([self.xy, self.values])

@@ -9,6 +9,8 @@ RATIO = 3.0
 """Each level's radius is this many times that of the next finer one."""
 EXACT_POINTS = 1_500
 """Up to this many points are solved in one system, which takes a tenth of a second."""
+SPACINGS_A_RADIUS = 3.5
+"""The default radius, which takes in 40 points, is about this many of their spacings."""
 _POINTS_A_BUMP = 4
 """About this many points lie under the peak of one kernel of the finest level."""
 

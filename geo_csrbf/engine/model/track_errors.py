@@ -1,4 +1,4 @@
-"""The errors that a track's points share, as they were estimated."""
+"""The errors that a track's points share, as they were estimated before the surface was solved."""
 
 from __future__ import annotations
 
@@ -8,37 +8,42 @@ import numpy as np
 import scipy
 
 from geo_csrbf.core.boxes import Box, inside
+from geo_csrbf.core.features import TRACK
 from geo_csrbf.core.points import Array, Points
 
 _NEIGHBOURS = 4
-"""Sites that a point's error is interpolated from: two each way along its track."""
+"""A point's error is interpolated from this many sites: two each way along its track."""
 
 
 @dataclass(frozen=True)
 class TrackErrors:
-    table: Array
-    """(sites, 4): x, y, track and error, at the means of each track's points in small cells."""
+    """The errors at the means of each track's points in small cells."""
+
+    xy: Array
+    tracks: Array
+    errors: Array
     cell: float
     """The side of those cells; 0 if the sites are the points."""
 
     def near(self, box: Box) -> TrackErrors:
-        return replace(self, table=self.table[inside(self.table[:, :2], box, 3 * self.cell + 1e-6)])
+        rows = inside(self.xy, box, 3 * self.cell + 1e-6)
+        return TrackErrors(self.xy[rows], self.tracks[rows], self.errors[rows], self.cell)
 
     def at(self, points: Points) -> Array:
         """The error of each of the points that were fitted."""
-        assert points.tracks is not None
-        labels = np.unique(self.table[:, 2])
+        labels = np.unique(self.tracks)
         reach = 2 * self.cell or 1e-6
 
         def places(xy: Array, tracks: Array) -> Array:
+            """A third axis puts each track beyond the reach of the others."""
             return np.column_stack([xy, 2 * reach * np.searchsorted(labels, tracks)])
 
-        tree = scipy.spatial.KDTree(places(self.table[:, :2], self.table[:, 2]))
-        distance, rows = tree.query(places(points.xy, points.tracks), _NEIGHBOURS)
-        # Shepard's weights, which fade to nothing within the reach. A point's own cell is in it.
+        tree = scipy.spatial.KDTree(places(self.xy, self.tracks))
+        distance, rows = tree.query(places(points.xy, points.features[TRACK]), _NEIGHBOURS)
+        # Shepard's weights fade to nothing within the reach, which takes in a point's own cell.
         weights = np.maximum(1 - distance / reach, 0) ** 4
-        errors = self.table[:, 3].take(rows, mode="clip")
-        return (weights * errors).sum(axis=1) / weights.sum(axis=1)
+        return (weights * self.errors.take(rows, mode="clip")).sum(axis=1) / weights.sum(axis=1)
 
     def removed_from(self, points: Points) -> Points:
-        return replace(points, values=points.values - self.at(points)[:, None], tracks=None)
+        levelled = replace(points, values=points.values - self.at(points)[:, None])
+        return levelled.without_feature(TRACK)

@@ -137,7 +137,7 @@ class _Packer:
             "dropped": observed.dropped,
             "rows": optional(self.array, observed.rows),
             "points": {key: self.array(array, key) for key, array in _POINTS.of(points).items()},
-            "tracks": optional(self.array, points.tracks),
+            "features": {key: self.array(array, key) for key, array in points.features.items()},
             "models": [model and self.model(model, method) for model in models],
             "strays": len(observed.strays or ()),
         }
@@ -234,7 +234,9 @@ class _Unpacker:
         variable = Variable(saved["name"], optional(self.index, saved["labels"]), saved["attrs"])
         points = Points(
             **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()},
+            # Version 2 has tracks in place of features, and version 1 has neither.
             tracks=optional(self.array, saved.get("tracks")),
+            features={key: self.array(name) for key, name in saved.get("features", {}).items()},
         )
         rows, body = optional(self.array, saved["rows"]), len(points) - saved.get("strays", 0)
         own, strays = points.take(slice(body)), points.take(slice(body, None))

@@ -1,0 +1,187 @@
+"""The covariance of any terms between any places. `process` gives the formula."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geo_csrbf.core.compilation.primitives import dot
+from geo_csrbf.core.compilation.simd import LANES, load, positive_part, root, store, zeros
+from geo_csrbf.core.covariance.levels import LevelTable, add_level
+from geo_csrbf.core.covariance.process import DAMPING, Places, Term
+from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.points import Array
+
+_NO_COEFFICIENTS = np.empty(0)
+
+
+class _Packed(NamedTuple):
+    """Places as one term sees them. Every row has room for a last vector to overrun it."""
+
+    x: Array
+    y: Array
+    group: Array
+    coordinates: Array
+    """(m, places)"""
+    amplitudes: Array
+    """(levels, places)"""
+    linear_terms: Array
+    """(k, places)"""
+
+
+class _Row(NamedTuple):
+    """Room for the pairs of one place with every centre."""
+
+    distance: Array
+    coordinate_squares: Array
+    level: Array
+    total: Array
+
+
+def covariance_between(terms: Sequence[Term], places: Places, centres: Places) -> Array:
+    """(places, centres)"""
+    out = np.zeros((len(places.xy), len(centres.xy)))
+    for term in terms:
+        _add_term(term, places, centres, _NO_COEFFICIENTS, False, out)
+    return out
+
+
+def covariance_within(terms: Sequence[Term], places: Places) -> Array:
+    """The lower triangle of the places' covariance with one another; the rest is zero."""
+    out = np.zeros((len(places.xy), len(places.xy)))
+    for term in terms:
+        _add_term(term, places, places, _NO_COEFFICIENTS, True, out)
+    return out
+
+
+def covariance_times(
+    terms: Sequence[Term], places: Places, centres: Places, coefficients: Array
+) -> Array:
+    """`covariance_between` times a coefficient for each centre, without holding the matrix."""
+    out = np.zeros((len(places.xy), 1))
+    for term in terms if len(coefficients) else ():
+        _add_term(term, places, centres, np.ascontiguousarray(coefficients), False, out)
+    return out[:, 0]
+
+
+def prior_variance(terms: Sequence[Term], targets: Places) -> Array:
+    """The covariance of each target with itself."""
+    count = len(targets.xy)
+    variance = np.zeros(count)
+    for term in terms:
+        variance += sum(term.levels.weights)
+        variance += np.square(term.linear_terms(targets.features, count)).sum(axis=1)
+    return variance
+
+
+@inlined
+def damping(coordinate_square: Any, scale: float) -> Any:
+    """The factor on a level of radius 1 / ``scale``, at a squared distance in the coordinates."""
+    base = coordinate_square * (DAMPING / 4 * scale * scale) + 1.0
+    base = base * base
+    return 1.0 / (base * base)
+
+
+def _add_term(
+    term: Term, places: Places, centres: Places, coefficients: Array, lower: bool, out: Array
+) -> None:
+    packed_centres = _packed(term, centres)
+    packed = packed_centres if places is centres else _packed(term, places)
+    row = _Row(*np.empty((len(_Row._fields), len(packed_centres.x))))
+    _add_rows(packed, packed_centres, term.levels.table, coefficients, lower, row, out)
+
+
+def _packed(term: Term, places: Places) -> _Packed:
+    count, features = len(places.xy), places.features
+
+    def padded(rows: Array) -> Array:
+        out = np.zeros((len(rows), count + LANES))
+        out[:, :count] = rows
+        return out
+
+    amplitudes = np.ones((len(term.levels.radii), count + LANES))
+    for level, radius in enumerate(term.levels.radii):
+        if radius in places.amplitudes:
+            amplitudes[level, :count] = places.amplitudes[radius]
+    x, y = padded(places.xy.T)
+    return _Packed(
+        x,
+        y,
+        term.groups(features, count),
+        padded(term.scaled_coordinates(features, count).T),
+        amplitudes,
+        padded(term.linear_terms(features, count).T),
+    )
+
+
+@compiled
+def _add_rows(
+    places: _Packed,
+    centres: _Packed,
+    levels: LevelTable,
+    coefficients: Array,
+    lower: bool,
+    row: _Row,
+    out: Array,
+) -> None:
+    """Add each place's row to ``out`` or, if there are ``coefficients``, its product with them."""
+    total, groups = row.total, centres.group
+    for place in range(len(out)):
+        count = place + 1 if lower else len(groups)
+        _start_row(places, place, centres, count, row)
+        for level in range(len(levels.radii)):
+            _add_damped_level(
+                levels, level, places.amplitudes[level, place], centres.amplitudes, count, row
+            )
+        group = places.group[place]
+        for k in range(count):
+            total[k] = total[k] if groups[k] == group else 0.0
+        if len(coefficients):
+            out[place, 0] += dot(coefficients, total)
+        else:
+            for k in range(count):
+                out[place, k] += total[k]
+
+
+@inlined
+def _start_row(places: _Packed, place: int, centres: _Packed, count: int, row: _Row) -> None:
+    """Find the distances from one place to the centres, and begin with the linear effects."""
+    x, y, width = places.x[place], places.y[place], len(centres.x)
+    for k in range(0, count, LANES):
+        dx, dy = load(centres.x, k) - x, load(centres.y, k) - y
+        store(row.distance, k, root(dx * dx + dy * dy))
+        square = zeros()
+        for axis in range(len(centres.coordinates)):
+            own = places.coordinates[np.uint64(axis), np.uint64(place)]
+            step = load(centres.coordinates, axis * width + k) - own
+            square = square + step * step
+        store(row.coordinate_squares, k, square)
+        product = zeros()
+        for axis in range(len(centres.linear_terms)):
+            own = places.linear_terms[np.uint64(axis), np.uint64(place)]
+            product = product + load(centres.linear_terms, axis * width + k) * own
+        store(row.total, k, product)
+
+
+@inlined
+def _add_damped_level(
+    levels: LevelTable, level: int, amplitude: float, amplitudes: Array, count: int, row: _Row
+) -> None:
+    """``amplitude`` is the place's, and ``amplitudes`` (levels, centres) are the centres'."""
+    scale, first = 1.0 / levels.radii[level], level * amplitudes.shape[1]
+    if levels.is_wendland:
+        # Wendland C² and the damping are both fourth powers, so their ratio is raised once.
+        weight, rate = amplitude * levels.weights[level], DAMPING / 4 * scale * scale
+        for k in range(0, count, LANES):
+            r = load(row.distance, k) * scale
+            ratio = positive_part(1.0 - r) / (load(row.coordinate_squares, k) * rate + 1.0)
+            ratio = ratio * ratio
+            value = ratio * ratio * (r * (4.0 * weight) + weight)
+            store(row.total, k, load(row.total, k) + value * load(amplitudes, first + k))
+        return
+    for k in range(0, count, LANES):
+        store(row.level, k, zeros())
+    add_level(row.distance, count, levels, level, row.level)
+    for k in range(0, count, LANES):
+        value = load(row.level, k) * damping(load(row.coordinate_squares, k), scale)
+        store(row.total, k, load(row.total, k) + value * amplitude * load(amplitudes, first + k))

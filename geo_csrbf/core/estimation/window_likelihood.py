@@ -1,0 +1,301 @@
+"""One window's part of the restricted likelihood, with its derivatives.
+
+The parameters are the log variance of each level of each term, then that of the noise, and then
+perhaps two stretches of the plane. Symmetric matrices are held as packed lower triangles.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geo_csrbf.core.compilation.primitives import dot
+from geo_csrbf.core.covariance.levels import (
+    NOISE_FLOOR,
+    Covariance,
+    LevelTable,
+    add_level,
+    level_slope,
+)
+from geo_csrbf.core.covariance.matrix import damping
+from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.jit import compiled, inlined
+from geo_csrbf.core.linalg import dense
+from geo_csrbf.core.linalg.lapack import LETTERS
+from geo_csrbf.core.points import Array
+
+
+class Contribution(NamedTuple):
+    """P is the precision clear of the local basis, α = Py, and ∂C is by each parameter."""
+
+    log_det: float
+    quadratic_form: float
+    """yᵀPy"""
+    traces: Array
+    """tr(P ∂C)"""
+    quadratic_forms: Array
+    """αᵀ∂C α"""
+    products: Array
+    """αᵀ∂C P ∂C′α, for each pair of parameters."""
+    loo_residuals: Array
+    """Each site's leave-one-out residual, in standard deviations."""
+
+    def scaled(self, factor: float, residual_df: float) -> Contribution:
+        """The contribution if all the variances were ``factor`` times as large."""
+        return Contribution(
+            self.log_det + residual_df * np.log(factor),
+            self.quadratic_form / factor,
+            self.traces,
+            self.quadratic_forms / factor,
+            self.products / factor,
+            self.loo_residuals / np.sqrt(factor),
+        )
+
+
+class _Features(NamedTuple):
+    """What multiplies each level's kernel. It is the same whatever the parameters."""
+
+    is_plain: Array
+    """(levels,): whether the factor is one for every pair of sites."""
+    term: Array
+    """(levels,): the number of each level's term."""
+    amplitudes: Array
+    """(levels, sites)"""
+    groups: Array
+    """(terms, sites)"""
+    coordinate_squares: Array
+    """(terms, pairs), or (terms, 0) if there are no coordinates."""
+
+
+class _Observed(NamedTuple):
+    data: Array
+    basis: Array
+    weight: Array
+    replicate_df: float
+    scatter: float
+
+
+class _PairWork(NamedTuple):
+    """Room for a number at each pair of sites."""
+
+    distance: Array
+    factor: Array
+    level_slope: Array
+    total_slope: Array
+
+
+class _SolveWork(NamedTuple):
+    precision: Array
+    alpha: Array
+    solved: Array
+    images: Array
+    """(parameters, sites): ∂C α"""
+    sizes: Array
+    letters: Array
+
+
+class WindowLikelihood:
+    def __init__(self, window: Window, process: Process) -> None:
+        """Only the form of ``process`` matters, and not its weights."""
+        sites, self.window = window.sites, window
+        self._xy = sites.xy - sites.xy.mean(axis=0)
+        basis = window.local_basis()
+        data = sites.values[:, 0] - (basis @ sites.values[:, 0]) @ basis
+        # Replicates add their scatter to what is known of the noise.
+        replicate_df = 0.0 if window.cell else float(sites.replicates.sum())
+        scatter = 0.0 if window.cell else float(sites.scatter.sum())
+        weight = np.ascontiguousarray(sites.weight)
+        self._observed = _Observed(data, basis, weight, replicate_df, scatter)
+        self.residual_df = len(sites) - len(basis) + replicate_df
+        radii = tuple(radius for term in process.terms for radius in term.levels.radii)
+        self._levels = Covariance(process.levels.kernel, radii).table
+        self._features = _features_of(window, process, radii)
+
+    def evaluate(self, logs: Array, stretch: Array, fit_anisotropy: bool = False) -> Contribution:
+        """At these log variances. ``fit_anisotropy`` adds the derivatives by the two stretches."""
+        n, variances = len(self._xy), np.exp(logs)
+        pairs, size = n * (n + 1) // 2, len(logs) + 2 * fit_anisotropy
+        derivatives = np.zeros((size - 1, pairs))
+        levels = self._levels._replace(weights=variances[:-1])
+        pair_work = _PairWork(*np.empty((len(_PairWork._fields), pairs)))
+        solve_work = _SolveWork(
+            precision=np.empty((n, n)),
+            alpha=np.empty(n),
+            solved=np.empty(n),
+            images=np.zeros((size, n)),
+            sizes=np.zeros(2, np.int32),
+            letters=LETTERS,
+        )
+        traces, quadratic_forms = np.zeros((2, size))
+        out = Contribution(0.0, 0.0, traces, quadratic_forms, np.zeros((size, size)), np.zeros(n))
+        x, y = stretch @ self._xy.T
+        _differentiate(x, y, levels, self._features, pair_work, derivatives)
+        log_det, quadratic_form = _contribute(
+            derivatives, variances, self._observed, solve_work, out
+        )
+        return out._replace(log_det=log_det, quadratic_form=quadratic_form)
+
+
+def _features_of(window: Window, process: Process, radii: tuple[float, ...]) -> _Features:
+    n, features, terms = len(window.sites), window.sites.features, process.terms
+    term_of_level = np.repeat(np.arange(len(terms)), [len(term.levels.radii) for term in terms])
+    narrow = window.amplitudes(process)
+    amplitudes = np.array([narrow.get(radius, np.ones(n)) for radius in radii])
+    groups = np.array([term.groups(features, n) for term in terms])
+    coordinates = [term.scaled_coordinates(features, n) for term in terms]
+    squares = np.empty((len(terms), 0))
+    if any(own.size for own in coordinates):
+        rows, columns = np.tril_indices(n)
+        squares = np.array([np.square(own[rows] - own[columns]).sum(axis=1) for own in coordinates])
+    is_plain_term = (groups == groups[:, :1]).all(axis=1) & ~squares.any(axis=1)
+    is_plain = is_plain_term[term_of_level] & ~np.isin(radii, list(narrow))
+    return _Features(is_plain, term_of_level, amplitudes, groups, squares)
+
+
+@compiled
+def _differentiate(
+    x: Array, y: Array, levels: LevelTable, features: _Features, work: _PairWork, out: Array
+) -> None:
+    """∂C by each level's log variance, which is that level itself; then by any stretches."""
+    fit_anisotropy, pairs = len(out) > len(levels.radii), 0
+    for i in range(len(x)):
+        row = work.distance[pairs:]
+        for k in range(i + 1):
+            row[k] = np.sqrt((x[k] - x[i]) ** 2 + (y[k] - y[i]) ** 2)
+        pairs += i + 1
+    factor, slope, total_slope = work.factor, work.level_slope, work.total_slope
+    sloped_pairs = pairs if fit_anisotropy else 0
+    for k in range(sloped_pairs):
+        total_slope[k] = 0.0
+    for level in range(len(levels.radii)):
+        own = out[level]
+        add_level(work.distance, pairs, levels, level, own)
+        level_slope(work.distance, sloped_pairs, levels, level, slope)
+        if not features.is_plain[level]:
+            _fill_factor(features, level, 1 / levels.radii[level], factor)
+            for k in range(pairs):
+                own[k] *= factor[k]
+            for k in range(sloped_pairs):
+                slope[k] *= factor[k]
+        for k in range(sloped_pairs):
+            total_slope[k] += slope[k] / 4
+    start = 0
+    for i in range(len(x) if fit_anisotropy else 0):
+        slopes, along_axes, along_diagonals = total_slope[start:], out[-2, start:], out[-1, start:]
+        for k in range(i + 1):
+            dx, dy = x[k] - x[i], y[k] - y[i]
+            along_axes[k] = slopes[k] * (dx * dx - dy * dy)
+            along_diagonals[k] = slopes[k] * 2 * dx * dy
+        start += i + 1
+
+
+@inlined
+def _fill_factor(features: _Features, level: int, scale: float, out: Array) -> None:
+    """What the sites' features and amplitudes multiply one level by, at each pair."""
+    amplitude, term, start = features.amplitudes[level], features.term[level], 0
+    groups, squares = features.groups[term], features.coordinate_squares[term]
+    for i in range(len(amplitude)):
+        row = out[start:]
+        for k in range(i + 1):
+            row[k] = amplitude[i] * amplitude[k] * (groups[i] == groups[k])
+        start += i + 1
+    for k in range(len(squares)):
+        out[k] *= damping(squares[k], scale)
+
+
+@compiled
+def _contribute(
+    derivatives: Array, variances: Array, observed: _Observed, work: _SolveWork, out: Contribution
+) -> tuple[float, float]:
+    """Fill the arrays of ``out``, and return its two numbers.
+
+    It is all one call, so that threads do not queue for the GIL.
+    """
+    precision, alpha, images, weight = work.precision, work.alpha, work.images, observed.weight
+    n, noise_row = len(alpha), len(variances) - 1
+    noise, signal = variances[noise_row], 0.0
+    _add_up(derivatives, noise_row, precision)
+    for level in range(noise_row):
+        signal += variances[level]
+    for i in range(n):
+        precision[i, i] += noise / weight[i] + NOISE_FLOOR * signal
+    log_det = dense.invert(precision, work.sizes, work.letters)
+    if log_det == np.inf:
+        return log_det, 1.0
+    log_det += observed.replicate_df * np.log(noise)
+    log_det += _clear_basis(precision, observed.basis, work.solved)
+    _multiply(precision, observed.data, alpha)
+    _contract(derivatives, noise_row, precision, alpha, images, out.traces)
+    largest = 0.0
+    for i in range(n):
+        images[noise_row, i] = noise / weight[i] * alpha[i]
+        out.traces[noise_row] += noise / weight[i] * precision[i, i]
+        largest = max(largest, precision[i, i])
+    for i in range(n):
+        out.loo_residuals[i] = alpha[i] / np.sqrt(abs(precision[i, i]) + 1e-12 * largest)
+    for parameter in range(len(images)):
+        out.quadratic_forms[parameter] = dot(images[parameter], alpha)
+        _multiply(precision, images[parameter], work.solved)
+        _multiply(images, work.solved, out.products[parameter])
+    out.traces[noise_row] += observed.replicate_df
+    out.quadratic_forms[noise_row] += observed.scatter / noise
+    out.products[noise_row, noise_row] += observed.scatter / noise
+    return log_det, dot(alpha, observed.data) + observed.scatter / noise
+
+
+@inlined
+def _clear_basis(precision: Array, basis: Array, solved: Array) -> float:
+    """Turn C⁻¹ into P, one row of the basis X at a time. Returns log det XᵀC⁻¹X."""
+    log_det = 0.0
+    for term in range(len(basis)):
+        _multiply(precision, basis[term], solved)
+        information = dot(solved, basis[term])
+        log_det += np.log(abs(information))
+        for i in range(len(solved)):
+            row, share = precision[i], solved[i] / information
+            for k in range(len(solved)):
+                row[k] -= share * solved[k]
+    return log_det
+
+
+@compiled
+def _multiply(matrix: Array, vector: Array, out: Array) -> None:
+    for i in range(len(matrix)):
+        out[i] = dot(matrix[i], vector)
+
+
+@compiled
+def _add_up(triangles: Array, count: int, matrix: Array) -> None:
+    """Set the lower triangle of ``matrix`` to the sum of the first ``count`` packed ones."""
+    start = 0
+    for i in range(len(matrix)):
+        row = matrix[i]
+        for k in range(i + 1):
+            row[k] = 0.0
+        for number in range(count):
+            packed_row = triangles[number, start:]
+            for k in range(i + 1):
+                row[k] += packed_row[k]
+        start += i + 1
+
+
+@compiled
+def _contract(
+    derivatives: Array, noise_row: int, precision: Array, alpha: Array, images: Array, traces: Array
+) -> None:
+    """Find ∂C α and tr(P ∂C) for each parameter but the noise, which has no packed triangle."""
+    for number in range(len(derivatives)):
+        parameter = number + (number >= noise_row)
+        image, start, trace = images[parameter], 0, 0.0
+        for i in range(len(alpha)):
+            packed_row, row, own, total = derivatives[number, start:], precision[i], alpha[i], 0.0
+            for k in range(i):
+                total += packed_row[k] * alpha[k]
+                trace += 2 * packed_row[k] * row[k]
+                image[k] += packed_row[k] * own
+            image[i] += total + packed_row[i] * own
+            trace += packed_row[i] * row[i]
+            start += i + 1
+        traces[parameter] = trace

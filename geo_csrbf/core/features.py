@@ -1,0 +1,47 @@
+"""Features: what is known of a point or a target besides its place, by name.
+
+A feature of whole numbers is a **label**, with shape (n,). Points with different labels are never
+merged, and a term of the covariance may link only those whose labels are equal. A feature of floats
+is a **coordinate**, with shape (n,) or (n, m). It is averaged when points are merged.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Features = Mapping[str, NDArray[Any]]
+
+TRACK = "track"
+"""The label that the points of one track, pass or survey share."""
+REGION = "region"
+"""The label of the part of the plane that barriers close off."""
+IS_HEIGHT = "is_height"
+"""The label that is 1 for a height given on a breakline, and 0 for a measured point."""
+JUMP = "jump"
+"""The coordinates that jump across a barrier, and are smooth elsewhere."""
+CREASE = "crease"
+"""The coordinates whose slope jumps across a breakline."""
+
+
+def is_label(feature: NDArray[Any]) -> bool:
+    return feature.dtype.kind == "i"
+
+
+def take_features(features: Features | None, rows: NDArray[Any] | slice) -> Features:
+    return {name: feature[rows] for name, feature in (features or {}).items()}
+
+
+def concatenate_features(parts: Sequence[Features], counts: Sequence[int]) -> Features:
+    """Join the features of groups with ``counts`` rows. One that a group lacks is zero there."""
+    examples = {name: feature for part in parts for name, feature in part.items()}
+    return {
+        name: np.concatenate(
+            [
+                part[name] if name in part else np.zeros((count, *like.shape[1:]), like.dtype)
+                for part, count in zip(parts, counts, strict=True)
+            ]
+        )
+        for name, like in examples.items()
+    }

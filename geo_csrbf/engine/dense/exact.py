@@ -1,0 +1,44 @@
+"""The exact solver: one dense system of all the points, with every term of the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from geo_csrbf.core.boxes import EVERYWHERE, bounds_of
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.engine.dense.residual_sites import residual_sites, sides_of
+from geo_csrbf.engine.dense.solution import DenseSolution, Information, Setting
+from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.solution import Part, Query, Solution
+from geo_csrbf.engine.model.terms import has_lines
+
+
+@dataclass(frozen=True)
+class Exact:
+    """It keeps the points and not their factor, which is quick to make and a thousand times larger."""
+
+    points: Points
+    """They include any heights on breaklines."""
+
+    def solution(self, model: Description) -> DenseSolution:
+        sites, process = residual_sites(model, [self.points], EVERYWHERE), model.process
+        assert sites is not None and process is not None
+        box = bounds_of(sites.xy)
+        sides = sides_of(model.lines if has_lines(process) else None, box, sites.xy)
+        setting = Setting(box, lambda xy, _: sides(xy), model.fixed.basis)
+        return DenseSolution(model, process, sites.with_features(sides(sites.xy)), setting)
+
+    def information(self, model: Description) -> Information:
+        solution = self.solution(model)
+        return solution.information(np.ones(len(solution.sites), bool))
+
+    def parts(self, model: Description, query: Query, cascade: Solution | None) -> Iterator[Part]:
+        """As `LocalPatches.parts`."""
+        yield Part(self.solution(model), np.arange(len(query.xy)), np.ones(len(query.xy)))
+
+    def boxes(self) -> Array:
+        """The box of its one solve."""
+        return np.array([bounds_of(self.points.xy)])

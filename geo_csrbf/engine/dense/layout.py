@@ -1,0 +1,126 @@
+"""The squares in which patches are solved: the leaves of a quadtree over the points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from geo_csrbf.core.boxes import Box, touching, union
+from geo_csrbf.core.keys import cell_keys, distinct
+from geo_csrbf.core.points import Array, Points, from_origin
+from geo_csrbf.engine.blocks.point_blocks import PointBlocks
+
+_MOST_SITES = 150
+"""A square holds up to this many sites, and about 70 on average. Its patch then has about 350."""
+_FILL = 0.6
+"""Evenly spread points fill the squares to this share of the most, rather than to a quarter."""
+_FINE_CELLS = 8
+"""Points are counted as the cells that they fill, of which there are this many to a spacing."""
+_NEIGHBOURS = [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
+"""What to add to the key of a square for the keys of those around it."""
+_OUTWARD = np.array([-1, -1, 1, 1])
+
+
+class Margins(NamedTuple):
+    """How far a patch reaches beyond its square, in sides of the square."""
+
+    blend: float
+    """Its weight falls to zero within this margin."""
+    detail: float
+    """It sees each point within this margin."""
+    context: float
+    """It sees the means of cells within this margin."""
+    context_cells: float
+    """There are this many of those cells to a side."""
+
+    @classmethod
+    def of(cls, without_gaps: bool, overlap: float | None) -> Margins:
+        """Wider margins or finer cells change a surface by under a tenth of its standard error.
+
+        Among many points without gaps the nearest screen the rest, so narrower ones do as well.
+        ``overlap`` multiplies the margins, as it does those of the cascade's tiles.
+        """
+        usual = cls(0.2, 0.33, 0.8, 2.7) if without_gaps else cls(0.33, 0.45, 1.1, 3.7)
+        factor = overlap or 1.0
+        blend = usual.blend * min(factor, 1.0)
+        return usual._replace(
+            blend=blend, detail=factor * usual.detail, context=factor * usual.context
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    squares: Array
+    """(n, 4) boxes, which cover the points without overlapping."""
+    outline: Box
+    """The box of all the squares. Those on its edge have weight outward without end."""
+    is_patch: Array
+    """Whether each square is solved as a patch. The cascade serves the others."""
+    cell: float
+    """Points within a cell of this side tell no more than their mean does; 0 if each counts."""
+    margins: Margins
+
+    @property
+    def sides(self) -> Array:
+        return self.squares[:, 2] - self.squares[:, 0]
+
+    def unbounded(self, by: float = np.inf) -> Array:
+        """The squares, with those of their edges that lie on the outline moved outward."""
+        return np.where(self.squares == self.outline, self.squares + by * _OUTWARD, self.squares)
+
+    def take(self, rows: Array | list[int]) -> Layout:
+        return replace(self, squares=self.squares[rows], is_patch=self.is_patch[rows])
+
+    def near(self, box: Box) -> Layout:
+        """Only the squares that have weight within ``box``."""
+        reach = self.margins.blend * self.sides[:, None] * _OUTWARD
+        return self.take(touching(self.unbounded() + reach, box))
+
+    def contexts(self) -> Array:
+        """For each square, the box of all that its patch sees."""
+        return self.squares + self.margins.context * self.sides[:, None] * _OUTWARD
+
+    def context(self) -> Box:
+        """The box of all that the patches see."""
+        return union(self.contexts()[self.is_patch])
+
+
+def lay_out_squares(
+    blocks: PointBlocks, spacing: float, cell: float, least_side: float, margins: Margins
+) -> Layout:
+    """Squares that are all patches. None is split to a side below ``least_side``."""
+    corner, extent = blocks.origin, 1.01 * max(np.subtract(blocks.bounds[2:], blocks.origin))
+    fine = cell or spacing / _FINE_CELLS
+    keys = blocks.reduce(partial(_filled_cells, corner, fine), _distinct)
+    places = (np.column_stack([keys >> 32, keys & 0xFFFFFFFF]) + 0.5) * fine
+    side = max(np.sqrt(_MOST_SITES * _FILL) * max(cell, spacing), least_side)
+    side *= 2 ** np.ceil(np.log2(extent / side)).clip(0)
+    unsplit: Array = np.zeros((1, 2), np.int64)
+    leaves = []
+    while len(unsplit):
+        keys = cell_keys(places, side)
+        filled, counts = np.unique(keys, return_counts=True)
+        # A square beside much smaller ones is split too, so that the blend between them is gentle.
+        beside_smaller = filled[counts > 4 * _MOST_SITES, None] + _NEIGHBOURS
+        too_full = np.union1d(filled[counts > _MOST_SITES], beside_smaller)
+        too_full = too_full if side / 2 >= least_side else too_full[:0]
+        is_split = np.isin((unsplit[:, 0] << 32) + unsplit[:, 1], too_full)
+        leaves.append(np.hstack([unsplit[~is_split], unsplit[~is_split] + 1]) * side)
+        if len(settled := np.setdiff1d(filled, too_full)):
+            places = places.compress(~np.isin(keys, settled), axis=0)
+        unsplit = (2 * unsplit[is_split, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
+        side /= 2
+    squares = np.concatenate(leaves) + np.tile(corner, 2)
+    return Layout(squares, union(squares), np.ones(len(squares), bool), cell, margins)
+
+
+def _filled_cells(corner: Array, cell: float, block: Points) -> Array:
+    return distinct(cell_keys(from_origin(block.xy, corner), cell))
+
+
+def _distinct(parts: Sequence[Array]) -> Array:
+    return distinct(np.concatenate(parts))

@@ -1,0 +1,119 @@
+"""One patch: the model solved densely for one square of the plane.
+
+A patch sees the points in and beside its square one by one, and those farther off as the means of
+cells. All that lies beyond, be it a wide level, the trend's error or the throw of a distant
+barrier, is nearly a plane within the patch, so the patch estimates a plane of its own.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from geo_csrbf.core.boxes import Box, diagonal, inside, padded
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.features import REGION, Features
+from geo_csrbf.core.keys import cell_keys, number_keys
+from geo_csrbf.core.points import Array, from_origin
+from geo_csrbf.core.sites import Sites
+from geo_csrbf.engine.dense.layout import Layout
+from geo_csrbf.engine.dense.residual_sites import sides_of
+from geo_csrbf.engine.dense.solution import DenseSolution, Setting
+from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.lines import Linework, Sides
+from geo_csrbf.engine.model.terms import has_lines, vague_slope_variance, with_line_effects
+
+_MOST_DETAIL = 450
+"""Beside much denser points, the margin of detail holds the means of up to this many cells."""
+_SPANNING = 2.0
+"""A level this many times as wide as a patch stands in for all wider ones."""
+_PLANE = "patch_plane"
+"""The coordinate whose linear effect is the patch's own plane: the offset from its centre."""
+
+
+def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -> DenseSolution:
+    """``sites`` are all the residual sites in the context of the square of this number."""
+    assert model.process is not None
+    square, margins = layout.squares[number], layout.margins
+    side = square[2] - square[0]
+    box = padded(square, margins.context * side)
+    lines = model.lines.near(box) if model.lines and has_lines(model.process) else None
+    site_spacing = (1 + 2 * margins.context) * side / np.sqrt(len(sites))
+    sides = sides_of(lines, box, sites.xy, max(layout.cell, site_spacing))
+
+    is_close = inside(sites.xy, square, margins.detail * side)
+    detail, context = (sites.take(np.flatnonzero(mask)) for mask in (is_close, ~is_close))
+    cell = layout.cell
+    while _count_cells(detail.xy, cell) > _MOST_DETAIL * max(margins.detail + 0.5, 1.0) ** 2:
+        cell = max(1.3 * cell, side / 40)
+    merged = partial(_cell_means, lines, sides, model.process, box)
+    sites = Sites.concatenate([merged(detail, cell), merged(context, side / margins.context_cells)])
+
+    centre = np.add(box[:2], box[2:]) / 2
+    sites = sites.with_features({_PLANE: from_origin(sites.xy, centre)})
+    regions = np.unique(sites.features.get(REGION, 0))
+    setting = Setting(
+        box,
+        local_features=lambda xy, _: {**sides(xy), _PLANE: from_origin(xy, centre)},
+        basis=partial(_region_constants, regions),
+        cell=cell,
+        name=tuple(np.round(square / side, 3).tolist()),
+    )
+    return DenseSolution(model, _local_process(model, sites, setting), sites, setting)
+
+
+def _cell_means(
+    lines: Linework | None, sides: Sides, process: Process, box: Box, sites: Sites, cell: float
+) -> Sites:
+    """The sites with their sides of the lines, merged in cells unless ``cell`` is 0.
+
+    Cells are taken in the coordinates too, so that no mean reaches across a barrier.
+    """
+    scales = process.coordinate_scales
+    if cell and lines:
+        # Sides are costly, and only the points in cells that a line crosses need their own.
+        sites = sites.by_cell(cell, scales, alone=lines.in_crossed_cells(sites.xy, cell, box))
+    sites = sites.with_features(sides(sites.xy))
+    return sites.by_cell(cell, scales) if cell else sites
+
+
+def _count_cells(xy: Array, cell: float) -> int:
+    return number_keys(cell_keys(xy, cell))[1] if cell else len(xy)
+
+
+def _region_constants(regions: Array, xy: Array, features: Features) -> Array:
+    """(regions, n): a constant for each region."""
+    if REGION not in features:
+        return np.ones((1, len(xy)))
+    return 1.0 * (regions[:, None] == features[REGION])
+
+
+def _local_process(model: Description, sites: Sites, setting: Setting) -> Process:
+    """The model's process, with a plane and throws that are vague beside the patch's own values.
+
+    The plane is a random effect, so that a region with only a point or two is still well posed.
+    """
+    process, width = model.process, diagonal(setting.box)
+    assert process is not None
+    constants, residual = setting.basis(sites.xy, sites.features), sites.values[:, 0]
+    centred = residual - (constants @ residual / constants.sum(axis=1)) @ constants
+    mean_square = float(np.mean(centred**2)) / model.variance.overall
+    variance = vague_slope_variance(process, mean_square, width)
+    process = with_line_effects(process, variance).with_slopes({_PLANE: variance})
+    kept = int(np.searchsorted(process.levels.radii, _SPANNING * width)) + 1
+    value_levels = process.value_levels and _lumped(process.value_levels, kept)
+    return replace(process.with_levels(_lumped(process.levels, kept)), value_levels=value_levels)
+
+
+@lru_cache(maxsize=32)
+def _lumped(levels: Covariance, count: int) -> Covariance:
+    """The first ``count`` levels, of which the last is as rough as all from it on.
+
+    Over short distances a level's roughness goes as its weight over the cube of its radius.
+    """
+    if count >= len(levels.radii):
+        return levels
+    radii, weights, last = np.array(levels.radii), np.array(levels.weights), count - 1
+    weights[last] = weights[last:] @ (radii[last] / radii[last:]) ** 3
+    return replace(levels, weights=tuple(weights.tolist())).part(0, count)

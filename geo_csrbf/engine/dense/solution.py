@@ -1,0 +1,210 @@
+"""The model solved as one dense kriging system: for all the points, or for a patch's sites."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from geo_csrbf.core.boxes import Box, diagonal
+from geo_csrbf.core.covariance.averaging import amplitudes_of
+from geo_csrbf.core.covariance.matrix import covariance_times
+from geo_csrbf.core.covariance.process import Places, Process
+from geo_csrbf.core.features import IS_HEIGHT, REGION, Features
+from geo_csrbf.core.kriging.system import Kriging, predictions
+from geo_csrbf.core.points import Array, from_origin
+from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms
+from geo_csrbf.core.simulation.random_field import key_of
+from geo_csrbf.core.sites import Sites
+from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.scales import SPACINGS_A_RADIUS
+from geo_csrbf.engine.model.solution import Query, SiteFit
+from geo_csrbf.engine.model.variance import Variances
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How one solve sees the plane. Its functions take places and the features given for them."""
+
+    box: Box
+    """It holds the sites."""
+    local_features: Callable[[Array, Features], Features]
+    """Gives the features that this solve works out for itself, such as the sides of lines."""
+    basis: Callable[[Array, Features], Array]
+    """Gives the terms (k, n) of the trend that this solve estimates."""
+    cell: float = 0.0
+    """The side of the cells whose means are its most detailed sites; 0 for the points."""
+    name: tuple[float, ...] = ()
+    """It tells this solve from every other, so that their draws are independent."""
+
+
+class Information(NamedTuple):
+    """What one solve says of the whole fit."""
+
+    points: float
+    leverage: float
+    """The sum of those points' leverages."""
+    gram: Array
+    """The products under P of the residual and the covariates, for their slopes."""
+
+
+class DenseSolution:
+    """A `Solution`. Nothing is factored until it is needed."""
+
+    def __init__(
+        self, model: Description, process: Process, sites: Sites, setting: Setting
+    ) -> None:
+        """The values of ``sites`` are the residual and the centred covariates.
+
+        The sites already have the setting's local features.
+        """
+        self.model, self.process, self.sites, self.setting = model, process, sites, setting
+        self._centre = np.add(setting.box[:2], setting.box[2:]) / 2
+        self._is_point = sites.features.get(IS_HEIGHT, np.zeros(len(sites))) == 0
+
+    def knows(self, query: Query) -> Array:
+        """Whether it has a site in each target's region. It must be asked about no others."""
+        if REGION not in self.sites.features:
+            return np.ones(len(query.xy), bool)
+        return np.isin(query.features[REGION], np.unique(self.sites.features[REGION]))
+
+    def values(self, query: Query, order: int = 0) -> Array:
+        assert order == 0, "The features that lines give have no derivatives."
+        system, (kernels, trend) = self._for_values, self._coefficients
+        terms = self.process.for_values().surface
+        values = covariance_times(terms, self._targets(query), system.sites, kernels[:, 0])
+        return (values + trend[:, 0] @ self._basis(query))[None]
+
+    def variances(self, query: Query) -> Variances:
+        targets = self._targets(query)
+        local, unexplained = self._local_variance(targets), self._unexplained_trend(query, targets)
+        return Variances(
+            kriging=local * self._for_errors.simple_variance(self.process.surface, targets),
+            trend=((self._for_values.trend_covariance @ unexplained) * unexplained).sum(axis=0),
+            noise=local * self.process.smoothing,
+            local=local,
+        )
+
+    def unexplained_covariates(self, query: Query) -> Array:
+        kernels, trend = self._coefficients
+        explained = self._predicted(self._targets(query), kernels[:, 1:]).T
+        explained += trend[:, 1:].T @ self._basis(query)
+        return (query.covariates - self.model.fixed.covariate_means).T - explained
+
+    def at_sites(self, query: Query) -> SiteFit:
+        system, kernels, targets = self._for_values, self._coefficients[0], self._targets(query)
+        rows, sites = self._site_of_each(targets), self.sites
+        smoothing = system.noise * sites.weight
+        return SiteFit(
+            weight=sites.weight[rows],
+            smoothing=smoothing[rows],
+            precision=system.precisions[rows],
+            coefficient=kernels[rows, 0],
+            covariate_coefficients=kernels[rows, 1:].T,
+            local_variance=self._local_variance(targets),
+            shared_error=covariance_times(
+                self.process.errors, targets, system.sites, kernels[:, 0]
+            ),
+        )
+
+    def information(self, is_own: Array) -> Information:
+        """From the sites that are marked. Solves that overlap must mark each site only once."""
+        system, is_own = self._for_values, is_own & self._is_point
+        leverage = 1 - system.noise * system.precisions
+        gram = self.sites.values.T @ self._coefficients[0]
+        share = is_own.sum() / np.maximum(self._is_point.sum(), 1)
+        return Information(self.sites.count[is_own].sum(), leverage[is_own].sum(), share * gram)
+
+    def draw_errors(self, query: Query, spacing: float, key: int, draws: range) -> Array:
+        """(targets, draws): a made-up surface, less its kriging from made-up observations.
+
+        They have the variances of `variances`, but for those of the covariates' slopes.
+        """
+        system, process, targets = self._for_errors, self.process, self._targets(query)
+        key = key_of(key, *self.setting.name)
+        observed = draw_terms(process.terms, system.sites, spacing, key, draws)
+        noise = draw_noise(system.sites, process.radius, key_of(key, "noise"), draws)
+        observed += np.sqrt(system.noise)[:, None] * noise
+        errors = draw_terms(process.surface, targets, spacing, key, draws)
+        solved = system.simple_coefficients(observed)
+        errors -= predictions(process.surface, targets, system.sites, solved)
+        errors *= np.sqrt(self._local_variance(targets))[:, None]
+        covariance = self.model.variance.overall * self._for_values.trend_covariance
+        trend = draw_normal(covariance, key_of(key, "trend"), draws)
+        return errors + self._unexplained_trend(query, targets).T @ trend
+
+    @cached_property
+    def _for_values(self) -> Kriging:
+        return self._system(self.process.for_values())
+
+    @cached_property
+    def _for_errors(self) -> Kriging:
+        return self._for_values if self.process.value_levels is None else self._system(self.process)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array]:
+        return self._for_values.coefficients(self.sites.values)
+
+    def _system(self, process: Process) -> Kriging:
+        sites = self.sites
+        amplitudes, aggregation_error = amplitudes_of(sites, process.terms)
+        places = Places(self._stretched(sites.xy), sites.features, amplitudes)
+        noise = process.smoothing / sites.weight + aggregation_error
+        return Kriging(process.terms, places, noise, self.setting.basis(sites.xy, sites.features))
+
+    def _stretched(self, xy: Array) -> Array:
+        return from_origin(xy, self._centre) @ self.process.stretch
+
+    def _targets(self, query: Query) -> Places:
+        local = self.setting.local_features(query.xy, query.features)
+        return Places(self._stretched(query.xy), {**query.features, **local})
+
+    def _basis(self, query: Query) -> Array:
+        return self.setting.basis(query.xy, query.features)
+
+    def _predicted(self, targets: Places, kernels: Array) -> Array:
+        return predictions(
+            self.process.for_values().surface, targets, self._for_values.sites, kernels
+        )
+
+    def _unexplained_trend(self, query: Query, targets: Places) -> Array:
+        """(k, n): each term of the trend, less what the kernels alone would predict of it."""
+        return self._basis(query) - self._predicted(targets, self._for_values.basis_coefficients).T
+
+    @cached_property
+    def _squared_errors(self) -> tuple[Places, Array]:
+        """The sites that are points, and their squared standardised leave-one-out residuals."""
+        system, rows = self._for_errors, np.flatnonzero(self._is_point)
+        residual = self.sites.values[:, :1] - system.basis.T @ self._coefficients[1][:, :1]
+        squares = system.simple_coefficients(residual)[:, 0] ** 2 / system.simple_precisions
+        return system.sites.take(rows)._replace(amplitudes={}), squares[rows]
+
+    def _local_variance(self, targets: Places) -> Array:
+        scale = self.model.variance
+        if scale.is_constant:
+            return np.full(len(targets.xy), scale.prior_mean)
+        # Among cell means it is judged over a wider radius, so that it still rests on enough errors.
+        radius = max(self.process.radius, SPACINGS_A_RADIUS * self.setting.cell)
+        return scale.local_variance(targets, *self._squared_errors, self.process.surface[0], radius)
+
+    def _site_of_each(self, points: Places) -> Array:
+        """The row of the site that stands for each point: the nearest, in its features too."""
+        rows = np.flatnonzero(self._is_point)
+        sites, width = self._for_values.sites.take(rows), diagonal(self.setting.box) or 1.0
+
+        def position(places: Places) -> Array:
+            count, axes = len(places.xy), [places.xy]
+            for term in self.process.terms:
+                # Each group lies farther from the others than the box is wide.
+                known = np.unique(term.groups(sites.features, len(rows)))
+                axes.append(
+                    10 * width * np.searchsorted(known, term.groups(places.features, count))
+                )
+                axes.append(term.scaled_coordinates(places.features, count))
+            return np.column_stack(axes)
+
+        return rows[scipy.spatial.KDTree(position(sites)).query(position(points))[1]]

@@ -1,0 +1,70 @@
+"""What a solver reports of its fit, and the scale of the variance that follows from it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.estimation.criteria import FitStatistics
+from geo_csrbf.engine.estimation.plan import Plan
+from geo_csrbf.engine.model.variance import CONSTANT, VarianceModel
+
+_USUAL_LOG_VARIANCE_SD = 0.4
+"""The standard deviation of log v(x) where no windows measured it is that of moderate terrain."""
+_INTERPOLATING = 1e-20
+"""Below this λ the residuals are rounding errors."""
+
+
+class FitFigures(NamedTuple):
+    smoothing: float
+    """The λ that was solved with. If tiles chose their own, it is their median."""
+    is_at_bound: bool
+    """Whether the search for λ ran to an end of its range."""
+    is_whole: bool
+    """Whether one solve took all the points."""
+    noise_variance: float
+    """RSS / tr(I − A)"""
+    quadratic_form: float
+    """yᵀPy, for each residual degree of freedom."""
+    scatter: float
+    """The sum of squares of replicates about their means, for each point."""
+    about_start: FitStatistics | None
+    """The statistics about the start of the search, if there was one."""
+
+
+def estimate_variance(plan: Plan, figures: FitFigures) -> tuple[Process, VarianceModel]:
+    """The process with the λ that standard errors take, and the scale of its variance."""
+    process, smoothing = plan.process, figures.smoothing
+    # The solve speaks for the estimated covariance only if it saw all the points with just that.
+    saw_the_likelihood = figures.is_whole and process.value_levels is None and not process.errors
+    if plan.variance is not None and not saw_the_likelihood:
+        overall = plan.variance
+        smoothing = smoothing if figures.is_whole else process.smoothing
+    elif plan.variance is None and smoothing > _INTERPOLATING:
+        # One level has the classical estimate σ² / λ.
+        overall = figures.noise_variance / smoothing
+    else:
+        # This is the restricted maximum likelihood estimate, which also holds for an interpolant.
+        from_scatter = figures.scatter / smoothing if smoothing > _INTERPOLATING else 0.0
+        overall = figures.quadratic_form + from_scatter
+    is_measured = figures.is_whole or plan.variance is not None
+    log_variance_sd = plan.log_variance_sd if is_measured else _USUAL_LOG_VARIANCE_SD
+    # The log of a variance estimate with k degrees of freedom has a variance of about 2 / k.
+    prior_df = max(2 / log_variance_sd**2, 2.0) if log_variance_sd else CONSTANT
+    variance = VarianceModel(overall, overall * plan.typical_variance, prior_df, plan.inflation)
+    return replace(process, smoothing=smoothing), variance
+
+
+def with_tracks(plan: Plan, variance: VarianceModel, levelling: float) -> VarianceModel:
+    """With the errors of tracks, of which ``levelling`` finest variances stay in the surface."""
+    assert plan.variance is not None
+    shared = float(np.sum(plan.process.errors[0].levels.weights))
+    # Levelled points are smoother than the model expects, so only the likelihood's figures hold.
+    return replace(
+        variance,
+        overall=plan.variance,
+        prior_mean=plan.variance * plan.typical_variance,
+        levelling=levelling * plan.variance,
+        track_noise=shared * plan.variance,
+    )

@@ -1,0 +1,43 @@
+"""All that a solver is told about the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geo_csrbf.core.boxes import Box
+from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.points import Array
+from geo_csrbf.engine.model.fixed_effects import FixedEffects
+from geo_csrbf.engine.model.frame import Frame
+from geo_csrbf.engine.model.lines import Linework
+from geo_csrbf.engine.model.terms import has_lines
+from geo_csrbf.engine.model.variance import VarianceModel
+
+
+@dataclass(frozen=True)
+class Description:
+    """A value is the fixed effects, plus the process times the root of the local variance."""
+
+    fixed: FixedEffects
+    process: Process | None
+    """None if the fixed effects fit the points exactly."""
+    variance: VarianceModel
+    lines: Linework | None = None
+    regions_with_points: Array | None = None
+    """Their labels, if the lines close off regions. In any other region the surface is NaN."""
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.fixed.origin, np.eye(2) if self.process is None else self.process.stretch)
+
+    @property
+    def uses_lines(self) -> bool:
+        """Whether the lines shape the surface or bound it."""
+        shape_it = self.process is not None and has_lines(self.process)
+        return shape_it or self.regions_with_points is not None
+
+    def near(self, box: Box) -> Description:
+        """With only the lines that bear on places within ``box``, so that it is quick to send."""
+        return self if self.lines is None else replace(self, lines=self.lines.near(box))

@@ -1,0 +1,112 @@
+"""The fixed effects: a polynomial trend in each region, and the covariates' coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geo_csrbf.core.evaluation import jets
+from geo_csrbf.core.features import REGION, Features
+from geo_csrbf.core.kriging.trend import Trend
+from geo_csrbf.core.points import Array, Points, from_origin
+from geo_csrbf.core.sites import Sites
+
+
+@dataclass(frozen=True)
+class RegionTrends:
+    """A polynomial for each region that has points, as in `Trend`. Each array has a row for each."""
+
+    labels: Array
+    """The regions' labels, in ascending order."""
+    centres: Array
+    axes: Array
+    powers: Array
+    """(terms, 2): the exponents of every term that a region may have."""
+    is_used: Array
+    """(regions, terms): whether the region's points can support the term."""
+    coefficients: Array
+    """(regions, terms)"""
+
+    def rows_of(self, regions: Array) -> Array:
+        return np.searchsorted(self.labels, regions).clip(max=len(self.labels) - 1)
+
+    def terms(self, xy: Array, regions: Array) -> Array:
+        """(n, terms): the terms of each place's own region, and zero for those that it lacks."""
+        rows = self.rows_of(regions)
+        u, v = np.einsum("nij,nj->in", self.axes[rows], xy - self.centres[rows])
+        terms = np.column_stack([u**i * v**j for i, j in self.powers.tolist()])
+        return terms * self.is_used[rows]
+
+    def evaluate(self, xy: Array, regions: Array) -> Array:
+        return (self.terms(xy, regions) * self.coefficients[self.rows_of(regions)]).sum(axis=1)
+
+    def basis(self, xy: Array, regions: Array) -> Array:
+        """(k, n): every term of every region, which is zero outside that region."""
+        region, term = np.nonzero(self.is_used)
+        return self.terms(xy, regions).T[term] * (region[:, None] == self.rows_of(regions))
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """Least squares gives the first estimates, which the solvers then correct."""
+
+    origin: Array
+    """Both kinds of trend take their coordinates from here."""
+    trend: Trend
+    trend_coefficients: Array
+    covariate_means: Array
+    slopes: Array
+    """The coefficients of the covariates less their means."""
+    slope_covariance: Array
+    """The covariance of the slopes' errors, in multiples of the overall variance."""
+    regions: RegionTrends | None = None
+    """What each region adds to the common trend, if barriers divide the points among several."""
+
+    @property
+    def n_coefficients(self) -> int:
+        trend = len(self.trend.powers) if self.regions is None else self.regions.is_used.sum()
+        return int(trend) + len(self.slopes)
+
+    def evaluate(self, xy: Array, covariates: Array, features: Features, order: int = 0) -> Array:
+        """A jet (rows, n). Where there are regions, it must be of order zero."""
+        local = from_origin(xy, self.origin)
+        jet = self.trend.evaluate(local, self.trend_coefficients, jets.LENGTHS[order])
+        if self.regions is not None:
+            assert order == 0
+            jet[0] += self.regions.evaluate(local, features[REGION])
+        if len(self.slopes):
+            jet[0] += (covariates - self.covariate_means) @ self.slopes
+        return jet
+
+    def terms(self, xy: Array, features: Features) -> Array:
+        """(n, terms): the terms of the trend in each place's own region."""
+        local = from_origin(xy, self.origin)
+        if self.regions is None:
+            return self.trend.basis(local).T
+        return self.regions.terms(local, features[REGION])
+
+    def basis(self, xy: Array, features: Features) -> Array:
+        """(k, n): all the terms of the trends whose coefficients have to be estimated."""
+        local = from_origin(xy, self.origin)
+        if self.regions is None:
+            return self.trend.basis(local)
+        return self.regions.basis(local, features[REGION])
+
+    def residual_sites(self, block: Points) -> Sites:
+        """The distinct places of points that are in their order, as seen from the origin.
+
+        Their values are the residual from these effects, and then the centred covariates.
+        """
+        residual = block.values[:, 0] - self.evaluate(block.xy, block.covariates, block.features)[0]
+        values = np.column_stack([residual, block.covariates - self.covariate_means])
+        xy = from_origin(block.xy, self.origin)
+        return Sites.of(xy, values, block.weights, block.features).by_place()
+
+    def observed_values(self, sites: Sites) -> Array:
+        """The values that `residual_sites` made these residuals of."""
+        covariates = sites.values[:, 1:] + self.covariate_means
+        return (
+            sites.values[:, 0]
+            + self.evaluate(sites.xy + self.origin, covariates, sites.features)[0]
+        )

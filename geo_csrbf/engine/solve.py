@@ -1,0 +1,261 @@
+"""From a plan to a spline: the choice of a solver, and its run.
+
+| The process has | Up to `EXACT_POINTS` points | More |
+|---|---|---|
+| no features | one tile of the cascade | the cascade |
+| track errors | the exact solver | levelling, and then as without them |
+| features of the surface | the exact solver | patches, and perhaps the cascade far from lines |
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.model import Settings
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.engine import report
+from geo_csrbf.engine.blocks.point_blocks import PointBlocks
+from geo_csrbf.engine.cascade.assembly import SolvedCascade, assemble, cascade_without_stages
+from geo_csrbf.engine.cascade.solve import solve_stages
+from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, stages_of
+from geo_csrbf.engine.dense.exact import Exact
+from geo_csrbf.engine.dense.heights import height_points
+from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
+from geo_csrbf.engine.dense.levelling import level_tracks
+from geo_csrbf.engine.dense.patches import Patches, sampled_information
+from geo_csrbf.engine.dense.solve import choose_smoothing, with_estimated_slopes
+from geo_csrbf.engine.estimation.least_squares import LeastSquares
+from geo_csrbf.engine.estimation.plan import Plan
+from geo_csrbf.engine.estimation.scale import FitFigures, estimate_variance, with_tracks
+from geo_csrbf.engine.estimation.smoothing import criterion_curve
+from geo_csrbf.engine.estimation.tension import steepened
+from geo_csrbf.engine.estimation.windows import Residuals
+from geo_csrbf.engine.fitted.spline import Spline
+from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.frame import Frame
+from geo_csrbf.engine.model.lines import Lines
+from geo_csrbf.engine.model.scales import EXACT_POINTS
+from geo_csrbf.engine.model.terms import (
+    LINE_FEATURES,
+    has_lines,
+    vague_slope_variance,
+    with_line_effects,
+)
+from geo_csrbf.engine.model.variance import VarianceModel
+
+_MOST_EXACT_SITES = 2 * EXACT_POINTS
+"""Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
+_CELLS_A_GAP = 8.0
+"""Along tracks, patches merge points in cells of which at least this many span the gap."""
+_RINGING_RADII = 2.0
+"""A jump makes the cascade ring for this many of the radii that the smoothing resolves."""
+_FEW_SQUARES = 300
+"""Up to this many squares are all solved as patches, which takes a second and leaves no seam."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that is fixed before a solver is chosen."""
+
+    blocks: PointBlocks
+    least_squares: LeastSquares
+    settings: Settings
+    lines: Lines | None = None
+    regions_with_points: Array | None = None
+    portion: Portion | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+    """The solvers add their warnings here, one of each kind."""
+
+    def residuals(self, plan: Plan) -> Residuals:
+        lines = self.lines.linework if self.lines and has_lines(plan.process) else None
+        return Residuals(self.blocks, self.least_squares.fixed, lines)
+
+    def described(self, **parts: Any) -> Description:
+        lines = self.lines and self.lines.linework
+        return Description(lines=lines, regions_with_points=self.regions_with_points, **parts)
+
+
+def solve_fixed_effects(problem: Problem) -> Spline:
+    """For points that the fixed effects fit exactly. With none to spare, the errors are NaN."""
+    blocks, fixed = problem.blocks, problem.least_squares.fixed
+    has_spare = blocks.count > fixed.n_coefficients and problem.least_squares.is_exact
+    variance = VarianceModel(0.0 if has_spare else np.nan)
+    model = problem.described(fixed=fixed, process=None, variance=variance)
+    cascade = cascade_without_stages(problem.least_squares, model.frame.box(blocks.bounds))
+    summary = report.of_fixed_effects(blocks, model, problem.settings)
+    return Spline(model, cascade, None, summary, np.empty((2, 0)))
+
+
+def solve(problem: Problem, plan: Plan) -> Spline:
+    process, is_small = plan.process, problem.blocks.count <= EXACT_POINTS
+    if is_small and (process.errors or not process.is_planar):
+        heights = _heights(problem, plan, cell=0.0)
+        if problem.blocks.count + len(heights) <= _MOST_EXACT_SITES:
+            spline = _by_exact_solver(problem, plan, heights)
+            return _with_tracks(spline, plan, 0.0) if process.errors else spline
+    if not process.errors:
+        return _by_cascade(problem, plan) if process.is_planar else _by_patches(problem, plan)
+    errors, levelling = level_tracks(problem.residuals(plan), plan)
+    levelled = [errors.near(box).removed_from for box in problem.blocks.boxes]
+    # Patches go back to the points whenever they are evaluated.
+    problem = replace(problem, blocks=problem.blocks.changed(levelled, now=not process.is_planar))
+    without_tracks = replace(plan, process=replace(process, errors=()))
+    if process.is_planar:
+        spline = _by_cascade(problem, without_tracks, steepen=False)
+    else:
+        spline = _by_patches(problem, without_tracks)
+    return replace(_with_tracks(spline, plan, levelling), track_errors=errors)
+
+
+def _with_tracks(spline: Spline, plan: Plan, levelling: float) -> Spline:
+    model = replace(spline.model, variance=with_tracks(plan, spline.model.variance, levelling))
+    return replace(spline, model=model, report=spline.report | report.of_tracks(plan, model))
+
+
+def _by_cascade(problem: Problem, plan: Plan, steepen: bool = True) -> Spline:
+    stages = _stages(problem, plan, steepen)
+    solved, plan = _run_cascade(problem, plan, stages)
+    process, variance = estimate_variance(plan, solved.figures)
+    model = problem.described(fixed=solved.fixed, process=process, variance=variance)
+    summary = report.of_process(problem.blocks, model, problem.settings, plan, stages[0].covariance)
+    summary |= report.of_solver(
+        problem.settings, solved.figures, solved.tiles, solved.df, solved.gcv
+    )
+    return Spline(
+        model, solved.cascade, None, summary, criterion_curve(plan, solved.figures.about_start)
+    )
+
+
+def _stages(problem: Problem, plan: Plan, steepen: bool = True) -> list[Stage]:
+    process, blocks = plan.process, problem.blocks
+    levels: Covariance = process.for_values().levels
+    if steepen and process.value_levels is None and blocks.count > EXACT_POINTS:
+        levels = steepened(levels)
+    return stages_of(levels, blocks, problem.settings.overlap, process.smoothing, problem.portion)
+
+
+def _run_cascade(
+    problem: Problem, plan: Plan, stages: list[Stage], beside_lines: Array | None = None
+) -> tuple[SolvedCascade, Plan]:
+    """Also the plan, with the start that its search really had and any λ that was pooled."""
+    blocks, fixed, search = problem.blocks, problem.least_squares.fixed, plan.search
+    smoothing, frame = plan.process.smoothing, Frame(fixed.origin, plan.process.stretch)
+    if search and search.criterion != "pooled-gcv":
+        # Starting nearer to where most tiles will end saves many a second factorisation.
+        start = max(search.start / (1 + aggregation_error(stages, smoothing)), search.low)
+        search = replace(search, start=start)
+    if beside_lines is not None:
+        beside_lines = np.array([frame.box(box) for box in beside_lines]).reshape(-1, 4)
+    solved = solve_stages(blocks, fixed, frame, stages, smoothing, search, beside_lines)
+    if solved.merged and problem.settings.radius:
+        problem.notes["merged"] = (
+            f"radius={plan.process.radius:g} takes in too many points where they are densest, so "
+            f"{solved.merged:,} of them were merged into the means of small cells. Give a "
+            "smaller radius to keep the detail there."
+        )
+    plan = replace(plan, search=search).with_smoothing(solved.smoothing)
+    return assemble(fixed, solved, frame.box(blocks.bounds)), plan
+
+
+def _by_exact_solver(problem: Problem, plan: Plan, heights: Points) -> Spline:
+    figures = choose_smoothing(problem.residuals(plan), plan, is_whole=True)
+    exact = Exact(Points.concatenate([problem.blocks.gather(), heights]))
+    model, leverage = with_estimated_slopes(_dense_model(problem, plan, figures), exact.information)
+    return _dense_spline(
+        problem, plan, figures, leverage, Spline(model, None, exact, {}, np.empty(0))
+    )
+
+
+def _by_patches(problem: Problem, plan: Plan) -> Spline:
+    figures = choose_smoothing(problem.residuals(plan), plan, is_whole=False)
+    chosen = plan.with_smoothing(figures.smoothing)
+    cell = max(chosen.lossless_cell, plan.track_gap / _CELLS_A_GAP * plan.along_tracks)
+    blocks, stages = (
+        problem.blocks.joined(_heights(problem, chosen, cell)),
+        _stages(problem, chosen),
+    )
+    # The finest of the coarse stages knows whether the points leave gaps.
+    margins = Margins.of(
+        any(stage.without_gaps for stage in stages[-2:-1]), problem.settings.overlap
+    )
+    spacing = float(np.median(problem.blocks.spacings))
+    layout = _leave_to_cascade(
+        problem, chosen, lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
+    )
+
+    information = partial(
+        sampled_information, blocks=blocks, layout=layout, sample=problem.blocks.sample
+    )
+    model, leverage = with_estimated_slopes(_dense_model(problem, chosen, figures), information)
+    cascade = None
+    if not layout.is_patch.all():
+        search = plan.search and replace(plan.search, start=figures.smoothing)
+        search = None if search and search.criterion == "pooled-gcv" else search
+        solved, _ = _run_cascade(
+            problem, replace(chosen, search=search), stages, layout.squares[layout.is_patch]
+        )
+        # The cascade's own slopes are spoilt by the jumps that it does not know of.
+        cascade, fixed = solved.cascade.with_slopes(solved.fixed, model.fixed.slopes)
+        model = replace(model, fixed=replace(fixed, slope_covariance=model.fixed.slope_covariance))
+    patches = Patches.of(model, blocks, layout)
+    return _dense_spline(
+        problem, plan, figures, leverage, Spline(model, cascade, patches, {}, np.empty(0))
+    )
+
+
+def _leave_to_cascade(problem: Problem, plan: Plan, layout: Layout) -> Layout:
+    """The layout without patches far from every line, if that saves time and loses nothing."""
+    process, extent = plan.process, problem.blocks.extent
+    is_planar_elsewhere = len(process.surface) == 1 and process.surface[0].features <= LINE_FEATURES
+    # A barrier's throw shows far from it, and only levels as wide as the survey can follow that.
+    spans_the_points = process.levels.radius >= extent
+    if len(layout.squares) <= _FEW_SQUARES or not (
+        problem.lines and is_planar_elsewhere and spans_the_points
+    ):
+        return layout
+    ringing = _RINGING_RADII * plan.resolved_radius - process.radius / 2
+    # A square has weight as far as the corners of its blend, and a little is added for rounding.
+    reach = np.maximum(ringing, (np.sqrt(2) * layout.margins.blend + 0.05) * layout.sides)
+    return replace(
+        layout, is_patch=problem.lines.linework.touches(layout.unbounded(2 * extent), reach)
+    )
+
+
+def _heights(problem: Problem, plan: Plan, cell: float) -> Points:
+    fixed = problem.least_squares.fixed
+    if problem.lines is None:
+        return Points.of(np.empty((0, 2)), np.empty(0), covariates=np.empty((0, len(fixed.slopes))))
+    # With one level there is no estimate yet, but λ says how the residuals' variance is shared.
+    smoothing = plan.process.smoothing
+    noise = smoothing * (plan.variance or problem.least_squares.mean_square / (1 + smoothing))
+    return height_points(
+        problem.lines, problem.blocks, fixed, noise, problem.regions_with_points, cell
+    )
+
+
+def _dense_model(problem: Problem, plan: Plan, figures: FitFigures) -> Description:
+    process, variance = estimate_variance(plan, figures)
+    mean_square = problem.least_squares.mean_square / variance.overall
+    process = with_line_effects(
+        process, vague_slope_variance(process, mean_square, problem.blocks.extent)
+    )
+    return problem.described(fixed=problem.least_squares.fixed, process=process, variance=variance)
+
+
+def _dense_spline(
+    problem: Problem, plan: Plan, figures: FitFigures, leverage: float, spline: Spline
+) -> Spline:
+    """``spline`` with its report and its curve."""
+    assert spline.dense is not None
+    levels, df = plan.process.for_values().levels, leverage * problem.blocks.count
+    gcv = figures.noise_variance / max(1 - leverage, 1e-12)
+    summary = report.of_process(problem.blocks, spline.model, problem.settings, plan, levels)
+    summary |= report.of_solver(
+        problem.settings, figures, len(spline.tiles()["smoothing"]), df, gcv
+    )
+    return replace(spline, report=summary, curve=criterion_curve(plan, figures.about_start))

@@ -1,0 +1,91 @@
+"""The keys of a model's description."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from geo_csrbf import engine
+from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.process import Process, Term
+from geo_csrbf.core.kernels import kernel_from_dict
+from geo_csrbf.core.kriging.trend import Trend
+from geo_csrbf.core.points import Array
+from geo_csrbf.lines import Linework
+from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
+
+TREND = Keys("centre axes powers")
+_FIXED = Keys("origin trend_coefficients covariate_means slopes slope_covariance")
+_REGIONS = Keys("labels centres axes powers is_used coefficients")
+_VARIANCE = Keys("overall prior_mean prior_df inflation levelling track_noise patch_blend")
+_PROCESS = Keys("smoothing n_subgrid_levels")
+_SEGMENTS = Keys("barriers breaklines breakline_numbers")
+_CREASE = Keys("crease_width crease_slope")
+
+
+def pack(model: engine.Description) -> Parts:
+    fixed = model.fixed
+    attributes: dict[str, Any] = {"variance": _VARIANCE.of(model.variance)}
+    arrays = _FIXED.of(fixed, "fixed_") | TREND.of(fixed.trend, "fixed_trend_")
+    if fixed.regions is not None:
+        arrays |= _REGIONS.of(fixed.regions, "region_")
+    if (process := model.process) is not None:
+        arrays["stretch"] = process.stretch
+        attributes["process"] = _PROCESS.of(process) | {
+            "surface": list(map(_pack_term, process.surface)),
+            "errors": list(map(_pack_term, process.errors)),
+            "value_levels": optional(pack_levels, process.value_levels),
+        }
+    if model.lines is not None:
+        attributes["lines"] = _CREASE.of(model.lines) | {"spacing": model.lines.spacing}
+        arrays |= _SEGMENTS.of(model.lines, "lines_")
+    if model.regions_with_points is not None:
+        arrays["regions_with_points"] = model.regions_with_points
+    return attributes, arrays
+
+
+def unpack(attributes: dict[str, Any], arrays: dict[str, Array]) -> engine.Description:
+    regions, process, lines = None, None, None
+    if "region_labels" in arrays:
+        regions = engine.RegionTrends(**_REGIONS.read(arrays, "region_"))
+    trend = Trend(**TREND.read(arrays, "fixed_trend_"))
+    fixed = engine.FixedEffects(**_FIXED.read(arrays, "fixed_"), trend=trend, regions=regions)
+    if saved := attributes.get("process"):
+        process = Process(
+            surface=tuple(map(_term, saved["surface"])),
+            errors=tuple(map(_term, saved["errors"])),
+            stretch=arrays["stretch"],
+            value_levels=optional(unpack_levels, saved["value_levels"]),
+            **_PROCESS.read(saved),
+        )
+    if saved := attributes.get("lines"):
+        # The regions are found again from the barriers.
+        lines = Linework.of_segments(**_SEGMENTS.read(arrays, "lines_"), spacing=saved["spacing"])
+        lines = replace(lines, **_CREASE.read(saved))
+    variance = engine.VarianceModel(**_VARIANCE.read(attributes["variance"]))
+    return engine.Description(fixed, process, variance, lines, arrays.get("regions_with_points"))
+
+
+def pack_levels(levels: Covariance) -> dict[str, Any]:
+    """An infinite radius is stored as null, since JSON has no infinity."""
+    radii = [radius if math.isfinite(radius) else None for radius in levels.radii]
+    # A kernel's keys are the arguments of its public class, which never change.
+    return {"kernel": levels.kernel.to_dict(), "radii": radii, "weights": levels.weights}
+
+
+def unpack_levels(saved: dict[str, Any]) -> Covariance:
+    radii = tuple(math.inf if radius is None else radius for radius in saved["radii"])
+    return Covariance(kernel_from_dict(saved["kernel"]), radii, tuple(saved["weights"]))
+
+
+def _pack_term(term: Term) -> dict[str, Any]:
+    return {
+        "levels": pack_levels(term.levels),
+        "labels": list(term.labels),
+        "coordinates": dict(term.coordinates),
+        "slopes": dict(term.slopes),
+    }
+
+
+def _term(saved: dict[str, Any]) -> Term:
+    levels = unpack_levels(saved["levels"])
+    return Term(levels, tuple(saved["labels"]), saved["coordinates"], saved["slopes"])

@@ -239,8 +239,9 @@ def _warn_of_idle_options(
     if drawing and splines and not any(spline.model.uses_lines for spline in splines):
         given = {"barriers=": drawing.barriers, "breaklines=": drawing.breaklines}
         warn(
-            f"{' and '.join(name for name, lines in given.items() if lines)} has no effect: no line "
-            "comes near the points. Check the lines' coordinates and their CRS, or leave them out."
+            f"{' and '.join(name for name, lines in given.items() if lines)} has no effect: no "
+            "line comes near the points. Check the lines' coordinates and their CRS, or leave them "
+            "out."
         )
     if settings.overlap and splines and all(spline.report["tiles"] == 1 for spline in splines):
         warn(

@@ -128,7 +128,8 @@ class Sites(Sized):
 def _merge(groups: Array, old: tuple[Array, ...], new: tuple[Array, ...]) -> None:
     xy, values, weight, count, scatter, spread = old
     new_xy, new_values, new_weight, new_count, new_scatter, new_spread = new
-    # The means and sums of squares are running ones, so equal values leave a scatter of exactly zero.
+    # The means and sums of squares are running ones, so that equal values leave a scatter of
+    # exactly zero.
     for i in range(len(groups)):
         g = groups[i]
         before = new_weight[g]

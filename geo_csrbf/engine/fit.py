@@ -46,7 +46,8 @@ _SLICE_PRIOR_SD = 1.0
 """The prior standard deviation of each slice's log λ about the stack's. Times differ more than
 the tiles of one time do."""
 _COPIES = 0.5
-"""Near-duplicates are copies if their scatter is below this share of the noise found without them."""
+"""Near-duplicates are copies if their scatter is below this share of the noise found without
+them."""
 
 
 def fit_splines(
@@ -96,7 +97,7 @@ def shapes_surface(lines: Lines, blocks: PointBlocks) -> bool:
 def solve_again(
     blocks: PointBlocks, settings: Settings, lines: Lines, process: Process, variance: VarianceModel
 ) -> Spline:
-    """The spline of a model whose process and variance were estimated earlier, as in an old file."""
+    """The spline of a model whose process and variance are known already, as in an old file."""
     with single_threaded():
         blocks = _in_regions(blocks, lines)
         least_squares = fit_least_squares(blocks, settings.trend, blocks.origin)

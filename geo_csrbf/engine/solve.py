@@ -46,6 +46,7 @@ from geo_csrbf.engine.model.terms import (
     vague_slope_variance,
     with_line_effects,
 )
+from geo_csrbf.engine.model.track_errors import LevellingVariance
 from geo_csrbf.engine.model.variance import VarianceModel
 
 _MOST_EXACT_SITES = 2 * EXACT_POINTS
@@ -55,7 +56,8 @@ _CELLS_A_GAP = 8.0
 _RINGING_RADII = 2.0
 """A jump makes the cascade ring for this many of the radii that the smoothing resolves."""
 _FEW_SQUARES = 300
-"""Up to this many squares are all solved as patches, which takes a second and leaves no seam."""
+"""If no more than this many squares hold points, all are solved as patches. That takes a second,
+and leaves no seam."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def solve(problem: Problem, plan: Plan) -> Spline:
         heights = _heights(problem, plan, cell=0.0)
         if problem.blocks.count + len(heights) <= _MOST_EXACT_SITES:
             spline = _by_exact_solver(problem, plan, heights)
-            return _with_tracks(spline, plan, 0.0) if process.errors else spline
+            return _with_tracks(spline, plan, LevellingVariance()) if process.errors else spline
     if not process.errors:
         return _by_cascade(problem, plan) if process.is_planar else _by_patches(problem, plan)
     errors, levelling = level_tracks(problem.residuals(plan), plan)
@@ -112,7 +114,7 @@ def solve(problem: Problem, plan: Plan) -> Spline:
     return replace(_with_tracks(spline, plan, levelling), track_errors=errors)
 
 
-def _with_tracks(spline: Spline, plan: Plan, levelling: float) -> Spline:
+def _with_tracks(spline: Spline, plan: Plan, levelling: LevellingVariance) -> Spline:
     model = replace(spline.model, variance=with_tracks(plan, spline.model.variance, levelling))
     return replace(spline, model=model, report=spline.report | report.of_tracks(plan, model))
 
@@ -184,9 +186,9 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
         any(stage.without_gaps for stage in stages[-2:-1]), problem.settings.overlap
     )
     spacing = float(np.median(problem.blocks.spacings))
-    layout = _leave_to_cascade(
-        problem, chosen, lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
-    )
+    layout, n_filled = lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
+    if n_filled > _FEW_SQUARES:
+        layout = _leave_to_cascade(problem, chosen, layout)
 
     information = partial(
         sampled_information, blocks=blocks, layout=layout, sample=problem.blocks.sample
@@ -214,9 +216,7 @@ def _leave_to_cascade(problem: Problem, plan: Plan, layout: Layout) -> Layout:
     is_planar_elsewhere = len(process.surface) == 1 and process.surface[0].features <= LINE_FEATURES
     # A barrier's throw shows far from it, and only levels as wide as the survey can follow that.
     spans_the_points = process.levels.radius >= extent
-    if len(layout.squares) <= _FEW_SQUARES or not (
-        problem.lines and is_planar_elsewhere and spans_the_points
-    ):
+    if not (problem.lines and is_planar_elsewhere and spans_the_points):
         return layout
     ringing = _RINGING_RADII * plan.resolved_radius - process.radius / 2
     # A square has weight as far as the corners of its blend, and a little is added for rounding.

@@ -72,8 +72,8 @@ def test_true_replicates_count_and_a_dense_site_is_kept():
 def test_a_blunder_does_not_choose_the_model():
     clean = surveys.hills(3)
     spoilt = surveys.overwritten(clean, [700.0, 112.0])
-    models = [fit(c.xy, c.z, smoothing="reml").parameters.variance for c in (clean, spoilt)]
-    ratios = np.divide(*(model.covariance.weights for model in models))
+    models = [fit(c.xy, c.z, smoothing="reml").model.process for c in (clean, spoilt)]
+    ratios = np.divide(*(model.levels.weights for model in models))
     assert np.abs(np.log(ratios[2:])).max() < 0.5
 
 
@@ -118,19 +118,20 @@ def fit_tracks(xy, z, tracks):
     return fit_splines(PointBlocks.from_points(Points.of(xy, z, tracks=tracks)), Settings())[0]
 
 
-def test_levelling_matches_the_dense_solution():
-    rng = np.random.default_rng(2)
-    tracks = np.repeat(np.arange(10), 40)
-    xy = np.column_stack([rng.uniform(0, 1000, 400), 50 + 100 * tracks + rng.normal(0, 25, 400)])
-    z = hills(xy / 2) + rng.normal(0, 3, 10)[tracks] + rng.normal(0, 0.3, 400)
+@pytest.mark.parametrize("on_each_track", [40, 160], ids=["exact", "levelled"])
+def test_levelling_matches_the_dense_solution(on_each_track):
+    rng, n = np.random.default_rng(2), 10 * on_each_track
+    tracks = np.repeat(np.arange(10), on_each_track)
+    xy = np.column_stack([rng.uniform(0, 1000, n), 50 + 100 * tracks + rng.normal(0, 25, n)])
+    z = hills(xy / 2) + rng.normal(0, 3, 10)[tracks] + rng.normal(0, 0.3, n)
     spline = fit_tracks(xy, z, tracks)
-    model, summary = spline.parameters.variance, spline.summary()
-    uv = spline.parameters.frame.forward(xy)
-    field = model.overall * wendland(uv, uv, model.covariance.radii, model.covariance.weights)
+    model, summary = spline.model, spline.summary()
+    uv, levels = model.frame.forward(xy), model.process.levels
+    field = model.variance.overall * wendland(uv, uv, levels.radii, levels.weights)
     shared = summary["track_std"] ** 2 * (tracks[:, None] == tracks)
-    matrix = field + shared + summary["noise_std"] ** 2 * np.eye(400)
+    matrix = field + shared + summary["noise_std"] ** 2 * np.eye(n)
     bordered = np.block([[matrix, linear(xy)], [linear(xy).T, np.zeros((3, 3))]])
-    expected = shared @ np.linalg.solve(bordered, np.append(z, [0, 0, 0]))[:400]
+    expected = shared @ np.linalg.solve(bordered, np.append(z, [0, 0, 0]))[:n]
     found = spline.at_points(Points.of(xy, z, tracks=tracks))["track_error"]
     assert rmse(found - expected) < 0.05 * rmse(expected)
 

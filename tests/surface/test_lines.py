@@ -9,14 +9,18 @@ from scipy.integrate import quad
 from scipy.interpolate import LinearNDInterpolator
 
 import geo_csrbf
-from geo_csrbf import DataError, LimitError, OptionError
+from geo_csrbf import DataError, LimitError
 from geo_csrbf.cli import execute
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.covariance.matrix import covariance_between
+from geo_csrbf.core.covariance.process import Places, Term
+from geo_csrbf.core.features import CREASE, JUMP, REGION
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.engine import fit
+from geo_csrbf.engine import Margins, Patches, solve
 from geo_csrbf.engine.blocks import point_blocks
 from geo_csrbf.engine.cascade import stages
-from geo_csrbf.lines import Linework, squares
+from geo_csrbf.lines import Linework
+from geo_csrbf.lines.coordinates import ExtraCoordinates
 from tests import surveys
 from tests.engine_oracle import rmse
 
@@ -41,7 +45,9 @@ def faulted():
 def test_the_coordinates_are_the_double_layer_of_a_slit():
     linework = Linework.of([LINE([(0, 0), (100, 0)])], [], 5.0)
     places = np.array([[30.0, 8], [30, -8], [-20, 5], [70, 60]])
-    found = linework.sides(places, (-200, -200, 300, 200), 5.0).coordinates
+    found = ExtraCoordinates.of(linework.barriers, np.empty((0, 4)), np.empty(0), 1, 1).jumps(
+        places
+    )
 
     def potential(x, y):
         def density(t):
@@ -58,8 +64,10 @@ def test_the_covariance_is_positive_definite_whatever_the_lines(seed):
     rng = np.random.default_rng(seed)
     lines = [LINE(rng.uniform(0, 100, (4, 2))) for _ in range(4)]
     xy = rng.uniform(0, 100, (250, 2))
-    sides = Linework.of(lines[:2], lines[2:], 6.0).sides(xy, (0, 0, 100, 100), 6.0)
-    matrix = separated_covariance(Covariance(Wendland(), (20, 60), (1, 9)), xy, sides, xy, sides)
+    linework = Linework.of(lines[:2], lines[2:], 6.0)
+    features = linework.sides((0, 0, 100, 100), xy, 6.0)(xy) | {REGION: linework.regions_of(xy)}
+    term = Term(Covariance(Wendland(), (20, 60), (1, 9)), (REGION,), {JUMP: 1.0, CREASE: 1.0})
+    matrix = covariance_between([term], Places(xy, features), Places(xy, features))
     assert np.linalg.eigvalsh(matrix)[0] > 0
 
 
@@ -160,11 +168,11 @@ def test_squares_blocks_chunks_and_saving_change_nothing(monkeypatch, tmp_path):
     case = stepped(
         lambda p: np.sin(p[:, 0] / 15) * np.cos(p[:, 1] / 20) + 9 * (p[:, 0] > 300), 7000
     )
-    monkeypatch.setattr(squares, "_FEW_SQUARES", 0)
+    monkeypatch.setattr(solve, "_FEW_SQUARES", 0)
     options = {"barriers": LINE([(300, -2000), (300, 3000)])}
     cells = {"resolution": 10, "bounds": (200, 400, 800, 500), "stderr": True}
     surface = case.frame().csrbf.fit("z", **options)
-    assert 0 < surface.model().squares[:, 4].mean() < 0.5
+    assert 0 < surface.model().dense.layout.is_patch.mean() < 0.5
     expected = surface.grid(**cells).compute()
     x, y = np.meshgrid(expected.x, expected.y)
     truth = case.truth(np.column_stack([x.ravel(), y.ravel()]))
@@ -202,8 +210,6 @@ def test_bad_lines_are_named(faulted):
         fit("z", barriers=[line, shapely.Point(1, 1)])
     with pytest.raises(DataError, match=r"Feature 0 of breaklines= has a height of 9000.*force_2d"):
         fit("z", breaklines=shapely.force_3d(line, 9000))
-    with pytest.raises(OptionError, match="robust=True cannot be used with barriers="):
-        fit("z", barriers=line, robust=True)
     with pytest.raises(LimitError, match="600,000 vertices"):
         fit("z", barriers=LINE(np.arange(1_200_000.0).reshape(-1, 2)))
     with pytest.raises(LimitError, match="cross one another"):
@@ -242,7 +248,7 @@ def test_a_large_gap_is_filled_without_the_squares_showing():
     case = stepped(truth, 9000)
     points = case.frame()[np.hypot(*(case.xy - [650, 500]).T) > 300]
     surface = points.csrbf.fit("z", barriers=LINE([(300, -2000), (300, 3000)]))
-    assert len(surface.model().squares)
+    assert isinstance(surface.model().dense, Patches)
     cells = surface.grid(resolution=4, bounds=(520, 370, 780, 630)).z.to_numpy()
     # The waves around the gap bend by up to 0.07 over these steps.
     assert max(np.abs(np.diff(cells, 2, axis)).max() for axis in (0, 1)) < 0.004
@@ -273,12 +279,11 @@ def test_narrow_margins_among_many_points_give_much_the_same_surface(monkeypatch
         lambda p: np.sin(p[:, 0] / 15) * np.cos(p[:, 1] / 20) + 9 * (p[:, 0] > 300), 7000
     )
     wall = LINE([(300, -2000), (300, 3000)])
+    monkeypatch.setattr(solve, "_FEW_SQUARES", 0)
     usual = case.rmse(case.frame().csrbf.fit("z", barriers=wall))
-    for module in (stages, fit):
-        monkeypatch.setattr(module, "MANY_POINTS", 1000)
-    monkeypatch.setattr(squares, "_FEW_SQUARES", 0)
+    monkeypatch.setattr(stages, "MANY_POINTS", 1000)
     surface = case.frame().csrbf.fit("z", barriers=wall)
-    assert surface.model().fit.field.margins == squares.Margins.of(without_gaps=True)
+    assert surface.model().dense.layout.margins == Margins.of(without_gaps=True, overlap=None)
     assert case.rmse(surface) < 1.1 * usual
     surface.save(tmp_path / "narrow.nc")
     assert case.rmse(geo_csrbf.load(tmp_path / "narrow.nc")) == pytest.approx(case.rmse(surface))

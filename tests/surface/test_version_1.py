@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import geo_csrbf
-from geo_csrbf.io.model_file import read_model
+from tests.saved_surfaces import assert_survives_saving
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -36,20 +36,9 @@ def test_a_version_1_file_predicts_what_it_did(name):
 
 
 @pytest.mark.parametrize("name", ["cascade", "one-level", "stack", "tps", "tps-grid"])
-def test_saving_again_keeps_every_key_and_array(name, tmp_path):
-    geo_csrbf.load(DATA / f"surface-v1-{name}.nc").save(tmp_path / "again.nc")
-    old, new = read_model(DATA / f"surface-v1-{name}.nc"), read_model(tmp_path / "again.nc")
-
-    def check(stored, again):
-        if isinstance(stored, dict):
-            for key in stored.keys() - {"version"}:
-                check(stored[key], again[key])
-        elif isinstance(stored, list):
-            for pair in zip(stored, again, strict=True):
-                check(*pair)
-        elif isinstance(stored, str) and stored in old[1]:
-            np.testing.assert_array_equal(new[1][again], old[1][stored])
-        elif not str(stored).startswith(("PROJCRS", "GEOGCRS")):
-            assert again == stored
-
-    check(old[0], new[0])
+def test_saving_again_loses_nothing(name, tmp_path):
+    table = pd.read_csv(DATA / f"surface-v1-{name}.csv")
+    places = gpd.GeoDataFrame(
+        table[["cov"]], geometry=gpd.points_from_xy(table.x, table.y), crs=32633
+    )
+    assert_survives_saving(geo_csrbf.load(DATA / f"surface-v1-{name}.nc"), places, tmp_path)

@@ -1,4 +1,4 @@
-"""Windows: small groups of points, or of cell means, that are treated as independent of the rest."""
+"""Windows: small groups of points, or of cell means, that are taken as independent of the rest."""
 
 from __future__ import annotations
 

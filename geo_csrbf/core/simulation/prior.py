@@ -32,7 +32,10 @@ def draw_terms(
 
 
 def draw_noise(sites: Places, radius: float, key: int, draws: range) -> Array:
-    """(sites, draws) of unit variance, independent from site to site. ``radius`` gives the scale."""
+    """(sites, draws) of unit variance, independent from site to site.
+
+    ``radius`` sets how close two sites must be to count as one.
+    """
     step = _SAME_PLACE * radius
     labels = keys_with_features(
         cell_keys(sites.xy, step), sites.features, dict.fromkeys(sites.features, step)

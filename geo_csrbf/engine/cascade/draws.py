@@ -194,7 +194,10 @@ def _solve_points(
 def _solve_tiles(
     stage: Stage, boxes: Array, sites: Sites, smoothing: Array, noise: Array | None
 ) -> Summand:
-    """``smoothing`` is each tile's. ``noise`` is for λ = 1, and is yet to be added to the values."""
+    """``smoothing`` is each tile's.
+
+    ``noise`` is for λ = 1, and is yet to be added to the values.
+    """
     held = [np.flatnonzero(inside(sites.xy, box, stage.margin)) for box in boxes]
     kept = [number for number, rows in enumerate(held) if len(rows)]
     starts = np.cumsum([0, *(len(held[number]) for number in kept)])

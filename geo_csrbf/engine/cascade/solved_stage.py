@@ -40,7 +40,8 @@ class SolvedStage:
     chunks: Sequence[Any]
     pieces: Sequence[LatticePiece] = ()
     lattices: Sequence[Any] = ()
-    """What each piece of a lattice holds. If there are any, they are evaluated in place of the chunks."""
+    """What each piece of a lattice holds. If there are any, they are evaluated in place of the
+    chunks."""
 
     def chunks_near(self, box: Array, margin: float) -> list[Any]:
         return [self.chunks[k] for k in touching(self.boxes, box, margin)]

@@ -34,7 +34,8 @@ _POINT_REACH = 1.05
 _CELL_REACH = 0.7
 """It sees as many of a coarse stage's cells within this many of that stage's radii."""
 _PATCH_MARGIN = 1.7
-"""Sites are needed within this many reaches of a target: the reach, and the way to a patch's centre."""
+"""Sites are needed within this many reaches of a target: the reach, and the way to a patch's
+centre."""
 _ROUNDING = 1e-12
 """Weights that fall short of one by less than this cover a place."""
 

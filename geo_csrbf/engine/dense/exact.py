@@ -18,7 +18,10 @@ from geo_csrbf.engine.model.terms import has_lines
 
 @dataclass(frozen=True)
 class Exact:
-    """It keeps the points and not their factor, which is quick to make and a thousand times larger."""
+    """The points of an exact solve.
+
+    Their factor is not kept, since it is quick to make and a thousand times larger.
+    """
 
     points: Points
     """They include any heights on breaklines."""

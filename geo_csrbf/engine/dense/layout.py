@@ -91,8 +91,11 @@ class Layout:
 
 def lay_out_squares(
     blocks: PointBlocks, spacing: float, cell: float, least_side: float, margins: Margins
-) -> Layout:
-    """Squares that are all patches. None is split to a side below ``least_side``."""
+) -> tuple[Layout, int]:
+    """Squares that are all patches, and how many of them hold points.
+
+    None is split to a side below ``least_side``.
+    """
     corner, extent = blocks.origin, 1.01 * max(np.subtract(blocks.bounds[2:], blocks.origin))
     fine = cell or spacing / _FINE_CELLS
     keys = blocks.reduce(partial(_filled_cells, corner, fine), _distinct)
@@ -100,7 +103,7 @@ def lay_out_squares(
     side = max(np.sqrt(_MOST_SITES * _FILL) * max(cell, spacing), least_side)
     side *= 2 ** np.ceil(np.log2(extent / side)).clip(0)
     unsplit: Array = np.zeros((1, 2), np.int64)
-    leaves = []
+    leaves, n_filled = [], 0
     while len(unsplit):
         keys = cell_keys(places, side)
         filled, counts = np.unique(keys, return_counts=True)
@@ -111,11 +114,12 @@ def lay_out_squares(
         is_split = np.isin((unsplit[:, 0] << 32) + unsplit[:, 1], too_full)
         leaves.append(np.hstack([unsplit[~is_split], unsplit[~is_split] + 1]) * side)
         if len(settled := np.setdiff1d(filled, too_full)):
+            n_filled += len(settled)
             places = places.compress(~np.isin(keys, settled), axis=0)
         unsplit = (2 * unsplit[is_split, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2)
         side /= 2
     squares = np.concatenate(leaves) + np.tile(corner, 2)
-    return Layout(squares, union(squares), np.ones(len(squares), bool), cell, margins)
+    return Layout(squares, union(squares), np.ones(len(squares), bool), cell, margins), n_filled
 
 
 def _filled_cells(corner: Array, cell: float, block: Points) -> Array:

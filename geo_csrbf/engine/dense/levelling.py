@@ -27,7 +27,7 @@ from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.track_geometry import CELLS_A_GAP
 from geo_csrbf.engine.estimation.windows import Residuals
-from geo_csrbf.engine.model.track_errors import TrackErrors
+from geo_csrbf.engine.model.track_errors import LevellingVariance, TrackErrors
 from geo_csrbf.graph import Graph
 
 _MOST_SITES = 60_000
@@ -60,8 +60,8 @@ class _OffsetEquations(NamedTuple):
     right: Array
 
 
-def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, float]:
-    """The errors, and the mean variance of their estimates in multiples of the finest level's."""
+def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, LevellingVariance]:
+    """Estimate the errors of the tracks, and say how uncertain those estimates are."""
     (tracks,) = plan.process.errors
     varying = replace(tracks, levels=tracks.levels.part(0, -1))
     process = replace(plan.process, errors=(varying,), smoothing=plan.white_noise)
@@ -79,7 +79,7 @@ def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, float]:
         return [result for results in graph.compute(*tasks) for result in results]
 
     equations = in_each(_offset_equations, sites)
-    offsets, offset_variance = _offsets(equations, len(labels), tracks.levels.weights[-1])
+    offsets, of_offsets = _offsets(equations, len(labels), tracks.levels.weights[-1])
     values = sites.values.copy()
     values[:, 0] -= offsets[numbers]
     blend = Blend(2, len(sites))
@@ -89,7 +89,7 @@ def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, float]:
     errors, variances = blend.mean()
     xy = sites.xy + residuals.fixed.origin
     estimated = TrackErrors(xy, labels[numbers], errors + offsets[numbers], cell)
-    return estimated, float(variances.mean()) + offset_variance
+    return estimated, of_offsets._replace(total=of_offsets.total + float(variances.mean()))
 
 
 def _track_means(residuals: Residuals, cell: float) -> tuple[Sites, float]:
@@ -173,8 +173,8 @@ def _apply(
 
 def _offsets(
     parts: Sequence[_OffsetEquations], count: int, prior_variance: float
-) -> tuple[Array, float]:
-    """The offset of each of ``count`` tracks, and the mean variance of those estimates."""
+) -> tuple[Array, LevellingVariance]:
+    """The offset of each of ``count`` tracks, and the variance of those estimates."""
     rows = np.concatenate([np.repeat(part.tracks, len(part.tracks)) for part in parts])
     columns = np.concatenate([np.tile(part.tracks, len(part.tracks)) for part in parts])
     entries = np.concatenate([part.matrix.ravel() for part in parts])
@@ -187,4 +187,6 @@ def _offsets(
     sample = np.arange(0, count, count // 64 + 1)
     units = np.zeros((count, len(sample)))
     units[sample, np.arange(len(sample))] = 1
-    return solve(right), float((solve(units) * units).sum(axis=0).mean())
+    of_one = float((solve(units) * units).sum(axis=0).mean())
+    of_mean = float(solve(np.ones(count)).sum()) / count**2
+    return solve(right), LevellingVariance(of_one, min(of_mean, of_one))

@@ -29,7 +29,8 @@ from geo_csrbf.engine.model.solution import Query
 from geo_csrbf.engine.model.terms import has_lines
 
 _SUBCELLS = 3
-"""Means are first taken in this many subcells along a cell's side, so that a line can split a cell."""
+"""Means are first taken in this many subcells along a cell's side, so that a line can split
+a cell."""
 _MOST_SUBCELLS_ACROSS = 180 * np.pi
 """Subcells start at this many across the points, and then double in size."""
 _MOST_CELLS = 1_400
@@ -109,7 +110,7 @@ class Overview:
         return weight
 
     def _clear_of(self, lines: Linework) -> Sites:
-        """The subcells, with next to no weight for those that may mix the two sides of a barrier."""
+        """The subcells, with almost no weight for those that may mix the two sides of a barrier."""
         sites = self.subcells
         crossed = lines.open_barriers().in_crossed_cells(sites.xy, self.subcell_side, self.bounds)
         share = np.where(crossed & (sites.count > 1), _STRADDLING_WEIGHT, 1.0)
@@ -120,7 +121,7 @@ class Overview:
 
     @cached_property
     def _bumps(self) -> tuple[Places, Array]:
-        """A centre for each subcell of each region, and the coverage there by bumps of height one."""
+        """A centre for each subcell of each region, and the coverage there by unit bumps."""
         sites = replace(self.subcells, features=_region_only(self.subcells.features))
         sites = sites.by_cell(self.subcell_side)
         centres, ones = Places(sites.xy, sites.features), np.ones(len(sites))

@@ -78,7 +78,10 @@ class LocalPatches:
             yield Part(self.overview.solution(model), rows, left[rows])
 
     def _shares(self, xy: Array, rows: Array) -> list[tuple[int | None, Array, Array]]:
-        """The number of each patch, or None for the cascade; its part of ``rows``; and its shares."""
+        """For each patch: its number, its part of ``rows``, and its shares there.
+
+        The cascade has None for a number.
+        """
         is_patch, total = self.layout.is_patch, np.zeros(len(xy))
         found: list[tuple[int | None, Array, Array]] = []
         found += self._weights(np.flatnonzero(is_patch), xy, rows, total)

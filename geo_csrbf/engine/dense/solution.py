@@ -187,7 +187,7 @@ class DenseSolution:
         scale = self.model.variance
         if scale.is_constant:
             return np.full(len(targets.xy), scale.prior_mean)
-        # Among cell means it is judged over a wider radius, so that it still rests on enough errors.
+        # Among cell means it is judged over a wider radius, so that it rests on enough errors.
         radius = max(self.process.radius, SPACINGS_A_RADIUS * self.setting.cell)
         return scale.local_variance(targets, *self._squared_errors, self.process.surface[0], radius)
 

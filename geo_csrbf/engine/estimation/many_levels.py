@@ -32,7 +32,8 @@ _SUBGRID_LEVELS = 2
 """A fit that is solved exactly has this many levels below the finest. Sparse points seldom resolve
 a field, and a slight peak at each then lowers the held-out error by about 2%."""
 _PRIOR_SD = 0.5
-"""The prior standard deviation of log λ about the likelihood's estimate, in a criterion's search."""
+"""The prior standard deviation of log λ about the likelihood's estimate, in a criterion's
+search."""
 _SETTLED_SD = 1e-3
 """With this prior standard deviation a search stays where it starts."""
 _WINDOWS_FOR_CONTOURS = 6

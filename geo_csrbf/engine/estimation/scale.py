@@ -8,6 +8,7 @@ import numpy as np
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.criteria import FitStatistics
 from geo_csrbf.engine.estimation.plan import Plan
+from geo_csrbf.engine.model.track_errors import LevellingVariance
 from geo_csrbf.engine.model.variance import CONSTANT, VarianceModel
 
 _USUAL_LOG_VARIANCE_SD = 0.4
@@ -56,8 +57,8 @@ def estimate_variance(plan: Plan, figures: FitFigures) -> tuple[Process, Varianc
     return replace(process, smoothing=smoothing), variance
 
 
-def with_tracks(plan: Plan, variance: VarianceModel, levelling: float) -> VarianceModel:
-    """With the errors of tracks, of which ``levelling`` finest variances stay in the surface."""
+def with_tracks(plan: Plan, variance: VarianceModel, levelling: LevellingVariance) -> VarianceModel:
+    """With the errors of tracks, of which ``levelling`` stays in the surface."""
     assert plan.variance is not None
     shared = float(np.sum(plan.process.errors[0].levels.weights))
     # Levelled points are smoother than the model expects, so only the likelihood's figures hold.
@@ -65,6 +66,7 @@ def with_tracks(plan: Plan, variance: VarianceModel, levelling: float) -> Varian
         variance,
         overall=plan.variance,
         prior_mean=plan.variance * plan.typical_variance,
-        levelling=levelling * plan.variance,
+        levelling=levelling.total * plan.variance,
+        mean_offset=levelling.mean_offset * plan.variance,
         track_noise=shared * plan.variance,
     )

@@ -29,7 +29,7 @@ class Stencil:
         self._step, self._count = step_of(model), len(targets.xy)
         centres = model.lines.off_lines(targets.xy, 2 * self._step) if model.lines else targets.xy
         offsets = self._step * np.array(_FIRST + _SECOND * (order > 1))
-        # The places around a target share its covariates and features, which are thus held constant.
+        # The places around a target share its covariates and features, which thus stay constant.
         repeated = targets.take(np.tile(np.arange(self._count), 1 + len(offsets)))
         self.query = repeated._replace(xy=np.vstack([targets.xy, *(centres + offsets[:, None])]))
         self._rows = 1 + len(offsets)

@@ -139,12 +139,17 @@ class _SplineErrors:
     def _of_levelling(self, query: Query) -> Array:
         """The track errors that stay in the surface.
 
-        The fit keeps their variance but not their extent, so it is shared evenly by the levels.
+        Their mean offset shifts the whole surface. Of the rest the fit keeps the variance but not
+        the extent, so that is shared evenly by the levels.
         """
         model = self.local[0].model
         assert model.process is not None
         radii = model.process.levels.radii[model.process.n_subgrid_levels :]
-        weights = (model.variance.levelling / len(radii),) * len(radii)
+        varying = model.variance.levelling - model.variance.mean_offset
+        weights = (varying / len(radii),) * len(radii)
         term = Term(Covariance(model.process.levels.kernel, radii, weights))
         places, key = Places(model.frame.forward(query.xy), {}), key_of(self.key, "levelling")
-        return draw_terms([term], places, radii[0], key, self.draws).T
+        shift = draw_normal(
+            np.array([[model.variance.mean_offset]]), key_of(key, "offset"), self.draws
+        )
+        return (draw_terms([term], places, radii[0], key, self.draws) + shift).T

@@ -68,7 +68,7 @@ class LocalSpline:
         return Query(xy, np.empty((len(xy), 0)) if covariates is None else covariates, features)
 
     def parts(self, query: Query) -> Iterator[Part]:
-        """The solutions that have weight at the targets. None has any in a region without points."""
+        """The solutions that have weight at the targets. A region without points has none."""
         rows = np.arange(len(query.xy))
         if self.model.regions_with_points is not None:
             rows = rows[np.isin(query.features[REGION], self.model.regions_with_points)]

@@ -15,7 +15,10 @@ from geo_csrbf.core.sites import Sites
 
 @dataclass(frozen=True)
 class RegionTrends:
-    """A polynomial for each region that has points, as in `Trend`. Each array has a row for each."""
+    """A polynomial for each region that has points, as in `Trend`.
+
+    The arrays have a row for each region.
+    """
 
     labels: Array
     """The regions' labels, in ascending order."""

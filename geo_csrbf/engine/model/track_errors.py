@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,6 +14,15 @@ from geo_csrbf.core.points import Array, Points
 
 _NEIGHBOURS = 4
 """A point's error is interpolated from this many sites: two each way along its track."""
+
+
+class LevellingVariance(NamedTuple):
+    """How uncertain the estimated errors are, in multiples of the finest level's variance."""
+
+    total: float = 0.0
+    """The variance of one point's estimate, on average."""
+    mean_offset: float = 0.0
+    """The part of it that all the points share."""
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,9 @@ class VarianceModel:
     """This multiplies the surface's variance, where neighbouring points understate it."""
     levelling: float = 0.0
     """The variance that track errors leave in the surface, if they were subtracted beforehand."""
+    mean_offset: float = 0.0
+    """The part of ``levelling`` that is the same everywhere. It is the variance of the mean of the
+    tracks' offsets, which no survey can tell from the level of the surface."""
     track_noise: float = 0.0
     """The variance that a point on a new track shares with its neighbours."""
     patch_blend: float = 0.5

@@ -16,7 +16,9 @@ from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
 TREND = Keys("centre axes powers")
 _FIXED = Keys("origin trend_coefficients covariate_means slopes slope_covariance")
 _REGIONS = Keys("labels centres axes powers is_used coefficients")
-_VARIANCE = Keys("overall prior_mean prior_df inflation levelling track_noise patch_blend")
+_VARIANCE = Keys(
+    "overall prior_mean prior_df inflation levelling mean_offset track_noise patch_blend"
+)
 _PROCESS = Keys("smoothing n_subgrid_levels")
 _SEGMENTS = Keys("barriers breaklines breakline_numbers")
 _CREASE = Keys("crease_width crease_slope")

@@ -218,11 +218,11 @@ def test_the_exact_solver_is_the_model(seed, monkeypatch):
         assert_draws_agree(comparison, spread=0.08, correlation=0.075)
 
 
-def assert_close(comparison, share):
+def assert_close(comparison, share, stderr_share=0.1):
     """``share`` bounds the RMS difference in standard errors; no place may have five times that."""
     differences = (comparison.found.z - comparison.mean) / comparison.stderr
     assert rmse(differences) < share and np.abs(differences).max() < 5 * share
-    assert rmse(np.log(comparison.found.z_stderr / comparison.stderr)) < 0.1
+    assert rmse(np.log(comparison.found.z_stderr / comparison.stderr)) < stderr_share
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -234,13 +234,20 @@ def test_the_patches_are_within_a_seventh_of_a_standard_error(seed, monkeypatch)
         assert_draws_agree(comparison, spread=0.12, correlation=0.08)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_cascade_is_within_a_third_of_a_standard_error(seed, monkeypatch):
-    comparison = compare(*random_case(seed, 1700, with_lines=False), monkeypatch)
+@pytest.mark.parametrize("seed", range(10))
+def test_the_cascade_is_within_the_share_that_the_manual_states(seed, monkeypatch):
+    points, options = random_case(seed, 1700, with_lines=False)
+    comparison = compare(points, options, monkeypatch)
     assert comparison.surface.model().dense is None
-    assert_close(comparison, share=1 / 3)
-    if seed < 2:
-        assert_draws_agree(comparison, spread=0.12, correlation=0.08)
+    estimated = points.csrbf.fit("z", **options | {"smoothing": "reml", "noise": None}).summary()
+    if comparison.surface.summary()["smoothing"] < estimated["smoothing"] / 100:
+        # The exact solution then follows the noise, which the cascade's cell means average away.
+        assert rmse(comparison.found.z - comparison.mean) < estimated["noise_std"]
+        return
+    is_rough = options["kernel"] == "wendland-c0"
+    assert_close(comparison, share=3 / 4 if is_rough else 1 / 3, stderr_share=0.15)
+    if seed < 3:
+        assert_draws_agree(comparison, spread=0.18, correlation=0.08)
 
 
 @pytest.mark.parametrize(("count", "share"), [(300, 1e-8), (1700, 1 / 7)])

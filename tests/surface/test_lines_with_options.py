@@ -1,0 +1,134 @@
+"""Lines together with the other options."""
+
+import numpy as np
+import pytest
+import shapely
+
+from tests import surveys
+from tests.engine_oracle import rmse
+
+pytestmark = pytest.mark.filterwarnings("ignore:barriers= (closes off|has no effect)")
+
+FAULT = shapely.LineString([(400, -500), (600, 1500)])
+FAR = shapely.LineString([(3000, -500), (3000, 1500)])
+JUST_OUTSIDE = shapely.LineString([(1090, 450), (1090, 550)])
+"""It parts no points, but is near enough to them to be kept in the model."""
+OPTIONS = [
+    {},
+    {"trend": None},
+    {"trend": 0},
+    {"trend": 2},
+    {"kernel": "wendland-c4"},
+    {"kernel": "wendland-c0"},
+    {"levels": 1},
+    {"levels": 2},
+    {"radius": 120},
+    {"tension": 1},
+    {"smoothing": "reml"},
+    {"smoothing": "pooled-gcv"},
+    {"smoothing": "cp", "noise": 0.3},
+    {"smoothing": 0.5},
+    {"anisotropy": (30, 2)},
+    {"robust": True},
+    {"weights": "weight"},
+    {"covariates": ["ripples"]},
+    {"tracks": "track"},
+]
+
+
+def ground(xy):
+    rng = np.random.default_rng(3)
+    waves = rng.normal(size=(2, 80)) / 250 * np.sqrt(5 / rng.chisquare(5, 80))
+    return 5 * np.sqrt(2 / 80) * np.cos(xy @ waves + rng.uniform(0, 7, 80)).sum(axis=1)
+
+
+def faulted_ground(xy):
+    return ground(xy) + 20 * (xy[:, 0] > 450 + xy[:, 1] / 10)
+
+
+def sampled(truth, count, seed, noise=0.3):
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 1000, (count, 2))
+    return surveys.places(xy).assign(
+        z=truth(xy) + rng.normal(0, noise, count),
+        ripples=np.sin(xy[:, 0] / 7) * np.cos(xy[:, 1] / 11),
+        weight=rng.uniform(0.7, 1.4, count),
+        track=xy[:, 1] // 50,
+    )
+
+
+def error(points, targets, **options):
+    return rmse(points.csrbf.fit("z", **options).predict(targets).z - targets.z)
+
+
+@pytest.mark.parametrize(
+    ("count", "barrier"),
+    [(500, JUST_OUTSIDE), (500, FAR), (2500, FAR), (20_000, FAR)],
+    ids=["500 near", "500", "2500", "20000"],
+)
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_a_barrier_that_parts_no_points_hardly_changes_the_error(options, count, barrier):
+    points, targets = sampled(ground, count, 0), sampled(ground, 1500, 1, noise=0)
+    alone = error(points, targets, **options)
+    assert error(points, targets, barriers=barrier, **options) == pytest.approx(alone, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.*gross blunders")
+@pytest.mark.parametrize("count", [600, 3000])
+def test_a_robust_fit_across_a_fault_ignores_blunders(count):
+    clean, targets = sampled(faulted_ground, count, 0), sampled(faulted_ground, 1500, 1, noise=0)
+    rng, spoilt, n_blunders = np.random.default_rng(2), clean.copy(), count // 50
+    sizes = rng.choice([-1, 1], n_blunders) * rng.uniform(5, 30, n_blunders)
+    spoilt.loc[: n_blunders - 1, "z"] += sizes
+    best = error(clean, targets, barriers=FAULT)
+    assert error(spoilt, targets, barriers=FAULT, robust=True) < 1.15 * best
+    assert error(spoilt, targets, barriers=FAULT) > 2 * best
+
+
+@pytest.mark.parametrize("count", [600, 3000])
+def test_a_covariate_works_across_a_fault(count):
+    plain = sampled(faulted_ground, count, 0), sampled(faulted_ground, 1500, 1, noise=0)
+    rippled = [frame.assign(z=frame.z + 4 * frame.ripples) for frame in plain]
+    best = error(*plain, barriers=FAULT)
+    assert error(*rippled, barriers=FAULT, covariates=["ripples"]) < 1.1 * best
+
+
+@pytest.mark.parametrize("count", [600, 3000])
+@pytest.mark.parametrize("trend", [1, 2])
+def test_a_closed_region_does_not_depend_on_its_neighbours_level_or_trend(count, trend):
+    shore = shapely.Point(500, 500).buffer(300)
+    points, targets = sampled(ground, count, 0), sampled(ground, 600, 1, noise=0)
+    targets = targets[targets.within(shore)]
+    tilted = points.assign(z=points.z + ~points.within(shore) * (900 + 0.4 * points.geometry.x))
+    before, after = (
+        frame.csrbf.fit("z", barriers=shore, trend=trend).predict(targets, stderr=True)
+        for frame in (points, tilted)
+    )
+    np.testing.assert_allclose(after.z, before.z, atol=1e-5)
+    np.testing.assert_allclose(after.z_stderr, before.z_stderr, rtol=1e-4)
+
+
+def test_each_slice_of_a_stack_has_its_own_smoothing_across_a_fault():
+    noises = [0.05, 0.3, 3.0]
+    slices = {f"t{k}": sampled(faulted_ground, 500, 0, noise).z for k, noise in enumerate(noises)}
+    points = sampled(faulted_ground, 500, 0).assign(**slices)
+    surface = points.csrbf.fit(list(slices), stack="z", barriers=FAULT)
+    np.testing.assert_allclose(surface.noise_std, noises, rtol=0.3)
+
+
+def test_the_noise_given_to_cp_counts_across_a_fault():
+    points, targets = sampled(faulted_ground, 600, 0), sampled(faulted_ground, 1500, 1, noise=0)
+    too_little, right, too_much = (
+        error(points, targets, barriers=FAULT, smoothing="cp", noise=noise)
+        for noise in (0.03, 0.3, 3.0)
+    )
+    assert 1.1 * right < min(too_little, too_much)
+
+
+def test_a_quadratic_trend_is_kept_beside_a_short_barrier():
+    def bowl(xy):
+        return ground(xy) + ((xy - 400) ** 2).sum(axis=1) / 100
+
+    points, targets = sampled(bowl, 500, 0), sampled(bowl, 1500, 1, noise=0)
+    short = shapely.LineString([(480, 500), (520, 500)])
+    assert error(points, targets, trend=2, barriers=short) < 1.03 * error(points, targets, trend=2)

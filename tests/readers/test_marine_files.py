@@ -38,12 +38,45 @@ def test_a_compact_spreadsheet_repeats_only_the_cells_of_the_station(tmp_path, t
     assert list(points["Ship"]) == ["Gauss"] * 2 + ["Meteor"] * 4
 
 
-@pytest.mark.parametrize(("name", "month"), [("mon/day/yr", 1), ("Date (DD/MM/YYYY)", 2)])
-def test_the_name_of_a_column_of_dates_may_give_their_order(tmp_path, name, month):
-    text = f"Cruise;Station;{name};Lon;Lat;Temp\nA;1;01/02/2020;11;47;15\n;;;;;14\n"
+@pytest.mark.parametrize("more", ["Remark", "Type", "Bottom depth (m)"])
+def test_cruises_and_stations_do_not_make_a_table_a_compact_spreadsheet(tmp_path, more):
+    rows = "A,1,11,47,15,9\nA,1,,,14,9\n,,,,13,9\nA,2,12,48,12,9\n"
+    (path := tmp_path / "a.csv").write_text(f"Cruise,Station,Lon,Lat,Temp,{more}\n{rows}")
+    points = read_points(path, src_crs=4326)
+    np.testing.assert_equal(list(points.geometry.x), [11, np.nan, np.nan, 12])
+
+
+@pytest.mark.parametrize(
+    ("comment", "label"),
+    [
+        ("//<DataType>Profiles</DataType>\n", "A"),
+        ("//SDN_parameter_mapping\n", "A"),
+        ("", "mon/day/yr"),
+        ("", "yyyy-mm-ddThh:mm:ss.sss"),
+        ("", "Bot. Depth [m]"),
+        ("", "QV:SEADATANET"),
+        ("", "Ship:METAVAR:TEXT:20"),
+    ],
+)
+def test_a_compact_spreadsheet_is_known_by_a_label_or_comment_of_its_own(tmp_path, comment, label):
+    text = f"{comment}Cruise;Station;{label};Lon;Lat;Temp\nA;1;0;11;47;15\n;;;;;14\n"
     (path := tmp_path / "a.txt").write_text(text)
-    points = read_points(path, "temp", time=name, src_crs=4326)
-    assert list(points[name].dt.month) == [month, month]
+    assert list(read_points(path, "temp", src_crs=4326).geometry.x) == [11, 11]
+
+
+@pytest.mark.parametrize(
+    ("name", "date", "month"),
+    [
+        ("mon/day/yr", "01/02/2020", 1),
+        ("Date (DD/MM/YYYY)", "01/02/2020", 2),
+        ("mm.dd.yyyy", "01.02.2020", 1),
+        ("Date", "01.02.2020", 2),
+        ("mon/day/yr", "13/02/2020", 2),
+    ],
+)
+def test_the_name_of_a_column_of_dates_may_give_their_order(tmp_path, name, date, month):
+    (path := tmp_path / "a.txt").write_text(f"{name};Lon;Lat;Temp\n{date};11;47;15\n")
+    assert read_points(path, "temp", time=name, src_crs=4326)[name][0].month == month
 
 
 def test_a_long_compact_spreadsheet(tmp_path, monkeypatch):

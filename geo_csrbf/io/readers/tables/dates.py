@@ -43,11 +43,14 @@ def to_times(table: Table, name: str) -> pd.Series:
         )
 
     year_last = {cell: m for cell, text in texts.items() if (m := _YEAR_LAST.fullmatch(text))}
-    day_first = any(int(m[1]) > 12 or m[2] == "." for m in year_last.values())
+    day_first = any(int(m[1]) > 12 for m in year_last.values())
     month_first = any(int(m[3]) > 12 for m in year_last.values())
     if not (day_first or month_first):
         day_first = bool(_NAMES_DAY_FIRST.search(name))
         month_first = bool(_NAMES_MONTH_FIRST.search(name))
+    # Dates with points have the day first by custom, which only the column's name overrules.
+    if not _NAMES_MONTH_FIRST.search(name):
+        day_first |= any(m[2] == "." for m in year_last.values())
     times = {}
     for cell, text in texts.items():
         # A spreadsheet's column may have lost its date format in only some cells.

@@ -15,6 +15,11 @@ _ROLE = re.compile(
 )
 _MISSING = re.compile(rb"<MissingValueIndicators>(.*?)</")
 _STATION_NAMES = ("cruise", "station")
+# Any cruise's table may name its cruises and stations, but only this format has these.
+_OWN_LABEL = re.compile(
+    r"QV:\w|yyyy-mm-ddThh:mm|mon/day/yr|Bot\. ?Depth ?\[m\]|\[degrees_east\]", re.IGNORECASE
+)
+_OWN_COMMENT = re.compile(rb"^//[ \t]*(?:<\w+>|SDN_)", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -84,12 +89,18 @@ def _place(frame: pd.DataFrame) -> list[str]:
 
 
 def spreadsheet_of(head: bytes) -> Spreadsheet | None:
-    """None for any other table. ODV's has the columns Cruise and Station."""
+    """None for any other table, in which a blank position is unknown rather than repeated.
+
+    ODV's has the columns Cruise and Station, and a label or a comment of the format's own.
+    """
     if b"cruise" not in head.lower():
         return None
     for line in head.split(b"\n", HEAD_ROWS)[:HEAD_ROWS]:
-        labels = re.split("[\t;,|]", _ROLE.sub("", line.decode(errors="replace")))
-        if not line.startswith(b"//") and set(_STATION_NAMES) <= set(map(headers.key, labels)):
-            markers = b" ".join(_MISSING.findall(head, 0, head.index(line))).decode()
-            return Spreadsheet(line, markers.split())
+        text = line.decode(errors="replace")
+        keys = set(map(headers.key, re.split("[\t;,|]", _ROLE.sub("", text))))
+        if text.startswith("//") or not keys.issuperset(_STATION_NAMES):
+            continue
+        comments = head[: head.index(line)]
+        if _ROLE.search(text) or _OWN_LABEL.search(text) or _OWN_COMMENT.search(comments):
+            return Spreadsheet(line, b" ".join(_MISSING.findall(comments)).decode().split())
     return None

@@ -1,6 +1,7 @@
 """ZMAP+, Irap and Petrel files."""
 
 import codecs
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -210,3 +211,29 @@ def test_a_row_of_999_ends_a_line_in_a_table_of_any_width(tmp_path, width):
     rows = ["1 1 7 1", "5 2 7 1", "999 999 999 999", "11 1 8 2", "15 3 8 2", "999 999 999 999"]
     (path := tmp_path / "a.pol").write_text("\n".join(" ".join(r.split()[:width]) for r in rows))
     assert read_lines(path).bounds.to_numpy().tolist() == [[1, 1, 5, 2], [11, 1, 15, 3]]
+
+
+@pytest.mark.parametrize("names", ["x,y,top", "e,n,depth", "y,x,top,well"])
+@pytest.mark.parametrize("undefined", ["9999900.0", "UNDEF"])
+def test_the_undefined_value_of_irap_holds_under_any_name(written, names, undefined):
+    column, more = names.split(",")[2], " 1" * (names.count(",") - 2)
+    path = written(f"10.5 20.5 7.5{more}\n30.5 25.5 {undefined}{more}\n15.5 40.5 8.5{more}\n")
+    for asked in (None, column):
+        points = read_points(path, asked, names=names, src_crs="planar")
+        np.testing.assert_equal(list(points[column]), [7.5, np.nan, 8.5])
+
+
+@pytest.mark.parametrize(
+    ("header", "names"), [("", None), ("", "x,y,z,a"), ("Float a\n", None), ("Float a\n", "x,y,z")]
+)
+def test_the_undefined_value_of_irap_is_a_northing_near_the_equator(written, header, names):
+    warnings.filterwarnings("ignore", ".*has no header")
+    path = written(f"{header}500000.5 9999900 7.5 9999900\n500010.5 9999800 8.5 1.5\n")
+    points = read_points(path, names=names, src_crs=32733)
+    assert list(points.geometry.y) == [9999900, 9999800]
+    np.testing.assert_equal(list(points.iloc[:, 1]), [np.nan, 1.5])
+
+
+def test_an_irap_grid_whose_rows_run_south(written):
+    text = "-996 2 10.0 -20.0\n100 110 200 180\n2 0.0 100 200\n0 0 0 0 0 0 0\n1 2 3 4"
+    assert xyz(written(text)) == [[100, 200, 1], [110, 200, 2], [100, 180, 3], [110, 180, 4]]

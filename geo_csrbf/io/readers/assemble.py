@@ -32,7 +32,7 @@ def to_points(
     A ``partial`` table is one of many, so it may well be empty; ``crs`` is that of the others.
     """
     if table.notation:
-        table = irap.without_undefined(replace(table, frame=_without_blanks(table.frame)), request)
+        table = replace(table, frame=_without_blanks(table.frame))
     if not len(table.frame) and not partial:
         raise DataError(f"{table.source} has no points.")
     if not (table.xy or table.geometry):
@@ -40,8 +40,11 @@ def to_points(
     table = coordinates.with_default_crs(table, request)
     names = coordinates.find_columns(table, request)
     if names:
+        # Irap's classic files have no header.
+        if table.notation and (table.headerless or request.names):
+            table = irap.without_undefined(table, names)
         xy = coordinates.read_coordinates(table, names, request)
-        if table.notation and (ends := irap.ends_of_lines(table, xy)).any():
+        if table.notation and (ends := irap.ends_of_lines(table, names, xy)).any():
             table, xy = replace(table, frame=table.frame[~ends]), xy[~ends]
         if table.notation and (totals := footers.count_totals(table, xy)):
             table, xy = replace(table, frame=table.frame.iloc[:-totals]), xy[:-totals]

@@ -25,13 +25,15 @@ _LINE_LABEL = re.compile(r"(?:seg|segment|poly|polygon|polyline|line|fault|stick
 def read_table_lines(path: Path) -> gpd.GeoDataFrame:
     """A row for each line, numbered from 1. One that ends where it began is a polygon."""
     request = Request()
-    table = irap.without_undefined(read_delimited(path, request), request)
+    table = read_delimited(path, request)
+    if table.headerless:
+        table = irap.without_undefined(table, ("x", "y"))
     table = replace(table, frame=table.frame.dropna(how="all"))
     names = ("x", "y") if table.headerless else coordinates.find_columns(table, request)
     if names is None:
         return gpd.GeoDataFrame(geometry=[])
     xy = coordinates.read_coordinates(table, names, request)
-    is_marker = irap.ends_of_lines(table, xy) | ~np.isfinite(xy).all(axis=1)
+    is_marker = irap.ends_of_lines(table, names, xy) | ~np.isfinite(xy).all(axis=1)
     is_marker |= irap.ends_of_flat_lines(table, xy)
     labels = _label_columns(table)
     if not (labels or is_marker.any()):

@@ -4,6 +4,7 @@ Classic points and lines are ordinary tables of x, y and z, apart from the two m
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,25 +14,30 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError
 from geo_csrbf.io.readers.petroleum.columns import read_columns
 from geo_csrbf.io.readers.request import Request, Table
+from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric
 
 ATTRIBUTES = re.compile(rb"(?:[ \t]*(?:Discrete|String|Float|Int)[ \t]+\S.*\n)++(?=\s*[-+.\d])")
-GRID = re.compile(rb"\s*-996[ \t]+\d+[ \t]+[\d.]\S*[ \t]+[\d.]\S*[ \t]*\n")
+GRID = re.compile(rb"\s*-996[ \t]+\d+[ \t]+[\d.]\S*[ \t]+-?[\d.]\S*[ \t]*\n")
 
 _END_OF_LINE = 999
 _UNDEFINED = 9_999_900
 _GRID_HEADER_NUMBERS = 19  # Twelve that describe the grid, and seven zeros.
 
 
-def ends_of_lines(table: Table, xy: Array) -> Array:
-    """Which rows are "999 999 999", with 999 or nothing in any further columns."""
+def ends_of_lines(table: Table, coordinates: Sequence[str], xy: Array) -> Array:
+    """Which rows are "999 999 999", whatever their further columns hold.
+
+    The third of these is in the column after the coordinates or, if they are last, before them.
+    """
     ends = (xy[:, 0] == _END_OF_LINE) & (xy[:, 1] == _END_OF_LINE)
-    if table.frame.shape[1] < 3:
+    names = list(table.frame.columns)
+    after = names[max(map(names.index, coordinates)) + 1 :]
+    before = [name for name in names if name not in coordinates]
+    if not before:
         return np.zeros_like(ends)
-    if ends.any():
-        rows = table.frame[ends]
-        marks = rows.apply(pd.to_numeric, errors="coerce") == _END_OF_LINE
-        ends[ends] = ((marks | rows.isna()).all(axis=1) & (marks.sum(axis=1) > 2)).to_numpy()
+    third = table.frame[after[0] if after else before[-1]]
+    ends[ends] = pd.to_numeric(third[ends].astype(object), errors="coerce") == _END_OF_LINE
     return ends
 
 
@@ -40,15 +46,27 @@ def ends_of_flat_lines(table: Table, xy: Array) -> Array:
     return (xy == _END_OF_LINE).all(axis=1) & (table.frame.shape[1] == 2)
 
 
-def without_undefined(table: Table, request: Request) -> Table:
-    """NaN for Irap's undefined z, in a table whose names are not from a header."""
-    if not (table.headerless or request.names) or "z" not in table.frame:
-        return table
-    z = table.frame["z"]
-    marked = (z if is_numeric(z) else pd.to_numeric(z, errors="coerce")) == _UNDEFINED
-    if not is_numeric(z):
-        marked |= z.astype(str).str.strip() == "UNDEF"
-    return replace(table, frame=table.frame.assign(z=z.mask(marked))) if marked.any() else table
+def without_undefined(table: Table, coordinates: Sequence[str]) -> Table:
+    """With NaN for Irap's marks of an undefined value, whatever the columns are called.
+
+    9999900 is also a northing just south of the equator, so it marks a place only as both x and y.
+    """
+    marked = {name: _is_undefined(column) for name, column in table.frame.items()}
+    unplaced = np.logical_and.reduce([marked[name] for name in coordinates])
+    for name in marked:
+        if name in coordinates or headers.axis_of(name):
+            marked[name] = marked[name] & unplaced
+    masked = {name: table.frame[name].mask(rows) for name, rows in marked.items() if rows.any()}
+    return replace(table, frame=table.frame.assign(**masked)) if masked else table
+
+
+def _is_undefined(column: pd.Series) -> pd.Series:
+    if is_numeric(column):
+        return column == _UNDEFINED
+    cells = pd.Series(column.dropna().unique(), dtype=object)
+    words = cells.astype(str).str.strip()
+    is_mark = (words == "UNDEF") | (pd.to_numeric(words, errors="coerce") == _UNDEFINED)
+    return column.isin(cells[is_mark])
 
 
 def read_points_with_attributes(text: bytes, request: Request, source: str) -> Table:
@@ -59,7 +77,7 @@ def read_points_with_attributes(text: bytes, request: Request, source: str) -> T
     names = ["x", "y", "z", *(line.split(maxsplit=1)[-1] for line in declared)]
     body = re.sub(rb"(?<!\S)UNDEF(?!\S)", b"NaN", text[header.end() :])
     table = read_columns(body, names, len(declared) + 1, request, source)
-    return replace(table, frame=table.frame.replace([_UNDEFINED, "NaN"], np.nan))
+    return without_undefined(replace(table, frame=table.frame.replace("NaN", np.nan)), names[:2])
 
 
 def read_grid(text: bytes, request: Request, source: str) -> Table:

@@ -102,7 +102,8 @@ _COMMANDS = [
         "input polygons output",
         """Give means and totals over polygons, with errors.
 
-        INPUT is as for grid, and POLYGONS is a GIS file. OUTPUT is as for predict. It has the
+        INPUT is as for grid. POLYGONS is a GIS file, a Surfer .bln file, Irap or ZMAP+ polygons, or
+        LandXML, which gives the outline of INPUT's surface. OUTPUT is as for predict. It has the
         columns of POLYGONS, the area on the ground, and the mean and the total of the surface less
         --base, each with its standard error.""",
         [

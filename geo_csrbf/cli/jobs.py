@@ -24,7 +24,7 @@ from geo_csrbf.io.writers.formats import check_raster_path, write_raster
 from geo_csrbf.io.writers.point_files import check_points_path, write_points, write_table
 from geo_csrbf.options import THIN_PLATES, FitOptions, GridOptions, PredictOptions, split
 from geo_csrbf.plots import canvas
-from geo_csrbf.surface import Surface, file_schema, load, realizations
+from geo_csrbf.surface import Surface, file_schema, load, realizations, zones_in_file
 from geo_csrbf.surface.zonal import check_draws as check_zonal_draws
 
 _DRAWS = 10
@@ -94,16 +94,16 @@ def zonal(session: Session) -> None:
     check_zonal_draws("draws", options.get("draws", 2))
     realizations.check_seed("seed", options.get("seed", 0))
     FitOptions.parse(session.options(flags.FITTING))
-    # A bad file should fail before the fit, but LandXML's outline depends on the points' surface.
     file = session["polygons"]
-    polygons = None if is_landxml(file) else read_zone_file(file)
+    # A bad file should fail before the fit. LandXML cannot, as its outline depends on the points.
+    if not is_landxml(file):
+        read_zone_file(file)
     with session.computing():
         if isinstance(session["base"], str) and inputs.is_saved_surface(session["base"]):
             options["base"] = _repeating_findings(load(session["base"]))
         surface, more = _surface_to_simulate(session, "covariates")
         session.say(_summary(surface))
-        if polygons is None:
-            polygons = read_zone_file(file, surface._fitted.observations)
+        polygons = zones_in_file(surface, file)
         totals = surface.zonal(polygons, **options, **more)
         result = _beside(polygons, totals)
         if output == "-" or Path(output).suffix.lower() in (".csv", ".tsv"):

@@ -55,7 +55,7 @@ class Within:
     def polygons(cls, mask: Any, points_crs: CRS | None, *, outside: bool = False) -> Within:
         """Polygons that carry no CRS are in that of the points."""
         if isinstance(mask, os.PathLike):
-            mask = _read_polygons(mask)
+            mask = read_polygons(mask)
         series = gpd.GeoSeries([mask]) if isinstance(mask, shapely.Geometry) else mask.geometry
         crs = horizontal(parse_crs(series.crs))
         if crs is not None and points_crs is None:
@@ -198,7 +198,7 @@ def areas_of(shape: shapely.Geometry) -> shapely.Geometry:
     return shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
 
 
-def _read_polygons(path: os.PathLike[str]) -> gpd.GeoDataFrame:
+def read_polygons(path: os.PathLike[str]) -> gpd.GeoDataFrame:
     try:
         with for_pyogrio(path) as plain:
             frame = gpd.read_file(plain)

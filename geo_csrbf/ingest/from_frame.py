@@ -1,6 +1,7 @@
 """Points from a GeoDataFrame, a `PointTable`, or from the partitions of a dask-geopandas frame."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -12,7 +13,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.crs import parse_crs, reconcile
 from geo_csrbf.graph import Graph
-from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES, PointTable
+from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES, ORIGIN_ATTRIBUTES, PointTable
 from geo_csrbf.ingest.source import (
     Selection,
     Source,
@@ -33,7 +34,8 @@ def from_frame(frame: Any, selection: Selection) -> Source:
     head = _without_rows(frame) if lazy else frame
     geometry = geometry_of(head)
     crs = reconcile(parse_crs(geometry.crs), selection.crs)
-    variables = _variables(selection, head.attrs.get(COLUMN_ATTRIBUTES, {}))
+    attributes, origin = (head.attrs.get(key, {}) for key in (COLUMN_ATTRIBUTES, ORIGIN_ATTRIBUTES))
+    variables = _variables(selection, attributes, origin)
     if not lazy:
         return Source(variables, _read(frame, selection), crs, frame.index)
 
@@ -52,7 +54,8 @@ def from_table(table: PointTable, selection: Selection) -> Source:
     values = [column_of(table.frame, name) for name in selection.columns or ("z",)]
     rows = _points(table.frame, table.xy, values, selection)
     crs = reconcile(parse_crs(table.crs), selection.crs)
-    return Source(_variables(selection, table.attributes), rows, crs, table.frame.index)
+    variables = _variables(selection, table.attributes, table.origin)
+    return Source(variables, rows, crs, table.frame.index)
 
 
 def _without_rows(frame: Any) -> pd.DataFrame:
@@ -62,11 +65,13 @@ def _without_rows(frame: Any) -> pd.DataFrame:
     return make_meta(frame)
 
 
-def _variables(selection: Selection, attributes: dict[str, dict[str, str]]) -> list[Variable]:
+def _variables(
+    selection: Selection, attributes: dict[str, dict[str, str]], origin: dict[str, str]
+) -> list[Variable]:
     names = selection.columns or ("z",)
     if selection.stack is not None:
-        return [stacked(selection.stack, names)]
-    return [Variable(str(name), attrs=dict(attributes.get(str(name), {}))) for name in names]
+        return [replace(stacked(selection.stack, names), attrs=dict(origin))]
+    return [Variable(str(name), attrs=attributes.get(str(name), {}) | origin) for name in names]
 
 
 def geometry_of(frame: Any) -> gpd.GeoSeries:

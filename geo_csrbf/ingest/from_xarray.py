@@ -18,6 +18,7 @@ from geo_csrbf.geo.grid import Grid
 from geo_csrbf.ingest.slicing import in_slices
 from geo_csrbf.ingest.source import (
     AXIS_PREFIX,
+    ORIGIN_PREFIX,
     Selection,
     Source,
     Variable,
@@ -167,6 +168,7 @@ def _describe(array: xr.DataArray, sizes: dict[Hashable, int]) -> Variable:
     if len(extra) > 1:
         raise cf.too_many_dimensions(array.name, extra)
     attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if key in array.attrs}
+    attrs |= {key: text for key, text in array.attrs.items() if str(key).startswith(ORIGIN_PREFIX)}
     labels = array.get_index(extra[0]) if extra else None
     for key, text in array[extra[0]].attrs.items() if extra else ():
         if isinstance(text, str) and key not in _LINKING_ATTRIBUTES and not key.startswith("_"):

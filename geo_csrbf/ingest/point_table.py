@@ -15,6 +15,8 @@ from geo_csrbf.ingest.spilling import spilled
 
 COLUMN_ATTRIBUTES = "geo_csrbf_columns"
 """The key under which the ``attrs`` of a GeoDataFrame hold `PointTable.attributes`."""
+ORIGIN_ATTRIBUTES = "geo_csrbf_origin"
+"""The key under which they hold `PointTable.origin`."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class PointTable:
     """Whether the column "z" holds the points' own heights."""
     attributes: dict[str, dict[str, str]] = field(default_factory=dict)
     """What the file says of some columns, such as their units. Their surfaces inherit it."""
+    origin: dict[str, str] = field(default_factory=dict)
+    """Notes on the file as a whole, which every fitted variable carries as attributes."""
 
     @property
     def columns(self) -> pd.Index:
@@ -59,4 +63,6 @@ class PointTable:
         points = gpd.GeoDataFrame(columns, geometry=geometry, index=self.frame.index)
         if self.attributes:
             points.attrs[COLUMN_ATTRIBUTES] = self.attributes
+        if self.origin:
+            points.attrs[ORIGIN_ATTRIBUTES] = self.origin
         return points

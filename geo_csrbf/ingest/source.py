@@ -17,6 +17,7 @@ from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
 
 AXIS_PREFIX = "axis:"
+ORIGIN_PREFIX = "origin:"
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,15 @@ class Variable:
     labels: pd.Index | None = None
     """A label for each slice of a stack. Its name is the name of the dimension."""
     attrs: dict[str, str] = field(default_factory=dict)
-    """Those of the values and, with `AXIS_PREFIX` before their names, those of the labels."""
+    """Those of the values and, with `AXIS_PREFIX` before their names, those of the labels.
+
+    Those with `ORIGIN_PREFIX` are the readers' notes on the points' file, and reach no result.
+    """
 
     @property
     def value_attrs(self) -> dict[str, str]:
-        return {key: text for key, text in self.attrs.items() if not key.startswith(AXIS_PREFIX)}
+        others = (AXIS_PREFIX, ORIGIN_PREFIX)
+        return {key: text for key, text in self.attrs.items() if not key.startswith(others)}
 
     @property
     def axis_attrs(self) -> dict[str, str]:

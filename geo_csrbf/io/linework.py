@@ -47,19 +47,41 @@ def prepare_lines(
 ) -> dict[str, Drawing]:
     """For each variable, the lines with that variable's heights. It is empty if there are none."""
     walls = _strings("barriers", barriers, observations)
-    creases = _strings("breaklines", breaklines, observations)
-    if not len(walls) and not len(creases):
+    creases = _breaklines(breaklines, observations, transform)
+    if not len(walls) and not any(creases.values()):
         return {}
     rasters = [observations.rasters.get(name) for name in covariates]
     covariates_at = partial(_sampled, rasters, observations.crs) if any(rasters) else None
     return {
-        name: Drawing(
-            list(walls.geometry),
-            _with_heights(creases, name, observations, transform),
-            covariates_at,
-        )
-        for name in observations.variables
+        name: Drawing(list(walls.geometry), lines, covariates_at) for name, lines in creases.items()
     }
+
+
+def _breaklines(
+    given: Any, observations: Observations, transform: str | None
+) -> dict[str, list[Any]]:
+    """For each variable, the breaklines with its heights."""
+    names = list(observations.variables)
+    if _is_vertex_table(given):
+        # Each variable may have a column of heights, and a geometry holds only one.
+        lines = {name: _strings("breaklines", given, observations, name) for name in names}
+    else:
+        shared = _strings("breaklines", given, observations)
+        # With several variables, nothing says which of them z belongs to.
+        lines = dict.fromkeys(names, shared if len(names) == 1 else _without_z(shared))
+    return {name: _with_heights(lines[name], name, observations, transform) for name in names}
+
+
+def _is_vertex_table(given: Any) -> bool:
+    if not isinstance(given, str | os.PathLike):
+        return False
+    from geo_csrbf.io.readers.linework import is_vertex_table
+
+    return is_vertex_table(given)
+
+
+def _without_z(lines: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    return lines.set_geometry(lines.geometry.force_2d().array)
 
 
 def _sampled(rasters: Sequence[Raster | None], crs: CRS | None, xy: Array) -> Array:
@@ -69,29 +91,29 @@ def _sampled(rasters: Sequence[Raster | None], crs: CRS | None, xy: Array) -> Ar
 
 
 def _read(
-    option: str, path: str | os.PathLike[str], observations: Observations
+    option: str, path: str | os.PathLike[str], observations: Observations, variable: str | None
 ) -> gpd.GeoDataFrame:
     """It is empty only for a LandXML file in which the points' own surface has no such lines."""
-    from geo_csrbf.io.readers.landxml import surface_of
+    from geo_csrbf.io.readers.fitted_points import FittedPoints
     from geo_csrbf.io.readers.linework import is_landxml, read_lines
 
-    surface = surface_of(observations)
+    points = FittedPoints.of(observations)
     # A boundary says where a surface ends. Its heights are often 0, and it makes no crease.
     layer = "breaklines" if option == "breaklines" and is_landxml(path) else None
-    lines = read_lines(
-        path, layer=layer, fitted_surface=surface, fitted_crs=observations.source_crs
-    )
+    lines = read_lines(path, layer=layer, points=points, variable=variable)
     if not len(lines):
         warn(
-            f"The surface {surface!r} has no {layer or 'lines'} in {os.path.basename(path)}, so "
-            f"{option}= has no effect."
+            f"The surface {points.surface!r} has no {layer or 'lines'} in "
+            f"{os.path.basename(path)}, so {option}= has no effect."
         )
     return lines
 
 
-def _features(option: str, given: Any, observations: Observations) -> gpd.GeoDataFrame:
+def _features(
+    option: str, given: Any, observations: Observations, variable: str | None
+) -> gpd.GeoDataFrame:
     if isinstance(given, str | os.PathLike):
-        return _read(option, given, observations)
+        return _read(option, given, observations, variable)
     if isinstance(given, gpd.GeoDataFrame):
         return given
     if isinstance(given, gpd.GeoSeries):
@@ -100,12 +122,15 @@ def _features(option: str, given: Any, observations: Observations) -> gpd.GeoDat
     return gpd.GeoDataFrame(geometry=gpd.GeoSeries(list(shapes)))
 
 
-def _strings(option: str, given: Any, observations: Observations) -> gpd.GeoDataFrame:
+def _strings(
+    option: str, given: Any, observations: Observations, variable: str | None = None
+) -> gpd.GeoDataFrame:
     """A row for each line and each ring, with its feature's label and attributes.
 
-    Rings have their polygon on their left, where a point on a barrier belongs.
+    Rings have their polygon on their left, where a point on a barrier belongs. ``variable`` is the
+    one whose heights a table of vertices is to give.
     """
-    features = _features(option, given, observations)
+    features = _features(option, given, observations, variable)
     shapes = np.asarray(features.geometry.array)
     if (count := int(shapely.get_num_coordinates(shapes).sum())) > MAX_VERTICES:
         raise LimitError(
@@ -205,12 +230,12 @@ def _with_heights(
 ) -> list[Any]:
     """The lines, with a z that is their height on the scale of the fit, or else NaN.
 
-    Heights come from the column of the variable's name, or from z if that can only mean this one.
+    Heights come from the column of the variable's name, or else from z.
     """
     xyz, line = shapely.get_coordinates(
         np.asarray(lines.geometry.array), include_z=True, return_index=True
     )
-    heights = xyz[:, 2] if len(observations.variables) == 1 else np.full(len(xyz), np.nan)
+    heights = xyz[:, 2]
     if (column := next((c for c in lines.columns if str(c) == name), None)) is not None:
         own = pd.to_numeric(lines[column], errors="coerce")
         if (text := own.isna() & lines[column].notna()).any():

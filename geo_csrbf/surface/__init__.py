@@ -188,7 +188,9 @@ class Surface:
         Parameters
         ----------
         polygons
-            In any CRS; those with none are taken to be in that of the points.
+            In any CRS; those with none are taken to be in that of the points. A path may name a
+            GIS file, a Surfer .bln file, Irap or ZMAP+ polygons, or LandXML, which gives the
+            outline of the points' surface.
         base
             What to subtract first, so that the total is a volume. A Surface adds its own error.
         draws
@@ -283,3 +285,8 @@ class Surface:
 def load(path: str | os.PathLike[str]) -> Surface:
     """Read a surface written by `Surface.save`. The file holds data only, never code."""
     return Surface(file_schema.load(path))
+
+
+def zones_in_file(surface: Surface, path: str | os.PathLike[str]) -> gpd.GeoDataFrame:
+    """The polygons that `Surface.zonal` takes from a file, with their columns, for the command."""
+    return zonal.zones_for(surface._fitted, path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +57,7 @@ def zonal(
     draws: int,
     seed: int,
 ) -> gpd.GeoDataFrame:
-    geometry, slices = read_zones(polygons).geometry, fitted.slices()
+    geometry, slices = zones_for(fitted, polygons).geometry, fitted.slices()
     names = ["area", *(f"{one.name}_{suffix}" for one in slices for suffix in _SUFFIXES)]
     check_distinct(names)
     crs = _crs_of(geometry, fitted)
@@ -99,6 +100,16 @@ def zonal(
     )
     result.attrs["units"] = dict(zip(names, _units(fitted, slices), strict=True))
     return result
+
+
+def zones_for(fitted: FitResult, polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSeries:
+    """The checked polygons. What a file gives may depend on where the points came from."""
+    if isinstance(polygons, str | os.PathLike):
+        # Only those who give a file should wait for its readers to be imported.
+        from geo_csrbf.io.outlines import read_zone_file
+
+        polygons = read_zone_file(polygons, fitted.observations)
+    return read_zones(polygons)
 
 
 class _Work:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import pkgutil
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from geo_csrbf.errors import OptionError
@@ -12,6 +13,7 @@ from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.io.readers import bln
 from geo_csrbf.io.readers.assemble import to_points
 from geo_csrbf.io.readers.failures import existing, reading
+from geo_csrbf.io.readers.fitted_points import Correction
 from geo_csrbf.io.readers.formats import ARRAYS, Format, identify
 from geo_csrbf.io.readers.request import Request
 
@@ -116,4 +118,6 @@ def read_request(path: str | os.PathLike[str], request: Request) -> Any:
         read = bln.read_bln_points
     with reading(file):
         table = read(file, request)
-    return to_points(table, request)
+    points = to_points(table, request)
+    correction = Correction.of(file, table.crs, request)
+    return replace(points, origin=correction.as_attributes()) if correction else points

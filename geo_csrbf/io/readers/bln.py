@@ -18,8 +18,14 @@ from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables.decoding import read_text
 
+BLANKS_INSIDE = 1
+"""The flag of an area that blanks its inside."""
+
+_NO_HEIGHT = 1.7014e38  # Surfer's blank is 1.70141e38, and programs round it in various ways.
 _HEADER = re.compile(
-    r"(\d{1,9})(?:\.0*)?(?:[\s,;]+([01])(?:\.0*)?)?(?:[\s,;]+([^\d\s,;+.-].*))?[\s,;]*"
+    r"(?P<count>\d{1,9})(?:\.0*)?"
+    r"(?:[\s,;]+(?P<flag>[01])(?:\.0*)?)?"
+    r"(?:[\s,;]+(?P<name>[^\d\s,;+.-].*))?[\s,;]*"
 )
 
 Vertex = list[float]
@@ -33,7 +39,8 @@ def is_bln(path: Path) -> bool:
 def read_bln_points(path: Path, request: Request) -> Table:
     """Its points, and the vertices of its lines and outlines."""
     objects = read_bln(path, request.encoding)
-    shapes = objects.geometry.where(objects.geometry.area == 0, objects.boundary)
+    is_area = shapely.get_dimensions(objects.geometry.to_numpy()) == 2
+    shapes = objects.geometry.where(~is_area, objects.boundary)
     return Table(
         pd.DataFrame({"geometry": shapes}), path.name, "object", objects.crs, None, "geometry"
     )
@@ -48,7 +55,7 @@ def read_bln(path: Path, encoding: str | None = None) -> gpd.GeoDataFrame:
     while at < len(lines):
         number, line = lines[at]
         header = _HEADER.fullmatch(line)
-        count = int(header[1]) if header else 0
+        count = int(header["count"]) if header else 0
         if header is None or not 0 < count < len(lines) - at:
             raise DataError(
                 f"{path.name}, line {number}: {line[:40]!r} does not give the number of vertices "
@@ -60,7 +67,8 @@ def read_bln(path: Path, encoding: str | None = None) -> gpd.GeoDataFrame:
                 f"{path.name}, line {number}: only some vertices of this object have a height. "
                 "Give one to all or none, or correct its count."
             )
-        name, flag = header[3] and header[3].strip('",; '), header[2] and int(header[2])
+        name = header["name"] and header["name"].strip('",; ')
+        flag = header["flag"] and int(header["flag"])
         objects.append({"name": name, "flag": flag, "geometry": _shape(vertices)})
         at += 1 + count
     frame = pd.DataFrame(objects, range(1, len(objects) + 1), ["name", "flag", "geometry"])
@@ -77,7 +85,8 @@ def _vertex(number: int, line: str, source: str) -> Vertex:
         vertex = []
     if len(vertex) not in (2, 3) or not np.isfinite(vertex).all():
         raise DataError(f"{source}, line {number}: {line[:40]!r} is not x, y and z. Correct it.")
-    return vertex
+    x, y, *heights = vertex
+    return [x, y, *(np.nan if z >= _NO_HEIGHT else z for z in heights)]
 
 
 def _shape(vertices: list[Vertex]) -> shapely.Geometry:

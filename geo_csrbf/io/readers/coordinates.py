@@ -97,7 +97,7 @@ def choose_crs(
     if request.planar:
         return None
     crs, source = request.crs or table.crs, table.source
-    if request.crs and table.crs and not _same(request.crs, table.crs):
+    if request.crs and table.crs and not same_horizontal_crs(request.crs, table.crs):
         warn(
             f"{source} says that it is in {describe(table.crs)}; src_crs= relabels it as "
             f"{describe(request.crs)} without moving any point."
@@ -134,11 +134,12 @@ def choose_crs(
                 f"{names[0]!r} and {names[1]!r} in {source} are degrees, but {crs.name} is a "
                 "projection. Give the system that the file is in, such as src_crs=4326."
             )
-        _check_unit(source, names[0], crs)
+        check_unit(source, names[0], crs)
     return crs
 
 
-def _same(one: pyproj.CRS, other: pyproj.CRS) -> bool:
+def same_horizontal_crs(one: pyproj.CRS, other: pyproj.CRS) -> bool:
+    """Two descriptions of one EPSG code count as the same, as a .prj file and the code do."""
     one, other = one.to_2d(), other.to_2d()
     code = one.to_epsg()
     return same_crs(one, other) or bool(code and code == other.to_epsg())
@@ -191,7 +192,8 @@ def _check_degrees(table: Table, names: tuple[str, str], xy: Array, request: Req
         )
 
 
-def _check_unit(source: str, name: str, crs: pyproj.CRS) -> None:
+def check_unit(source: str, name: str, crs: pyproj.CRS) -> None:
+    """Refuse a projection whose unit is not the one in a coordinate's name, as in "X (ft)"."""
     unit = headers.unit(name).replace("ussurveyfoot", "usft")
     stated, axis = metres_in(unit), crs.axis_info[0]
     if stated and abs(stated / axis.unit_conversion_factor - 1) > 1e-3:

@@ -7,14 +7,14 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS
 
 from geo_csrbf.errors import DataError, FileError, OptionError
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.io.readers import bln
 from geo_csrbf.io.readers.failures import existing, reading
+from geo_csrbf.io.readers.fitted_points import SURFACE_ATTRIBUTE, UNKNOWN_POINTS, FittedPoints
 from geo_csrbf.io.readers.formats import Format, identify
-from geo_csrbf.io.readers.landxml import SURFACE_ATTRIBUTE, read_landxml_lines
+from geo_csrbf.io.readers.landxml import read_landxml_lines
 from geo_csrbf.io.readers.table_lines import read_table_lines
 from geo_csrbf.io.readers.vector import read_features
 from geo_csrbf.io.readers.vertices import single_parts
@@ -24,8 +24,8 @@ def read_lines(
     path: str | os.PathLike[str],
     *,
     layer: str | None = None,
-    fitted_surface: str | None = None,
-    fitted_crs: CRS | None = None,
+    points: FittedPoints = UNKNOWN_POINTS,
+    variable: str | None = None,
 ) -> gpd.GeoDataFrame:
     """The lines and polygons of a file, with their heights, attributes and CRS.
 
@@ -36,21 +36,25 @@ def read_lines(
     ``layer`` names a layer. For DXF and KML it may name several, with commas between them, and
     the default is all. For LandXML it is a surface's name, "breaklines" or "boundaries".
 
-    ``fitted_surface`` and ``fitted_crs`` are the LandXML surface and the CRS of the points that the
-    lines are for. If the file has that surface, the result is its lines, even if it has none.
+    ``points`` are those that the lines are for. If a LandXML file has their surface, the result is
+    its lines, even if it has none. ``variable`` is the one whose heights a table is to give.
     """
     file = existing(path)
     kind = identify(file)
+    is_bln = kind is Format.TABLE and bln.is_bln(file)
+    has_vertex_rows = is_vertex_table(file)
+    if layer is not None and (is_bln or has_vertex_rows):
+        raise OptionError(f"layer= has no meaning for {file.name}. Leave it out.")
     with reading(file):
         if kind is Format.LANDXML:
-            features = read_landxml_lines(file, layer, fitted_surface, fitted_crs)
+            features = read_landxml_lines(file, layer, points)
             features.index += 1
-            if features.attrs[SURFACE_ATTRIBUTE] == fitted_surface:
+            if features.attrs[SURFACE_ATTRIBUTE] == points.surface:
                 return features
-        elif kind is Format.TABLE and (bln.is_bln(file) or not has_geometries(file)):
-            if layer is not None:
-                raise OptionError(f"layer= has no meaning for {file.name}. Leave it out.")
-            features = bln.read_bln(file) if bln.is_bln(file) else read_table_lines(file)
+        elif is_bln:
+            features = bln.read_bln(file)
+        elif has_vertex_rows:
+            features = read_table_lines(file, points, variable)
         elif kind in (Format.VECTOR, Format.TABLE):
             features = read_features(file, layer, unwanted="Point")
         elif kind is Format.PARQUET:
@@ -65,18 +69,32 @@ def read_lines(
             f"{file.name} has no lines or polygons{f' in {layer!r}' if layer else ''}. Name a "
             "GIS, DXF, LandXML, ZMAP+, Irap or Surfer .bln file that has some."
         )
-    return features
+    # These two readers correct the CRS themselves, to check the file's unit against it.
+    is_corrected = kind is Format.LANDXML or has_vertex_rows
+    return features if is_corrected else points.relabelled(features, file)
 
 
 def is_landxml(path: str | os.PathLike[str]) -> bool:
+    return _format_of(existing(path)) is Format.LANDXML
+
+
+def is_vertex_table(path: str | os.PathLike[str]) -> bool:
+    """Whether it is a text table with a row for each vertex, rather than for each line."""
     file = existing(path)
-    try:
-        return identify(file) is Format.LANDXML
-    except FileError:  # Whichever reader is tried next will say what is wrong.
+    if _format_of(file) is not Format.TABLE or bln.is_bln(file):
         return False
+    with reading(file):
+        return not _has_geometries(file)
 
 
-def has_geometries(table: Path) -> bool:
+def _format_of(file: Path) -> Format | None:
+    try:
+        return identify(file)
+    except FileError:  # Whichever reader is tried next will say what is wrong.
+        return None
+
+
+def _has_geometries(table: Path) -> bool:
     """Whether GDAL finds geometries in a text table, as it does in a column of WKT."""
     import pyogrio
 

@@ -61,6 +61,11 @@ class Request:
     """For a file that names none, unless its columns plainly hold another kind of coordinates."""
     sufficient: str | None = None
     """Without ``columns``: if the file has this column, the others need not be read."""
+    keeps_null_rows: bool = False
+    """Keep the rows of a text table that say NaN or the like throughout, but not its blank ones.
+
+    In a table of vertices, such a row ends a line.
+    """
 
     @classmethod
     def of(cls, **given: Any) -> Request:

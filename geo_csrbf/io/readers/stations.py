@@ -9,7 +9,7 @@ import xarray as xr
 
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.ingest.from_frame import column_of, coordinates_of
-from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES
+from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES, ORIGIN_ATTRIBUTES
 from geo_csrbf.ingest.slicing import stations_of
 from geo_csrbf.ingest.source import track_codes
 
@@ -42,7 +42,8 @@ def stations_by_time(
     for name in columns:
         values = np.full((len(times), len(first)), np.nan)
         values[moment, station] = column_of(points, name)
-        dataset[name] = (("time", "station"), values, described.get(name))
+        attrs = described.get(name, {}) | points.attrs.get(ORIGIN_ATTRIBUTES, {})
+        dataset[name] = (("time", "station"), values, attrs)
     if points.crs is not None:
         dataset.attrs["crs"] = points.crs.to_wkt()
     return dataset

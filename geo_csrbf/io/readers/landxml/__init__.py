@@ -13,24 +13,17 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import reproject_bounds, unit_name, unit_size
 from geo_csrbf.geo.lengths import metres_in
-from geo_csrbf.ingest.observations import Observations
 from geo_csrbf.ingest.source import listed
+from geo_csrbf.io.readers.blanking import Role
+from geo_csrbf.io.readers.fitted_points import SURFACE_ATTRIBUTE, FittedPoints
 from geo_csrbf.io.readers.landxml.parsing import Contents, Line, Point, Surface, parse
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers
 
-SURFACE_ATTRIBUTE = "landxml_surface"
-"""The attribute of z that names its surface, so that a fit can take that surface's own lines."""
-
 _SURVEY_POINTS = "CgPoints"
 _LINE_LAYERS = {"breaklines": "breakline", "boundaries": "boundary"}
+_BOUNDARY_ROLES = {"void": Role.VOID, "island": Role.ISLAND}  # Any other type is an outline.
 _SAME_UNIT = 1e-3  # As a ratio. Files often say "foot" for the US survey foot of their CRS.
-
-
-def surface_of(observations: Observations) -> str | None:
-    """The name of the LandXML surface that some points were read from, if they were."""
-    variables = [observed.variable for observed in observations.variables.values()]
-    return next(filter(None, (one.attrs.get(SURFACE_ATTRIBUTE) for one in variables)), None)
 
 
 def read_landxml(path: Path, request: Request) -> Table:
@@ -67,42 +60,39 @@ def read_landxml(path: Path, request: Request) -> Table:
     return Table(frame, path.name, "point", contents.crs, ("x", "y"), attributes={"z": attributes})
 
 
-def read_landxml_lines(
-    path: Path, layer: str | None, fitted_surface: str | None, fitted_crs: pyproj.CRS | None
-) -> gpd.GeoDataFrame:
+def read_landxml_lines(path: Path, layer: str | None, points: FittedPoints) -> gpd.GeoDataFrame:
     """The breaklines and boundaries of one surface, which may be none.
 
-    ``layer`` is a surface's name, "breaklines" or "boundaries". The other two arguments describe
-    the points that the lines are for.
+    ``layer`` is a surface's name, "breaklines" or "boundaries". By default the surface is that of
+    the points.
     """
     contents = parse(path)
-    kinds = list(_LINE_LAYERS.values())
+    kinds, wanted = list(_LINE_LAYERS.values()), points.surface
     if layer is not None:
         names = [*(surface.name for surface in contents.surfaces), *_LINE_LAYERS]
         layer = headers.find(layer, names, path.name, "layer")
-        kinds = [_LINE_LAYERS[layer]] if layer in _LINE_LAYERS else kinds
-        fitted_surface = fitted_surface if layer in _LINE_LAYERS else layer
+        if layer in _LINE_LAYERS:
+            kinds = [_LINE_LAYERS[layer]]
+        else:
+            wanted = layer
 
     def lines_of(surface: Surface) -> list[Line]:
         return [line for line in surface.lines if line.kind in kinds]
 
-    surface = _surface_for(contents, fitted_surface, lambda one: bool(lines_of(one)), "lines")
+    surface = _surface_for(contents, wanted, lambda one: bool(lines_of(one)), "lines")
     rows = [
         (line.name, line.kind, line.type, surface.name, _shape(line)) for line in lines_of(surface)
     ]
     frame = pd.DataFrame(rows, columns=["name", "kind", "type", "surface", "geometry"])
-    features = _placed(frame, contents, fitted_crs)
+    features = _placed(frame, path, contents, points)
     features.attrs[SURFACE_ATTRIBUTE] = surface.name
     return features
 
 
-def read_landxml_outline(
-    path: Path, fitted_surface: str | None, fitted_crs: pyproj.CRS | None
-) -> gpd.GeoDataFrame:
-    """Polygons that say where a surface is, each with whether it ``keeps`` its inside.
+def read_landxml_outline(path: Path, points: FittedPoints) -> gpd.GeoDataFrame:
+    """The polygons that say where a surface is, each with its `Role` in the column ``role``.
 
-    They are its boundaries, and its visible faces if it has no outer boundary. One with a higher
-    ``order`` overrules the others.
+    They are its boundaries and its invisible faces or, without an outer boundary, its visible ones.
     """
     contents = parse(path)
 
@@ -112,26 +102,23 @@ def read_landxml_outline(
     def has_outline(surface: Surface) -> bool:
         return bool(surface.visible_faces or boundaries_of(surface))
 
-    surface = _surface_for(contents, fitted_surface, has_outline, "boundaries or faces")
-    boundaries = boundaries_of(surface)
-    rows = [(line.type != "void", shapely.force_2d(_shape(line))) for line in boundaries]
-    if any(line.type not in ("void", "island") for line in boundaries):
-        faces, keeps = surface.invisible_faces, False
+    surface = _surface_for(contents, points.surface, has_outline, "boundaries or faces")
+    rows = [
+        (_BOUNDARY_ROLES.get(line.type or "outer", Role.OUTLINE), _shape(line))
+        for line in boundaries_of(surface)
+    ]
+    if any(role == Role.OUTLINE for role, _ in rows):
+        faces, role = surface.invisible_faces, Role.HIDDEN
     else:
-        faces, keeps = surface.visible_faces, True
+        faces, role = surface.visible_faces, Role.OUTLINE
     if faces:
-        rows.append((keeps, _area_of(faces, surface, path.name)))
+        rows.append((role, _area_of(faces, surface, path.name)))
     if not rows:
         raise DataError(
             f"The surface {surface.name!r} of {path.name} has neither a boundary nor faces. Give "
             "other polygons or, for mask=, a distance."
         )
-    frame = pd.DataFrame(rows, columns=["keeps", "geometry"])
-    # No boundary brings back an invisible face, but a void can cut a visible one.
-    frame["order"] = 0
-    if faces:
-        frame.loc[frame.index[-1], "order"] = -1 if keeps else 1
-    areas = _placed(frame, contents, fitted_crs)
+    areas = _placed(pd.DataFrame(rows, columns=["role", "geometry"]), path, contents, points)
     areas.attrs[SURFACE_ATTRIBUTE] = surface.name
     return areas
 
@@ -210,11 +197,13 @@ def _area_of(faces: list[str], surface: Surface, source: str) -> shapely.Geometr
 
 
 def _placed(
-    frame: pd.DataFrame, contents: Contents, fitted_crs: pyproj.CRS | None
+    frame: pd.DataFrame, path: Path, contents: Contents, points: FittedPoints
 ) -> gpd.GeoDataFrame:
+    """The shapes with their CRS, and in its unit. Without one they are in that of the points."""
     shapes = frame["geometry"].to_numpy(dtype=object)
-    scale = _scale_to(contents.crs or fitted_crs, contents, shapely.get_coordinates(shapes))
-    series = gpd.GeoSeries(shapes, frame.index, crs=contents.crs)
+    crs = points.corrected_crs(path, contents.crs)
+    scale = _scale_to(crs or points.crs, contents, shapely.get_coordinates(shapes))
+    series = gpd.GeoSeries(shapes, frame.index, crs=crs)
     if scale != 1:
         series = series.scale(scale, scale, origin=(0, 0, 0))
     return gpd.GeoDataFrame(frame.drop(columns="geometry"), geometry=series)

@@ -122,10 +122,14 @@ def _cells(line: str, fields: list[_Field]) -> list[str] | None:
         cells = fixed
     else:
         return None
-    return [
-        "" if cell == field.null_text else cell.replace('"', "").replace("\t", " ")
-        for cell, field in zip(cells, fields, strict=True)
-    ]
+    return [_plain(cell, field) for cell, field in zip(cells, fields, strict=True)]
+
+
+def _plain(cell: str, field: _Field) -> str:
+    if cell != field.null_text:
+        return cell.replace('"', "").replace("\t", " ")
+    # A record of nulls ends a line, so it must not look like a blank line of the file.
+    return "NaN" if field.code in (_X, _Y) else ""
 
 
 def _fit(cells: list[str], fields: list[_Field]) -> bool:

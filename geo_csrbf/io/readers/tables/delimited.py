@@ -73,6 +73,8 @@ def _read(path: Path, request: Request, size: int | None) -> Table:
         if not is_whole:
             raise _NeedsWholeError  # Joining the pieces has dropped the names of the stations.
         frame = spreadsheet.completed(frame)
+    if request.keeps_null_rows:
+        frame = frame.dropna(how="all")
     return replace(table, frame=plain.records.added_to(frame), crs=sidecar_crs(path))
 
 

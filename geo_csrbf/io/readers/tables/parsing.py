@@ -61,6 +61,8 @@ def parse(
     texts = {n for n in range(named) if doubt or _is_text(n, sample)}
     # As a whole number, -0 degrees would lose its sign.
     texts |= set(map(found.names.index, split_angles(found.names)))
+    # Left as text, a row of NaN can be told from a blank line.
+    spellings = [""] if request.keeps_null_rows else _SPELLINGS
     # A header of our own fixes the width, whatever the first line holds.
     header = separator.join(map(str, range(size))).encode() + b"\n"
     try:
@@ -73,7 +75,7 @@ def parse(
                 decimal="." if doubt else decimal,
                 dtype={str(n): str for n in texts},
                 keep_default_na=False,
-                na_values={str(n): _SPELLINGS if n not in texts else [""] for n in range(size)},
+                na_values={str(n): spellings if n not in texts else [""] for n in range(size)},
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 index_col=False,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import shapely
 
-from geo_csrbf import CRSError, CsrbfWarning, DataError
+from geo_csrbf import CRSError, CsrbfWarning, DataError, read_points
 from geo_csrbf.ingest.observations import observe
 from geo_csrbf.ingest.source import Selection
 from geo_csrbf.io.linework import prepare_lines
@@ -38,6 +38,8 @@ def test_a_row_of_nulls_ends_a_zmap_line(written, null, has_segments):
     body = [row if "!" in row else " ".join(row.split()[: 2 + has_segments]) for row in rows]
     path = written(ZMAP.format(SEGMENT_FIELD * has_segments) + "\n".join(body))
     assert list(read_lines(path).geometry.to_wkt()) == TWO_LINES
+    points = read_points(path, src_crs="planar")
+    assert list(points.geometry.x.dropna()) == [1, 5, 11, 15]
 
 
 @pytest.mark.parametrize(
@@ -49,8 +51,25 @@ def test_a_row_of_nulls_ends_a_zmap_line(written, null, has_segments):
         "/ x y\nLine 1\n1 1\n\n5 2\nLine 2\n11 1\n15 3\n",
         "1 1 7 0\n5 2 7 0\n999 999 999 0\n11 1 7 1\n15 3 7 1\n999 999 999 1\n",
         "line,x,y,z\nA,1,1,7\nA,5,2,7\nA,999,999,999\nB,11,1,7\nB,15,3,7\n",
+        "x;y;z\n1,0;1,0;7,5\n5,0;2,0;7,5\nn/a;n/a;n/a\n11,0;1,0;7,5\n15,0;3,0;n/a\n",
+        "1.0 1.0 7\n5.0 2.0 7\nNaN NaN NaN\n11.0 1.0 7\n15.0 3.0 7\n",
+        "1 1 7\n5 2 7\n9999900 9999900 9999900\n11 1 7\n15 3 7\n",
+        "Float a\n1 1 7 0\n5 2 7 0\nUNDEF UNDEF UNDEF UNDEF\n11 1 7 0\n15 3 7 0\n",
+        "BEGIN HEADER\nX\nY\nZ\nEND HEADER\n1 1 7\n5 2 7\n-999 -999 -999\n11 1 7\n\n15 3 7\n",
     ],
-    ids=["nan", "nan in a label", "labelled once", "geosoft", "numbered 999", "labelled 999"],
+    ids=[
+        "nan",
+        "nan in a label",
+        "labelled once",
+        "geosoft",
+        "numbered 999",
+        "labelled 999",
+        "decimal commas",
+        "no header",
+        "irap",
+        "rms",
+        "petrel",
+    ],
 )
 def test_where_the_lines_of_a_plain_table_end(written, text):
     assert list(read_lines(written(text)).geometry.force_2d().to_wkt()) == TWO_LINES

@@ -21,6 +21,8 @@ _ROOT_2 = np.sqrt(2)
 """The series of the logarithm is taken about this, the geometric middle of a mantissa's range."""
 _TAN_PI_OVER_8 = np.tan(np.pi / 8)
 """The series of the arctangent is taken about π/8, the middle of the first octant."""
+_TINY = 1e-300
+"""Added to a denominator, this avoids 0 / 0 at the origin without a branch."""
 
 
 def _bit_cast(source: Any, target: Any) -> Any:
@@ -59,7 +61,7 @@ def arctan2(y: float, x: float) -> float:
     steep = abs(y) > abs(x)
     smaller, larger = (abs(x), abs(y)) if steep else (abs(y), abs(x))
     # Subtracting π/8 and then halving leaves an angle that is small enough for a short series.
-    t = (smaller - _TAN_PI_OVER_8 * larger) / (larger + _TAN_PI_OVER_8 * smaller + 1e-300)
+    t = (smaller - _TAN_PI_OVER_8 * larger) / (larger + _TAN_PI_OVER_8 * smaller + _TINY)
     t /= 1 + np.sqrt(1 + t * t)
     s = t * t
     series = 1 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * (1 / 9 - s * (1 / 11 - s / 13)))))

@@ -14,22 +14,25 @@ from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric, to_numbers
 
 _HEMISPHERES = ("EW", "NS")
-_BACKWARDS = (
+# For each axis, these units in a column's name mean that its angles count west, or south.
+_REVERSED_UNITS = (
     ("w", "west", "degw", "degreeswest", "degreesw"),
     ("s", "south", "degs", "degreessouth", "degreess"),
 )
 _DEGREES = re.compile(r"(.*?)(?:d|dd|deg|degs|degrees?|grad|grados|graus)?")
+# These are the names of minutes, and then of seconds.
 _PARTS = (
     "m|mm|(?:arc|dec|decimal)?(?:mins?|minut(?:es?|en|os))",
     "s|ss|(?:arc|dec|decimal)?(?:secs?|seconds?|sek(?:unden)?|seg(?:undos)?)",
 )
 _SIGN = r"ns|ew|hem\w*"
 _WORDS = {"NORTH": "N", "SOUTH": "S", "EAST": "E", "WEST": "W", "OESTE": "W", "OUEST": "W"}
+_SAMPLE_CELLS = 1000  # These are enough to tell whether a column holds only hemispheres.
 
 
 def split_angles(names: Sequence[str]) -> dict[str, list[str]]:
     """For each column of degrees that has them, the columns of its minutes and seconds."""
-    keys = [headers.key(name) if len(name) < 80 else "" for name in names]
+    keys = [headers.key(name) if len(name) < headers.MAX_NAME_LENGTH else "" for name in names]
     if not any(map(is_angle, keys)):
         return {}
     # "Lat (deg)" and "Lat (min)" differ only in their brackets.
@@ -56,18 +59,20 @@ def split_angles(names: Sequence[str]) -> dict[str, list[str]]:
 def with_joined_angles(table: Table, request: Request) -> Table:
     """Degrees, minutes and seconds in columns of their own, as one column of degrees."""
     frame = table.frame
+    # A nodata= from 0 to 60 is also a valid number of minutes or seconds, and marks no gap there.
+    markers = [n for n in request.nodata if not isinstance(n, str) and not 0 <= n <= 60]
     for name, parts in split_angles([n for n in frame.columns if isinstance(n, str)]).items():
-        axis = (headers.axis_of(_stem(headers.key(name))) or (True, 0))[1]
+        axis = _axis_number(_stem(headers.key(name)))
         try:
-            degrees = _signed(table, name, request, axis, by_neighbour=False)[0]
+            degrees, _ = _signed(table, name, request, axis, by_neighbour=False)
         except DataError:
-            continue  # Reported if the column turns out to be a coordinate.
+            continue  # The error is raised later, if the column turns out to be a coordinate.
         if (degrees[np.isfinite(degrees)] % 1).any() or (np.abs(degrees) > 360).any():
-            continue  # Already complete.
+            continue  # The column holds whole angles, in decimal or packed form.
         total, negative = np.abs(degrees), np.signbit(degrees)
         for place, part in enumerate(parts, 1):
-            values = _signed(table, part, request, axis, by_neighbour=False)[0]
-            values[np.isin(values, [n for n in request.nodata if n and not _sixtieths(n)])] = np.nan
+            values, _ = _signed(table, part, request, axis, by_neighbour=False)
+            values[np.isin(values, markers)] = np.nan
             if (beyond := np.abs(values) > 60).any():
                 raise DataError(
                     f"{table.where(frame.index[beyond.argmax()])}: {values[beyond.argmax()]:g} in "
@@ -82,7 +87,7 @@ def with_joined_angles(table: Table, request: Request) -> Table:
 def read_degrees(table: Table, name: str, request: Request, axis: int) -> tuple[Array, bool]:
     """A column of signed angles, and whether letters gave their hemispheres."""
     values, lettered = _signed(table, name, request, axis, by_neighbour=True)
-    if is_angle(name) and headers.unit(name) in _BACKWARDS[axis] and not (values < 0).any():
+    if is_angle(name) and headers.unit(name) in _REVERSED_UNITS[axis] and not (values < 0).any():
         values = -values
     return values, lettered
 
@@ -98,6 +103,7 @@ def unpacked(xy: Array, lettered: bool, table: Table, names: tuple[str, str]) ->
     # Without letters, a "latitude" of up to 360 is more likely a longitude in the wrong column.
     if latitude <= 360 and not (lettered and (latitude > 90 or longitude > 360)):
         return xy
+    # As ddmm, no latitude is over 9000 and no longitude over 36000.
     with_seconds = lettered and (latitude > 9000 or longitude > 36000)
     degrees, sixtieths = np.abs(xy), np.zeros_like(xy)
     with np.errstate(invalid="ignore"):
@@ -119,9 +125,15 @@ def unpacked(xy: Array, lettered: bool, table: Table, names: tuple[str, str]) ->
 
 def is_angle(name: str) -> bool:
     if known := headers.axis_of(name):
-        return known[0]
+        return known.is_angle
     qualified = headers.qualified_axis(name)
     return qualified is not None and qualified.family == "lon"
+
+
+def _axis_number(name: str) -> int:
+    """1 for a usual name of latitude, and otherwise 0."""
+    axis = headers.axis_of(name)
+    return axis.number if axis else 0
 
 
 def _axis_beside(key: str, words: str) -> int | None:
@@ -130,7 +142,7 @@ def _axis_beside(key: str, words: str) -> int | None:
         return None
     for pattern in (f"(.+?)(?:{words})", f"(?:{words})(l.+|b.+)"):
         if (match := re.fullmatch(pattern, key)) and is_angle(match[1]):
-            return (headers.axis_of(match[1]) or (True, 0))[1]
+            return _axis_number(match[1])
     return None
 
 
@@ -140,13 +152,13 @@ def _stem(key: str) -> str:
     return stem[1] if stem and is_angle(stem[1]) else key
 
 
-def _sixtieths(value: float | str) -> bool:
-    return isinstance(value, str) or 0 <= value <= 60
-
-
 def _signed(
     table: Table, name: str, request: Request, axis: int, *, by_neighbour: bool
 ) -> tuple[Array, bool]:
+    """The angles in a column, and whether letters gave their signs.
+
+    With ``by_neighbour``, those letters may stand in another column.
+    """
     column, lettered = table.frame[name], False
     if not is_numeric(column):
         letters = column.astype(str).str.extract(r"(?i)^\s*([NSEWO])[\s\d]|[^a-z]([NSEWO])\s*$")
@@ -177,7 +189,7 @@ def _hemispheres(table: Table, name: str, axis: int) -> pd.Series | None:
         column = table.frame.iloc[:, place]
         if is_numeric(column):
             continue
-        first = {str(cell).strip().upper() for cell in column.dropna().iloc[:1000]}
+        first = {str(cell).strip().upper() for cell in column.dropna().iloc[:_SAMPLE_CELLS]}
         if first and {_WORDS.get(word, word) for word in first} <= allowed:
             letters = column.astype(str).str.strip().str.upper().replace(_WORDS)
             found = set(letters.unique())

@@ -18,7 +18,7 @@ ZIP = b"PK\x03\x04"
 
 # Coordinates as text shrink 3 to 10 times, and the wordiest XML about 50 times.
 _MAX_RATIO = 200
-_ALWAYS_UNPACKED = 2**26  # Bytes that do no harm, however well they were packed.
+_ALWAYS_UNPACKED = 2**26  # So many bytes do no harm, however well they were packed.
 _OPENERS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]": bz2.open,

@@ -15,14 +15,14 @@ from geo_csrbf.io.readers.formats import Format, identify
 from geo_csrbf.io.readers.request import MAX_ROWS, Request, Table
 from geo_csrbf.io.readers.tables import headers
 
-_MOST_IN_MEMORY = 25_000_000  # Values: 200 MB as doubles.
+_MAX_VALUES_IN_MEMORY = 25_000_000  # As doubles, they take 200 MB.
 
 
 def open_arrays(path: Path) -> xr.Dataset:
     """A raster or a Dataset of points. It stays on disk, in dask chunks, only if it is large."""
     with reading(path):
         dataset = _open(path, identify(path))
-        if sum(variable.size for variable in dataset.data_vars.values()) > _MOST_IN_MEMORY:
+        if sum(variable.size for variable in dataset.data_vars.values()) > _MAX_VALUES_IN_MEMORY:
             return cf.unragged(dataset if dataset.chunks else dataset.chunk("auto"))
         with dataset:
             return cf.unragged(dataset.load(scheduler="synchronous"))

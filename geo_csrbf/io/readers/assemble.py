@@ -21,7 +21,7 @@ from geo_csrbf.io.readers.tables.cells import (
 from geo_csrbf.io.readers.tables.dates import to_times
 from geo_csrbf.io.readers.vertices import to_vertices
 
-_UNDECIDED: Any = object()
+_UNDECIDED: Any = object()  # None cannot serve as the default, since it means planar coordinates.
 
 
 def to_points(
@@ -74,7 +74,7 @@ def to_points(
 
 
 def _attributes(table: Table, names: list[str]) -> dict[str, dict[str, str]]:
-    """Under the names that the columns were asked for by."""
+    """What the file says of its columns, under the names that they were asked for by."""
     if not table.attributes:
         return {}
     stored = {name: headers.matches(name, list(table.frame.columns)) for name in names}

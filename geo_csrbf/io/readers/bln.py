@@ -90,6 +90,7 @@ def _vertex(number: int, line: str, source: str) -> Vertex:
 
 
 def _shape(vertices: list[Vertex]) -> shapely.Geometry:
+    """A point, a line or, if the last vertex repeats the first, an area."""
     if len(vertices) == 1:
         return shapely.Point(vertices[0])
     if len(vertices) < 4 or vertices[0][:2] != vertices[-1][:2]:

@@ -17,11 +17,19 @@ from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import to_numbers
 from geo_csrbf.io.readers.tables.positions import check_column_order
 
-# Numbers that often stand for a missing coordinate in a file.
+SAME_UNIT = 1e-3
+"""Units within this share of each other count as one, as files call the US survey foot "foot"."""
+
+# These numbers often stand for a missing coordinate in a file.
 _USUAL_MARKERS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, 9999, 32767, 99999)
+# With no more other points than this, their spread says little about what is far from them.
+_TOO_FEW_TO_JUDGE = 5
+# Longitudes may run on past a full turn, as along a track that crosses the antimeridian.
+_MAX_LONGITUDE = 720
 
 
 def with_default_crs(table: Table, request: Request) -> Table:
+    """The table in `Request.default_crs`, unless it has a CRS or that one cannot be meant."""
     default = request.default_crs
     if default is None or table.crs is not None or request.crs is not None:
         return table
@@ -107,8 +115,8 @@ def choose_crs(
     finite = xy if np.isfinite(xy).all() else xy[np.isfinite(xy).all(axis=1)]
     if names and len(finite):
         _check_sentinels(table, names, xy)
-    reach = [max(-axis.min(initial=0), axis.max(initial=0)) for axis in finite.T]
-    could_be_degrees = reach[0] <= 720 and reach[1] <= 90
+    largest_x, largest_y = (max(-axis.min(initial=0), axis.max(initial=0)) for axis in finite.T)
+    could_be_degrees = largest_x <= _MAX_LONGITUDE and largest_y <= 90
     named_degrees = table.degrees or (names is not None and all(map(is_angle, names)))
     if names and (crs.is_geographic if crs else named_degrees):
         _check_degrees(table, names, xy, request)
@@ -161,8 +169,11 @@ def _check_sentinels(table: Table, names: tuple[str, str], xy: Array) -> None:
     alike = xy[:, 0] == xy[:, 1]
     for sentinel in (0, *_USUAL_MARKERS) if alike.any() else ():
         marked = alike & (xy[:, 0] == sentinel)
-        # A handful of points says little about what is far.
-        if marked.any() and (~marked).sum() > 5 and any(_stands_apart(v, sentinel) for v in xy.T):
+        if (
+            marked.any()
+            and (~marked).sum() > _TOO_FEW_TO_JUDGE
+            and any(_stands_apart(v, sentinel) for v in xy.T)
+        ):
             warn(
                 f"{table.where(table.frame.index[marked.argmax()])}: {names[0]!r} and "
                 f"{names[1]!r} are both {sentinel:g}, far from the other points. If that marks "
@@ -196,7 +207,7 @@ def check_unit(source: str, name: str, crs: pyproj.CRS) -> None:
     """Refuse a projection whose unit is not the one in a coordinate's name, as in "X (ft)"."""
     unit = headers.unit(name).replace("ussurveyfoot", "usft")
     stated, axis = metres_in(unit), crs.axis_info[0]
-    if stated and abs(stated / axis.unit_conversion_factor - 1) > 1e-3:
+    if stated and abs(stated / axis.unit_conversion_factor - 1) > SAME_UNIT:
         raise CRSError(
             f"The coordinate {name!r} in {source} names another unit than that of {crs.name} "
             f"({unit_name(crs)}). With src_crs=, give a CRS in the file's unit, or correct "

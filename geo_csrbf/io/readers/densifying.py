@@ -12,14 +12,19 @@ from geo_csrbf.geo.crs import full_turn
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.io.readers.request import MAX_ROWS
 
-# As shares of the extent of the data.
-_LONGEST = 1 / 16  # Even a line with nothing near it must not be only its two ends.
-_SHORTEST = 1 / 2000  # About a cell of a large raster; it ends the halving where lines meet.
+# No piece is longer than this share of the data's extent, so a lone line is more than its two ends.
+_LONGEST_SHARE = 1 / 16
+# Halving stops at this share, about a cell of a large raster, or it would go on where lines meet.
+_SHORTEST_SHARE = 1 / 2000
+# A vertex within this share of the extent from a segment's line is on that line, and not beside it.
+_COLLINEAR_SHARE = _SHORTEST_SHARE / 10
 # A segment is halved while a vertex off its line is within this share of its length from its
 # middle. Below √½, two lines that meet at a right angle cannot keep halving each other.
 _NEAR = 0.7
-_NEIGHBOURS = 8  # The segment's own ends, their copies where lines join, and a few more.
-_MOST_HALVED = 100_000  # Past this many new points, one more round would only slow the fit.
+# These cover the segment's own ends, their copies where lines join, and a few more vertices.
+_NEIGHBOURS = 8
+# Past this many new points, one more round of halving would only slow the fit.
+_MAX_NEW_POINTS = 100_000
 
 
 def densified(
@@ -29,6 +34,7 @@ def densified(
     finite = np.isfinite(xyz[:, 0]) & np.isfinite(xyz[:, 1])
     if not finite.any():
         return xyz, line_of
+    # A vertex is joined if a segment leads from it to the next.
     joined = np.append((np.diff(line_of) == 0) & finite[1:] & finite[:-1], False)
     plane = np.where(finite[:, None], xyz[:, :2], xyz[finite.argmax(), :2])
     if crs is not None and crs.is_geographic:
@@ -54,7 +60,7 @@ def _pieces_to_match(xy: Array, joined: Array) -> Array:
     """Into how many pieces to cut each segment, to make them as long as the gap beside it."""
     extent, lengths = float(np.hypot(*np.ptp(xy, axis=0))), _lengths(xy) * joined
     segment, halvings = np.arange(len(xy)), np.zeros(len(xy))
-    while len(xy) - len(lengths) < _MOST_HALVED:
+    while len(xy) - len(lengths) < _MAX_NEW_POINTS:
         long = joined & _too_long(xy, joined, extent)
         if not long.any():
             break
@@ -72,15 +78,16 @@ def _lengths(xy: Array) -> Array:
 
 
 def _too_long(xy: Array, joined: Array, extent: float) -> Array:
+    """Whether the segment after each vertex is long for the extent, or for the gap beside it."""
     lengths = _lengths(xy)
-    long = lengths > _LONGEST * extent
-    (doubtful,) = np.nonzero(joined & ~long & (lengths > 2 * _SHORTEST * extent))
+    long = lengths > _LONGEST_SHARE * extent
+    (doubtful,) = np.nonzero(joined & ~long & (lengths > 2 * _SHORTEST_SHARE * extent))
     if len(doubtful):
         start, step, length = xy[doubtful], xy[doubtful + 1] - xy[doubtful], lengths[doubtful, None]
         distances, nearest = cKDTree(xy).query(start + step / 2, min(_NEIGHBOURS, len(xy)))
         offsets = xy[nearest] - start[:, None]
         aside = np.abs(offsets[..., 0] * step[:, 1:] - offsets[..., 1] * step[:, :1]) / length
-        beside = (distances < _NEAR * length) & (aside > _SHORTEST * extent / 10)
+        beside = (distances < _NEAR * length) & (aside > _COLLINEAR_SHARE * extent)
         long[doubtful] = beside.any(axis=1)
     return long
 

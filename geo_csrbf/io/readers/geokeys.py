@@ -3,6 +3,7 @@
 import re
 import struct
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pyproj
@@ -14,34 +15,58 @@ from geo_csrbf.geo.crs import height_unit
 DIRECTORY, DOUBLES, TEXTS = 34735, 34736, 34737
 """The TIFF tags, which are also the numbers of the LAS records."""
 
-_MODEL, _GEOGRAPHIC, _PROJECTED, _METHOD, _VERTICAL, _VERTICAL_UNIT = (
-    1024, 2048, 3072, 3075, 4096, 4099,
-)  # fmt: skip
+# These are the numbers of the keys in the GeoTIFF standard.
+_MODEL = 1024
+_GEOGRAPHIC = 2048
+_PROJECTED = 3072
+_METHOD = 3075
+_VERTICAL = 4096
+_VERTICAL_UNIT = 4099
+_MODEL_PROJECTED = 1
+_MODEL_GEOGRAPHIC = 2
+# EPSG ends the name of a vertical CRS in this way for the metre, the foot and the US survey foot.
+_UNIT_SUFFIXES = {9001: "", 9002: " (ft)", 9003: " (ftUS)"}
 _ASCII, _SHORT, _DOUBLE = 2, 3, 12  # TIFF's field types.
 _ITEM_BYTES = {_ASCII: 1, _SHORT: 2, _DOUBLE: 8}
+
+
+class _Key(NamedTuple):
+    """An entry of the directory, after its number."""
+
+    tag: int
+    """The tag that holds its values, or 0 if ``value`` is the value itself."""
+    length: int
+    value: int
+
+
+_ABSENT = _Key(tag=0, length=0, value=0)
 
 
 def crs_from_keys(records: dict[int, bytes]) -> pyproj.CRS | None:
     """``records`` holds the bytes of each tag that the file has."""
     directory = records.get(DIRECTORY, b"")
+    # Each entry is four 16-bit numbers, and the first entry is the directory's own header.
     entries = np.frombuffer(directory[: len(directory) // 8 * 8], "<u2").reshape(-1, 4)[1:]
     # Writers pad the directory with empty keys, leave it unsorted, or omit the kind of model.
-    keys = {int(key): tuple(map(int, rest)) for key, *rest in entries if key}
-    projected = _METHOD in keys or keys.get(_PROJECTED, (0,))[-1]
+    keys = {int(key): _Key(*map(int, rest)) for key, *rest in entries if key}
+    projected = _METHOD in keys or keys.get(_PROJECTED, _ABSENT).value
     if not projected and _GEOGRAPHIC not in keys:
         return None
-    keys.setdefault(_MODEL, (0, 1, 1 if projected else 2))
+    keys.setdefault(
+        _MODEL, _Key(tag=0, length=1, value=_MODEL_PROJECTED if projected else _MODEL_GEOGRAPHIC)
+    )
     flat = _read_by_gdal({key: keys[key] for key in sorted(keys) if key < _VERTICAL}, records)
     if flat is None or not (flat.is_projected or flat.is_geographic):
         return None
-    code, unit = (keys.get(key, (0,))[-1] for key in (_VERTICAL, _VERTICAL_UNIT))
+    code, unit = (keys.get(key, _ABSENT).value for key in (_VERTICAL, _VERTICAL_UNIT))
     vertical = _vertical(code, unit, height_unit(flat))
     if vertical is None:
         return flat
     return pyproj.CRS(CompoundCRS(f"{flat.name} + {vertical.name}", [flat, vertical]).to_wkt())
 
 
-def _read_by_gdal(keys: dict[int, tuple[int, ...]], records: dict[int, bytes]) -> pyproj.CRS | None:
+def _read_by_gdal(keys: dict[int, _Key], records: dict[int, bytes]) -> pyproj.CRS | None:
+    """GDAL interprets keys only in an image, so they are put into a TIFF of one pixel."""
     import rasterio
 
     directory = [1, 1, 0, len(keys), *(n for key, rest in keys.items() for n in (key, *rest))]
@@ -62,9 +87,10 @@ def _read_by_gdal(keys: dict[int, tuple[int, ...]], records: dict[int, bytes]) -
     # Where another unit overrides that of an EPSG code, the code no longer describes the CRS.
     stated = described.pop("id", None)
     crs = pyproj.CRS.from_json_dict(described)
-    for code in [stated["code"]] if stated and stated["authority"] == "EPSG" else []:
-        if pyproj.CRS.from_epsg(code).equals(crs, ignore_axis_order=True):
-            return pyproj.CRS.from_epsg(code)
+    if stated and stated["authority"] == "EPSG":
+        registered = pyproj.CRS.from_epsg(stated["code"])
+        if registered.equals(crs, ignore_axis_order=True):
+            return registered
     described["name"] = "unknown"
     if code := pyproj.CRS.from_json_dict(described).to_epsg():
         return pyproj.CRS.from_epsg(code)
@@ -92,7 +118,7 @@ def _vertical(code: int, unit_code: int, implied_metres: float) -> pyproj.CRS | 
     direction = known.axis_info[0].direction if known else "up"
     # Named as EPSG would, so that PROJ finds the code if there is one.
     base = re.sub(r" \((ftUS|ft|m)\)$", "", known.name) if known else "Height"
-    name = base + {9001: "", 9002: " (ft)", 9003: " (ftUS)"}.get(unit_code, f" ({unit.name})")
+    name = base + _UNIT_SUFFIXES.get(unit_code, f" ({unit.name})")
     made = pyproj.CRS(
         f'VERTCRS["{name}",VDATUM["{datum}"],'
         f'CS[vertical,1],AXIS["{axis}",{direction},'

@@ -13,10 +13,10 @@ from geo_csrbf.io.readers import geokeys
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers
 
-_USUAL = ("z", "intensity", "classification", "return_number")
-_WKT_RECORD = 2112
-_NOISE = [7, 18]
-_CHUNK_POINTS = 1_000_000  # Some tens of megabytes of records at a time.
+_DEFAULT_DIMENSIONS = ("z", "intensity", "classification", "return_number")
+_WKT_RECORD = 2112  # The LAS standard gives this number to the record that holds the CRS as WKT.
+_NOISE = [7, 18]  # These are its classes for low and for high noise.
+_CHUNK_POINTS = 1_000_000  # Their records take some tens of megabytes.
 
 
 def read_lidar(path: Path, request: Request) -> Table:
@@ -30,7 +30,7 @@ def read_lidar(path: Path, request: Request) -> Table:
         # X, Y and Z are the stored integers; x, y and z are the coordinates.
         dimensions = header.point_format.dimension_names
         stored = [name.lower() if name in list("XYZ") else name for name in dimensions]
-        wanted = request.needed(stored) or [*_USUAL, *request.wanted(stored)]
+        wanted = request.needed(stored) or [*_DEFAULT_DIMENSIONS, *request.wanted(stored)]
         names = ["x", "y", *(headers.find(name, stored, path.name) for name in wanted)]
         parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
         for points in reader.chunk_iterator(_CHUNK_POINTS):

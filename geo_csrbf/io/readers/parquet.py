@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import pandas as pd
@@ -35,6 +35,14 @@ class _RowGroups:
     path: Path
     groups: tuple[int, ...]
     first_row: int
+
+
+class _Schema(NamedTuple):
+    """What the files of a folder must share, and the file that it was taken from."""
+
+    path: Path
+    crs: pyproj.CRS | None
+    columns: set[str]
 
 
 def read_parquet(path: Path, request: Request) -> Table:
@@ -88,6 +96,7 @@ def _read_partition(
 
 
 def _split(files: list[Path], request: Request) -> list[_RowGroups]:
+    """The partitions of some files, once it is certain that all hold the same kind of table."""
     parquet = require("pyarrow.parquet", "parquet")
     pieces, first = [], None
     for path in files:
@@ -95,21 +104,22 @@ def _split(files: list[Path], request: Request) -> list[_RowGroups]:
             sizes = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
             _, encoding, crs = _geometry(file)
             names = set(_columns(file, request))
-        first = first or (path, crs, names)
-        if crs != first[1] and request.crs is None:
+        first = first or _Schema(path, crs, names)
+        if crs != first.crs and request.crs is None:
             raise CRSError(
-                f"{path.name} and {first[0].name} have different coordinate reference systems. "
+                f"{path.name} and {first.path.name} have different coordinate reference systems. "
                 "Reproject the files to one."
             )
-        if names != first[2]:
+        if names != first.columns:
             raise DataError(
-                f"{path.name} and {first[0].name} differ in the columns "
-                f"{listed(sorted(names ^ first[2]))}. Keep one kind of table in the "
+                f"{path.name} and {first.path.name} differ in the columns "
+                f"{listed(sorted(names ^ first.columns))}. Keep one kind of table in the "
                 "folder, or name the columns that they share with column=."
             )
         start, done = 0, 0
         for end in range(1, len(sizes) + 1):
             rows = sum(sizes[start:end])
+            # Other encodings are read by GeoPandas, which takes only whole files.
             full = encoding in (None, "WKB") and sum(sizes[start : end + 1]) > _PARTITION_ROWS
             if rows and (full or end == len(sizes)):
                 pieces.append(_RowGroups(path, tuple(range(start, end)), done + 1))
@@ -154,7 +164,7 @@ def _columns(file: Any, request: Request) -> list[str]:
     # With a name missing, keep them all for the message that lists them.
     if not request.columns or not all(found):
         return names
-    geometry = _geometry(file)[0]
+    geometry, _, _ = _geometry(file)
     needed = {geometry, *(name for matches in found for name in matches)}
     if geometry is None:
         needed |= {name for name in names if headers.axis_of(name)}

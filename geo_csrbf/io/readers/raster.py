@@ -19,15 +19,16 @@ from geo_csrbf.io.readers.failures import reading
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 
 MAX_CELLS = 10**11
-"""A world at 3 arcseconds. A header that claims more is damaged."""
+"""The world at 3 arcseconds has about this many. A header that claims more is damaged."""
 
-_CHUNK = 2048  # Cells a side: 32 MiB as doubles.
+_CHUNK = 2048  # A chunk with this many cells a side takes 32 MiB as doubles.
 # Other drivers would claim a table for its regular rows, or for a header file that lies beside it.
 _TEXT_DRIVERS = [
     "AAIGrid", "GRASSASCIIGrid", "GSAG", "GXF", "ISG", "USGSDEM",
     "ERS", "ISIS3", "PDS", "RRASTER",
 ]  # fmt: skip
-_UNPACKED = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "GSBG", "GS7BG", "ISG")
+# These formats take at least a byte for each cell, so a shorter file is damaged.
+_UNCOMPRESSED_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "GSBG", "GS7BG", "ISG")
 
 
 def opens(path: Path, *, is_text: bool) -> bool:
@@ -52,7 +53,7 @@ def open_bands(path: Path) -> xr.Dataset:
         if not numbers or file.transform.is_identity:
             fault = "no georeferencing" if numbers else "no band of values"
             raise DataError(f"{path.name} has {fault}. Export it again as a GeoTIFF with both.")
-        if file.driver in _UNPACKED and file.width * file.height > path.stat().st_size:
+        if file.driver in _UNCOMPRESSED_DRIVERS and file.width * file.height > path.stat().st_size:
             raise FileError(
                 f"{path.name} is too short for the {file.width:,} x {file.height:,} cells that it "
                 "claims. Correct its header, or get a fresh copy."
@@ -69,19 +70,21 @@ def open_bands(path: Path) -> xr.Dataset:
             names = [f"band{n}" for n in numbers] if len(numbers) > 1 else ["z"]
         units = [file.units[n - 1] for n in numbers]
         crs = parse_crs(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
-        (height, width), t = file.shape, file.transform
+        (height, width), transform = file.shape, file.transform
 
-    left, top = min(t.c, t.c + t.a * width), max(t.f, t.f + t.e * height)
-    coordinates = Grid(left, top, abs(t.a), abs(t.e), width, height, crs).coordinates()
-    north_up: Any
-    dims, north_up = ("y", "x"), np.s_[:: 1 if t.e < 0 else -1, :: 1 if t.a > 0 else -1]
-    if t.b or t.d:
+    x_per_column, x_per_row, x0, y_per_column, y_per_row, y0 = transform[:6]
+    left, top = min(x0, x0 + x_per_column * width), max(y0, y0 + y_per_row * height)
+    grid = Grid(left, top, abs(x_per_column), abs(y_per_row), width, height, crs)
+    coordinates = grid.coordinates()
+    dims = ("y", "x")
+    north_up: Any = np.s_[:: 1 if y_per_row < 0 else -1, :: 1 if x_per_column > 0 else -1]
+    if x_per_row or y_per_column:
         # The cells of a rotated raster are points like any others.
         dims, north_up = ("row", "column"), np.s_[:, :]
         rows = da.arange(height, chunks=_CHUNK)[:, None] + 0.5
         columns = da.arange(width, chunks=_CHUNK) + 0.5
-        coordinates["x"] = xr.Variable(dims, t.a * columns + t.b * rows + t.c)
-        coordinates["y"] = xr.Variable(dims, t.d * columns + t.e * rows + t.f)
+        coordinates["x"] = xr.Variable(dims, x_per_column * columns + x_per_row * rows + x0)
+        coordinates["y"] = xr.Variable(dims, y_per_column * columns + y_per_row * rows + y0)
         del coordinates["spatial_ref"].attrs["GeoTransform"]
     chunks = da.core.normalize_chunks(_CHUNK, (height, width))
     # The stamp keeps dask from mistaking a rewritten file for one that it has results for.

@@ -22,7 +22,7 @@ WHITESPACE = " "
 """The separator that stands for any run of spaces and tabs."""
 
 MAX_ROWS = 50_000_000
-"""Rows made from the cells of an array or along lines. With their geometries they take 10 GB."""
+"""At most so many rows are made from cells or along lines. With geometries they take 10 GB."""
 
 _LETTERS = {"p": "point", "n": "y", "e": "x", "x": "x", "y": "y", "z": "z", "d": "description"}
 _SEPARATORS = {
@@ -134,7 +134,7 @@ class Table:
     geometry: str | None = None
     """A column of shapely geometries, in place of coordinate columns."""
     notation: Notation | None = None
-    """For tables that people type: what is known of how they write numbers."""
+    """What is known of how the cells write numbers. Only text tables and workbooks have one."""
     headerless: bool = False
     """The names x, y and z come from the order of the columns alone."""
     degrees: bool = False

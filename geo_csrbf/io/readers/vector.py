@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 import geopandas as gpd
@@ -26,11 +26,18 @@ from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.xml_encoding import as_utf8
 
-# Fields that GDAL adds to say how a feature is drawn.
+# GDAL adds these fields to say how a feature is drawn.
 _KML_STYLE = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
 _DXF_STYLE = ["PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text"]
 _DXF_ANNOTATION = "AcDb(?:M?Text|Attribute|.*Dimension|M?Leader|Hatch)"
 _GPX_OR_KML = re.compile(rb"[\s\x80-\xff]*(?:<[?!][^>]*>\s*)*+<(?:gpx|kml)[\s>]")
+_HEAD_BYTES = 4096  # This is room for the root element of an XML file, with its namespaces.
+
+
+class _Layer(NamedTuple):
+    file: Path
+    name: str
+    geometry_type: str | None
 
 
 def read_vector(path: Path, request: Request) -> Table:
@@ -62,18 +69,16 @@ def read_features(
         _decoded(stored) as decoded,
         _of_known_types(decoded, path.name) as documents,
     ):
-        layers: list[Any] = [
-            (file, *entry) for file in documents for entry in pyogrio.list_layers(file)
-        ]
+        layers = [_Layer(file, *entry) for file in documents for entry in pyogrio.list_layers(file)]
         if not layers:
             raise DataError(f"{path.name} has no layers. Export it again.")
-        driver = pyogrio.read_info(layers[0][0], layer=0, **options)["driver"]
+        driver = pyogrio.read_info(layers[0].file, layer=0, **options)["driver"]
         if driver in ("KML", "LIBKML"):
             features = _read_kml(layers, layer, path.name)
         elif driver == "DXF":
             features = _read_dxf(documents[0], layer, options, path.name)
         else:
-            kinds = {name: kind for _, name, kind in layers}
+            kinds = {one.name: one.geometry_type for one in layers}
             if driver == "GPX" and unwanted != "Point":
                 layer = gpx.LAYERS.get(layer or "", layer)
                 kinds = {name: kind for name, kind in kinds.items() if name not in gpx.LAYERS}
@@ -95,7 +100,7 @@ def read_features(
     return features
 
 
-def among(wanted: str, names: list[str], source: str) -> list[str]:
+def _named_layers(wanted: str, names: list[str], source: str) -> list[str]:
     """The layers that ``wanted`` names: one, or several with commas between them."""
     parts = [wanted] if headers.matches(wanted, names) else wanted.split(",")
     return [headers.find(part, names, source, "layer") for part in parts]
@@ -169,7 +174,7 @@ def _head(path: Path) -> bytes:
     if path.is_dir():
         return b""
     with path.open("rb") as stream:
-        return stream.read(4096)
+        return stream.read(_HEAD_BYTES)
 
 
 def _choose_layer(
@@ -191,12 +196,15 @@ def _choose_layer(
     return usable[0]
 
 
-def _read_kml(layers: list[Any], wanted: str | None, source: str) -> gpd.GeoDataFrame:
-    names = list(dict.fromkeys(name for _, name, _ in layers))
-    chosen = names if wanted is None else among(wanted, names, source)
-    parts = [gpd.read_file(file, layer=name) for file, name, _ in layers if name in chosen]
-    folders = [name for _, name, _ in layers if name in chosen]
-    filled = [(name, part) for name, part in zip(folders, parts, strict=True) if len(part)]
+def _read_kml(layers: list[_Layer], wanted: str | None, source: str) -> gpd.GeoDataFrame:
+    names = list(dict.fromkeys(layer.name for layer in layers))
+    chosen = names if wanted is None else _named_layers(wanted, names, source)
+    folders = [
+        (layer.name, gpd.read_file(layer.file, layer=layer.name))
+        for layer in layers
+        if layer.name in chosen
+    ]
+    filled = [(name, part) for name, part in folders if len(part)]
     if not filled:
         raise DataError(f"{source} has no placemarks. Export it again with its features.")
     if len(filled) > 1:
@@ -216,7 +224,7 @@ def _read_dxf(
     if wanted is None or wanted == "entities":
         return features
     names = list(features["Layer"].dropna().unique())
-    return features[features["Layer"].isin(among(wanted, names, source))]
+    return features[features["Layer"].isin(_named_layers(wanted, names, source))]
 
 
 def _without_empty_fields(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

@@ -12,6 +12,8 @@ from geo_csrbf.io.readers.densifying import densified
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers
 
+_SAMPLE_CELLS = 100  # These are enough to tell WKB from WKT, even if the first cells are empty.
+
 
 def to_vertices(table: Table, request: Request) -> tuple[Table, Array]:
     """Each row has its feature's attributes, and its height as the column z."""
@@ -52,7 +54,7 @@ def to_vertices(table: Table, request: Request) -> tuple[Table, Array]:
 
 
 def single_parts(shapes: Array) -> tuple[Array, Array]:
-    """The points, lines and polygons that these are made of, and the position of each's owner."""
+    """The points, lines and polygons in these shapes, and the position that each came from."""
     owners = np.flatnonzero(shapely.get_num_coordinates(shapes) > 0)
     parts = shapes[owners]
     while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
@@ -71,7 +73,7 @@ def _check_faces(table: Table, xyz: Array, part_of: Array, owners: Array) -> Non
 
 
 def _decode(cells: Array, table: Table) -> Array:
-    binary = any(isinstance(cell, bytes) for cell in cells[:100])
+    binary = any(isinstance(cell, bytes) for cell in cells[:_SAMPLE_CELLS])
     if binary:
         shapes = shapely.from_wkb(cells, on_invalid="ignore")
     else:

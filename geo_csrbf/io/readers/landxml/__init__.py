@@ -15,6 +15,7 @@ from geo_csrbf.geo.crs import reproject_bounds, unit_name, unit_size
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.blanking import Role
+from geo_csrbf.io.readers.coordinates import SAME_UNIT
 from geo_csrbf.io.readers.fitted_points import SURFACE_ATTRIBUTE, FittedPoints
 from geo_csrbf.io.readers.landxml.parsing import Contents, Line, Point, Surface, parse
 from geo_csrbf.io.readers.request import Request, Table
@@ -23,7 +24,6 @@ from geo_csrbf.io.readers.tables import headers
 _SURVEY_POINTS = "CgPoints"
 _LINE_LAYERS = {"breaklines": "breakline", "boundaries": "boundary"}
 _BOUNDARY_ROLES = {"void": Role.VOID, "island": Role.ISLAND}  # Any other type is an outline.
-_SAME_UNIT = 1e-3  # As a ratio. Files often say "foot" for the US survey foot of their CRS.
 
 
 def read_landxml(path: Path, request: Request) -> Table:
@@ -174,6 +174,7 @@ def _shape(line: Line) -> shapely.Geometry:
 
 
 def _area_of(faces: list[str], surface: Surface, source: str) -> shapely.Geometry:
+    """The ground that some faces cover together."""
     places = {point.name: (point.x, point.y) for point in surface.points}
     places = {name: place for name, place in places.items() if np.isfinite(place).all()}
     corners = [face.split() for face in faces]
@@ -210,7 +211,7 @@ def _placed(
 
 
 def _scale_to(crs: pyproj.CRS | None, contents: Contents, xy: Array) -> float:
-    """What takes the file's coordinates to the unit of the CRS.
+    """The factor that takes the file's coordinates to the unit of the CRS.
 
     Where the two units differ, one of them is often wrong. So the coordinates are converted only
     if that moves them into the area for which the CRS is made.
@@ -219,7 +220,7 @@ def _scale_to(crs: pyproj.CRS | None, contents: Contents, xy: Array) -> float:
     if metres is None or crs is None or not crs.is_projected or not len(xy):
         return 1.0
     scale = metres / unit_size(crs)
-    if abs(scale - 1) < _SAME_UNIT:
+    if abs(scale - 1) < SAME_UNIT:
         return 1.0
     area = (crs.sub_crs_list[0] if crs.is_compound else crs).area_of_use
     box = None if area is None else reproject_bounds(area.bounds, crs.geodetic_crs, crs)

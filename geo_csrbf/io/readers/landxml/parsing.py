@@ -86,7 +86,9 @@ def parse(path: Path) -> Contents:
                     tag, _ = parents.pop()
                     _take(contents, tag, element, dict(parents))
                     if parents:
-                        del parents[-1][1][:]
+                        # Dropping the finished children keeps a large file out of memory.
+                        _, parent = parents[-1]
+                        del parent[:]
                     continue
                 tag = element.tag.rpartition("}")[2]
                 if tag == "Surface":
@@ -123,6 +125,7 @@ def _name_apart(surfaces: list[Surface]) -> None:
 
 
 def _take(contents: Contents, tag: str, element: Any, within: dict[str, Any]) -> None:
+    """Add a finished element to the contents. ``within`` has its ancestors, by their tags."""
     source, text = contents.source, (element.text or "").strip()
     surface = contents.surfaces[-1] if "Surface" in within else None
     if tag in ("Metric", "Imperial"):
@@ -202,4 +205,4 @@ def _crs(element: Any) -> pyproj.CRS | None:
             return pyproj.CRS.from_user_input(described.strip())
         except pyproj.exceptions.CRSError:
             continue
-    return None  # Reported like any missing CRS.
+    return None  # This is reported like any missing CRS.

@@ -12,7 +12,7 @@ from geo_csrbf.io.readers.tables import structure
 from geo_csrbf.io.readers.tables.cells import is_numeric, mostly_numbers, to_numbers
 from geo_csrbf.io.readers.tables.parsing import parse, split
 
-_SAMPLE_ROWS = 100  # Enough to tell text from numbers.
+_SAMPLE_ROWS = 100  # These are enough to tell text from numbers.
 _COMMENT_LINE = re.compile(rb"^[ \t]*[#!].*", re.MULTILINE)
 
 

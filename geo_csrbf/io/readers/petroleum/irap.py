@@ -22,7 +22,7 @@ GRID = re.compile(rb"\s*-996[ \t]+\d+[ \t]+[\d.]\S*[ \t]+-?[\d.]\S*[ \t]*\n")
 
 _END_OF_LINE = 999
 _UNDEFINED = 9_999_900
-_GRID_HEADER_NUMBERS = 19  # Twelve that describe the grid, and seven zeros.
+_GRID_HEADER_NUMBERS = 19  # Twelve describe the grid, and seven are zeros.
 
 
 def ends_of_lines(table: Table, coordinates: Sequence[str], xy: Array) -> Array:
@@ -96,6 +96,7 @@ def read_grid(text: bytes, request: Request, source: str) -> Table:
         )
     (nodes,) = np.nonzero(values < _UNDEFINED)
     row, column = np.divmod(nodes, int(columns))
+    # As complex numbers, the offsets from the first node are rotated by one multiplication.
     offsets = (column * dx + 1j * row * dy) * np.exp(1j * np.radians(degrees))
     frame = pd.DataFrame({"x": x0 + offsets.real, "y": y0 + offsets.imag, "z": values[nodes]})
     return Table(frame.set_axis(nodes + 1), source, "node", xy=("x", "y"))

@@ -13,8 +13,13 @@ from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers, structure
 from geo_csrbf.io.readers.tables.cells import is_numeric
 
-# The codes of the fields that have a role, whatever the file calls them.
-_X, _Y, _Z, _TEXT, _SEGMENT = 1, 2, 3, 20, 35
+# These type codes give a field its role, whatever the file calls it.
+_X = 1
+_Y = 2
+_Z = 3
+_TEXT = 20
+_SEGMENT = 35
+_MAX_RECORD_LINES = 100  # A header that spreads one point over more lines is damaged.
 _SEGMENT_COLUMN = "SEG I.D."
 
 
@@ -69,7 +74,7 @@ def _field(record: list[str], source: str) -> _Field:
             null=zmap.number(null) if null else math.nan,
             null_text=null_text,
         )
-        if 0 <= field.line < 100 and 0 <= field.span.start < field.span.stop:
+        if 0 <= field.line < _MAX_RECORD_LINES and 0 <= field.span.start < field.span.stop:
             return field
     except ValueError:
         pass
@@ -105,7 +110,7 @@ def _tabbed(
 
 
 def _cells(line: str, fields: list[_Field]) -> list[str] | None:
-    """By the header's columns if they fit the line, and else by its spaces."""
+    """A line's cells, by the header's columns or else by its spaces. None if neither way fits."""
     words = line.split()
     fixed = [line[field.span].strip() for field in fields]
     keeps_words = " ".join(fixed).split() == words
@@ -116,9 +121,9 @@ def _cells(line: str, fields: list[_Field]) -> list[str] | None:
         line[field.span.stop - 1 : field.span.stop].strip() for field in numeric
     )
     has_text = any(field.code == _TEXT for field in fields)
-    if len(words) == len(fields) and not (has_text and keeps_words and _fit(fixed, fields)):
+    if len(words) == len(fields) and not (has_text and keeps_words and _are_apart(fixed, fields)):
         cells = words
-    elif (keeps_words or touching) and _fit(fixed, fields):
+    elif (keeps_words or touching) and _are_apart(fixed, fields):
         cells = fixed
     else:
         return None
@@ -132,7 +137,7 @@ def _plain(cell: str, field: _Field) -> str:
     return "NaN" if field.code in (_X, _Y) else ""
 
 
-def _fit(cells: list[str], fields: list[_Field]) -> bool:
+def _are_apart(cells: list[str], fields: list[_Field]) -> bool:
     """Whether no field has taken in several numbers, as it would if the columns were wrong."""
     return not any(
         field.code != _TEXT and " " in cell and structure.is_number(cell.split()[0])

@@ -10,9 +10,16 @@ import pandas as pd
 from geo_csrbf.errors import DataError
 from geo_csrbf.ingest.cleaning import blanked
 from geo_csrbf.io.readers.request import Request, Table
-from geo_csrbf.io.readers.tables.numerals import OTHER_MARK, Notation, angle, is_missing, readings
+from geo_csrbf.io.readers.tables.numerals import (
+    MAX_EXACT_DIGITS,
+    OTHER_MARK,
+    Notation,
+    angle,
+    is_missing,
+    readings,
+)
 
-_SAMPLE = 200  # Cells that tell numbers from text, without parsing the column.
+_SAMPLE_CELLS = 200  # These are enough to tell numbers from text, without parsing the column.
 _MARK_NAMES = {".": "point", ",": "comma"}
 _DETECTION_LIMIT = re.compile(r"([<≤>≥])=?\s*(?:[-+]?[.,]?\d.*|[A-Za-z]{2,3})")
 
@@ -23,12 +30,12 @@ def is_numeric(column: pd.Series) -> bool:
 
 def is_code(text: str) -> bool:
     """Whether digits are a label, such as station 028468, that a number would not preserve."""
-    return text.isdigit() and (len(text) > 15 or (len(text) > 1 and text[0] == "0"))
+    return text.isdigit() and (len(text) > MAX_EXACT_DIGITS or (len(text) > 1 and text[0] == "0"))
 
 
 def mostly_numbers(column: pd.Series) -> bool:
     """Whether a column that holds text was meant to hold numbers."""
-    cells = [str(cell).strip() for cell in column.dropna().iloc[:_SAMPLE]]
+    cells = [str(cell).strip() for cell in column.dropna().iloc[:_SAMPLE_CELLS]]
     cells = [cell for cell in cells if not is_missing(cell)]
     if any(map(is_code, cells)):
         return False

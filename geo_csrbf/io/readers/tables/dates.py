@@ -11,7 +11,9 @@ from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric
 from geo_csrbf.io.readers.tables.numerals import is_missing
 
-_YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4})\b(.*)")
+_YEAR_LAST = re.compile(
+    r"(?P<first>\d{1,2})(?P<mark>[/.-])(?P<second>\d{1,2})(?P=mark)(?P<year>\d{4})\b(?P<clock>.*)"
+)
 # A column may be named by its layout, as Ocean Data View's "mon/day/yr" is.
 _DAY, _MONTH, _YEAR = "(?:dd?|day)", "(?:mm?|mon|month)", "(?:y{2,4}|yr|year)"
 _NAMES_DAY_FIRST = re.compile(rf"(?<![a-z]){_DAY}[/.-]{_MONTH}[/.-]{_YEAR}", re.IGNORECASE)
@@ -19,7 +21,8 @@ _NAMES_MONTH_FIRST = re.compile(rf"(?<![a-z]){_MONTH}[/.-]{_DAY}[/.-]{_YEAR}", r
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _YEARS = (1800, 2200)  # Unix times of this century begin with 10 to 17, and so stay numbers.
-_SERIALS = (20_000, 60_000)  # The years 1954 to 2064: well above any year or day of the year.
+# A spreadsheet counts these days from 1954 to 2064. They are well above any year or day of a year.
+_SERIALS = (20_000, 60_000)
 _SERIAL_ZERO = pd.Timestamp("1899-12-30")
 _NOT_SERIALS = re.compile("mjd|jul|sec|step|index|hour|minute|age|year")
 
@@ -43,21 +46,14 @@ def to_times(table: Table, name: str) -> pd.Series:
         )
 
     year_last = {cell: m for cell, text in texts.items() if (m := _YEAR_LAST.fullmatch(text))}
-    day_first = any(int(m[1]) > 12 for m in year_last.values())
-    month_first = any(int(m[3]) > 12 for m in year_last.values())
-    if not (day_first or month_first):
-        day_first = bool(_NAMES_DAY_FIRST.search(name))
-        month_first = bool(_NAMES_MONTH_FIRST.search(name))
-    # Dates with points have the day first by custom, which only the column's name overrules.
-    if not _NAMES_MONTH_FIRST.search(name):
-        day_first |= any(m[2] == "." for m in year_last.values())
+    day_first, month_first = _evidence_of_order(list(year_last.values()), name)
     times = {}
     for cell, text in texts.items():
         # A spreadsheet's column may have lost its date format in only some cells.
         if _NUMBER.fullmatch(text) and _SERIALS[0] <= float(text) <= _SERIALS[1]:
             text = str(_from_serials(pd.Series([float(text)])).iloc[0])
         if match := year_last.get(cell):
-            first, _, second, year, clock = match.groups()
+            first, second, year, clock = match.group("first", "second", "year", "clock")
             if day_first == month_first and int(first) != int(second):
                 raise refuse(cell, "could have the day or the month first")
             day, month = (first, second) if day_first else (second, first)
@@ -71,6 +67,19 @@ def to_times(table: Table, name: str) -> pd.Series:
         if pd.isna(times[cell]):
             raise refuse(cell, "is not a date")
     return pd.to_datetime(column.astype(object).map(times), utc=True).dt.tz_localize(None)
+
+
+def _evidence_of_order(dates: list[re.Match[str]], name: str) -> tuple[bool, bool]:
+    """Whether anything says that the day comes first, and whether anything says the month does."""
+    day_first = any(int(date["first"]) > 12 for date in dates)
+    month_first = any(int(date["second"]) > 12 for date in dates)
+    if not (day_first or month_first):
+        day_first = bool(_NAMES_DAY_FIRST.search(name))
+        month_first = bool(_NAMES_MONTH_FIRST.search(name))
+    # Dates with points have the day first by custom, which only the column's name overrules.
+    if not _NAMES_MONTH_FIRST.search(name):
+        day_first |= any(date["mark"] == "." for date in dates)
+    return day_first, month_first
 
 
 def _from_numbers(column: pd.Series, table: Table, name: str) -> pd.Series:

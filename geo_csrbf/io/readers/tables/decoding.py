@@ -30,7 +30,16 @@ _MARKS = {
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
+# These are the control characters that text has no use for: not NUL, white space, Ctrl-Z or Esc.
 _CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
+# A tenth of random bytes are such characters, so a file with more than this share is not text.
+_MAX_CONTROL_SHARE = 0.03
+# This much of the start of a file is enough to judge the shares of its bytes.
+_SAMPLE_BYTES = 4096
+# In UTF-16 the high byte of every ASCII character is zero, and a table is mostly ASCII.
+_MIN_ZERO_HIGH_BYTES = 0.6
+# The low byte is seldom zero, whereas the padding of a binary file fills both.
+_MAX_ZERO_LOW_BYTES = 0.1
 
 
 def read_text(path: Path, encoding: str | None) -> bytes:
@@ -48,8 +57,8 @@ def read_pieces(path: Path, encoding: str | None, size: int | None) -> Generator
                     _warn_of_code_page(path.name, line + data.count(b"\n", 0, stray))
                 warned = True
                 data = data.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()
-            head = b"" if number else data[:4096]
-            if len(head.translate(None, _CONTROLS)) < 0.97 * len(head):
+            head = b"" if number else data[:_SAMPLE_BYTES]
+            if len(head.translate(None, _CONTROLS)) < (1 - _MAX_CONTROL_SHARE) * len(head):
                 raise FileError(
                     f"{path.name} is not a text table, nor in any other format that is read. "
                     "Export it as CSV, GeoPackage or GeoTIFF."
@@ -63,12 +72,15 @@ def read_pieces(path: Path, encoding: str | None, size: int | None) -> Generator
 
 
 def count_of(character: bytes, text: bytes) -> int:
-    """Several times as fast as ``text.count``."""
+    """How often a byte occurs. This is several times as fast as ``text.count``."""
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(character)))
 
 
 def _cut(blocks: Iterator[bytes], size: int | None) -> Iterator[bytes]:
-    """No piece but a lone one is much under half of ``size``, so a footer is in the last."""
+    """The blocks as pieces of whole rows, each of about ``size`` bytes.
+
+    About half of ``size`` is always held back, so that the last piece holds all of a footer.
+    """
     held: list[bytes] = []
     count = 0
     for block in blocks:
@@ -86,7 +98,10 @@ def _cut(blocks: Iterator[bytes], size: int | None) -> Iterator[bytes]:
 
 
 def _end_of_row(data: bytes, start: int) -> int:
-    """Just after a line from ``start`` on, outside quotation marks if they pair up; else 0."""
+    """The position after the first row that ends beyond ``start``, or 0 if none does.
+
+    A line break within quotation marks ends no row, unless the marks do not pair up.
+    """
     ends = [line.end() for line in islice(_LINE_END.finditer(data, start), WRAPPED_LINES)]
     ends = [end for end in ends if end < len(data)] or [0]
     if b'"' not in data:
@@ -146,12 +161,14 @@ def _warn_of_code_page(source: str, line: int) -> None:
 
 
 def wide_encoding(data: bytes) -> str | None:
+    """The kind of UTF-16 or UTF-32 that a file begins in, if it does."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
     # Without a mark, digits in UTF-16 still leave every other byte zero.
     even, odd = data[0:2000:2], data[1:2000:2]
-    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.6 * len(zeros) and letters.count(0) < 0.1 * len(letters):
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        is_mostly_ascii = high.count(0) > _MIN_ZERO_HIGH_BYTES * len(high)
+        if is_mostly_ascii and low.count(0) < _MAX_ZERO_LOW_BYTES * len(low):
             return encoding
     return None

@@ -18,10 +18,11 @@ from geo_csrbf.io.readers.tables.parsing import is_even, last_numeric, parse, sp
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, TableStructure
 
 PIECE_BYTES = 2**22
-"""Parsed at a time: what the parser makes of it stays small beside the columns."""
+"""This much is parsed at a time, so that the parser's own memory stays small beside the columns."""
 
-_HEAD_BYTES = 2**21  # Read to find the structure: two of the longest lines allowed.
-_SAMPLE_ROWS = 100  # Enough to tell the separator and the notation, at no cost in time.
+_HEAD_BYTES = 2**21  # The structure is found in this much, which holds two of the longest lines.
+_SAMPLE_ROWS = 100  # These are enough to tell the separator and the notation, at no cost in time.
+_HEADER_ROWS = 5  # Names of coordinates in so many first lines count in favour of a separator.
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"])"?\1*', re.IGNORECASE)
 _ONE_CELL = re.compile(rb'^"((?:[^"\n]|"")*)"[,;]*$', re.MULTILINE)
@@ -62,9 +63,11 @@ def _read(path: Path, request: Request, size: int | None) -> Table:
             return replace(_renamed(table, request.names), crs=sidecar_crs(path))
         if spreadsheet := odv.spreadsheet_of(first.text[:_HEAD_BYTES]):
             first = replace(first, text=spreadsheet.with_plain_labels(first.text))
-        plain = _Plain(first.text, request, source)
-        rest = (plain.of(piece) for piece in numbered)
-        tables = _read_tables(plain.of(first), rest, plain.lines, plain.separator, request, source)
+        rewriter = _Rewriter(first.text, request, source)
+        rest = (rewriter.plain(piece) for piece in numbered)
+        tables = _read_tables(
+            rewriter.plain(first), rest, rewriter.lines, rewriter.separator, request, source
+        )
         is_whole = first.is_last
         del first
         table = next(tables)
@@ -75,7 +78,7 @@ def _read(path: Path, request: Request, size: int | None) -> Table:
         frame = spreadsheet.completed(frame)
     if request.keeps_null_rows:
         frame = frame.dropna(how="all")
-    return replace(table, frame=plain.records.added_to(frame), crs=sidecar_crs(path))
+    return replace(table, frame=rewriter.records.added_to(frame), crs=sidecar_crs(path))
 
 
 def _renamed(table: Table, names: tuple[str, ...]) -> Table:
@@ -105,7 +108,7 @@ def _numbered(texts: Iterator[bytes], skip_rows: int) -> Iterator[_Piece]:
     yield _Piece(text, line, True)
 
 
-class _Plain:
+class _Rewriter:
     """Rewrites each piece as a plain table, line for line, in the way that the head calls for."""
 
     def __init__(self, text: bytes, request: Request, source: str) -> None:
@@ -124,13 +127,14 @@ class _Plain:
         self._trailing: list[bytes] = []
         self.records = dialects.Records([], [])
         head = _Piece(text, self._first_line, True)
-        self.separator = request.separator or _find_separator(_head(self.of(head).text), request)
+        self.separator = request.separator or _find_separator(_head(self.plain(head).text), request)
         marks = {",", ";"} - {self.separator}
         self._trailing = [m.encode() for m in marks if all(line.endswith(m) for line in filled)]
-        self.lines = _head(self.of(head).text)
+        self.lines = _head(self.plain(head).text)
+        # The trials on the head have gathered records, which the real pass will gather again.
         self.records = dialects.Records([], [])
 
-    def of(self, piece: _Piece) -> _Piece:
+    def plain(self, piece: _Piece) -> _Piece:
         text = self._unquoted(piece.text)
         if piece.first_line == self._first_line:
             text = dialects.with_gslib_header(text, self._head)
@@ -155,13 +159,14 @@ def _read_tables(
     request: Request,
     source: str,
 ) -> Iterator[Table]:
+    """A table for each piece, or only one if the file has columns of fixed width."""
     words = [split(line, separator) for line in lines]
-    rows = spaced.with_fitted_names(lines, words) if separator == WHITESPACE else words
+    rows = spaced.with_grouped_names(lines, words) if separator == WHITESPACE else words
     found = structure.find_structure(rows, request, source)
     sample = [row for row in rows[found.start :] if row and not structure.is_comment(row[0])]
     sample = sample or rows[found.start :]
 
-    def bare(piece: _Piece) -> _Piece:
+    def without_notes(piece: _Piece) -> _Piece:
         body = piece.text
         if piece.is_last:
             body = _without_footer(body, separator, found, request, source)
@@ -183,7 +188,7 @@ def _read_tables(
         if not count:
             return None
         cells = [split(line, "\t") for line in _head(tabbed)]
-        above = spaced.with_fitted_names(lines, words, count)[: found.start]
+        above = spaced.with_grouped_names(lines, words, count)[: found.start]
         fixed = structure.find_structure([*above, *cells], request, source)
         if len(fixed.names) != count or fixed.start != found.start:
             return None
@@ -191,12 +196,12 @@ def _read_tables(
         return parse(tabbed, fixed, head, "\t", request, first.first_line, source)
 
     body = first.text[_offset(first.text, found.start) :]
-    first = bare(_Piece(body, first.first_line + found.start, first.is_last))
+    first = without_notes(_Piece(body, first.first_line + found.start, first.is_last))
     if separator == WHITESPACE and any(len(row) != len(found.names) for row in sample):
         yield in_fixed_columns() or as_written(first)
         return
     widths, uneven = set(), False
-    for piece in chain([first], map(bare, rest)):
+    for piece in chain([first], map(without_notes, rest)):
         try:
             table = as_written(piece)
         except DataError:
@@ -247,16 +252,19 @@ def _find_separator(lines: list[str], request: Request) -> str:
     declared = _DECLARED_SEPARATOR.fullmatch(lines[0].strip("\n "))
     filled = [line for line in lines if line.strip()]
     # The end of the head is the part most likely to be past any preamble.
-    sample = filled[:5] + filled[5:][-_SAMPLE_ROWS:]
+    sample = filled[:_HEADER_ROWS] + filled[_HEADER_ROWS:][-_SAMPLE_ROWS:]
 
     def merit(separator: str) -> tuple[int, bool, float]:
+        """It ranks by the rows of equal length, its rarity, and then the share of numbers."""
         rows = [split(line, separator) for line in sample]
         data = [row for row in rows if structure.is_data(row)]
         if not data:
             return 0, False, 0.0
         agreeing = Counter(map(len, data)).most_common(1)[0][1]
         named = any(
-            structure.names_coordinates(row) for row in rows[:5] if not structure.is_data(row)
+            structure.names_coordinates(row)
+            for row in rows[:_HEADER_ROWS]
+            if not structure.is_data(row)
         )
         numbers = sum(map(structure.count_numbers, data)) / sum(map(len, data))
         # Commas and spaces also occur within numbers and names; the others hardly do.

@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -18,10 +18,17 @@ from geo_csrbf.io.readers.tables import footers, headers, structure, workbook_pr
 from geo_csrbf.io.readers.tables.numerals import Notation, readings
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, Row, TableStructure
 
+# The reading process may have this much for Python, the library and a small workbook.
+_BASE_MEMORY = 2**29
 # A cell takes 3 bytes or more in a file, and about 150 in memory at the peak.
-_BASE_MEMORY, _MEMORY_PER_BYTE = 2**29, 100
+_MEMORY_PER_BYTE = 100
 
 _Rows = list[tuple[Any, ...]]
+
+
+class _Sheet(NamedTuple):
+    is_visible: bool
+    rows: _Rows
 
 
 def read_excel(path: Path, request: Request) -> Table:
@@ -51,8 +58,8 @@ def read_excel(path: Path, request: Request) -> Table:
     )
 
 
-def _read_sheets(path: Path) -> dict[str, tuple[bool, _Rows]]:
-    """For each sheet, whether it is visible, and its rows."""
+def _read_sheets(path: Path) -> dict[str, _Sheet]:
+    """Each sheet by its title."""
     require("python_calamine", "excel")
     memory = _BASE_MEMORY + _MEMORY_PER_BYTE * path.stat().st_size
     done = subprocess.run(
@@ -62,7 +69,7 @@ def _read_sheets(path: Path) -> dict[str, tuple[bool, _Rows]]:
         env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
     )
     if not done.returncode:
-        return pickle.loads(done.stdout)
+        return {title: _Sheet(*sheet) for title, sheet in pickle.loads(done.stdout).items()}
     said = done.stderr.decode(errors="replace").strip()
     exhausted = ("memory allocation", "capacity overflow", "MemoryError", "limit exceeded")
     if done.returncode == workbook_process.TOO_LARGE or any(sign in said for sign in exhausted):
@@ -92,12 +99,12 @@ def _is_comment(row: tuple[Any, ...]) -> bool:
 
 
 def _choose_sheet(
-    sheets: dict[str, tuple[bool, _Rows]], request: Request, source: str
+    sheets: dict[str, _Sheet], request: Request, source: str
 ) -> tuple[str, _Rows, TableStructure]:
     """The sheet asked for, or else the only one that holds points."""
 
     def table_on(title: str) -> tuple[str, _Rows, TableStructure]:
-        rows = sheets[title][1]
+        rows = sheets[title].rows
         head = rows[request.skip_rows : request.skip_rows + HEAD_ROWS]
         size = max(map(len, head), default=0)
         texts = [_as_text(_padded(row, size)) for row in head]
@@ -106,8 +113,8 @@ def _choose_sheet(
     if request.layer is not None:
         return table_on(headers.find(request.layer, list(sheets), source, "sheet"))
     tables = {}
-    for title, (visible, _) in sheets.items():
-        if visible:
+    for title, sheet in sheets.items():
+        if sheet.is_visible:
             try:
                 tables[title] = table_on(title)
             except DataError:

@@ -24,7 +24,12 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
     "stdev|std": np.std,
     "count": lambda values, axis: len(values),
 }
-_ROUNDING = 0.01  # Of the points' extent: a statistic is often written with fewer decimals.
+# A statistic is often written with fewer decimals, so it may be off by this share of the extent.
+_ROUNDING = 0.01
+# A labelled row this many extents from the points is not one of them, whatever it sums up.
+_FAR_EXTENTS = 10
+# In a shorter table, the last point could be the sum of the others by chance.
+_MIN_ROWS_FOR_UNLABELLED_TOTAL = 6
 
 
 def count_footer(
@@ -66,7 +71,7 @@ def count_totals(table: Table, xy: Array) -> int:
 
 
 def _statistic(label: str) -> Callable[..., Any] | None:
-    key = re.sub("^(?:grand|sub)", "", headers.key(label[:80]))
+    key = re.sub("^(?:grand|sub)", "", headers.key(label[: headers.MAX_NAME_LENGTH]))
     return next((found for words, found in _STATISTICS.items() if re.fullmatch(words, key)), None)
 
 
@@ -79,16 +84,18 @@ def _has_label_and_place(row: Row, names: Sequence[str], request: Request) -> bo
 
 
 def _sums_up(label: str, place: Array, others: Array) -> bool:
+    """Whether a row's coordinates are the statistic that its label names, or else no place."""
     others, statistic = others[np.isfinite(others).all(axis=1)], _statistic(label)
     if not len(others) or statistic is None or not np.isfinite(place).all():
         return True
     extent = np.ptp(others, axis=0).max()
-    far = len(others) > 1 and (np.abs(place - others.mean(axis=0)) > 10 * extent).any()
+    far = len(others) > 1 and (np.abs(place - others.mean(axis=0)) > _FAR_EXTENTS * extent).any()
     return bool(far or (np.abs(place - statistic(others, axis=0)) <= _ROUNDING * extent).all())
 
 
 def _is_unlabelled_total(xy: Array) -> bool:
-    if len(xy) < 6:
+    """Whether the last x and y are the sums of the others, and over twice as large as any."""
+    if len(xy) < _MIN_ROWS_FOR_UNLABELLED_TOTAL:
         return False
     last, rest = xy[-1], xy[:-1]
     with np.errstate(all="ignore"):

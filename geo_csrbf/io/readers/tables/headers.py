@@ -57,6 +57,16 @@ _NOT_A_PLACE = re.compile(
 )
 
 
+MAX_NAME_LENGTH = 80
+"""No name of a coordinate is longer, and the patterns above are slow on long text."""
+
+
+class Axis(NamedTuple):
+    is_angle: bool
+    number: int
+    """0 for x, or 1 for y."""
+
+
 class QualifiedAxis(NamedTuple):
     family: str
     axis: int
@@ -115,7 +125,7 @@ def find(wanted: str, names: Sequence[str], source: str, kind: str = "column") -
 
 def coordinate_pairs(names: Sequence[str]) -> dict[str, tuple[list[str], list[str]]]:
     """Candidates for (x, y) in each family of names that has both; "lon" is the geographic one."""
-    keys = [(name, key(name)) for name in names if len(name) < 80]
+    keys = [(name, key(name)) for name in names if len(name) < MAX_NAME_LENGTH]
     pairs = {}
     for family, patterns in _AXES.items():
         xs, ys = ([name for name, k in keys if pattern.fullmatch(k)] for pattern in patterns)
@@ -136,7 +146,7 @@ def _qualified_pairs(names: Sequence[str]) -> dict[str, tuple[list[str], list[st
 
 def qualified_axis(name: str) -> QualifiedAxis | None:
     """The coordinate that one word of a name gives, unless it is an error or a rate of it."""
-    words = [word.lower() for word in _WORD.findall(_BRACKETS.sub("", name[:80]))]
+    words = [word.lower() for word in _WORD.findall(_BRACKETS.sub("", name[:MAX_NAME_LENGTH]))]
     axes = [word for word in words if word in _AXIS_WORDS]
     others = tuple(word for word in words if word not in _AXIS_WORDS)
     if len(axes) != 1 or any(map(_NOT_A_PLACE.fullmatch, others)):
@@ -144,12 +154,12 @@ def qualified_axis(name: str) -> QualifiedAxis | None:
     return QualifiedAxis(*_AXIS_WORDS[axes[0]], others)
 
 
-def axis_of(name: str) -> tuple[bool, int] | None:
-    """(whether it is an angle, 0 for x or 1 for y) for the usual names of coordinates."""
+def axis_of(name: str) -> Axis | None:
+    """The coordinate that a column holds, if it has one of the usual names for it."""
     for family, patterns in _AXES.items():
         for axis, pattern in enumerate(patterns):
-            if pattern.fullmatch(key(name)[:80]):
-                return family == "lon", axis
+            if pattern.fullmatch(key(name)[:MAX_NAME_LENGTH]):
+                return Axis(family == "lon", axis)
     return None
 
 

@@ -19,6 +19,11 @@ MISSING = frozenset({
 })  # fmt: skip
 """Lower-case spellings of a missing value, spreadsheet errors among them."""
 
+MAX_EXACT_DIGITS = 15
+"""A float holds every whole number of up to this many digits."""
+MAX_NUMBER_LENGTH = 80
+"""No number or angle has more characters, and the patterns here are slow on long text."""
+
 OTHER_MARK = {".": ",", ",": "."}
 
 _MINUS = str.maketrans(dict.fromkeys("−–‒‐‑", "-") | {"’": "'"})
@@ -32,15 +37,16 @@ _ANGLE = re.compile(
     )?\s*(?P<after>[NSEWO])?""",
     re.VERBOSE | re.ASCII,
 )
-_PACKED = re.compile(r"([NSEWO]?) ?(\d{4,7}(?:[.,]\d+)?) ?([NSEWO]?)", re.ASCII)
+_PACKED = re.compile(
+    r"(?P<before>[NSEWO]?) ?(?P<digits>\d{4,7}(?:[.,]\d+)?) ?(?P<after>[NSEWO]?)", re.ASCII
+)
 _RESPELLINGS: list[tuple[re.Pattern[str], Any]] = [
-    # 47d13m20s and 47-13-20N. Without its letter, the second would be a date.
+    # These rewrite 47d13m20s, 47-13-20N and 47.2n. Without its letter, the second is a date.
     (re.compile(r"(\d) ?[d°º] ?([\d.,]+) ?m(?: ?([\d.,]+) ?s?)?"), r"\1°\2'\3"),
     (re.compile(r"(?<=\d)-(?=\d.*[NSEWO]$)"), ":"),
     (re.compile(r"(?<=[\d'\"″′” ])[nsewo]$"), lambda match: match[0].upper()),
 ]
 _SIGNS = str.maketrans({"˚": "°", "´": "'", "‘": "'", "“": '"', "−": "-", "\xa0": " "})
-_LONGEST = 80  # Characters. No number is longer, and the patterns are slow on long text.
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -61,7 +67,7 @@ def is_missing(text: str) -> bool:
 def readings(text: str) -> dict[str, float]:
     """The number that ``text`` spells under each decimal mark that fits it."""
     text = text.strip()
-    if len(text) > _LONGEST:
+    if len(text) > MAX_NUMBER_LENGTH:
         return {}
     if _PLAIN.fullmatch(text):
         return dict.fromkeys(".,", float(text))
@@ -90,13 +96,16 @@ def angle(text: str, hemispheres: str = "NSEW") -> float | None:
     Packed digits with a hemisphere, as in 4530.25N, give their signed number: only the whole
     column shows how to unpack them.
     """
-    if len(text := text.strip()) > _LONGEST:
+    if len(text := text.strip()) > MAX_NUMBER_LENGTH:
         return None
     text = text.translate(_SIGNS)
     hemispheres += "O" * ("W" in hemispheres)
-    if (packed := _PACKED.fullmatch(text)) and len(letter := packed[1] + packed[3]) == 1:
-        number = float(packed[2].replace(",", "."))
-        return None if letter not in hemispheres else -number if letter in "SWO" else number
+    packed = _PACKED.fullmatch(text)
+    if packed and len(letter := packed["before"] + packed["after"]) == 1:
+        if letter not in hemispheres:
+            return None
+        number = float(packed["digits"].replace(",", "."))
+        return -number if letter in "SWO" else number
     match = _ANGLE.fullmatch(text)
     if match is None:
         for pattern, replacement in _RESPELLINGS:

@@ -85,6 +85,7 @@ class Spreadsheet:
 
 
 def _place(frame: pd.DataFrame) -> list[str]:
+    """The names of the longitude and the latitude, or none."""
     return [axis[0] for axis in headers.coordinate_pairs(list(frame.columns)).get("lon", ())]
 
 

@@ -19,6 +19,7 @@ from geo_csrbf.io.readers.tables.numerals import MISSING, Notation, readings
 from geo_csrbf.io.readers.tables.structure import Row, TableStructure
 
 _SPELLINGS = sorted({form(word) for word in MISSING for form in (str, str.upper)} | {"NaN"})
+_KEPT_ENDS = 100  # So many characters at each end of a long cell still show that it is WKT.
 
 
 def split(line: str, separator: str) -> Row:
@@ -37,7 +38,10 @@ def _shortened(line: str) -> str:
     if len(line) < csv.field_size_limit():
         return line
     parts = line.split('"')
-    parts[1::2] = [part if len(part) < 200 else part[:100] + part[-100:] for part in parts[1::2]]
+    parts[1::2] = [
+        part if len(part) < 2 * _KEPT_ENDS else part[:_KEPT_ENDS] + part[-_KEPT_ENDS:]
+        for part in parts[1::2]
+    ]
     return '"'.join(parts)
 
 
@@ -54,11 +58,11 @@ def parse(
     cells = ((cell, readings(cell)) for row in sample for cell in row)
     notation = Notation(separator=separator).learn(cells)
     named = len(found.names)
-    # One column more than any line should need, to catch the lines that do.
+    # A spare column catches the lines that have too many cells.
     size = max(named, *map(len, sample)) + 1
     decimal = request.decimal or next((m for m in ".," if notation.decimal_for(m) == m), None)
-    doubt = decimal in (None, separator)
-    texts = {n for n in range(named) if doubt or _is_text(n, sample)}
+    is_mark_unknown = decimal in (None, separator)
+    texts = {n for n in range(named) if is_mark_unknown or _is_text(n, sample)}
     # As a whole number, -0 degrees would lose its sign.
     texts |= set(map(found.names.index, split_angles(found.names)))
     # Left as text, a row of NaN can be told from a blank line.
@@ -72,7 +76,7 @@ def parse(
             frame = pd.read_csv(
                 io.BytesIO(header + body),
                 sep=r"\s+" if separator == WHITESPACE else separator,
-                decimal="." if doubt else decimal,
+                decimal="." if is_mark_unknown else decimal,
                 dtype={str(n): str for n in texts},
                 keep_default_na=False,
                 na_values={str(n): spellings if n not in texts else [""] for n in range(size)},

@@ -16,7 +16,10 @@ _FILLED = "?"
 
 
 def joined(pieces: Iterable[Table], request: Request) -> pd.DataFrame:
-    """Of an unused column, only which cells are filled is kept, and any labels of totals."""
+    """The pieces as one frame.
+
+    Of an unused column, it keeps only which cells are filled, and any labels of totals.
+    """
     parts: dict[str, list[pd.Series]] = {}
     indexes: list[pd.Index] = []
     unused: set[str] = set()
@@ -32,7 +35,7 @@ def joined(pieces: Iterable[Table], request: Request) -> pd.DataFrame:
     columns = {}
     for name in list(parts):
         whole = pd.concat(parts.pop(name), ignore_index=True)
-        columns[name] = _outline(whole, frame[name]) if name in unused else whole
+        columns[name] = _stand_in(whole, frame[name]) if name in unused else whole
     return pd.DataFrame(columns, copy=False).set_axis(indexes[0].append(indexes[1:]))
 
 
@@ -56,8 +59,12 @@ def _unused(table: Table, request: Request) -> set[str]:
     }
 
 
-def _outline(filled: pd.Series, last: pd.Series) -> pd.Series:
-    """At one byte a cell."""
+def _stand_in(filled: pd.Series, last: pd.Series) -> pd.Series:
+    """A stand-in for an unused column, at one byte a cell.
+
+    It shows which cells are ``filled``, and has the text of the final rows of the ``last`` piece,
+    where the label of a total may be.
+    """
     end = (last.last_valid_index() or last.index[-1]) >= last.index
     tail = last[end].iloc[-FOOTER_ROWS:]
     # Numbers become blank text, since a total's label is the first text in its row.

@@ -12,6 +12,9 @@ from geo_csrbf.io.readers.tables.dialects import LINE_COLUMN
 from geo_csrbf.io.readers.tables.numerals import angle, readings
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, counts_up
 
+# A first column this many times smaller than the next two is a label: x would be as large as y.
+_LABEL_SIZE_RATIO = 10
+
 
 def check_column_order(table: Table, request: Request) -> None:
     """Surveyors' files often begin with a point number, and then have northing before easting."""
@@ -19,7 +22,7 @@ def check_column_order(table: Table, request: Request) -> None:
     size = frame.shape[1]
     if size < 3:
         return
-    columns = [_numbers(column.iloc[:HEAD_ROWS]) for _, column in frame.iloc[:, :7].items()]
+    columns = [_numbers(column.iloc[:HEAD_ROWS]) for _, column in frame.iloc[:, :3].items()]
     if size >= 6 and _is_sexagesimal(*columns[:3]):
         raise DataError(
             f"{table.source} has no header, and begins with what look like degrees, minutes and "
@@ -67,19 +70,25 @@ def _is_whole(values: Array) -> bool:
     return not (values % 1).any()
 
 
+def _median(values: Array) -> float:
+    """The median of the finite values, or 0 if there are none."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else 0.0
+
+
 def _is_label(first: Array, second: Array, third: Array, *, spare: bool) -> bool:
-    """With no ``spare`` column, a label would leave no values, so more proof is needed."""
+    """Whether the first column labels the points.
+
+    With no ``spare`` column, a label would leave no values, so more proof is needed.
+    """
     if 2 * np.isnan(first).sum() >= len(first):
         return spare
     if not _is_whole(first):
         return False
     first = first[np.isfinite(first)]
-    sizes = [
-        np.median(np.abs(v[np.isfinite(v)])) if np.isfinite(v).any() else 0
-        for v in (first, second, third)
-    ]
+    sizes = [_median(np.abs(column)) for column in (first, second, third)]
     # Both coordinates are written to the same precision, and a height is seldom far above both.
-    finer, larger = not _is_whole(second), min(sizes[1:]) > 10 * sizes[0]
+    finer, larger = not _is_whole(second), min(sizes[1:]) > _LABEL_SIZE_RATIO * sizes[0]
     if not spare:
         return counts_up(first) and finer and not _is_whole(third)
     rising = bool((np.diff(first) > 0).all())
@@ -94,15 +103,16 @@ def _is_sexagesimal(degrees: Array, minutes: Array, seconds: Array) -> bool:
 
 def _north_first(second: Array, third: Array, table: Table, request: Request) -> bool:
     """Which order to suggest first: the one that lies where the CRS is used, or else PNEZD."""
-    a, b = (np.median(v[np.isfinite(v)]) if np.isfinite(v).any() else 0.0 for v in (second, third))
+    middle = [_median(second), _median(third)]
     crs = request.crs or table.crs
     if crs is not None and crs.area_of_use is not None and crs.geodetic_crs is not None:
         box = reproject_bounds(crs.area_of_use.bounds, crs.geodetic_crs, crs)
         if box is not None:
             straight, swapped = (
-                np.hypot(*(np.clip(place, box[:2], box[2:]) - place)) for place in ([a, b], [b, a])
+                np.hypot(*(np.clip(place, box[:2], box[2:]) - place))
+                for place in (middle, middle[::-1])
             )
             if straight != swapped:
                 return bool(swapped < straight)
     # In UTM and its like, eastings have six digits and most northings seven.
-    return not (1e5 <= a < 1e6 <= b)
+    return not (1e5 <= middle[0] < 1e6 <= middle[1])

@@ -8,20 +8,22 @@ from itertools import pairwise
 import numpy as np
 
 from geo_csrbf.io.readers.tables import headers, structure
+from geo_csrbf.io.readers.tables.numerals import MAX_EXACT_DIGITS
 from geo_csrbf.io.readers.tables.structure import Row
 
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)', re.ASCII)
-_MARK = re.compile(r"\s*(?:#+|//|%|!|>)\s*")
-_OTHER_MARK = re.compile(r"\s*(?:[;*'$@&:|]+|REM)\s+")
+_COMMENT_MARK = re.compile(r"\s*(?:#+|//|%|!|>)\s*")
+_RARE_COMMENT_MARK = re.compile(r"\s*(?:[;*'$@&:|]+|REM)\s+")
 _RULER = re.compile(r"[#/%!\s]*(?:[-=_]{2,}[\s+|]*)+")
-_PAIRS = re.compile(
+_TWO_WORD_NAME = re.compile(
     r"\S+ (?:id|no|nr|num|number|#|coords?|coordinates?|m|km|cm|mm|ft|feet|deg|dd|nt|ppm|mgal)\.?"
     r"|(?:point|pt|station|site|sample|well|hole|feature|field) (?:name|code|label)"
     r"|(?:utm|grid|gps|decimal|ground|water|ortho|total) \S+",
     re.IGNORECASE,
 )
 """Two words that are commonly one name."""
-_MAX_CHARACTERS = 2 * 10**8  # Lines times the longest, for finding fixed columns: 800 MB.
+# Fixed columns are found in an array of lines by positions, which takes 800 MB at this size.
+_MAX_CHARACTERS = 2 * 10**8
 _NAME_LINES = 50  # The names are looked for this far above the first point.
 
 
@@ -37,14 +39,16 @@ def ruled_spans(line: str) -> list[tuple[int, int]]:
     return [run.span() for run in re.finditer("[-=_]+", line)] if is_ruler(line) else []
 
 
-def with_fitted_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0) -> list[Row]:
+def with_grouped_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0) -> list[Row]:
     """The rows, with the words of each line above the points grouped into a name for each column.
 
     ``count`` is the number of columns; by default, that of most rows. A line that cannot be made
     to fit is left as it is.
     """
     rows = [[] if is_ruler(line) else row for line, row in zip(lines, rows, strict=True)]
-    data = [n for n, r in enumerate(rows) if structure.is_data(r) and not _MARK.match(lines[n])]
+    data = [
+        n for n, r in enumerate(rows) if structure.is_data(r) and not _COMMENT_MARK.match(lines[n])
+    ]
     if not data:
         return rows
     usual = Counter(len(rows[n]) for n in data).most_common(1)[0][0]
@@ -53,11 +57,11 @@ def with_fitted_names(lines: Sequence[str], rows: Sequence[Row], count: int = 0)
     for at in range(max(first - _NAME_LINES, 0), first):
         if not rows[at] or structure.is_data(rows[at]):
             continue
-        mark = _MARK.match(lines[at]) or _OTHER_MARK.match(lines[at])
+        mark = _COMMENT_MARK.match(lines[at]) or _RARE_COMMENT_MARK.match(lines[at])
         line = lines[at][mark.end() if mark else 0 :]
         underlined = len(ruled_spans(lines[at + 1])) == count
         spans = ruled_spans(lines[at + 1]) or [m.span() for m in _WORD.finditer(lines[first])]
-        names = _fitted(line.rjust(len(lines[at])), count, spans)
+        names = _grouped_names(line.rjust(len(lines[at])), count, spans)
         if names is None and not mark:
             names = _with_one_value(rows[at], count)
         if not mark or (names and underlined):
@@ -78,12 +82,14 @@ def fixed_columns(body: bytes, ruled: Sequence[tuple[int, int]]) -> tuple[bytes,
     longest = max(map(len, lines))
     if b"\t" in body or b'"' in body or b"  " not in body or len(lines) * longest > _MAX_CHARACTERS:
         return None
-    inked = np.array(lines, dtype=f"U{longest}").view(np.uint32).reshape(len(lines), -1) > ord(" ")
-    edges = np.flatnonzero(np.diff(inked.any(axis=0), prepend=False, append=False))
-    filled = np.count_nonzero(inked.any(axis=1))
+    is_printed = np.array(lines, dtype=f"U{longest}").view(np.uint32).reshape(len(lines), -1) > ord(
+        " "
+    )
+    edges = np.flatnonzero(np.diff(is_printed.any(axis=0), prepend=False, append=False))
+    filled = np.count_nonzero(is_printed.any(axis=1))
     spans: list[list[int]] = []
     for start, end in edges.reshape(-1, 2).tolist():
-        used = inked[:, start:end].any(axis=1)
+        used = is_printed[:, start:end].any(axis=1)
         # The last word of a few long names is not a column.
         runs_on = bool(spans) and start - spans[-1][1] == 1
         if runs_on and 2 * used.sum() >= filled:
@@ -104,7 +110,8 @@ def fixed_columns(body: bytes, ruled: Sequence[tuple[int, int]]) -> tuple[bytes,
     return "\n".join(padded).encode(), width
 
 
-def _fitted(line: str, count: int, spans: Sequence[tuple[int, int]]) -> Row | None:
+def _grouped_names(line: str, count: int, spans: Sequence[tuple[int, int]]) -> Row | None:
+    """The words of a line as ``count`` names: by wider gaps, by alignment, or as usual pairs."""
     words = split_words(line)
     if len(words) <= count:
         return words if len(words) == count else None
@@ -117,7 +124,7 @@ def _fitted(line: str, count: int, spans: Sequence[tuple[int, int]]) -> Row | No
         return aligned
     names = list(words[:1])
     for word in words[1:]:
-        if _PAIRS.fullmatch(f"{names[-1]} {word}"):
+        if _TWO_WORD_NAME.fullmatch(f"{names[-1]} {word}"):
             names[-1] += f" {word}"
         else:
             names.append(word)
@@ -146,12 +153,14 @@ def _aligned(line: str, spans: Sequence[tuple[int, int]]) -> Row | None:
 
 
 def _names_two_axes(name: str) -> bool:
-    return len({axis[1] for axis in map(headers.axis_of, name.split()) if axis}) > 1
+    return len({axis.number for axis in map(headers.axis_of, name.split()) if axis}) > 1
 
 
 def _is_numbering(header: Row, data: list[Row]) -> bool:
     """Whether the "#" of "# x y z" heads a column of point numbers."""
-    if header[0] != "#" or not all(row[0].isdecimal() and len(row[0]) < 16 for row in data):
+    if header[0] != "#" or not all(
+        row[0].isdecimal() and len(row[0]) <= MAX_EXACT_DIGITS for row in data
+    ):
         return False
     numbers = np.array([int(row[0]) for row in data])
     fractions = any(not cell.lstrip("-").isdigit() for row in data for cell in row[1:2])

@@ -15,7 +15,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.io.readers.request import Request
 from geo_csrbf.io.readers.tables import headers
-from geo_csrbf.io.readers.tables.numerals import angle, is_missing, readings
+from geo_csrbf.io.readers.tables.numerals import MAX_NUMBER_LENGTH, angle, is_missing, readings
 
 HEAD_ROWS = 1000
 """The table must start within this many rows, after those that skip_rows= passes over."""
@@ -28,6 +28,14 @@ _COMMENT = re.compile(r"(?:#+|//|%|!|>|```)\s*")
 _ENTRY = re.compile(r"(?:(?:col(?:umn)?|field)\.? ?)?\d{1,3} ?[.:)=-]? +|col\w* ?\d+[:=]", re.I)
 _REMARKS = re.compile("comments?|remarks?|notes?|desc|description|code|flags?|bemerkung(?:en)?")
 _UNIT_ROWS = 2  # Data loggers put up to two rows of units under the names.
+# A header is checked against several rows below it, since the first may lack its coordinates.
+_ROWS_UNDER_HEADER = 5
+# Fewer whole numbers than this are too often consecutive by chance to be called point numbers.
+_MIN_POINT_NUMBERS = 5
+# Point numbers have gaps where points were deleted, so only this share of their steps must be 1.
+_MIN_CONSECUTIVE_SHARE = 0.6
+# A few points are measured twice, whereas the coordinates of a grid repeat in most rows.
+_MAX_REPEATED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,10 @@ def is_number(cell: str) -> bool:
 
 def count_numbers(row: Row) -> int:
     """How many cells are numbers; a geometry counts as its two coordinates."""
-    return sum(2 if _WKT.fullmatch(cell) else len(cell) < 80 and is_number(cell) for cell in row)
+    return sum(
+        2 if _WKT.fullmatch(cell) else len(cell) < MAX_NUMBER_LENGTH and is_number(cell)
+        for cell in row
+    )
 
 
 def is_comment(first_cell: str) -> bool:
@@ -111,10 +122,11 @@ def find_structure(rows: Sequence[Row], request: Request, source: str) -> TableS
 
 def counts_up(numbers: Array) -> bool:
     """Whether these are point numbers, in any order: whole, distinct and mostly consecutive."""
-    if len(numbers) < 5 or not np.isfinite(numbers).all() or (numbers % 1).any():
+    if len(numbers) < _MIN_POINT_NUMBERS or not np.isfinite(numbers).all() or (numbers % 1).any():
         return False
     steps = np.diff(np.sort(numbers))
-    return bool((steps == 1).mean() > 0.6 and (steps == 0).mean() < 0.1)
+    consecutive, repeated = (steps == 1).mean(), (steps == 0).mean()
+    return bool(consecutive > _MIN_CONSECUTIVE_SHARE and repeated < _MAX_REPEATED_SHARE)
 
 
 def check_fit(found: TableStructure, body: Sequence[Row], spaced: bool, source: str) -> None:
@@ -196,6 +208,7 @@ def _commented_names(above: Sequence[Row], columns: int, request: Request) -> Ro
 
 
 def is_words(row: Row) -> bool:
+    """Whether no cell is a number, or holds several as a date or a damaged point would."""
     return not count_numbers(row) and not any(map(_SEVERAL_FIGURES.search, row))
 
 
@@ -214,7 +227,7 @@ def _check_preamble(rows: Sequence[Row], request: Request, source: str) -> None:
     """Above a table without a header, nothing passed over may be a point or give another order."""
     words = re.findall(r"\w+", " ".join(cell for row in rows for cell in row))
     named = (headers.axis_of(word) for word in words if word.lower() not in ("e", "n"))
-    axes = [axis for _, axis in filter(None, named)]
+    axes = [axis.number for axis in named if axis]
     if axes[:1] == [1] and 0 in axes and not request.x:
         raise DataError(
             f"The text above the table in {source} names y before x, but is no header of it. "
@@ -233,7 +246,7 @@ def _named_header(rows: Sequence[Row], data: list[int], request: Request) -> tup
         if not any(row) or count_numbers(row) > max(len(row) - 2, 0):
             continue
         following = bisect_right(data, at)
-        below = [rows[n] for n in data[following : following + 5]]
+        below = [rows[n] for n in data[following : following + _ROWS_UNDER_HEADER]]
         # "#" may head a column of row numbers.
         numbered = row[0] == "#" and width(row) == width(below[0]) and bool(below[0][0].isdigit())
         header = _uncommented(row) if is_comment(row[0]) and not numbered else row
@@ -283,7 +296,8 @@ def _by_shape(rows: Sequence[Row], live: list[int], data: list[int]) -> tuple[in
 
     def is_title(row: Row) -> bool:
         numbers = count_numbers(row)
-        return numbers < usual and numbers < sum(not is_missing(cell) for cell in row) - numbers + 1
+        words = sum(not is_missing(cell) for cell in row) - numbers
+        return numbers < usual and numbers <= words
 
     start = next((n for n in data if not is_title(rows[n])), data[0])
     above = [n for n in live if n < start]
@@ -323,6 +337,7 @@ def _positional_names(body: Sequence[Row], columns: int) -> list[str]:
 
 
 def distinct(header: Row) -> list[str]:
+    """A tidy name for each column, with its position added to any that is empty or repeated."""
     names = [headers.tidy(cell) or f"column{n + 1}" for n, cell in enumerate(header)]
     repeats = Counter(names)
     # Neither twin keeps the bare name, so that asking for it is an error rather than a guess.

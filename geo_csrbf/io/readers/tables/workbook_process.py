@@ -13,7 +13,7 @@ from typing import Any
 TOO_LARGE = 3
 """The exit status when the limit is reached, if the allocator does not abort first."""
 
-_CELL_BYTES = 64  # For calamine's cell and Python's reference to it, with room for a copy.
+_CELL_BYTES = 64  # This holds calamine's cell and Python's reference to it, with room for a copy.
 
 
 def _cell(value: Any) -> Any:

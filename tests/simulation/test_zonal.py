@@ -134,7 +134,7 @@ def test_mistakes_are_named(small, tmp_path):
         (shapely.Point(0, 0), {}, DataError, "points or lines"),
         (5, {}, DataError, "takes polygons"),
         ([1, 2], {}, DataError, "takes polygons"),
-        (tmp_path / "none.gpkg", {}, FileError, "cannot be read"),
+        (tmp_path / "none.gpkg", {}, FileError, "There is no file"),
         (gpd.GeoSeries([BOX], crs=32633), {}, CRSError, "src_crs"),
         (BOX, {"base": np.nan}, OptionError, "a number, a raster or a Surface"),
         (BOX, {"base": tmp_path / "none.tif"}, FileError, "base="),

@@ -22,7 +22,7 @@ WHITESPACE = " "
 """The separator that stands for any run of spaces and tabs."""
 
 MAX_ROWS = 50_000_000
-"""Rows made from the cells of an array or along lines. With their geometries they take 10 GB."""
+"""At most so many rows are made from cells or along lines. With geometries they take 10 GB."""
 
 _LETTERS = {"p": "point", "n": "y", "e": "x", "x": "x", "y": "y", "z": "z", "d": "description"}
 _SEPARATORS = {
@@ -61,6 +61,11 @@ class Request:
     """For a file that names none, unless its columns plainly hold another kind of coordinates."""
     sufficient: str | None = None
     """Without ``columns``: if the file has this column, the others need not be read."""
+    keeps_null_rows: bool = False
+    """Keep the rows of a text table that say NaN or the like throughout, but not its blank ones.
+
+    In a table of vertices, such a row ends a line.
+    """
 
     @classmethod
     def of(cls, **given: Any) -> Request:
@@ -129,7 +134,7 @@ class Table:
     geometry: str | None = None
     """A column of shapely geometries, in place of coordinate columns."""
     notation: Notation | None = None
-    """For tables that people type: what is known of how they write numbers."""
+    """What is known of how the cells write numbers. Only text tables and workbooks have one."""
     headerless: bool = False
     """The names x, y and z come from the order of the columns alone."""
     degrees: bool = False

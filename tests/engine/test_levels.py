@@ -7,6 +7,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 
 from geo_csrbf.core.covariance import Covariance
@@ -100,23 +101,38 @@ def test_a_covariate_goes_through_every_level():
     assert abs(summary["coefficients"][0] - 0.5) < 3 * summary["coefficient_stderr"][0] < 0.02
 
 
-def test_contours_are_recognised_and_their_errors_stay_honest():
+def fits_to_contours(displacement):
+    """The RMSE and the coverage with contours held out, and with the likelihood alone."""
     axis = np.linspace(0, 1000, 130)
     lines = contourpy.contour_generator(
         axis, axis, hills(np.dstack(np.meshgrid(axis, axis)).reshape(-1, 2)).reshape(130, 130)
     )
     drawn = {level: np.vstack(lines.lines(level)) for level in range(-30, 31, 6)}
     z = np.concatenate([np.full(len(line), level) for level, line in drawn.items()])
-    rng = np.random.default_rng(8)
-    xy = np.vstack(list(drawn.values())) + rng.normal(0, 1.5, (len(z), 2))
-    places = survey(2000)[0]
-    # The likelihood alone holds out no lines.
-    known, hidden = fit(xy, z), fit(xy, z, smoothing="reml")
-    errors = [rmse(s.evaluate(places)["value"] - hills(places)) for s in (known, hidden)]
-    assert errors[0] < 1.01 * errors[1]
-    assert known.model.variance.inflation > hidden.model.variance.inflation == 1
-    found = known.evaluate(places, stderr=True)
-    assert np.mean(np.abs(found["value"] - hills(places)) < 1.96 * found["stderr"]) > 0.92
+    xy = np.vstack(list(drawn.values()))
+    xy += displacement(np.random.default_rng(8).normal(size=xy.shape))
+    places, scores = survey(2000)[0], []
+    for spline in (fit(xy, z), fit(xy, z, smoothing="reml")):
+        found = spline.evaluate(places, stderr=True)
+        errors = found["value"] - hills(places)
+        scores.append((rmse(errors), np.mean(np.abs(errors) < 1.96 * found["stderr"])))
+    return scores
+
+
+def test_holding_out_contours_gains_where_their_errors_run_along_them():
+    def wandering(noise):
+        smooth = gaussian_filter1d(noise, 4, axis=0)
+        return 4 * smooth / smooth.std()
+
+    (error, coverage), (plain_error, plain_coverage) = fits_to_contours(wandering)
+    assert error < 0.95 * plain_error
+    assert plain_coverage < 0.7 < 0.85 < coverage
+
+
+def test_holding_out_contours_does_no_harm_where_their_errors_are_independent():
+    (error, coverage), (plain_error, _) = fits_to_contours(lambda noise: 1.5 * noise)
+    assert error < 1.01 * plain_error
+    assert coverage > 0.92
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ import geo_csrbf
 from geo_csrbf import CRSError, CsrbfWarning, OptionError
 from geo_csrbf.cli import execute
 from geo_csrbf.core.points import Points
+from geo_csrbf.engine import solve
 from geo_csrbf.geo.sphere import squares
 from geo_csrbf.mosaic import margins
 from geo_csrbf.mosaic.charts import atlas
@@ -234,7 +235,7 @@ def test_partitions_change_nothing():
     assert abs(misses(parts, places)).max() < 0.1
 
 
-def test_a_million_points_are_fitted_little_more_than_once():
+def test_the_charts_would_take_a_million_points_little_more_than_once():
     rng = np.random.default_rng(0)
     lonlat = rng.uniform([-180, -1], [180, 1], (10**6, 2))
     lonlat[:, 1] = np.degrees(np.arcsin(lonlat[:, 1]))
@@ -242,6 +243,20 @@ def test_a_million_points_are_fitted_little_more_than_once():
     charts = atlas(1.0, margins.blend_width(counts))
     taken = sum(margins.shares_taken(chart, counts) @ counts.ravel() for chart in charts)
     assert 1e6 < taken < 1.2e6
+
+
+def test_a_fit_of_many_points_solves_each_little_more_than_once(monkeypatch):
+    solved, real_solve = [], solve.solve_stages
+
+    def counting(blocks, *others):
+        solved.append(blocks.count)
+        return real_solve(blocks, *others)
+
+    monkeypatch.setattr(solve, "solve_stages", counting)
+    points = scatter(260_000)
+    surface = points.csrbf.fit("z")
+    assert len(points) < sum(solved) < 1.35 * len(points)
+    assert np.sqrt(np.mean(misses(surface, scatter(2000, seed=1)) ** 2)) < 0.02 / 5
 
 
 def test_lengths_follow_the_body_and_options_reach_the_charts():

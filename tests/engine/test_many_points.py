@@ -34,6 +34,7 @@ def test_the_point_that_brings_narrow_margins_costs_no_accuracy(points):
     np.testing.assert_allclose(np.median(found["stderr"] / usual["stderr"]), 1, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*gross blunders")
 def test_a_wall_through_many_points_is_solved_by_patches_beside_the_cascade(points):
     def stepped(xy):
         return 9.0 * (xy[:, 0] > 300)

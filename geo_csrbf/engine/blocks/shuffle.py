@@ -21,6 +21,8 @@ def shuffle_by_place(frame: Any, size: int) -> list[Delayed]:
 
     The plane is cut into strips of equal counts along x, and each strip likewise along y.
     """
+    from dask.dataframe.dispatch import make_meta
+
     samples = dask.compute(*[delay(_sample, part) for part in frame[["x", "y"]].to_delayed()])
     xy, weights = (np.concatenate(arrays) for arrays in zip(*samples, strict=True))
     n_rows = weights.sum()
@@ -38,7 +40,7 @@ def shuffle_by_place(frame: Any, size: int) -> list[Delayed]:
         _quantile_cuts(y[strip == k], weights[strip == k], blocks_per_strip)
         for k in range(n_strips)
     ]
-    meta = frame._meta.assign(block=np.int32(0))
+    meta = make_meta(frame).assign(block=np.int32(0))
     labelled = frame.map_partitions(_with_block_numbers, x_cuts, np.array(y_cuts), meta=meta)
     divisions = list(range(n_strips * blocks_per_strip + 1))
     return list(labelled.set_index("block", divisions=divisions).to_delayed())

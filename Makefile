@@ -15,7 +15,7 @@ help:
 	@echo "make test-lowest  run them with the lowest version of each dependency (Python 3.11)"
 	@echo "make lint         check style, types and import layers"
 	@echo "make docs         build the manual into build/site"
-	@echo "make gallery      redraw the pictures of the manual's gallery"
+	@echo "make gallery      redraw the manual's gallery, and its figure of the model"
 	@echo "make benchmark    print the accuracy and speed tables (slow)"
 
 demo: $(VENV)/.has-plot
@@ -54,6 +54,7 @@ docs: $(VENV)/.has-docs
 gallery: $(VENV)/.has-plot
 	cd docs/gallery && for script in ../../examples/gallery/*.py; do \
 	"$(abspath $(BIN))/python" $$script || exit; done
+	cd docs && "$(abspath $(BIN))/python" model_figure.py
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.accuracy

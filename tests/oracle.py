@@ -1,7 +1,7 @@
 """The whole model as one dense Gaussian process.
 
-It is written from "The model" and "Standard errors" in docs/method.md, and it imports nothing from
-the package. The parameters are given to it; it does not estimate them.
+It follows "The model" in docs/method.md, and it imports nothing from the package.
+The parameters are given to it; it does not estimate them.
 """
 
 from collections.abc import Callable

@@ -24,6 +24,10 @@ JUMP = "jump"
 CREASE = "crease"
 """The coordinates whose slope jumps across a breakline."""
 
+NO_LABEL = np.iinfo(np.int64).min
+"""A place with this value of a label has no part in the terms that name that label. A height on
+a breakline has it for its track."""
+
 
 def is_label(feature: NDArray[Any]) -> bool:
     return feature.dtype.kind == "i"

@@ -5,18 +5,34 @@ points and of how they are split into blocks.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from geo_csrbf.core.features import Features, is_label
 from geo_csrbf.core.jit import compiled
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, from_origin
+
+TO_NEIGHBOURS = [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
+"""What to add to the key of a cell for its own, and for those of the eight around it."""
 
 
-def cell_keys(xy: Array, size: float) -> Array:
-    """The key of each place's square of side ``size``: its column times 2³², plus its row."""
-    cells = np.floor(xy * (1 / size)).astype(np.int64)
-    return (cells[:, 0] << 32) + cells[:, 1]
+def cell_keys(xy: Array, size: float, origin: Array | None = None) -> Array:
+    """The key of each place's square of side ``size``, laid from ``origin`` or from (0, 0)."""
+    offsets = xy if origin is None else from_origin(xy, origin)
+    return packed_keys(*np.floor(offsets * (1 / size)).astype(np.int64).T)
+
+
+def packed_keys(columns: Any, rows: Any) -> Any:
+    """One key for each cell: its column times 2³², plus its row."""
+    return (columns << 32) + rows
+
+
+def unpacked_keys(keys: Array) -> Array:
+    """(n, 2): the column and the row of each of `packed_keys`."""
+    # A negative row borrows from the column's bits, so the column is found by rounding.
+    columns = (keys + (1 << 31)) >> 32
+    return np.column_stack([columns, keys - (columns << 32)])
 
 
 def scramble(keys: Array) -> Array:
@@ -91,3 +107,8 @@ def distinct(keys: Array) -> Array:
     """As `np.unique`, which hashes, and is far slower for many keys."""
     keys = np.sort(keys)
     return keys[run_starts(keys)]
+
+
+def is_among(keys: Array, sorted_keys: Array) -> Array:
+    """As `np.isin`, but quicker, since the second keys are sorted already."""
+    return sorted_keys.searchsorted(keys, "right") > sorted_keys.searchsorted(keys)

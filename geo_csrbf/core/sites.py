@@ -89,16 +89,20 @@ class Sites(Sized):
         return self.merge(*number_keys(keys))
 
     def by_cell(
-        self, size: float, scales: Mapping[str, float] | None = None, alone: Array | None = None
+        self,
+        size: float,
+        scales: Mapping[str, float] | None = None,
+        alone: Array | None = None,
+        origin: Array | None = None,
     ) -> Sites:
-        """Means over the squares of side ``size`` that are aligned with the origin.
+        """Means over the squares of side ``size`` that are laid from ``origin``, or from (0, 0).
 
         Sites with different labels stay apart. So do those that are far apart in one of the
         coordinates whose ``scales``, as lengths in the plane for each unit, are given, and those
         that are marked to be left ``alone``.
         """
         steps = {name: _COORDINATE_CELLS * size / scale for name, scale in (scales or {}).items()}
-        keys = keys_with_features(cell_keys(self.xy, size), self.features, steps)
+        keys = keys_with_features(cell_keys(self.xy, size, origin), self.features, steps)
         if alone is not None:
             keys = keys_with_label(keys, alone * np.arange(1, len(self) + 1))
         return self.by_key(keys)

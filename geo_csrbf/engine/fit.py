@@ -48,6 +48,7 @@ the tiles of one time do."""
 _COPIES = 0.5
 """Near-duplicates are copies if their scatter is below this share of the noise found without
 them."""
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def fit_splines(
@@ -160,11 +161,13 @@ class _Fitter:
     def share_plan(self, stack: PointBlocks) -> None:
         """Make one plan from the windows of some of the fuller slices, spread through the stack."""
         full = np.flatnonzero(stack.observed >= stack.observed.max() / 2)
-        pending = list(full[np.unique(np.linspace(0, len(full) - 1, _SLICES_SAMPLED).astype(int))])
+        # Steps of the golden ratio spread the slices evenly, however few of them are taken.
+        positions = (0.5 + _GOLDEN_RATIO * np.arange(_SLICES_SAMPLED)) % 1
+        pending = list(dict.fromkeys(full[(positions * len(full)).astype(int)].tolist()))
         windows: list[Window] = []
         copies = None
         while pending and sum(len(window.sites) ** 2 for window in windows) < _PAIRS_A_STACK:
-            blocks = stack.variable(pending.pop(len(pending) // 2))
+            blocks = stack.variable(pending.pop(0))
             least_squares = fit_least_squares(blocks, self.settings.trend, stack.origin)
             if blocks.extent and not least_squares.is_exact:
                 residuals = Residuals(blocks, least_squares.fixed, self._shaping)
@@ -228,12 +231,16 @@ class _Fitter:
             return None
         for kind in find_near_duplicates(residuals.blocks, windows):
             blocks, scatter = merge_near_duplicates(residuals.blocks, kind)
+            # Enough points must be left to estimate a noise from, beside the fixed effects.
             if np.isfinite(scatter) and blocks.count > 3 * residuals.fixed.n_coefficients:
                 merged = replace(residuals, blocks=blocks)
                 windows = _windows(merged)
                 plan = plan_levels(merged, windows, self.settings)
-                subgrid = plan.process.levels.weights[: plan.process.n_subgrid_levels]
-                if scatter < _COPIES * (plan.white_noise + sum(subgrid)) * (plan.variance or 0.0):
+                # Levels that are narrower than the spacing cannot be told from noise.
+                process = plan.process
+                subgrid = sum(process.levels.weights[: process.n_subgrid_levels])
+                noise = plan.white_noise + subgrid * process.typical_weight
+                if scatter < _COPIES * noise * (plan.variance or 0.0):
                     return _WithoutCopies(kind, merged, windows, plan)
         return None
 
@@ -260,9 +267,9 @@ class _Fitter:
                 "unset, or give a smaller radius for more detail."
             )
         if settings.smoothing in ("cp", "pooled-gcv") and is_settled(plan):
-            given = f'smoothing="{settings.smoothing}"' + " with noise=" * (
-                settings.noise is not None
-            )
+            given = f'smoothing="{settings.smoothing}"'
+            if settings.noise is not None:
+                given += " with noise="
             self.notes["criterion"] = (
                 f"{given} has no effect: the points lie along tracks or contours, whose shared "
                 "errors would mislead it, so the smoothing was chosen with those in view. Leave it "

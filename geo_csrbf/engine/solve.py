@@ -21,6 +21,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine import report
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.cascade.assembly import SolvedCascade, assemble, cascade_without_stages
+from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solve import solve_stages
 from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, stages_of
 from geo_csrbf.engine.dense.exact import Exact
@@ -51,7 +52,7 @@ from geo_csrbf.engine.model.variance import VarianceModel
 
 _MOST_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
-_CELLS_A_GAP = 8.0
+_PATCH_CELLS_PER_GAP = 8.0
 """Along tracks, patches merge points in cells of which at least this many span the gap."""
 _RINGING_RADII = 2.0
 """A jump makes the cascade ring for this many of the radii that the smoothing resolves."""
@@ -72,6 +73,8 @@ class Problem:
     portion: Portion | None = None
     notes: dict[str, str] = field(default_factory=dict)
     """The solvers add their warnings here, one of each kind."""
+    is_levelled: bool = False
+    """Whether the errors of tracks have been subtracted from the points."""
 
     def residuals(self, plan: Plan) -> Residuals:
         lines = self.lines.linework if self.lines and has_lines(plan.process) else None
@@ -100,17 +103,15 @@ def solve(problem: Problem, plan: Plan) -> Spline:
         if problem.blocks.count + len(heights) <= _MOST_EXACT_SITES:
             spline = _by_exact_solver(problem, plan, heights)
             return _with_tracks(spline, plan, LevellingVariance()) if process.errors else spline
+    solver = _by_cascade if process.is_planar else _by_patches
     if not process.errors:
-        return _by_cascade(problem, plan) if process.is_planar else _by_patches(problem, plan)
+        return solver(problem, plan)
     errors, levelling = level_tracks(problem.residuals(plan), plan)
     levelled = [errors.near(box).removed_from for box in problem.blocks.boxes]
     # Patches go back to the points whenever they are evaluated.
-    problem = replace(problem, blocks=problem.blocks.changed(levelled, now=not process.is_planar))
-    without_tracks = replace(plan, process=replace(process, errors=()))
-    if process.is_planar:
-        spline = _by_cascade(problem, without_tracks, steepen=False)
-    else:
-        spline = _by_patches(problem, without_tracks)
+    blocks = problem.blocks.changed(levelled, now=not process.is_planar)
+    problem = replace(problem, blocks=blocks, is_levelled=True)
+    spline = solver(problem, replace(plan, process=replace(process, errors=())))
     return replace(_with_tracks(spline, plan, levelling), track_errors=errors)
 
 
@@ -119,8 +120,8 @@ def _with_tracks(spline: Spline, plan: Plan, levelling: LevellingVariance) -> Sp
     return replace(spline, model=model, report=spline.report | report.of_tracks(plan, model))
 
 
-def _by_cascade(problem: Problem, plan: Plan, steepen: bool = True) -> Spline:
-    stages = _stages(problem, plan, steepen)
+def _by_cascade(problem: Problem, plan: Plan) -> Spline:
+    stages = _stages(problem, plan)
     solved, plan = _run_cascade(problem, plan, stages)
     process, variance = estimate_variance(plan, solved.figures)
     model = problem.described(fixed=solved.fixed, process=process, variance=variance)
@@ -133,23 +134,28 @@ def _by_cascade(problem: Problem, plan: Plan, steepen: bool = True) -> Spline:
     )
 
 
-def _stages(problem: Problem, plan: Plan, steepen: bool = True) -> list[Stage]:
+def _stages(problem: Problem, plan: Plan) -> list[Stage]:
     process, blocks = plan.process, problem.blocks
     levels: Covariance = process.for_values().levels
-    if steepen and process.value_levels is None and blocks.count > EXACT_POINTS:
+    # Tension sets the weights itself. Levelled points must be smoothed with the weights that their
+    # errors were estimated with, or the two would not add up to the joint solution.
+    if process.value_levels is None and not problem.is_levelled and blocks.count > EXACT_POINTS:
         levels = steepened(levels)
-    return stages_of(levels, blocks, problem.settings.overlap, process.smoothing, problem.portion)
+    return stages_of(
+        levels, blocks, problem.settings.overlap, process.typical_noise, problem.portion
+    )
 
 
 def _run_cascade(
     problem: Problem, plan: Plan, stages: list[Stage], beside_lines: Array | None = None
 ) -> tuple[SolvedCascade, Plan]:
-    """Also the plan, with the start that its search really had and any λ that was pooled."""
+    """Run the cascade. Return it, and the plan updated with its starting λ and any pooled λ."""
     blocks, fixed, search = problem.blocks, problem.least_squares.fixed, plan.search
     smoothing, frame = plan.process.smoothing, Frame(fixed.origin, plan.process.stretch)
     if search and search.criterion != "pooled-gcv":
         # Starting nearer to where most tiles will end saves many a second factorisation.
-        start = max(search.start / (1 + aggregation_error(stages, smoothing)), search.low)
+        error = aggregation_error(stages, plan.process.typical_noise)
+        start = max(search.start / (1 + error), search.low)
         search = replace(search, start=start)
     if beside_lines is not None:
         beside_lines = np.array([frame.box(box) for box in beside_lines]).reshape(-1, 4)
@@ -168,23 +174,20 @@ def _by_exact_solver(problem: Problem, plan: Plan, heights: Points) -> Spline:
     figures = choose_smoothing(problem.residuals(plan), plan, is_whole=True)
     exact = Exact(Points.concatenate([problem.blocks.gather(), heights]))
     model, leverage = with_estimated_slopes(_dense_model(problem, plan, figures), exact.information)
-    return _dense_spline(
-        problem, plan, figures, leverage, Spline(model, None, exact, {}, np.empty(0))
-    )
+    return _dense_spline(problem, plan, figures, leverage, model, exact)
 
 
 def _by_patches(problem: Problem, plan: Plan) -> Spline:
     figures = choose_smoothing(problem.residuals(plan), plan, is_whole=False)
     chosen = plan.with_smoothing(figures.smoothing)
-    cell = max(chosen.lossless_cell, plan.track_gap / _CELLS_A_GAP * plan.along_tracks)
-    blocks, stages = (
-        problem.blocks.joined(_heights(problem, chosen, cell)),
-        _stages(problem, chosen),
-    )
+    cell = chosen.lossless_cell
+    if plan.along_tracks:
+        cell = max(cell, plan.track_gap / _PATCH_CELLS_PER_GAP)
+    blocks = problem.blocks.joined(_heights(problem, chosen, cell))
+    stages = _stages(problem, chosen)
     # The finest of the coarse stages knows whether the points leave gaps.
-    margins = Margins.of(
-        any(stage.without_gaps for stage in stages[-2:-1]), problem.settings.overlap
-    )
+    without_gaps = len(stages) > 1 and stages[-2].without_gaps
+    margins = Margins.of(without_gaps, problem.settings.overlap)
     spacing = float(np.median(problem.blocks.spacings))
     layout, n_filled = lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
     if n_filled > _FEW_SQUARES:
@@ -205,9 +208,7 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
         cascade, fixed = solved.cascade.with_slopes(solved.fixed, model.fixed.slopes)
         model = replace(model, fixed=replace(fixed, slope_covariance=model.fixed.slope_covariance))
     patches = Patches.of(model, blocks, layout)
-    return _dense_spline(
-        problem, plan, figures, leverage, Spline(model, cascade, patches, {}, np.empty(0))
-    )
+    return _dense_spline(problem, plan, figures, leverage, model, patches, cascade)
 
 
 def _leave_to_cascade(problem: Problem, plan: Plan, layout: Layout) -> Layout:
@@ -218,6 +219,7 @@ def _leave_to_cascade(problem: Problem, plan: Plan, layout: Layout) -> Layout:
     spans_the_points = process.levels.radius >= extent
     if not (problem.lines and is_planar_elsewhere and spans_the_points):
         return layout
+    # This is a radius and a half under light smoothing, and grows as the smoothing does.
     ringing = _RINGING_RADII * plan.resolved_radius - process.radius / 2
     # A square has weight as far as the corners of its blend, and a little is added for rounding.
     reach = np.maximum(ringing, (np.sqrt(2) * layout.margins.blend + 0.05) * layout.sides)
@@ -231,8 +233,9 @@ def _heights(problem: Problem, plan: Plan, cell: float) -> Points:
     if problem.lines is None:
         return Points.of(np.empty((0, 2)), np.empty(0), covariates=np.empty((0, len(fixed.slopes))))
     # With one level there is no estimate yet, but λ says how the residuals' variance is shared.
-    smoothing = plan.process.smoothing
-    noise = smoothing * (plan.variance or problem.least_squares.mean_square / (1 + smoothing))
+    process = plan.process
+    variance = plan.variance or problem.least_squares.mean_square / (1 + process.typical_noise)
+    noise = process.smoothing * variance
     return height_points(
         problem.lines, problem.blocks, fixed, noise, problem.regions_with_points, cell
     )
@@ -248,14 +251,19 @@ def _dense_model(problem: Problem, plan: Plan, figures: FitFigures) -> Descripti
 
 
 def _dense_spline(
-    problem: Problem, plan: Plan, figures: FitFigures, leverage: float, spline: Spline
+    problem: Problem,
+    plan: Plan,
+    figures: FitFigures,
+    leverage: float,
+    model: Description,
+    dense: Exact | Patches,
+    cascade: Cascade | None = None,
 ) -> Spline:
-    """``spline`` with its report and its curve."""
-    assert spline.dense is not None
+    """Put a dense solver's spline together with its report. ``leverage`` is the points' mean."""
+    spline = Spline(model, cascade, dense, {}, criterion_curve(plan, figures.about_start))
     levels, df = plan.process.for_values().levels, leverage * problem.blocks.count
     gcv = figures.noise_variance / max(1 - leverage, 1e-12)
-    summary = report.of_process(problem.blocks, spline.model, problem.settings, plan, levels)
-    summary |= report.of_solver(
-        problem.settings, figures, len(spline.tiles()["smoothing"]), df, gcv
-    )
-    return replace(spline, report=summary, curve=criterion_curve(plan, figures.about_start))
+    n_tiles = len(spline.tiles()["smoothing"])
+    summary = report.of_process(problem.blocks, model, problem.settings, plan, levels)
+    summary |= report.of_solver(problem.settings, figures, n_tiles, df, gcv)
+    return replace(spline, report=summary)

@@ -13,7 +13,7 @@ import shapely
 
 from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside, padded, touching
 from geo_csrbf.core.features import CREASE, JUMP, Features
-from geo_csrbf.core.keys import cell_keys
+from geo_csrbf.core.keys import cell_keys, is_among
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.lines.clearance import moved_off
 from geo_csrbf.lines.coordinates import ExtraCoordinates
@@ -140,13 +140,13 @@ class Linework:
         marks = along(segments, 2 * tolerance)[0]
         return np.asarray(scipy.spatial.KDTree(marks).query(xy)[0] < distances + tolerance)
 
-    def in_crossed_cells(self, xy: Array, cell: float, box: Box) -> Array:
+    def in_crossed_cells(self, xy: Array, cell: float, origin: Array, box: Box) -> Array:
         # Every place on a line is within an eighth of a cell of a mark, and so is in the cell of
         # one of the corners of the square around that mark.
         marks = along(self._around(box, 2 * cell), cell / 4)[0]
         corners = marks[:, None] + cell / 8 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-        crossed, keys = np.sort(cell_keys(corners.reshape(-1, 2), cell)), cell_keys(xy, cell)
-        return crossed.searchsorted(keys, "right") > crossed.searchsorted(keys)
+        crossed = np.sort(cell_keys(corners.reshape(-1, 2), cell, origin))
+        return is_among(cell_keys(xy, cell, origin), crossed)
 
     def off_barriers(self, xy: Array) -> Array:
         """A place on a barrier belongs to the left of it, and is moved there."""

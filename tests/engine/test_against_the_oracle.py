@@ -218,6 +218,19 @@ def test_the_exact_solver_is_the_model(seed, monkeypatch):
         assert_draws_agree(comparison, spread=0.08, correlation=0.075)
 
 
+def test_the_exact_solver_is_the_model_with_tracks_and_heights_together(monkeypatch):
+    points, _ = random_case(0, 260, with_lines=False)
+    points = points.assign(w=1.0, track=np.arange(260) % 12)
+    points["z"] += np.random.default_rng(0).normal(0, 0.5, 12)[points.track]
+    vertices = shapely.get_coordinates(RIDGE)
+    ridge = shapely.LineString(np.c_[vertices, [1.0, 2.0, 0.5]])
+    options = {"kernel": "wendland-c2", "trend": 1, "tracks": "track", "breaklines": ridge}
+    comparison = compare(points, options, monkeypatch)
+    np.testing.assert_allclose(comparison.found.z, comparison.mean, atol=1e-7)
+    np.testing.assert_allclose(comparison.found.z_stderr, comparison.stderr, atol=1e-7)
+    assert_draws_agree(comparison, spread=0.08, correlation=0.075)
+
+
 def assert_close(comparison, share, stderr_share=0.1):
     """``share`` bounds the RMS difference in standard errors; no place may have five times that."""
     differences = (comparison.found.z - comparison.mean) / comparison.stderr
@@ -273,3 +286,5 @@ def test_a_new_coordinate_needs_no_new_solver(count, share):
     dense = oracle.GaussianProcess(model, places(xy, elevation), z, np.ones(count))
     differences = found["value"] - dense.mean(places(TARGETS, target_elevation))
     assert rmse(differences / found["stderr"]) < share
+    with pytest.raises(ValueError, match="must both have the features .*elevation"):
+        spline.evaluate(TARGETS)

@@ -132,3 +132,58 @@ def test_a_quadratic_trend_is_kept_beside_a_short_barrier():
     points, targets = sampled(bowl, 500, 0), sampled(bowl, 1500, 1, noise=0)
     short = shapely.LineString([(480, 500), (520, 500)])
     assert error(points, targets, trend=2, barriers=short) < 1.03 * error(points, targets, trend=2)
+
+
+OPEN_FAULT = shapely.LineString([(400, -500), (530, 800)])
+RIDGE = shapely.LineString([(100, 200, 3.0), (300, 700, 4.0)])
+
+
+def values_and_errors(points, targets, **options):
+    found = points.csrbf.fit("z", **options).predict(targets, stderr=True)
+    return found[["z", "z_stderr"]].to_numpy()
+
+
+@pytest.mark.parametrize("count", [400, 2500])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"tension": 0.5},
+        {"barriers": OPEN_FAULT},
+        {"barriers": OPEN_FAULT, "levels": 1},
+        {"barriers": OPEN_FAULT, "tracks": "track"},
+        {"breaklines": RIDGE, "covariates": ["ripples"]},
+    ],
+    ids=" ".join,
+)
+def test_the_unit_of_the_weights_changes_nothing(options, count):
+    points, targets = sampled(ground, count, 0), sampled(ground, 300, 1, noise=0)
+    expected = values_and_errors(points, targets, weights="weight", **options)
+    for factor in (1e-4, 1e4):
+        scaled = points.assign(weight=factor * points.weight)
+        found = values_and_errors(scaled, targets, weights="weight", **options)
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [400, 2500])
+def test_the_origin_of_the_coordinates_changes_nothing_with_lines(count):
+    points, targets = sampled(faulted_ground, count, 0), sampled(faulted_ground, 300, 1, noise=0)
+    # The overview serves the targets in this gap.
+    points = points[points.distance(shapely.Point(750, 500)) > 180]
+    found = []
+    for shift in ((0.0, 0.0), (512_345.6, 5_123_456.7)):
+        moved = [frame.set_geometry(frame.translate(*shift)) for frame in (points, targets)]
+        barrier = shapely.affinity.translate(OPEN_FAULT, *shift)
+        found.append(values_and_errors(*moved, barriers=barrier))
+    np.testing.assert_allclose(*found, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [400, 2500])
+def test_heights_on_a_breakline_lie_on_no_track(count):
+    """The tracks' offsets have a mean of 3, which the heights alone show to be an error."""
+    points = sampled(ground, count, 0)
+    points["z"] += 3 + np.random.default_rng(4).normal(0, 2, 20)[points.track.astype(int)]
+    vertices = shapely.get_coordinates(shapely.force_2d(RIDGE).segmentize(5))
+    line = shapely.LineString(np.c_[vertices, ground(vertices)])
+    surface = points.csrbf.fit("z", tracks="track", breaklines=line)
+    assert rmse(surface.predict(surveys.places(vertices)).z - ground(vertices)) < 0.1

@@ -69,8 +69,8 @@ def prior_variance(terms: Sequence[Term], targets: Places) -> Array:
     count = len(targets.xy)
     variance = np.zeros(count)
     for term in terms:
-        variance += sum(term.levels.weights)
-        variance += np.square(term.linear_terms(targets.features, count)).sum(axis=1)
+        linear = np.square(term.linear_terms(targets.features, count)).sum(axis=1)
+        variance += term.applies_to(targets.features, count) * (sum(term.levels.weights) + linear)
     return variance
 
 
@@ -85,6 +85,8 @@ def damping(coordinate_square: Any, scale: float) -> Any:
 def _add_term(
     term: Term, places: Places, centres: Places, coefficients: Array, lower: bool, out: Array
 ) -> None:
+    if unmatched := term.features & (places.features.keys() ^ centres.features.keys()):
+        raise ValueError(f"Sites and targets must both have the features {sorted(unmatched)}.")
     packed_centres = _packed(term, centres)
     packed = packed_centres if places is centres else _packed(term, places)
     row = _Row(*np.empty((len(_Row._fields), len(packed_centres.x))))
@@ -103,6 +105,8 @@ def _packed(term: Term, places: Places) -> _Packed:
     for level, radius in enumerate(term.levels.radii):
         if radius in places.amplitudes:
             amplitudes[level, :count] = places.amplitudes[radius]
+    applies = term.applies_to(features, count)
+    amplitudes[:, :count] *= applies
     x, y = padded(places.xy.T)
     return _Packed(
         x,
@@ -110,7 +114,7 @@ def _packed(term: Term, places: Places) -> _Packed:
         term.groups(features, count),
         padded(term.scaled_coordinates(features, count).T),
         amplitudes,
-        padded(term.linear_terms(features, count).T),
+        padded(term.linear_terms(features, count).T * applies),
     )
 
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geo_csrbf.core.covariance.levels import Covariance
-from geo_csrbf.core.features import Features, take_features
+from geo_csrbf.core.features import NO_LABEL, Features, take_features
 from geo_csrbf.core.keys import keys_with_label
 from geo_csrbf.core.points import Array
 
@@ -44,7 +44,10 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True)
 class Term:
-    """One independent part of a value. A feature that some places lack is the same for them all."""
+    """One independent part of a value.
+
+    Sites and targets must both have each of its features, or both lack it. It then has no effect.
+    """
 
     levels: Covariance
     labels: tuple[str, ...] = ()
@@ -65,6 +68,14 @@ class Term:
             if name in features:
                 keys = keys_with_label(keys, features[name])
         return keys
+
+    def applies_to(self, features: Features, count: int) -> Array:
+        """Whether each of ``count`` places has a part in the term; see `NO_LABEL`."""
+        applies = np.ones(count, bool)
+        for name in self.labels:
+            if name in features:
+                applies &= features[name] != NO_LABEL
+        return applies
 
     def scaled_coordinates(self, features: Features, count: int) -> Array:
         """(count, m): the coordinates that damp the levels, as lengths in the plane."""
@@ -95,7 +106,14 @@ class Process:
     """How many of the first term's levels are narrower than ``radius``."""
     value_levels: Covariance | None = None
     """The levels that values are solved with, if ``tension`` has changed their weights. Standard
-    errors and draws keep to those that were estimated."""
+    errors and draws keep to those that were estimated. The cascade may steepen them further."""
+    typical_weight: float = 1.0
+    """The median weight of a point. The unit of the weights is the user's, and λ scales with it."""
+
+    @property
+    def typical_noise(self) -> float:
+        """The variance of the noise of a typical point, which is what a level is compared with."""
+        return self.smoothing / self.typical_weight
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -87,7 +87,7 @@ def maximise_likelihood(
     """
     windows = [own for own in map(Window.without_straddling, windows) if len(own.sites)] or windows
     usable = [own for w in windows if (own := WindowLikelihood(w, form)).residual_df > 0]
-    fit = _Iterate(each, form, usable, _starting_logs(windows, form), form.stretch)
+    fit = _Iterate(each, form, usable, _starting_logs(form), form.stretch)
     if usable:
         if len(usable) >= _MANY_WINDOWS:
             pilot = replace(fit, windows=usable[::_PILOT]).rescaled().maximised()
@@ -101,11 +101,12 @@ def maximise_likelihood(
     return fit.estimate()
 
 
-def _starting_logs(windows: Sequence[Window], form: Process) -> Array:
+def _starting_logs(form: Process) -> Array:
     """A field that is a little smoother than a Brownian surface, with modest errors and noise."""
-    weight = np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows]))
     first, *others = (len(term.levels.radii) for term in form.terms)
-    return np.concatenate([1.5 * np.arange(first), [-1.0] * sum(others), [np.log(weight) - 1]])
+    return np.concatenate(
+        [1.5 * np.arange(first), [-1.0] * sum(others), [np.log(form.typical_weight) - 1]]
+    )
 
 
 class _NewtonTerms(NamedTuple):

@@ -45,8 +45,6 @@ class Search:
     prior_sd: float = np.inf
     """The standard deviation of log λ about ``start``, which shrinks poorly determined tiles."""
     noise_variance: float = 1.0
-    rescues: bool = True
-    """Whether `rescue` may act. Beside a jump it must not, since no λ leaves only noise there."""
 
     def scores(self, smoothing: Array, figures: FitStatistics) -> Array:
         """Return the criterion plus the prior's penalty, given the statistics at each λ."""
@@ -111,8 +109,6 @@ class Search:
         what the cells averaged away, such as the slope across a narrow strip. The criterion is
         flat around so large a λ, and gives no hint of that.
         """
-        if not self.rescues:
-            return smoothing
         current = _at_anchor(at_start)
         level_variance = tile.sill * tile.sites.weight.mean()
         noise_rss = self.noise_variance * current.trace

@@ -51,8 +51,8 @@ class LocalModel(NamedTuple):
     """The covariance, and the prior of the local scale by which it is multiplied."""
 
     levels: LevelTable
-    smoothing: float
-    """λ, the noise variance of a point of weight 1 where the local scale is 1."""
+    typical_noise: float
+    """The noise variance of a typical point where the local variance is 1."""
     prior_mean: float
     """The local scale is shrunk toward this value."""
     prior_df: float
@@ -267,7 +267,7 @@ def _solve_patches(
                 whitened = system.right_sides[k * n : (k + 1) * n]
                 squared_norm = dot(whitened, whitened)
                 variance = max(sill - squared_norm, 0.0)
-                error_variance = 1 / squared_norm if at_sites else variance + model.smoothing
+                error_variance = 1 / squared_norm if at_sites else variance + model.typical_noise
                 scale = _local_scale(x, y, side, error_variance, system, n, innovations, model)
                 if at_sites:
                     out.variance_or_precision[target] += weight * squared_norm

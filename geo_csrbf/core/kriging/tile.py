@@ -207,6 +207,9 @@ class FeatureTile(Tile):
             self._band[column, : reach + 1] = lower[rows, column] * self.scale[rows]
         self._band[: len(self)] *= self.scale[:, None]
 
+    def variance(self, smoothing: float, xy: Array) -> Array:
+        raise NotImplementedError("Targets with features are served by `Kriging`.")
+
     def _new_factor(self, smoothing: float) -> envelope.Factor:
         shifted = envelope.empty_band(self.reach)
         shifted[...] = self._band

@@ -53,11 +53,13 @@ def draw_normal(covariance: Array, key: int, draws: range) -> Array:
 
 
 def _draw_term(term: Term, places: Places, spacing: float, key: int, draws: range) -> Array:
-    if not term.features and not places.amplitudes:
+    # The term alone decides how it is drawn, so that sites and targets see the same field.
+    if not term.features:
+        assert not places.amplitudes, "Only terms with features are drawn at cell means."
         return RandomField.of(term.levels, spacing, key).at(places.xy, draws)
     out = np.zeros((len(places.xy), len(draws)))
     groups = term.groups(places.features, len(places.xy))
-    for group in np.unique(groups).tolist():
+    for group in np.unique(groups[term.applies_to(places.features, len(out))]).tolist():
         rows = np.flatnonzero(groups == group)
         out[rows] = _draw_group(term, places.take(rows), spacing, key_of(key, group), draws)
     return out

@@ -134,10 +134,13 @@ def stages_of(
     covariance: Covariance,
     blocks: PointBlocks,
     overlap: float | None,
-    smoothing: float,
+    noise: float,
     portion: Portion | None = None,
 ) -> list[Stage]:
-    """List the stages from coarse to fine. ``overlap`` is the user's, or None for the default."""
+    """List the stages from coarse to fine.
+
+    ``overlap`` is the user's, or None for the default. ``noise`` is `Process.typical_noise`.
+    """
     n_levels = len(covariance.radii)
     if n_levels == 1:
         return [Stage(covariance, 0, 1, cell=0.0, overlap=overlap or _ONE_LEVEL_OVERLAP)]
@@ -151,7 +154,7 @@ def stages_of(
         without_gaps[1:] = _all_squares_occupied(
             blocks, radii[1:] / _GAP_SQUARES_PER_RADIUS, portion
         )
-        cells_per_radius = _fewer_cells(covariance, smoothing, cells_per_radius, without_gaps)
+        cells_per_radius = _fewer_cells(covariance, noise, cells_per_radius, without_gaps)
     cells = (radii / cells_per_radius).tolist()
     overlap = overlap or (_OVERLAP_WITHOUT_GAPS if without_gaps[1] else _CASCADE_OVERLAP)
 
@@ -174,16 +177,14 @@ def _for_each_level(of_coarse_levels: tuple[int, ...], n_levels: int) -> Array:
     return np.take(of_coarse_levels, np.arange(n_levels) - 1, mode="clip")
 
 
-def _fewer_cells(
-    covariance: Covariance, smoothing: float, usual: Array, without_gaps: Array
-) -> Array:
+def _fewer_cells(covariance: Covariance, noise: float, usual: Array, without_gaps: Array) -> Array:
     """Return the cells to each level's radius for `MANY_POINTS`, given the ``usual`` numbers.
 
     A level gets fewer if it is faint, or if the next finer level can correct what they miss.
     """
     with_gaps = _for_each_level(_CELLS_PER_RADIUS_FOR_MANY, len(usual))
     fewest = np.where(without_gaps, _CELLS_PER_RADIUS_WITHOUT_GAPS, with_gaps)
-    signal_to_noise = above_noise(covariance, smoothing, covariance.radii[0])
+    signal_to_noise = above_noise(covariance, noise, covariance.radii[0])
     weight_steps = np.append(1.0, np.divide(covariance.weights[1:], covariance.weights[:-1]))
     finer_is_strong = np.append(False, signal_to_noise[:-1] > _STRONG_SIGNAL)
     is_corrected = finer_is_strong & (weight_steps < _MAX_CORRECTABLE_STEP)
@@ -197,7 +198,7 @@ def _fewer_cells(
     return cells_per_radius
 
 
-def aggregation_error(stages: list[Stage], smoothing: float) -> float:
+def aggregation_error(stages: list[Stage], noise: float) -> float:
     """Return the variance that large cells leave to the finest level, over that level's weight.
 
     It is 0 unless the last coarse stage has no gaps, and the finest level stands above the noise.
@@ -206,7 +207,7 @@ def aggregation_error(stages: list[Stage], smoothing: float) -> float:
         return 0.0
     stage = stages[-2]
     radii, weights = stage.covariance.radii, stage.covariance.weights
-    if above_noise(stage.covariance, smoothing, radii[0])[0] <= 1:
+    if above_noise(stage.covariance, noise, radii[0])[0] <= 1:
         return 0.0
     relative_cell = _CELLS_PER_RADIUS_WITHOUT_GAPS * stage.cell / radii[1]
     share_missed = relative_cell**3 / _MAX_CORRECTABLE_STEP

@@ -75,10 +75,8 @@ def site_precisions(levels: LocalLevels, sites: Targets) -> tuple[Array, Array, 
 
 
 def _local_model(levels: LocalLevels, covariance: Covariance) -> LocalModel:
-    scale, smoothing = levels.model.variance, levels.process.smoothing
-    return LocalModel(
-        covariance.table, smoothing, scale.prior_mean, scale.prior_df, scale.patch_blend
-    )
+    scale, noise = levels.model.variance, levels.process.typical_noise
+    return LocalModel(covariance.table, noise, scale.prior_mean, scale.prior_df, scale.patch_blend)
 
 
 def _tiles_near(

@@ -1,6 +1,9 @@
 """One coarse solve of all the points, which takes over from the patches far from the points.
 
 Each patch extrapolates in a way of its own, so their blend would be blocky in a large gap.
+
+The overview's weight comes from the **coverage**, which is a kernel density of the subcells that
+hold points. The weight is 1 where the coverage is 0, and falls to 0 as it rises to `_COVERED`.
 """
 
 from __future__ import annotations
@@ -17,7 +20,7 @@ from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Term
 from geo_csrbf.core.features import REGION, Features
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.keys import cell_keys, keys_with_features, number_keys
+from geo_csrbf.core.keys import cell_keys, is_among, keys_with_features, number_keys
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -32,10 +35,11 @@ _SUBCELLS = 3
 """Means are first taken in this many subcells along a cell's side, so that a line can split
 a cell."""
 _MOST_SUBCELLS_ACROSS = 180 * np.pi
-"""Subcells start at this many across the points, and then double in size."""
+"""Subcells start at this many across the points, and then double in size. The number is
+irrational, so that their borders do not fall on rows of gridded data."""
 _MOST_CELLS = 1_400
 """They stop when there are no more cells than this, whose solve takes a tenth of a second."""
-_STRADDLING_WEIGHT = 1e-4
+_LAST_RESORT_WEIGHT = 1e-4
 """A mean that a barrier may run through keeps this share of its weight. It then counts only where
 there is no other."""
 _TREND = "trend_terms"
@@ -61,6 +65,8 @@ class Overview:
     subcells: Sites
     """The means of the residual sites."""
     subcell_side: float
+    origin: Array
+    """Cells and subcells are laid from here."""
     bounds: Box
 
     @classmethod
@@ -68,22 +74,22 @@ class Overview:
         assert model.process is not None
         side, scales = blocks.extent / _MOST_SUBCELLS_ACROSS, model.process.coordinate_scales
         of_block = partial(_means_of_block, replace(model, lines=None), side, scales)
-        subcells = blocks.reduce(of_block, partial(_means, side, scales))
-        while number_keys(cell_keys(subcells.xy, _SUBCELLS * side))[1] > _MOST_CELLS:
+        origin = model.fixed.origin
+        subcells = blocks.reduce(of_block, partial(_means, side, scales, origin))
+        while number_keys(cell_keys(subcells.xy, _SUBCELLS * side, origin))[1] > _MOST_CELLS:
             side *= 2
-        subcells = subcells.by_cell(side, scales)
-        return cls(subcells.take(place_order(subcells.xy)), side, blocks.bounds)
+        subcells = subcells.by_cell(side, scales, origin=origin)
+        return cls(subcells.take(place_order(subcells.xy)), side, origin, blocks.bounds)
 
     def solution(self, model: Description) -> DenseSolution:
         """``model`` must have all its lines."""
         assert model.process is not None
         lines = model.lines if has_lines(model.process) else None
-        sites, cell = (
-            self._clear_of(lines) if lines else self.subcells,
-            _SUBCELLS * self.subcell_side,
-        )
+        sites = self._clear_of(lines) if lines else self.subcells
+        cell = _SUBCELLS * self.subcell_side
         sides = sides_of(lines, self.bounds, sites.xy, cell)
-        sites = sites.with_features(sides(sites.xy)).by_cell(cell, model.process.coordinate_scales)
+        sites = sites.with_features(sides(sites.xy))
+        sites = sites.by_cell(cell, model.process.coordinate_scales, origin=self.origin)
         sites = sites.with_features({_TREND: model.fixed.terms(sites.xy, sites.features)})
         setting = Setting(
             self.bounds,
@@ -99,9 +105,7 @@ class Overview:
         places, (centres, coverage) = Places(query.xy, _region_only(query.features)), self._bumps
         surrounded = np.sort(self._keys(centres)[coverage > _SURROUNDED])
         keys = self._keys(places)
-        rows = np.flatnonzero(
-            surrounded.searchsorted(keys, "right") == surrounded.searchsorted(keys)
-        )
+        rows = np.flatnonzero(~is_among(keys, surrounded))
         heights = np.maximum(_LEAST_AT_A_SUBCELL / coverage, 1)
         covered = np.minimum(self._coverage(places.take(rows), centres, heights) / _COVERED, 1)
         # The fourth root of a bump falls about evenly, so the change is spread over the whole way.
@@ -112,18 +116,20 @@ class Overview:
     def _clear_of(self, lines: Linework) -> Sites:
         """The subcells, with almost no weight for those that may mix the two sides of a barrier."""
         sites = self.subcells
-        crossed = lines.open_barriers().in_crossed_cells(sites.xy, self.subcell_side, self.bounds)
-        share = np.where(crossed & (sites.count > 1), _STRADDLING_WEIGHT, 1.0)
+        crossed = lines.open_barriers().in_crossed_cells(
+            sites.xy, self.subcell_side, self.origin, self.bounds
+        )
+        share = np.where(crossed & (sites.count > 1), _LAST_RESORT_WEIGHT, 1.0)
         if REGION in sites.features:
             # The mean of points along a curve lies off it, and perhaps in another region.
-            share[lines.regions_of(sites.xy) != sites.features[REGION]] = _STRADDLING_WEIGHT
+            share[lines.regions_of(sites.xy) != sites.features[REGION]] = _LAST_RESORT_WEIGHT
         return replace(sites, weight=share * sites.weight, spread=share * sites.spread)
 
     @cached_property
     def _bumps(self) -> tuple[Places, Array]:
         """A centre for each subcell of each region, and the coverage there by unit bumps."""
         sites = replace(self.subcells, features=_region_only(self.subcells.features))
-        sites = sites.by_cell(self.subcell_side)
+        sites = sites.by_cell(self.subcell_side, origin=self.origin)
         centres, ones = Places(sites.xy, sites.features), np.ones(len(sites))
         # The centres are in the order of x, so each strip of them has few others in reach.
         strips = np.array_split(np.arange(len(sites)), len(sites) // 500 + 1)
@@ -136,7 +142,9 @@ class Overview:
         return covariance_times([bump], places, centres.take(near), heights[near])
 
     def _keys(self, places: Places) -> Array:
-        return keys_with_features(cell_keys(places.xy, self.subcell_side), places.features, {})
+        return keys_with_features(
+            cell_keys(places.xy, self.subcell_side, self.origin), places.features, {}
+        )
 
 
 def _region_only(features: Features) -> Features:
@@ -148,8 +156,10 @@ def _means_of_block(
 ) -> Sites:
     sites = residual_sites(model, [block], EVERYWHERE)
     assert sites is not None
-    return sites.by_cell(side, scales)
+    return sites.by_cell(side, scales, origin=model.fixed.origin)
 
 
-def _means(side: float, scales: Mapping[str, float], parts: Sequence[Sites]) -> Sites:
-    return Sites.concatenate(parts).by_cell(side, scales)
+def _means(
+    side: float, scales: Mapping[str, float], origin: Array, parts: Sequence[Sites]
+) -> Sites:
+    return Sites.concatenate(parts).by_cell(side, scales, origin=origin)

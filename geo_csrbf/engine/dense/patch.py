@@ -26,6 +26,10 @@ from geo_csrbf.engine.model.terms import has_lines, vague_slope_variance, with_l
 
 _MOST_DETAIL = 450
 """Beside much denser points, the margin of detail holds the means of up to this many cells."""
+_FIRST_CELLS_PER_SIDE = 40
+"""The search for their size starts from cells that are surely small enough to lose nothing."""
+_CELL_GROWTH = 1.3
+"""It grows them by this factor, and so ends with at least half the number allowed."""
 _SPANNING = 2.0
 """A level this many times as wide as a patch stands in for all wider ones."""
 _PLANE = "patch_plane"
@@ -44,10 +48,12 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
 
     is_close = inside(sites.xy, square, margins.detail * side)
     detail, context = (sites.take(np.flatnonzero(mask)) for mask in (is_close, ~is_close))
-    cell = layout.cell
-    while _count_cells(detail.xy, cell) > _MOST_DETAIL * max(margins.detail + 0.5, 1.0) ** 2:
-        cell = max(1.3 * cell, side / 40)
-    merged = partial(_cell_means, lines, sides, model.process, box)
+    cell, origin = layout.cell, model.fixed.origin
+    # A margin that `overlap` has widened may hold more cells, in proportion to its area.
+    most_cells = _MOST_DETAIL * max(margins.detail + 0.5, 1.0) ** 2
+    while _count_cells(detail.xy, cell, origin) > most_cells:
+        cell = max(_CELL_GROWTH * cell, side / _FIRST_CELLS_PER_SIDE)
+    merged = partial(_cell_means, lines, sides, model.process, origin, box)
     sites = Sites.concatenate([merged(detail, cell), merged(context, side / margins.context_cells)])
 
     centre = np.add(box[:2], box[2:]) / 2
@@ -58,13 +64,19 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
         local_features=lambda xy, _: {**sides(xy), _PLANE: from_origin(xy, centre)},
         basis=partial(_region_constants, regions),
         cell=cell,
-        name=tuple(np.round(square / side, 3).tolist()),
+        name=tuple(np.round((square - np.tile(origin, 2)) / side, 3).tolist()),
     )
     return DenseSolution(model, _local_process(model, sites, setting), sites, setting)
 
 
 def _cell_means(
-    lines: Linework | None, sides: Sides, process: Process, box: Box, sites: Sites, cell: float
+    lines: Linework | None,
+    sides: Sides,
+    process: Process,
+    origin: Array,
+    box: Box,
+    sites: Sites,
+    cell: float,
 ) -> Sites:
     """The sites with their sides of the lines, merged in cells unless ``cell`` is 0.
 
@@ -73,13 +85,14 @@ def _cell_means(
     scales = process.coordinate_scales
     if cell and lines:
         # Sides are costly, and only the points in cells that a line crosses need their own.
-        sites = sites.by_cell(cell, scales, alone=lines.in_crossed_cells(sites.xy, cell, box))
+        alone = lines.in_crossed_cells(sites.xy, cell, origin, box)
+        sites = sites.by_cell(cell, scales, alone, origin)
     sites = sites.with_features(sides(sites.xy))
-    return sites.by_cell(cell, scales) if cell else sites
+    return sites.by_cell(cell, scales, origin=origin) if cell else sites
 
 
-def _count_cells(xy: Array, cell: float) -> int:
-    return number_keys(cell_keys(xy, cell))[1] if cell else len(xy)
+def _count_cells(xy: Array, cell: float, origin: Array) -> int:
+    return number_keys(cell_keys(xy, cell, origin))[1] if cell else len(xy)
 
 
 def _region_constants(regions: Array, xy: Array, features: Features) -> Array:

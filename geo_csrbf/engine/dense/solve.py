@@ -20,7 +20,7 @@ from geo_csrbf.engine.estimation.smoothing import (
     smoothing_of_whole,
     too_little_smoothing,
 )
-from geo_csrbf.engine.estimation.windows import Residuals, typical_weight
+from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.model.description import Description
 
 
@@ -45,7 +45,7 @@ def choose_smoothing(residuals: Residuals, plan: Plan, is_whole: bool) -> FitFig
                 smoothing_of_whole(search, *tiles) if is_whole else search.refine(tiles)
             )
         # A dense solve never has less noise than the floor.
-        solved = max(smoothing, NOISE_FLOOR * signal * typical_weight(windows))
+        solved = max(smoothing, NOISE_FLOOR * signal * process.typical_weight)
         statistics = exact_statistics(tiles, solved)
     except np.linalg.LinAlgError:
         raise too_little_smoothing() from None

@@ -62,11 +62,12 @@ def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Setti
     spanning = max(int(np.ceil(np.log(blocks.extent / radius) / np.log(RATIO))) + 1, 2)
     count = min(settings.levels or spanning, spanning + _SPARE_LEVELS, _MOST_LEVELS)
     is_small = blocks.count <= EXACT_POINTS
-    subgrid = _SUBGRID_LEVELS * (is_small and count > 1)
+    subgrid = _SUBGRID_LEVELS if is_small and count > 1 else 0
     radii = [radius * RATIO**j for j in range(-subgrid, count)]
     form = form_of_process(
         settings, radii, subgrid, has_lines=bool(residuals.lines), has_tracks=blocks.has_tracks
     )
+    form = replace(form, typical_weight=typical_weight(windows))
     gap = track_gap(windows)
     along_tracks = lie_along_tracks(windows, gap)
     with local_threads() as each:
@@ -80,7 +81,7 @@ def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Setti
         )
     process, search = estimate.process, None
     if isinstance(settings.smoothing, str):
-        low = NOISE_FLOOR * sum(process.levels.weights) * typical_weight(windows)
+        low = NOISE_FLOOR * sum(process.levels.weights) * process.typical_weight
         smoothing = max(process.smoothing, 2 * low)
         noise = (
             process.smoothing * estimate.variance if settings.noise is None else settings.noise**2

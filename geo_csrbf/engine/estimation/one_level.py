@@ -26,23 +26,32 @@ _RADII_IF_SMALL = 12
 """This many radii take a fit that is solved exactly from the default to beyond its extent."""
 _RADII_IF_TILED = 3
 """Fewer are tried for a fit in tiles, whose cost grows as the fourth power of the radius."""
+_MIN_NOISE = 1e-9
+"""With less noise than this, over the level's variance, the band matrix is lost in rounding."""
+_MAX_NOISE = 1e5
+"""With more than this the surface is the trend alone."""
 
 
 def plan_one_level(residuals: Residuals, settings: Settings) -> Plan:
     """The criterion picks λ, and the radius if there is a choice."""
     is_small = residuals.blocks.count <= EXACT_POINTS
+    windows = residuals.windows(EXACT_POINTS, 1) if is_small else residuals.criterion_windows()
+    weight = typical_weight(windows)
     forms = [
-        form_of_process(settings, [radius], has_lines=bool(residuals.lines))
+        replace(
+            form_of_process(settings, [radius], has_lines=bool(residuals.lines)),
+            typical_weight=weight,
+        )
         for radius in settings.radius or _radii_to_try(residuals.blocks, is_small)
     ]
     given = None if isinstance(settings.smoothing, str) else max(settings.smoothing, NO_SMOOTHING)
     if given is not None and len(forms) == 1:
         return Plan(forms[0], None).with_smoothing(given)
 
-    windows = residuals.windows(EXACT_POINTS, 1) if is_small else residuals.criterion_windows()
-    weight = typical_weight(windows)
     criterion = settings.smoothing if isinstance(settings.smoothing, str) else "gcv"
-    search = Search(criterion, weight, 1e-9 * weight, 1e5 * weight, noise_variance=np.nan)
+    search = Search(
+        criterion, weight, _MIN_NOISE * weight, _MAX_NOISE * weight, noise_variance=np.nan
+    )
     plans, scores = [], []
     for form in forms:
         tiles = [criterion_tile(w, form, residuals.fixed if is_small else None) for w in windows]

@@ -56,7 +56,7 @@ class Plan:
         # Each wider level adds the roughness of the cubic term of its kernel.
         roughness = np.cumsum((weights / radii**3)[::-1])[::-1] * radii**3
         lumped = replace(process.levels, weights=tuple(roughness))
-        ratios = np.log(above_noise(lumped, process.smoothing, process.radius))
+        ratios = np.log(above_noise(lumped, process.typical_noise, process.radius))
         found = np.interp(0.0, np.maximum.accumulate(ratios), np.log(radii))
         return max(float(np.exp(found)), process.radius)
 

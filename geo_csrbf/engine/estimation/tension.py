@@ -53,7 +53,8 @@ def equivalent_tension(process: Process, solved: Covariance) -> float:
 
 def _first_resolved(process: Process) -> int:
     subgrid = process.n_subgrid_levels
-    resolved = above_noise(process.levels, process.smoothing, process.radius)[subgrid:] > _RESOLVED
+    ratios = above_noise(process.levels, process.typical_noise, process.radius)
+    resolved = ratios[subgrid:] > _RESOLVED
     return subgrid + int(np.argmax(resolved)) if resolved.any() else subgrid
 
 

@@ -17,6 +17,7 @@ from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.lines import Linework
+from geo_csrbf.engine.model.scales import RATIO
 
 _WINDOW_SITES = 120
 """A window of this many sites spans about three of the finest radii."""
@@ -34,7 +35,7 @@ _POINTS_A_CRITERION_WINDOW = 1_500
 """A fit has two windows, and another for each this many points."""
 _FEWEST_SITES = 30
 """A window with no more sites than this has few left over once its local basis is fitted."""
-_STRADDLING_WEIGHT = 1e-12
+_IGNORED_WEIGHT = 1e-12
 """A mean that may reach across a line keeps this share of its weight, and so counts for nothing."""
 
 
@@ -52,8 +53,8 @@ class Residuals:
         blocks = self.blocks
         if blocks.count <= _EXACT_LIKELIHOOD:
             return [self.window(self.fixed.residual_sites(blocks.gather()))]
-        count = max(int(np.ceil(np.log(blocks.extent / spacing / 5) / np.log(3))), 1)
-        cells = [0.0, *(spacing * 3.0 ** np.arange(1, count + 1))]
+        count = max(int(np.ceil(np.log(blocks.extent / spacing / 5) / np.log(RATIO))), 1)
+        cells = [0.0, *(spacing * RATIO ** np.arange(1, count + 1))]
         sampler = _Sampler(self._seeds(2 * _WINDOWS_A_SCALE), cells)
         found = blocks.reduce(partial(sampler.of_block, self.fixed), sampler.of_parts)
         windows: list[Window] = []
@@ -84,7 +85,7 @@ class Residuals:
             return pick([cells(Sites.concatenate(group)) for group in zip(*parts, strict=True)])
 
         found = _nearest_each(seeds, size, self.blocks.reduce(of_block, of_parts))
-        return [self.window(sites) for sites in _apart(found, seeds, most)]
+        return [self.window(sites, cell) for sites in _apart(found, seeds, most)]
 
     def criterion_windows(self, cell: float = 0.0) -> list[Window]:
         """The windows over which a criterion is pooled, in a fit too large to be one window."""
@@ -106,7 +107,7 @@ class Residuals:
             # Nearly all the points of a mean are within twice their RMS distance from it.
             reach = 2 * np.sqrt(sites.spread / sites.weight)
             straddling = (reach > 0) & lines.passes_within(xy, reach, site_spacing / 8)
-            share = np.where(straddling, _STRADDLING_WEIGHT, 1.0)
+            share = np.where(straddling, _IGNORED_WEIGHT, 1.0)
             sites = replace(sites, weight=share * sites.weight, spread=share * sites.spread)
         return Window(sites.with_features(lines.sides(box, xy, site_spacing)(xy)), cell, straddling)
 
@@ -117,7 +118,9 @@ class Residuals:
 
 
 def typical_weight(windows: Sequence[Window]) -> float:
-    """The median weight of one point."""
+    """The median weight of one point, in the windows that have the smallest cells."""
+    finest = min(window.cell for window in windows)
+    windows = [window for window in windows if window.cell == finest]
     return float(np.median(np.concatenate([w.sites.weight / w.sites.count for w in windows])))
 
 

@@ -40,8 +40,11 @@ class Linework(Protocol):
     def passes_within(self, xy: Array, distances: Array, tolerance: float) -> Array:
         """Whether any line is within its distance of each place, give or take ``tolerance``."""
 
-    def in_crossed_cells(self, xy: Array, cell: float, box: Box) -> Array:
-        """Which places within ``box`` are in cells that a line crosses, or in a few beside them."""
+    def in_crossed_cells(self, xy: Array, cell: float, origin: Array, box: Box) -> Array:
+        """Which places within ``box`` are in cells that a line crosses, or in a few beside them.
+
+        The cells have the side ``cell``, and are laid from ``origin``.
+        """
 
     def open_barriers(self) -> Linework:
         """Only the barriers that have the same region on both sides."""

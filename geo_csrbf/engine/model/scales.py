@@ -15,10 +15,10 @@ _POINTS_A_BUMP = 4
 """About this many points lie under the peak of one kernel of the finest level."""
 
 
-def above_noise(covariance: Covariance, smoothing: float, radius: float) -> Array:
+def above_noise(covariance: Covariance, noise: float, radius: float) -> Array:
     """Each level's weight, over the noise of the mean of the points under one of its kernels.
 
-    ``radius`` is that of the finest level.
+    ``noise`` is `Process.typical_noise`, and ``radius`` is that of the finest level.
     """
     weighted_areas = np.multiply(covariance.weights, np.square(covariance.radii))
-    return _POINTS_A_BUMP * weighted_areas / radius**2 / smoothing
+    return _POINTS_A_BUMP * weighted_areas / radius**2 / noise

@@ -57,7 +57,7 @@ def vague_slope_variance(process: Process, mean_square: float, width: float) -> 
     The places are ``width`` across, and their values have this ``mean_square`` in multiples of
     the overall variance.
     """
-    return _VAGUE**2 * (mean_square + process.smoothing) / width**2
+    return _VAGUE**2 * (mean_square + process.typical_noise) / width**2
 
 
 def with_line_effects(process: Process, variance: float) -> Process:

@@ -19,7 +19,7 @@ _REGIONS = Keys("labels centres axes powers is_used coefficients")
 _VARIANCE = Keys(
     "overall prior_mean prior_df inflation levelling mean_offset track_noise patch_blend"
 )
-_PROCESS = Keys("smoothing n_subgrid_levels")
+_PROCESS = Keys("smoothing n_subgrid_levels typical_weight")
 _SEGMENTS = Keys("barriers breaklines breakline_numbers")
 _CREASE = Keys("crease_width crease_slope")
 

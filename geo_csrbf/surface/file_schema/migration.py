@@ -102,6 +102,7 @@ def _solved_with_lines(
         form.with_levels(levels),
         stretch=model.process.stretch,
         smoothing=saved["smoothing"],
+        typical_weight=float(np.median(stored.weights[~is_height])),
         value_levels=None if value_levels == levels else value_levels,
     )
     variance = replace(model.variance, overall=saved["variance"], prior_mean=saved["prior_mean"])

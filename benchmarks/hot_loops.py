@@ -22,7 +22,7 @@ from geo_csrbf.core.evaluation.expansion import Expansion
 from geo_csrbf.core.evaluation.lattice import Lattice, Placement
 from geo_csrbf.core.evaluation.targets import Targets
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.kriging import patch_variances as patches
+from geo_csrbf.core.kriging import neighbourhood_variances as squares
 from geo_csrbf.core.kriging.system import Kriging
 from geo_csrbf.core.linalg import band
 from geo_csrbf.core.linalg.blas import single_threaded
@@ -79,18 +79,18 @@ def sum_of_an_expansion() -> Pair:
     return Pair(specialised, lambda: covariance_times([Term(ONE_LEVEL)], *places, coefficients[0]))
 
 
-def variances_in_patches() -> Pair:
-    """Both solve one system for each square patch, with the sites in reach of its centre."""
+def variances_in_neighbourhoods() -> Pair:
+    """Both solve one system for each square, with the sites in reach of its centre."""
     xy, targets = scattered(N_SITES, 0), scattered(15_000, 1)
     levels, smoothing = Covariance(Wendland(), (RADIUS, 3 * RADIUS), (1.0, 4.0)), 0.3
     sites = Sites.of(xy, np.zeros((N_SITES, 1)), np.ones(N_SITES))
-    # The last layer is seen whole by every patch, so it is left empty.
+    # The last layer is seen whole by every square, so it is left empty.
     no_sites = sites.take(np.arange(0))
-    layers = [patches.Layer.of(some, smoothing, RADIUS) for some in (sites, no_sites)]
-    model = patches.LocalModel(levels.table, smoothing, prior_mean=1.0, prior_df=1e14, blend=1e-12)
-    side = patches._SIDE_IN_REACHES * RADIUS
-    corners, patch_of_target = np.unique(np.floor(targets / side), axis=0, return_inverse=True)
-    members = [np.flatnonzero(patch_of_target.ravel() == k) for k in range(len(corners))]
+    layers = [squares.Layer.of(some, smoothing, RADIUS) for some in (sites, no_sites)]
+    model = squares.LocalModel(levels.table, smoothing, prior_mean=1.0, prior_df=1e14, blend=1e-12)
+    side = squares._SIDE_IN_REACHES * RADIUS
+    corners, square_of_target = np.unique(np.floor(targets / side), axis=0, return_inverse=True)
+    members = [np.flatnonzero(square_of_target.ravel() == k) for k in range(len(corners))]
     in_reach = [xy[np.hypot(*(xy - centre).T) < RADIUS] for centre in (corners + 0.5) * side]
 
     def general() -> np.ndarray:
@@ -101,7 +101,7 @@ def variances_in_patches() -> Pair:
             variance[rows] = kriging.simple_variance(terms, Places(targets[rows], {}))
         return variance
 
-    return Pair(lambda: patches.patch_variances(layers, model, targets).variance, general)
+    return Pair(lambda: squares.neighbourhood_variances(layers, model, targets).variance, general)
 
 
 def one_column_of_a_lattice() -> Pair:
@@ -122,7 +122,7 @@ def one_column_of_a_lattice() -> Pair:
     return Pair(specialised, general)
 
 
-LOOPS = (band_of_a_tile, sum_of_an_expansion, variances_in_patches, one_column_of_a_lattice)
+LOOPS = (band_of_a_tile, sum_of_an_expansion, variances_in_neighbourhoods, one_column_of_a_lattice)
 
 
 def main() -> None:

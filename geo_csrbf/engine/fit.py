@@ -40,7 +40,7 @@ _LINE_REACH = 0.1
 line beyond that parts no two points, and the surface behind it is an extrapolation anyway."""
 _SLICES_SAMPLED = 12
 """The model of a stack is estimated from up to this many slices, spread through it."""
-_PAIRS_A_STACK = 100 * 120**2
+_MAX_SITE_PAIRS = 100 * 120**2
 """Their windows hold about this many pairs of sites, and so cost as much as one large fit's."""
 _SLICE_PRIOR_SD = 1.0
 """The prior standard deviation of each slice's log λ about the stack's. Times differ more than
@@ -166,7 +166,7 @@ class _Fitter:
         pending = list(dict.fromkeys(full[(positions * len(full)).astype(int)].tolist()))
         windows: list[Window] = []
         copies = None
-        while pending and sum(len(window.sites) ** 2 for window in windows) < _PAIRS_A_STACK:
+        while pending and sum(len(window.sites) ** 2 for window in windows) < _MAX_SITE_PAIRS:
             blocks = stack.variable(pending.pop(0))
             least_squares = fit_least_squares(blocks, self.settings.trend, stack.origin)
             if blocks.extent and not least_squares.is_exact:

@@ -71,7 +71,7 @@ def _of_any_model(blocks: PointBlocks, model: Description, settings: Settings) -
     return {
         "n": blocks.count,
         "kernel": settings.kernel.name,
-        "spacing": float(np.median(blocks.spacings)),
+        "spacing": blocks.median_spacing,
         "anisotropy": anisotropy and list(anisotropy),
         "levels": 0,
         "tiles": 0,

@@ -16,7 +16,8 @@ from geo_csrbf.engine.model.outliers import Outliers
 from geo_csrbf.engine.model.track_errors import TrackErrors
 from geo_csrbf.graph import Graph
 
-_MOST_REFITS = 6
+_MAX_REFITS = 6
+"""This bounds the time if the flags never settle, as at the edge of a cliff."""
 _SETTLED = 0.02
 """The refits stop when no more than this share of the outliers has changed."""
 _BLUNDER = 5.0
@@ -25,6 +26,8 @@ normal distribution."""
 _USUAL_MEDIAN = 0.6
 """The median size of clean data's leave-one-out residuals, in standard deviations. It is a little
 below that of the normal distribution."""
+_MIN_CORRECTION = 0.1
+"""A median near zero, as on flat ground, must not make every other point a blunder."""
 _BINS = np.geomspace(1e-3, 1e2, 501)
 """The edges of the histogram from which the median is found, to about 2%."""
 
@@ -40,7 +43,7 @@ class _Misfits(NamedTuple):
 def fit_robustly(blocks: PointBlocks, fit: Callable[[PointBlocks], Spline]) -> Spline:
     """Fit, find the blunders, and fit again, until they stay much the same."""
     outliers, spline = Outliers(), fit(blocks)
-    for _ in range(_MOST_REFITS):
+    for _ in range(_MAX_REFITS):
         if spline.model.process is None:
             break
         found = _find_outliers(blocks, spline, outliers)
@@ -90,7 +93,7 @@ def _histogram(misfits: _Misfits) -> Array:
 def _threshold(counts: Array) -> float:
     """Blunders swell the standard deviations but not the median residual, which corrects for it."""
     median = np.interp(0.5, np.cumsum(counts) / counts.sum(), _BINS[1:])
-    return _BLUNDER * float(np.clip(median / _USUAL_MEDIAN, 0.1, 1.0))
+    return _BLUNDER * float(np.clip(median / _USUAL_MEDIAN, _MIN_CORRECTION, 1.0))
 
 
 def _flag(limit: float, points: Points, misfits: _Misfits) -> Outliers:

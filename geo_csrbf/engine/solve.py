@@ -50,7 +50,7 @@ from geo_csrbf.engine.model.terms import (
 from geo_csrbf.engine.model.track_errors import LevellingVariance
 from geo_csrbf.engine.model.variance import VarianceModel
 
-_MOST_EXACT_SITES = 2 * EXACT_POINTS
+_MAX_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
 _PATCH_CELLS_PER_GAP = 8.0
 """Along tracks, patches merge points in cells of which at least this many span the gap."""
@@ -82,7 +82,7 @@ class Problem:
 
     def described(self, **parts: Any) -> Description:
         lines = self.lines and self.lines.linework
-        return Description(lines=lines, regions_with_points=self.regions_with_points, **parts)
+        return Description(linework=lines, regions_with_points=self.regions_with_points, **parts)
 
 
 def solve_fixed_effects(problem: Problem) -> Spline:
@@ -98,18 +98,18 @@ def solve_fixed_effects(problem: Problem) -> Spline:
 
 def solve(problem: Problem, plan: Plan) -> Spline:
     process, is_small = plan.process, problem.blocks.count <= EXACT_POINTS
-    if is_small and (process.errors or not process.is_planar):
+    if is_small and (process.errors or not process.is_plain):
         heights = _heights(problem, plan, cell=0.0)
-        if problem.blocks.count + len(heights) <= _MOST_EXACT_SITES:
+        if problem.blocks.count + len(heights) <= _MAX_EXACT_SITES:
             spline = _by_exact_solver(problem, plan, heights)
             return _with_tracks(spline, plan, LevellingVariance()) if process.errors else spline
-    solver = _by_cascade if process.is_planar else _by_patches
+    solver = _by_cascade if process.is_plain else _by_patches
     if not process.errors:
         return solver(problem, plan)
     errors, levelling = level_tracks(problem.residuals(plan), plan)
     levelled = [errors.near(box).removed_from for box in problem.blocks.boxes]
     # Patches go back to the points whenever they are evaluated.
-    blocks = problem.blocks.changed(levelled, now=not process.is_planar)
+    blocks = problem.blocks.changed(levelled, now=not process.is_plain)
     problem = replace(problem, blocks=blocks, is_levelled=True)
     spline = solver(problem, replace(plan, process=replace(process, errors=())))
     return replace(_with_tracks(spline, plan, levelling), track_errors=errors)
@@ -188,7 +188,7 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     # The finest of the coarse stages knows whether the points leave gaps.
     without_gaps = len(stages) > 1 and stages[-2].without_gaps
     margins = Margins.of(without_gaps, problem.settings.overlap)
-    spacing = float(np.median(problem.blocks.spacings))
+    spacing = problem.blocks.median_spacing
     layout, n_filled = lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
     if n_filled > _FEW_SQUARES:
         layout = _leave_to_cascade(problem, chosen, layout)
@@ -214,15 +214,15 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
 def _leave_to_cascade(problem: Problem, plan: Plan, layout: Layout) -> Layout:
     """The layout without patches far from every line, if that saves time and loses nothing."""
     process, extent = plan.process, problem.blocks.extent
-    is_planar_elsewhere = len(process.surface) == 1 and process.surface[0].features <= LINE_FEATURES
+    is_plain_elsewhere = len(process.surface) == 1 and process.surface[0].features <= LINE_FEATURES
     # A barrier's throw shows far from it, and only levels as wide as the survey can follow that.
     spans_the_points = process.levels.radius >= extent
-    if not (problem.lines and is_planar_elsewhere and spans_the_points):
+    if not (problem.lines and is_plain_elsewhere and spans_the_points):
         return layout
     # This is a radius and a half under light smoothing, and grows as the smoothing does.
     ringing = _RINGING_RADII * plan.resolved_radius - process.radius / 2
     # A square has weight as far as the corners of its blend, and a little is added for rounding.
-    reach = np.maximum(ringing, (np.sqrt(2) * layout.margins.blend + 0.05) * layout.sides)
+    reach = np.maximum(ringing, (np.sqrt(2) * layout.margins.blend + 0.05) * layout.side_lengths)
     return replace(
         layout, is_patch=problem.lines.linework.touches(layout.unbounded(2 * extent), reach)
     )

@@ -45,7 +45,7 @@ class Evidence:
         self.blocks = subject.observed.blocks.variable(subject.position)
         self._slopes = np.array(self.summary["coefficients"], dtype=float)
         self._origin = self.blocks.origin
-        cell = float(np.median(self.blocks.spacings)) * np.sqrt(_POINTS_A_CELL)
+        cell = self.blocks.median_spacing * np.sqrt(_POINTS_A_CELL)
         scan = partial(_scan, self._slopes, self._origin, cell)
         self.points, self.suspects = self.blocks.reduce(scan, _merge_scans)
         """The sample as it was fitted, and a table of the suspects."""

@@ -24,7 +24,7 @@ class _EmptyRegion(NamedTuple):
 
 def _empty_regions_of(spline: Spline, part: Part | None) -> Iterator[_EmptyRegion]:
     """Those among the points. On the sphere, only those where this chart has most of the weight."""
-    linework, held = spline.model.lines, spline.model.regions_with_points
+    linework, held = spline.model.linework, spline.model.regions_with_points
     if held is None or not isinstance(linework, Linework):
         return
     regions, survey = linework.regions, shapely.box(*spline.bounds)

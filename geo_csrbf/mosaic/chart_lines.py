@@ -24,7 +24,7 @@ def lines_on_chart(drawing: Drawing, chart: Panel | Cap, blocks: PointBlocks) ->
     barriers, were_cut = _projected(drawing.barriers, chart)
     breaklines = _projected(drawing.breaklines, chart)[0]
     covariates_at = drawing.covariates_at and partial(_at_places_of, drawing.covariates_at, chart)
-    spacing = float(np.median(blocks.spacings))
+    spacing = blocks.median_spacing
     lines = Drawing(barriers, breaklines, covariates_at).for_engine(spacing)
     if were_cut and shapes_surface(lines, blocks):
         # A barrier that closes off a region of the sphere must close it off on the chart too.

@@ -91,7 +91,7 @@ def _fit_chart(
     if enough.any():
         if settings.radius and not fullest:
             # A radius that suits most of the points may be too small for a sparse chart.
-            least = float(np.median(blocks.spacings))
+            least = blocks.median_spacing
             radii = {max(radius, least) for radius in settings.radius}
             settings = replace(settings, radius=tuple(sorted(radii)))
         blank = [partial(_only, enough)] * len(blocks.blocks)

@@ -172,7 +172,7 @@ class _Picture:
 
         own = self.north_up.crs
         for spline, part in planar_parts(model):
-            linework = spline.model.lines if isinstance(spline, Spline) else None
+            linework = spline.model.linework if isinstance(spline, Spline) else None
             if not isinstance(linework, Linework):
                 continue
             for segments, width in ((linework.barriers, 1.2), (linework.breaklines, 0.4)):

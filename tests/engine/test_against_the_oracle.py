@@ -188,7 +188,7 @@ def line_coordinates(spline, xy):
     """
     if not has_lines(spline.model.process):
         return lambda at: np.empty((len(at), 0)), np.empty(0)
-    lines, slopes = spline.model.lines, spline.model.process.surface[0].slopes
+    lines, slopes = spline.model.linework, spline.model.process.surface[0].linear_variances
     in_order = xy[np.lexsort(xy.T[::-1])]
     sides = lines.sides(bounds_of(xy), in_order, lines.spacing)
     variances = [np.full(sides(xy[:1])[name].shape[1], slopes[name]) for name in (JUMP, CREASE)]
@@ -286,5 +286,5 @@ def test_a_new_coordinate_needs_no_new_solver(count, share):
     dense = oracle.GaussianProcess(model, places(xy, elevation), z, np.ones(count))
     differences = found["value"] - dense.mean(places(TARGETS, target_elevation))
     assert rmse(differences / found["stderr"]) < share
-    with pytest.raises(ValueError, match="must both have the features .*elevation"):
+    with pytest.raises(ValueError, match=r"must both have the features .*elevation"):
         spline.evaluate(TARGETS)

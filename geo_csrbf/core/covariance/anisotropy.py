@@ -10,8 +10,8 @@ from geo_csrbf.core.points import Array
 
 def stretch_from(logs: Array) -> Array:
     size = float(np.hypot(*logs))
-    turn = np.array([[logs[0], logs[1]], [logs[1], -logs[0]]]) / (size or 1.0)
-    return np.cosh(size) * np.eye(2) + np.sinh(size) * turn
+    direction = np.array([[logs[0], logs[1]], [logs[1], -logs[0]]]) / (size or 1.0)
+    return np.cosh(size) * np.eye(2) + np.sinh(size) * direction
 
 
 def logs_of(stretch: Array) -> Array:

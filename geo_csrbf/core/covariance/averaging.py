@@ -2,6 +2,10 @@
 
 A level that is narrow beside the group is partly averaged away. A wide one is not, but its
 curvature makes the mean miss the value at the centroid by a little, which counts as noise.
+
+Dense solves use `amplitudes_of`, and `neighbourhood_variances` has a compiled copy of it. Two users
+need one rule for all their sites, and so decide by the side of the cell instead of by each site's
+spread: `Window.amplitudes` for the likelihood, and `Stage.cell_noise` for the cascade's band.
 """
 
 from collections.abc import Sequence

@@ -54,12 +54,12 @@ class Term:
     """Places that differ in one of these labels are independent."""
     coordinates: Mapping[str, float] = field(default_factory=dict)
     """The coordinates that damp the levels, each with the length in the plane of one unit."""
-    slopes: Mapping[str, float] = field(default_factory=dict)
+    linear_variances: Mapping[str, float] = field(default_factory=dict)
     """The coordinates that have a linear effect, each with the prior variance β of its slopes."""
 
     @property
     def features(self) -> set[str]:
-        return {*self.labels, *self.coordinates, *self.slopes}
+        return {*self.labels, *self.coordinates, *self.linear_variances}
 
     def groups(self, features: Features, count: int) -> Array:
         """A key for each of ``count`` places, which is equal where all the labels are."""
@@ -83,7 +83,7 @@ class Term:
 
     def linear_terms(self, features: Features, count: int) -> Array:
         """(count, m): the coordinates with a linear effect, scaled to slopes of unit variance."""
-        deviations = {name: np.sqrt(variance) for name, variance in self.slopes.items()}
+        deviations = {name: np.sqrt(variance) for name, variance in self.linear_variances.items()}
         return _scaled_columns(features, deviations, count)
 
 
@@ -128,8 +128,8 @@ class Process:
         return self.levels.radii[self.n_subgrid_levels]
 
     @property
-    def is_planar(self) -> bool:
-        """Whether the surface is one term that depends on the place alone."""
+    def is_plain(self) -> bool:
+        """Whether the surface is one term without features, and so depends on the place alone."""
         return len(self.surface) == 1 and not self.surface[0].features
 
     @property
@@ -150,9 +150,11 @@ class Process:
     def with_levels(self, levels: Covariance) -> Process:
         return replace(self, surface=(replace(self.surface[0], levels=levels), *self.surface[1:]))
 
-    def with_slopes(self, slopes: Mapping[str, float]) -> Process:
+    def with_linear_effects(self, variances: Mapping[str, float]) -> Process:
         """With further linear effects in the first term, which replace any of the same names."""
-        first = replace(self.surface[0], slopes={**self.surface[0].slopes, **slopes})
+        first = replace(
+            self.surface[0], linear_variances={**self.surface[0].linear_variances, **variances}
+        )
         return replace(self, surface=(first, *self.surface[1:]))
 
 

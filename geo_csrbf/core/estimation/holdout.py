@@ -84,15 +84,17 @@ def stretches(xy: Array, gap: float) -> list[Group]:
 def hold_out(windows: Sequence[tuple[Sites, Sequence[Group], Process]], excess: float) -> HeldOut:
     """Predict each group from the rest of its window, for each λ from that of the processes up.
 
-    Holding out doubles a gap, so the best λ is taken to be ``excess`` times too large.
+    The processes all have the same λ. Holding out doubles a gap, so the best λ is taken to be
+    ``excess`` times too large.
     """
+    smoothing = next(process.smoothing for _, _, process in windows)
     squared_errors, between_tracks, along_tracks = np.zeros((3, len(_FACTORS)))
     for sites, groups, process in windows:
         scale, places = np.sqrt(sites.weight), Places(sites.xy @ process.stretch, sites.features)
         matrix = covariance_between(process.surface, places, places)
         eigenvalues, vectors = np.linalg.eigh((matrix * scale).T * scale)
         projected = (sites.values[:, 0] * scale) @ vectors
-        inverses = 1 / (np.maximum(eigenvalues, 0) + _FACTORS[:, None] * process.smoothing)
+        inverses = 1 / (np.maximum(eigenvalues, 0) + _FACTORS[:, None] * smoothing)
         for rows, scored in groups:
             # A group's errors are its block of C⁻¹y, times the inverse of its block of C⁻¹.
             weighted = vectors[rows] * inverses[:, None]
@@ -103,6 +105,6 @@ def hold_out(windows: Sequence[tuple[Sites, Sequence[Group], Process]], excess: 
             along_tracks += len(scored) * (inverses * projected**2).mean(axis=1)
     gains = squared_errors.min() < _WORTH * squared_errors[0]
     best = _FACTORS[np.argmin(squared_errors)] if gains else 1.0
-    chosen = int(np.argmin(np.abs(np.log(_FACTORS * excess / best))))
+    chosen = int(np.argmin(np.abs(np.log(_FACTORS) - np.log(best / excess))))
     inflation = max(between_tracks[chosen] / (along_tracks[chosen] + 1e-300), 1)
-    return HeldOut(float(process.smoothing * _FACTORS[chosen]), float(inflation))
+    return HeldOut(float(smoothing * _FACTORS[chosen]), float(inflation))

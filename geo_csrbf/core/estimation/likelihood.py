@@ -16,7 +16,12 @@ import numpy as np
 
 from geo_csrbf.core.covariance.anisotropy import logs_of, stretch_from
 from geo_csrbf.core.covariance.process import Process
-from geo_csrbf.core.estimation.window_likelihood import Contribution, WindowLikelihood
+from geo_csrbf.core.estimation.window_likelihood import (
+    STRETCH,
+    STRETCH_UNIT,
+    Contribution,
+    WindowLikelihood,
+)
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.points import Array
 
@@ -32,7 +37,7 @@ _LEAST_SUBGRID_STEP = np.log(2.5)
 is taken for noise, from which the points could not tell it."""
 _OTHER_STEP_SD = 2.0
 """The prior standard deviation of a step in the log variance of any other term, which is vague."""
-_MOST_STEPS = 25
+_MAX_STEPS = 25
 """Newton's method stops after this many steps at the latest."""
 _CONVERGED = 0.2
 """It stops sooner if twice the promised gain in log likelihood is below this, far within chance."""
@@ -42,7 +47,7 @@ _PILOT = 5
 """The pilot sample holds one window in this many."""
 _GROSS = 8.0
 """A site whose leave-one-out residual exceeds this many robust standard deviations is a blunder."""
-_MOST_GROSS = 0.05
+_MAX_BLUNDER_SHARE = 0.05
 """If more than this share of a window's sites are so far off, they are the terrain and stay."""
 _SWAY = 0.2
 """Nor is a site left out unless it alone would raise the overall variance by this share. Lesser
@@ -54,9 +59,9 @@ _ANISOTROPY_DOUBT = 7.0
 data have more. The stretch is shrunk by the share that this is of all the evidence."""
 _LEAST_RATIO = 1.2
 """A smaller ratio of the axes gains nothing, and is dropped."""
-_MOST_RATIO = 8.0
+_MAX_RATIO = 8.0
 """A larger ratio of the axes makes a survey so thin that tiles serve it badly."""
-_FEWEST_VOTERS = 6
+_MIN_INDEPENDENT_WINDOWS = 6
 """The disagreement of fewer windows says little about the error of their joint estimate."""
 _WINDOW_DF = 4.0
 """The degrees of freedom of each window's own variance, when the anisotropy is estimated."""
@@ -156,7 +161,7 @@ class _Iterate:
 
     def maximised(self) -> _Iterate:
         fit, newton, longest_step = self, self.newton_terms(), 2.0
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             step = _bounded_step(newton.gradient, newton.information, longest_step)
             if -newton.gradient @ step < _CONVERGED:
                 break
@@ -171,9 +176,9 @@ class _Iterate:
         stretch = self.stretch
         if self.fit_anisotropy:
             # The product of two stretches also turns the plane, which changes no distance.
-            product = stretch_from(step[-2:] / 4) @ stretch
+            product = stretch_from(step[STRETCH] / STRETCH_UNIT) @ stretch
             squares, vectors = np.linalg.eigh(product.T @ product)
-            lengths = np.sqrt(np.clip(squares, 1 / _MOST_RATIO, _MOST_RATIO))
+            lengths = np.sqrt(np.clip(squares, 1 / _MAX_RATIO, _MAX_RATIO))
             stretch = (vectors * lengths) @ vectors.T
         return self.evaluated(logs=self.logs + step[: len(self.logs)], stretch=stretch)
 
@@ -222,7 +227,7 @@ class _Iterate:
         windows = []
         for size, own, scale in zip(sizes, self.windows, scales, strict=True):
             gross = size > limit * max(scale, np.median(scales))
-            if 0 < np.count_nonzero(gross) <= _MOST_GROSS * len(gross):
+            if 0 < np.count_nonzero(gross) <= _MAX_BLUNDER_SHARE * len(gross):
                 own = WindowLikelihood(own.window.take(np.flatnonzero(~gross)), self.form)
             windows.append(own)
         return None if windows == self.windows else replace(self, windows=windows)
@@ -256,13 +261,13 @@ class _Iterate:
 
 
 def _with_anisotropy(isotropic: _Iterate, least_cell: float) -> _Iterate:
-    """The likeliest stretch, shrunk as far as chance or the windows' disagreement explains it."""
-    if not (voters := [own for own in isotropic.windows if own.window.cell >= least_cell]):
+    """Estimate the stretch, and shrink it as far as chance or overdispersion explains it."""
+    if not (informative := [own for own in isotropic.windows if own.window.cell >= least_cell]):
         return isotropic
-    start = replace(isotropic, windows=voters).evaluated(fit_anisotropy=True)
+    start = replace(isotropic, windows=informative).evaluated(fit_anisotropy=True)
     at_start = start.newton_terms()
-    score = at_start.gradient[-2:]
-    step = np.linalg.lstsq(at_start.information[-2:, -2:], score)[0]
+    score = at_start.gradient[STRETCH]
+    step = np.linalg.lstsq(at_start.information[STRETCH, STRETCH], score)[0]
     # One Newton step falls short of a strong anisotropy, but not by half.
     if step @ score < _ANISOTROPY_DOUBT / 2 or np.hypot(*step) < np.log(_LEAST_RATIO):
         return isotropic
@@ -282,11 +287,11 @@ def _overstatement(best: _Iterate, newton: _NewtonTerms) -> float:
     # Windows that overlap count the same sites again.
     places = np.concatenate([own.window.sites.xy for own in best.windows])
     overlap = len(places) / len(np.unique(places, axis=0))
-    scores, information = newton.gradients[1:, -2:], newton.information[-2:, -2:]
+    scores, information = newton.gradients[1:, STRETCH], newton.information[STRETCH, STRETCH]
     overdispersion = np.square(scores).sum() / np.trace(information)
     # Among many separate windows, heavy tails already show in the overdispersion.
     kurtosis = 1.0
-    if len(best.windows) / overlap < _FEWEST_VOTERS:
+    if len(best.windows) / overlap < _MIN_INDEPENDENT_WINDOWS:
         squares = [np.square(part.loo_residuals) for part in best.contributions]
         kurtosis = np.mean(np.concatenate([s / (s.mean() + 1e-300) for s in squares]) ** 2) / 3
     return float(overlap * max(1.0, overdispersion, kurtosis))

@@ -26,6 +26,12 @@ from geo_csrbf.core.linalg import dense
 from geo_csrbf.core.linalg.lapack import LETTERS
 from geo_csrbf.core.points import Array
 
+STRETCH = slice(-2, None)
+"""The two parameters of the stretch are the last, if they are sought."""
+STRETCH_UNIT = 4
+"""They are this many times the entries of the stretch's matrix logarithm. Their length is then
+twice the log of the ratio of the axes, and so is on the scale of a log variance."""
+
 
 class Contribution(NamedTuple):
     """P is the precision clear of the local basis, α = Py, and ∂C is by each parameter."""
@@ -180,7 +186,7 @@ def _differentiate(
             for k in range(sloped_pairs):
                 slope[k] *= factor[k]
         for k in range(sloped_pairs):
-            total_slope[k] += slope[k] / 4
+            total_slope[k] += slope[k] / STRETCH_UNIT
     start = 0
     for i in range(len(x) if fit_anisotropy else 0):
         slopes, along_axes, along_diagonals = total_slope[start:], out[-2, start:], out[-1, start:]

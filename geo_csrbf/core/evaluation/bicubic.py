@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.evaluation.targets import XMAX, XMIN, YMAX, YMIN
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array
 
@@ -76,8 +77,8 @@ def add_one_column(
     last_u, last_v = nodes.shape[0] - 2, nodes.shape[1] - 2
     for group in range(len(xs)):
         x, y, own = xs[group], ys[group], out[group]
-        left, right = (edges[0, group] - x0) * scale, (edges[2, group] - x0) * scale
-        low, high = (edges[1, group] - y0) * scale, (edges[3, group] - y0) * scale
+        left, right = (edges[XMIN, group] - x0) * scale, (edges[XMAX, group] - x0) * scale
+        low, high = (edges[YMIN, group] - y0) * scale, (edges[YMAX, group] - y0) * scale
         if min(right, high) < 1 or left >= last_u or low >= last_v:
             continue
         within = min(left, low) >= 1 and right < last_u and high < last_v

@@ -21,7 +21,7 @@ from geo_csrbf.core.covariance.levels import (
     wendland_lanes,
 )
 from geo_csrbf.core.evaluation.blending import ramp, ramp_derivatives
-from geo_csrbf.core.evaluation.targets import Targets
+from geo_csrbf.core.evaluation.targets import XMAX, XMIN, YMAX, YMIN, Targets
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array, Sized
 
@@ -133,8 +133,12 @@ def _copy_centres(xy: Array, rows: Array, x: Array, y: Array) -> None:
 def _has_weight(tile: _Tile, edges: Array, group: int) -> bool:
     """Whether the tile has weight anywhere in the box of a group."""
     box, blend = tile.box, tile.blend
-    along_x = edges[2, group] > box[0] - blend and edges[0, group] < box[2] + blend
-    return along_x and edges[3, group] > box[1] - blend and edges[1, group] < box[3] + blend
+    along_x = edges[XMAX, group] > box[XMIN] - blend and edges[XMIN, group] < box[XMAX] + blend
+    return (
+        along_x
+        and edges[YMAX, group] > box[YMIN] - blend
+        and edges[YMIN, group] < box[YMAX] + blend
+    )
 
 
 @inlined
@@ -147,10 +151,15 @@ def _weight(tile: _Tile, x: float, y: float) -> float:
 def _list_in_reach(tile: _Tile, edges: Array, group: int, reach: float) -> int:
     """List the centres that reach the box of a group in ``tile.in_reach``, and count them."""
     along, zero = tile.y if tile.axis else tile.x, np.int64(0)
-    first = bisect(along, zero, len(along), edges[tile.axis, group] - reach)
-    last = bisect(along, zero, len(along), edges[tile.axis + 2, group] + reach)
+    first = bisect(along, zero, len(along), edges[XMIN + tile.axis, group] - reach)
+    last = bisect(along, zero, len(along), edges[XMAX + tile.axis, group] + reach)
     x, y, rows, count = tile.x[first:last], tile.y[first:last], tile.in_reach, 0
-    xmin, ymin, xmax, ymax = edges[0, group], edges[1, group], edges[2, group], edges[3, group]
+    xmin, ymin, xmax, ymax = (
+        edges[XMIN, group],
+        edges[YMIN, group],
+        edges[XMAX, group],
+        edges[YMAX, group],
+    )
     for i in range(len(x)):
         # These are twice the gaps to the box. The loop has no branch to mispredict.
         dx = abs(x[i] - xmin) + abs(x[i] - xmax) - (xmax - xmin)

@@ -7,6 +7,8 @@ from geo_csrbf.core.points import Array
 NAMES = ("value", "dx", "dy", "dxx", "dxy", "dyy")
 """A jet's rows are in this order. A jet of lower order has only the first of them."""
 VALUE, DX, DY, DXX, DXY, DYY = range(len(NAMES))
+ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+"""Each row is differentiated this many times along x and along y."""
 LENGTHS = (1, 3, 6)
 """A jet with derivatives up to order k has ``LENGTHS[k]`` rows."""
 

@@ -17,6 +17,7 @@ from scipy.linalg import solveh_banded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.evaluation import bicubic
 from geo_csrbf.core.evaluation.expansion import Expansion
+from geo_csrbf.core.evaluation.jets import ORDERS
 from geo_csrbf.core.evaluation.sums import ColumnSums, Summand
 from geo_csrbf.core.evaluation.targets import Targets
 from geo_csrbf.core.points import Array, Sized
@@ -31,8 +32,6 @@ _HALO = 14
 """A node's value bears on a coefficient this many steps away by 1e-8."""
 _FEW_COLUMNS = 4
 """Up to this many columns are quicker one at a time than by sharing their kernel values."""
-_ORDERS = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
-"""The orders along x and y of the derivatives in a jet."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +146,7 @@ class Lattice(Sized):
         if len(used) > 1:
             nodes, factor = np.tensordot(mix[used], self.coefficients[used], 1), 1.0
         origin, step = self.placement.origin, self.placement.step
-        for row, orders in zip(out, _ORDERS, strict=False):
+        for row, orders in zip(out, ORDERS, strict=False):
             spline = bicubic.OneColumn.of(nodes, origin, step, orders)
             scale = factor / step ** sum(orders)
             bicubic.add_one_column(spline, scale, targets.x, targets.y, targets.edges, row)

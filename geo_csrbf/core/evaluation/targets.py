@@ -13,6 +13,7 @@ _GROUP = 32
 _BUCKETS_PER_GROUP = 16
 """Places are sorted only into this many buckets to a group's side, since the grouping affects
 nothing but speed."""
+XMIN, YMIN, XMAX, YMAX = range(4)
 
 
 class Targets:
@@ -36,7 +37,7 @@ class Targets:
         self._order, order_by_x = np.empty((2, len(xy)), np.int64)
         self.x, self.y = np.empty((2, n_groups, _GROUP))
         self.edges = np.empty((4, n_groups))
-        """(4, groups): xmin, ymin, xmax and ymax of each group."""
+        """(4, groups): the box of each group, in the rows `XMIN` to `YMAX`."""
         places = np.ascontiguousarray(xy, float)
         _sort_into_strips(
             places,
@@ -124,4 +125,9 @@ def _fill_groups(xy: Array, order: Array, x: Array, y: Array, edges: Array) -> N
             x[group, lane], y[group, lane] = own_x, own_y
             xmin, ymin = min(xmin, own_x), min(ymin, own_y)
             xmax, ymax = max(xmax, own_x), max(ymax, own_y)
-        edges[0, group], edges[1, group], edges[2, group], edges[3, group] = xmin, ymin, xmax, ymax
+        edges[XMIN, group], edges[YMIN, group], edges[XMAX, group], edges[YMAX, group] = (
+            xmin,
+            ymin,
+            xmax,
+            ymax,
+        )

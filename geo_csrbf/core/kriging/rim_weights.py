@@ -11,7 +11,7 @@ from geo_csrbf.core.boxes import EVERYWHERE, Box, inside
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.evaluation.expansion import Expansion
 from geo_csrbf.core.evaluation.targets import Targets
-from geo_csrbf.core.keys import cell_keys
+from geo_csrbf.core.keys import TO_NEIGHBOURS, cell_keys
 from geo_csrbf.core.points import Array
 
 _N_UPDATES = 13
@@ -63,6 +63,6 @@ def rim_weights(xy: Array, noise: Array, covariance: Covariance, box: Box) -> Ar
 def _near_gaps(xy: Array, side: float) -> Array:
     """Return the rows of the sites whose square, of this side, has an empty one next to it."""
     occupied, square_of_site = np.unique(cell_keys(xy, side), return_inverse=True)
-    neighbours = occupied[:, None] + [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    neighbours = occupied[:, None] + TO_NEIGHBOURS
     is_occupied = occupied.take(np.searchsorted(occupied, neighbours), mode="clip") == neighbours
     return np.flatnonzero(~is_occupied.all(axis=1)[square_of_site])

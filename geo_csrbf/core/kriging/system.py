@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -27,11 +28,19 @@ _DEPENDENT = 1e-13
 """A direction of the trend with less than this share of the information is lost in rounding."""
 
 
+class Coefficients(NamedTuple):
+    """Each has a column for each column of the values."""
+
+    kernels: Array
+    """P times the values."""
+    trend: Array
+
+
 class Kriging:
     def __init__(self, terms: Sequence[Term], sites: Places, noise: Array, basis: Array) -> None:
         """``terms`` are all that the values hold, errors included, besides ``noise`` (n,).
 
-        ``basis`` (k, n) holds the terms of a trend whose coefficients are unknown.
+        ``basis`` (k, n) holds the monomials of a trend whose coefficients are unknown.
         """
         self.sites, self.basis = sites, basis
         matrix = covariance_within(terms, sites)
@@ -43,10 +52,9 @@ class Kriging:
         """C⁻¹ times ``values`` (n, columns): the coefficients if the trend is known to be zero."""
         return dense.solve(self._lower, values) if values.size else values
 
-    def coefficients(self, values: Array) -> tuple[Array, Array]:
-        """For each column of ``values``, those of the kernels (P times it) and of the trend."""
+    def coefficients(self, values: Array) -> Coefficients:
         trend = self.trend_covariance @ (self.basis_coefficients.T @ values)
-        return self.simple_coefficients(values - self.basis.T @ trend), trend
+        return Coefficients(self.simple_coefficients(values - self.basis.T @ trend), trend)
 
     @cached_property
     def basis_coefficients(self) -> Array:

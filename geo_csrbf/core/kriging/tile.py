@@ -27,6 +27,10 @@ TRUSTED = 2.3
 """Within this distance of an anchor in log λ, Lanczos steps solve to 1%, far within the noise."""
 _IDLE = 1000
 """At a λ this many times its variance, a level links no two sites by as much as that 1%."""
+_ROWS_PER_BLOCK = 96
+"""For variances the factor is cut into dense blocks of this many rows, so that BLAS can solve."""
+_TARGETS_PER_SOLVE = 256
+"""This many neighbouring targets are solved at once. More would span more of the band."""
 
 
 class _Counts(NamedTuple):
@@ -49,6 +53,14 @@ class _Counts(NamedTuple):
             quadratic_form + self.scatter,
             log_det,
         )
+
+
+class _Anchored(NamedTuple):
+    """The Lanczos steps that were taken with the factorisation at one λ."""
+
+    smoothing: float
+    krylov: Krylov
+    quadrature: Quadrature
 
 
 class Tile:
@@ -78,7 +90,7 @@ class Tile:
         replicates = float(self.sites.replicates.sum()) if self.scatter else 0.0
         self.counts = _Counts(len(self), len(self.basis), replicates, self.scatter)
         self._factored: tuple[float, envelope.Factor] | None = None
-        self._krylov: tuple[float, Krylov, Quadrature] | None = None
+        self._anchored: _Anchored | None = None
 
     def __len__(self) -> int:
         return len(self.scale)
@@ -98,14 +110,17 @@ class Tile:
         reach, covariance = self.reach, self.covariance
         if self.probe is not None and smoothing > _IDLE * self.sill * self.sites.weight.max():
             # On smooth data the finest level of a cascade is idle, and its diagonal will do.
+            # A zero reach and a vanishing radius make the band diagonal.
             reach = 0 * reach
             covariance = replace(covariance, radii=(1e-12 * covariance.radius,))
         return band.factor(self.sites.xy, self.scale, reach, covariance, smoothing)
 
     def coefficients(self, smoothing: float) -> Array:
         """(K + λW⁻¹)⁻¹ applied to each column of the values: shape (columns, n)."""
-        if self._krylov and self.probe is not None and len(self.right) == 2:
-            anchor, krylov, _ = self._krylov
+        # The Lanczos steps solve for the data and the probe, but for no other column.
+        is_data_and_probe_only = self.probe is not None and len(self.right) == 2
+        if self._anchored and is_data_and_probe_only:
+            anchor, krylov, _ = self._anchored
             if abs(np.log(smoothing / anchor)) < TRUSTED:
                 return krylov.solved(smoothing - anchor) * self.scale
         return envelope.solve(self.factor(smoothing), self.right) * self.scale
@@ -120,17 +135,17 @@ class Tile:
     def kurtosis_ratio(self, smoothing: float) -> float:
         """The residuals' kurtosis over a normal distribution's, and at least one."""
         self.quadrature(smoothing)
-        assert self._krylov is not None
-        squares = self._krylov[1].solved(0.0)[0] ** 2
+        assert self._anchored is not None
+        squares = self._anchored.krylov.solved(0.0)[0] ** 2
         squares /= squares.mean() + 1e-300
         return max(float(squares @ squares) / len(self) / 3, 1.0)
 
     def variance(self, smoothing: float, xy: Array) -> Array:
         """K(x, x) − k(x)ᵀ(K + λW⁻¹)⁻¹k(x): the kriging variance with the trend known."""
-        blocks = band.block_rows(self.factor(smoothing).lower, 96)
+        blocks = band.block_rows(self.factor(smoothing).lower, _ROWS_PER_BLOCK)
         out = np.full(len(xy), self.sill)
         order = np.argsort(xy[:, self.axis])
-        for rows in np.array_split(order, len(xy) // 256 + 1):
+        for rows in np.array_split(order, len(xy) // _TARGETS_PER_SOLVE + 1):
             ends = xy[rows[[0, -1]], self.axis] + np.array([-1, 1]) * self.covariance.radius
             start, stop = np.searchsorted(self.sites.xy[:, self.axis], ends)
             k = self.covariance(scipy.spatial.distance.cdist(self.sites.xy[start:stop], xy[rows]))
@@ -157,8 +172,8 @@ class Tile:
         Lanczos steps with the one factorisation give Gauss quadrature rules for the data and
         for a few random probes, whose mean stands in for the trace.
         """
-        if self._krylov and self._krylov[0] == anchor:
-            return self._krylov[2]
+        if self._anchored and self._anchored.smoothing == anchor:
+            return self._anchored.quadrature
         lower = self.factor(anchor)
         solved, gram = self.basis, np.empty((0, 0))
         if len(self.basis):
@@ -175,12 +190,9 @@ class Tile:
             krylov = Krylov(lower, solved, self.right[[0, -1]], self.probe)
             nodes, masses = krylov.nodes, np.array([krylov.masses[0], krylov.crossed])
         rules = nodes[0], masses[0], nodes[1:].ravel(), masses[1:].ravel()
-        self._krylov = (
-            anchor,
-            krylov,
-            Quadrature(self.counts, anchor, self._log_det(anchor, gram), *rules),
-        )
-        return self._krylov[2]
+        quadrature = Quadrature(self.counts, anchor, self._log_det(anchor, gram), *rules)
+        self._anchored = _Anchored(anchor, krylov, quadrature)
+        return quadrature
 
     def _probes(self) -> Array:
         rows = int(np.clip(_PROBE_ENTRIES // len(self), *_PROBE_RANGE))

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geo_csrbf.core.evaluation.jets import ORDERS
 from geo_csrbf.core.points import Array, from_origin
 
 _MIN_ASPECT = 1e-3
 """Points narrower than this share of their length count as collinear, since a slope across them
 would be noise."""
-_DERIVATIVE_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
-"""These are the orders along the two axes of the value, dx, dy, dxx, dxy and dyy."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class Trend:
 
     def evaluate(self, xy: Array, coefficients: Array, rows: int) -> Array:
         """Return the trend's value and, for 3 or 6 ``rows``, its dx, dy, dxx, dxy and dyy."""
-        whitened = [coefficients @ self.basis(xy, orders) for orders in _DERIVATIVE_ORDERS[:rows]]
+        whitened = [coefficients @ self.basis(xy, orders) for orders in ORDERS[:rows]]
         return chain_rule(np.array(whitened), self.axes)
 
 

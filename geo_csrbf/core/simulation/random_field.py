@@ -11,6 +11,7 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -23,17 +24,32 @@ from geo_csrbf.core.keys import scramble
 from geo_csrbf.core.points import Array
 
 GROUP = 32
-"""Draws that share their lattices, and so the work of finding a place's nodes and weights."""
+"""This many draws share their lattices, and so the work of finding a place's nodes and weights."""
 _TABLE_BITS = 15
-"""So many normal deviates stay in cache, and reach beyond four standard deviations."""
+"""A table of 2¹⁵ normal deviates stays in cache, and reaches beyond four standard deviations."""
 _NEGLIGIBLE = 1e-3
-"""Of the variance that the points cannot resolve: what is finer than this share is left out."""
-_MOST_OCTAVES = 9
-"""Below the spacing of the points. Only a kernel with a cusp needs so many."""
+"""Detail is left out once it holds less than this share of the variance that the points cannot
+resolve."""
+_MAX_OCTAVES = 9
+"""A field has at most this many octaves below the spacing of the points. Only a kernel with a cusp
+needs so many."""
 _WAVENUMBERS = np.geomspace(2.0**-8, 2.0**7, 301)
-"""In inverse radii, or steps. Beyond them a spectrum is a power law."""
+"""Spectra are tabulated at these wavenumbers, in inverse radii or steps. Beyond them a spectrum is
+a power law."""
 _CACHED_PLACES = 512
-"""Whose sums stay in cache while every lattice is added to them."""
+"""This many places are handled at a time, so that their sums stay in cache."""
+
+
+class _Lattices(NamedTuple):
+    """Each field has an entry for each lattice. A place is at (u, v) among a lattice's nodes."""
+
+    cos: Array
+    """The cosine of the lattice's angle, divided by its step."""
+    sin: Array
+    shift_u: Array
+    shift_v: Array
+    amplitude: Array
+    key: Array
 
 
 def key_of(*labels: object) -> int:
@@ -68,12 +84,13 @@ class RandomField:
         for group, lanes in _groups(draws):
             numbers = np.arange(4 * len(self.steps), dtype=np.uint64)
             bits = scramble(numbers ^ np.uint64(key_of(self.key, group))).reshape(4, -1)
-            turn, *shift = bits[:3] / 2.0**64
-            axes = np.array([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)]) / self.steps
-            lattices = np.column_stack([*axes, *shift, self.amplitudes])
+            *fractions, keys = bits
+            angle, shift_u, shift_v = np.array(fractions) / 2.0**64
+            cos, sin = np.array([np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)]) / self.steps
+            lattices = _Lattices(cos, sin, shift_u, shift_v, self.amplitudes, keys)
             parts.append(np.zeros((len(xy), len(lanes))))
             table, starts = _deviates()[lanes.start :], np.empty((4, 4), np.uint64)
-            _add_noises(xy, lattices, bits[3], table, starts, parts[-1])
+            _add_noises(xy, lattices, table, starts, parts[-1])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
@@ -92,23 +109,22 @@ def _deviates() -> Array:
 
 
 @compiled
-def _add_noises(
-    xy: Array, lattices: Array, keys: Array, table: Array, starts: Array, out: Array
-) -> None:
+def _add_noises(xy: Array, lattices: _Lattices, table: Array, starts: Array, out: Array) -> None:
     for first in range(0, len(xy), _CACHED_PLACES):
-        for n in range(len(lattices)):
-            cos, sin, amplitude = lattices[n, 0], lattices[n, 1], lattices[n, 4]
+        for n in range(len(lattices.key)):
+            cos, sin, amplitude = lattices.cos[n], lattices.sin[n], lattices.amplitude[n]
+            shift_u, shift_v, key = lattices.shift_u[n], lattices.shift_v[n], lattices.key[n]
             last_i = last_j = 0.5
             for p in range(first, min(first + _CACHED_PLACES, len(xy))):
                 row = np.uint64(p)
-                u = cos * xy[row, 0] + sin * xy[row, 1] + lattices[n, 2]
-                v = cos * xy[row, 1] - sin * xy[row, 0] + lattices[n, 3]
+                u = cos * xy[row, 0] + sin * xy[row, 1] + shift_u
+                v = cos * xy[row, 1] - sin * xy[row, 0] + shift_v
                 i, j = np.floor(u), np.floor(v)
                 if i != last_i or j != last_j:
                     last_i, last_j = i, j
                     for a in range(4):
                         for b in range(4):
-                            starts[a, b] = _hash(keys[n], np.int64(i) + a, np.int64(j) + b)
+                            starts[a, b] = _hash(key, np.int64(i) + a, np.int64(j) + b)
                 (a0, a1, a2, a3), across = cubic_weights(u - i), cubic_weights(v - j)
                 s0 = starts[0, 0], starts[0, 1], starts[0, 2], starts[0, 3]
                 s1 = starts[1, 0], starts[1, 1], starts[1, 2], starts[1, 3]
@@ -144,7 +160,7 @@ def _lattices(covariance: Covariance, spacing: float) -> tuple[Array, Array]:
         tails = _tail(_kernel_tail(covariance.kernel), np.outer(wavenumbers, covariance.radii))
         return tails @ covariance.weights
 
-    octaves = np.log2(np.pi * covariance.radius / spacing) + _MOST_OCTAVES
+    octaves = np.log2(np.pi * covariance.radius / spacing) + _MAX_OCTAVES
     edges = 2 ** np.arange(0, octaves, 0.5) / covariance.radius
     floor = _NEGLIGIBLE * above(np.array([np.pi / spacing]))[0]
     edges = edges[: np.count_nonzero(above(edges) > floor) + 1]

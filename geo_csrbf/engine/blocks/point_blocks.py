@@ -153,11 +153,15 @@ class PointBlocks:
         return np.sqrt(squares[:, k] * np.pi / k) if k else np.ones(1)
 
     @property
+    def median_spacing(self) -> float:
+        return float(np.median(self.spacings))
+
+    @property
     def spacing(self) -> float:
-        """A typical distance between points that also suits tracks and clusters."""
+        """The median spacing, raised where tracks or clusters leave most of the bounds empty."""
         xmin, ymin, xmax, ymax = self.bounds
         even = np.sqrt((xmax - xmin) * (ymax - ymin) / self.count)
-        return float(max(np.median(self.spacings), even / 4))
+        return float(max(self.median_spacing, even / 4))
 
 
 def split(xy: Array, size: int) -> list[Array]:

@@ -42,25 +42,28 @@ def assemble(fixed: FixedEffects, solved: SolvedStages, bounds: Array) -> Solved
     penalties = [sums.penalty for sums in solved.sums]
     parameters, fixed = _generalised_least_squares(fixed, stages, solved.sums[0].gram, penalties)
     covariates, terms = parameters.columns.covariates, parameters.columns.trend
-    # If there are several stages, the trend was taken out with the coarsest.
-    cleared = parameters.trend_mix
+    # These mixes of the finest stage's columns are the observed ones, each less its trend. If there
+    # are several stages, the trend was taken out with the coarsest.
+    detrended = parameters.trend_mix
     if len(stages) > 1:
-        cleared = np.eye(len(finest.gram), len(parameters.column_mix))
-    mix, n = cleared @ parameters.column_mix, finest.observations
-    rss = mix @ finest.squares @ mix + finest.scatter
-    leverage = (cleared.T @ finest.leverage @ cleared)[covariates, covariates]
-    trace = finest.trace - np.sum(fixed.slope_covariance * leverage)
+        detrended = np.eye(len(finest.gram), len(parameters.column_mix))
+    residual_mix, n = detrended @ parameters.column_mix, finest.observations
+    rss = residual_mix @ finest.squares @ residual_mix + finest.scatter
+    # tr(I − A) loses the leverage of the slopes and, if there is one stage, that of the trend.
+    products = (detrended.T @ finest.coefficient_gram @ detrended)[covariates, covariates]
+    trace = finest.trace - np.sum(fixed.slope_covariance * products)
     if len(stages) == 1:
-        trace -= np.sum(parameters.trend_covariance * finest.leverage[terms, terms])
+        trace -= np.sum(parameters.trend_covariance * finest.coefficient_gram[terms, terms])
     trace = max(trace, 1e-300)
     figures = FitFigures(
         smoothing=float(np.median(solved.tile_smoothing)),
         is_at_bound=bool(finest.tiles_at_bound > len(solved.tile_smoothing) / 2),
         is_whole=len(stages) == len(solved.tile_smoothing) == 1,
         noise_variance=float(rss / trace),
-        quadratic_form=float(mix @ finest.gram @ mix) / max(n - fixed.n_coefficients, 1),
+        reml_variance=float(residual_mix @ finest.gram @ residual_mix)
+        / max(n - fixed.n_coefficients, 1),
         scatter=float(finest.scatter / n),
-        about_start=FitStatistics(*solved.curve),
+        about_start=FitStatistics(*solved.about_start),
     )
     cascade = Cascade(parameters, solved.stages, bounds)
     tiles, gcv = len(solved.tile_smoothing), float(n * rss / trace**2)

@@ -26,7 +26,7 @@ from geo_csrbf.engine.estimation.smoothing import (
     too_little_smoothing,
 )
 
-_NO_CURVE = np.zeros((len(FitStatistics._fields), len(LOG_OFFSETS)))
+_NO_STATISTICS = np.zeros((len(FitStatistics._fields), len(LOG_OFFSETS)))
 _TREND_PRECISION = 0.01
 """The precision of the prior on the trend's correction is this share of the field's. That is vague
 beside any slope in the data."""
@@ -41,9 +41,9 @@ class ChunkSums(NamedTuple):
     """The part of ``gram`` that is the kept components' roughness."""
     squares: Array
     """Weighted squares of the residuals."""
-    leverage: Array
+    coefficient_gram: Array
     """λ rᵀC⁻¹W⁻¹C⁻¹r, for the degrees of freedom of the fixed terms."""
-    curve: Array = _NO_CURVE
+    about_start: Array = _NO_STATISTICS
     """The search's `FitStatistics` about its start."""
     observations: float = 0.0
     scatter: float = 0.0
@@ -74,13 +74,16 @@ class ChunkSolver:
     search: Search | None
     """None on coarse stages, and when λ is given."""
     beside_lines: Array | None = None
-    """Boxes near barriers or breaklines. A tile would take a jump there for a want of detail."""
+    """Boxes near barriers or breaklines. A tile there would mistake a jump for roughness, and
+    choose too small a λ."""
 
     def statistics(self, boxes: Array, start: float, cuts: Sequence[Sites]) -> Array:
         """The tiles' summed `FitStatistics` about ``start``, to pool with other chunks'."""
         joined, original = self.builder.join(cuts)
         tiles = self._tiles(boxes, self._solvable(joined, start), original)
-        return sum((np.array(pooled_statistics([tile], start)) for _, _, tile in tiles), _NO_CURVE)
+        return sum(
+            (np.array(pooled_statistics([tile], start)) for _, _, tile in tiles), _NO_STATISTICS
+        )
 
     def solve(
         self, boxes: Array, smoothing: float, cuts: Sequence[Sites]
@@ -91,10 +94,10 @@ class ChunkSolver:
         solved: list[_SolvedTile] = []
         owner = np.full(len(sites), -1, dtype=np.int32)
         for box, rows, tile in self._tiles(boxes, sites, original):
-            chosen, curve = self._choose(tile, box, smoothing)
+            chosen, about_start = self._choose(tile, box, smoothing)
             coefficients = self._coefficients(tile, chosen)
             share, owned = box_weight(tile.sites.xy, box, self.builder.stage.blend)
-            totals.append(self._sums(tile, box, share, chosen, coefficients, curve))
+            totals.append(self._sums(tile, box, share, chosen, coefficients, about_start))
             owner[rows[owned]] = len(solved)
             solved.append(_SolvedTile(box, tile.axis, rows, coefficients, chosen))
         coefficients = np.hstack([np.empty((size, 0)), *(tile.coefficients for tile in solved)])
@@ -104,7 +107,7 @@ class ChunkSolver:
             axes=np.array([tile.axis for tile in solved], dtype=np.int8),
             starts=np.cumsum([0, *(len(tile.rows) for tile in solved)]),
             rows=np.concatenate([owner[:0], *(tile.rows for tile in solved)], dtype=np.int32),
-            # Nothing is left for the finest stage's probe to be subtracted from.
+            # No finer stage follows the last, so its probe's coefficients are not kept.
             coefficients=coefficients[self.columns.observed].copy()
             if self._ends_cascade
             else coefficients,
@@ -166,12 +169,12 @@ class ChunkSolver:
     def _choose(self, tile: Tile, box: Array, smoothing: float) -> tuple[float, Array]:
         """The tile's λ, and its `FitStatistics` about the start of the search."""
         if self.search is None:
-            return smoothing, _NO_CURVE
+            return smoothing, _NO_STATISTICS
         if self._is_all(box):
             smoothing, statistics = smoothing_of_whole(self.search, tile)
             return smoothing, np.array(statistics)
         if self.beside_lines is not None and len(touching(self.beside_lines, box)):
-            return self.search.start, _NO_CURVE
+            return self.search.start, _NO_STATISTICS
         # A few wild residuals make a criterion look far surer than it is.
         kurtosis = tile.kurtosis_ratio(self.search.start)
         search = replace(self.search, prior_sd=self.search.prior_sd / kurtosis)
@@ -188,7 +191,7 @@ class ChunkSolver:
             raise too_little_smoothing() from None
 
     def _sums(
-        self, tile: Tile, box: Array, share: Array, smoothing: float, c: Array, curve: Array
+        self, tile: Tile, box: Array, share: Array, smoothing: float, c: Array, about_start: Array
     ) -> ChunkSums:
         """``c`` are the tile's coefficients, and ``share`` is its weight at each of its sites."""
         stage, sites = self.builder.stage, tile.sites
@@ -198,7 +201,7 @@ class ChunkSolver:
         if stage.cell and self.columns.n_covariates:
             kept = band.assemble(sites.xy, np.ones(len(tile)), tile.reach, stage.kept)
             penalty = shared @ band.multiply(kept, c).T
-        sums = ChunkSums(gram, penalty, smoothing * leverage, leverage, curve)
+        sums = ChunkSums(gram, penalty, smoothing * leverage, leverage, about_start)
         if stage.cell:
             return sums
         if tile.probe is None:

@@ -34,10 +34,10 @@ _STEEPEST = 27.0
 """A level's weight is at most this many times the next finer one's. At this ratio two levels of
 Wendland C² are equally rough over short distances. With 12 or 81, the draws of a smooth field
 spread a quarter too far."""
-_STEEPEST_A_CELL = 3.0
+_MAX_STEP_PER_CELL = 3.0
 """The ratio is also at most this much for each cell in the level's radius, since fewer than nine
 cells miss more than that roughness."""
-_MOST_PIECES = 2
+_MAX_PIECES = 2
 """A level whose lattice has more pieces is drawn without it. Each draw needs its own nodes, so a
 large lattice would take gigabytes."""
 
@@ -107,7 +107,7 @@ class CascadeDraws:
 
 
 def _has_lattice(fitted: SolvedStage) -> bool:
-    return 0 < len(fitted.pieces) <= _MOST_PIECES
+    return 0 < len(fitted.pieces) <= _MAX_PIECES
 
 
 def _on_lattice(piece: LatticePiece, columns: int, parts: Sequence[Summand]) -> Summand:
@@ -124,7 +124,7 @@ def _for_cascade(covariance: Covariance, stages: Sequence[Stage]) -> Covariance:
     weights = list(covariance.weights)
     for stage in stages[:-1]:
         for j in reversed(range(stage.first, stage.stop)):
-            ratio = min(_STEEPEST, _STEEPEST_A_CELL * covariance.radii[j] / stage.cell)
+            ratio = min(_STEEPEST, _MAX_STEP_PER_CELL * covariance.radii[j] / stage.cell)
             weights[j - 1] = max(weights[j - 1], weights[j] / ratio)
     steps = steepened(replace(covariance, weights=tuple(weights))).weights
     return replace(covariance, weights=tuple(weights[0] * step for step in steps))

@@ -16,7 +16,7 @@ from geo_csrbf.core.evaluation.targets import Targets
 from geo_csrbf.core.kriging.trend import chain_rule
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade import uncertainty
-from geo_csrbf.engine.cascade.local_levels import LocalLevels
+from geo_csrbf.engine.cascade.local_stages import LocalStages
 from geo_csrbf.engine.cascade.parameters import CascadeParameters
 from geo_csrbf.engine.cascade.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
@@ -39,7 +39,7 @@ class Cascade:
         return any(isinstance(solved.chunks[0], Delayed) for solved in self.stages)
 
     def pieces_near(self, box: Array, with_sites: bool) -> tuple[list[Any], list[Any]]:
-        """The summands and the chunks of `LocalLevels`. Only standard errors need the chunks."""
+        """The summands and the chunks of `LocalStages`. Only standard errors need the chunks."""
         summands = [solved.summands(box) for solved in self.stages]
         chunks = [
             solved.chunks_near(box, LOCAL_REACH * solved.stage.radius) if with_sites else []
@@ -80,7 +80,7 @@ class _OwnSites(NamedTuple):
 class CascadeSolution:
     """A `Solution`."""
 
-    levels: LocalLevels
+    levels: LocalStages
 
     def values(self, query: Query, order: int = 0) -> Array:
         mix, rows = self.levels.parameters.column_mix, jets.LENGTHS[order]

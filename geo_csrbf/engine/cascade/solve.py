@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter, itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -53,7 +53,7 @@ class SolvedStages:
     """The λ that was given or pooled, or else that of the coarse stages."""
     tile_smoothing: Array
     """The λ of each tile of the finest stage."""
-    curve: Array
+    about_start: Array
     """The tiles' pooled `FitStatistics` about the start of the search."""
     merged: int
     """The number of points that were merged into cell means at the finest level."""
@@ -77,8 +77,8 @@ def solve_stages(
     outlines = [(one.stage, np.array([union(boxes) for boxes in one.chunks])) for one in layouts]
     averaging = averaging_weights(graph, graph.sites, graph.boxes, outlines, smoothing)
     solved: list[SolvedStage] = []
-    sums, curve = [], None
-    start: Any = smoothing
+    sums = []
+    choice = _Smoothing(smoothing)
     for layout, (stage, chunk_boxes), weights in zip(layouts, outlines, averaging, strict=True):
         builder = SiteBuilder(stage, layout.bins, layout.crowded)
         trend = None if solved else frame.trend(fixed.trend)
@@ -87,11 +87,9 @@ def solve_stages(
         work = [(boxes, graph.cuts(builder, union(boxes), weights)) for boxes in layout.chunks]
         is_pooled = solver.search is not None and solver.search.criterion == "pooled-gcv"
         if is_pooled and sum(map(len, layout.chunks)) > 1:
-            curves = [graph.task(solver.statistics, boxes, start)(cuts) for boxes, cuts in work]
-            curve = graph.reduce(partial(np.sum, axis=0), curves)
-            start = graph.task(_pooled_smoothing, search)(curve)
+            choice = _pooled(graph, solver, work, smoothing)
             solver = replace(solver, search=None)
-        results = [graph.task(solver.solve, boxes)(start, cuts) for boxes, cuts in work]
+        results = [graph.task(solver.solve, boxes)(choice.value, cuts) for boxes, cuts in work]
         chunks, chunk_sums = (list(map(graph.task(itemgetter(k)), results)) for k in (0, 1))
         sums.append(graph.reduce(ChunkSums.sum, chunk_sums))
         result = SolvedStage(stage, chunk_boxes, chunks)
@@ -99,22 +97,43 @@ def solve_stages(
             result = graph.subtract(result, len(columns), trend, sums[-1])
         solved.append(result)
 
-    of_tiles = list(map(graph.task(attrgetter("smoothing")), solved[-1].chunks))
-    figures = graph.task(_together)(sums, start, curve, of_tiles)
-    solved, (totals, smoothing, curve, of_tiles) = _run(
-        graph, solved, figures, blocks.local is not None
-    )
-    curve = totals[-1].curve if curve is None else curve
-    return SolvedStages(solved, totals, smoothing, np.concatenate(of_tiles), curve, merged)
+    of_chunks = list(map(graph.task(attrgetter("smoothing")), solved[-1].chunks))
+    figures = graph.task(_without_stages, merged)(sums, *choice, of_chunks)
+    held, found = _run(graph, solved, figures, blocks.local is not None)
+    return replace(found, stages=held)
 
 
-def _together(*parts: Any) -> tuple[Any, ...]:
-    return parts
+class _Smoothing(NamedTuple):
+    """The λ that tiles are given. If it is pooled, both fields are tasks of the graph."""
+
+    value: float | TaskRef
+    about_start: TaskRef | None = None
+
+
+def _pooled(
+    graph: Graph, solver: ChunkSolver, work: Sequence[tuple[Array, list[TaskRef]]], start: float
+) -> _Smoothing:
+    """Choose one λ from all the tiles' statistics. ``work`` has each chunk's boxes and sites."""
+    each = [graph.task(solver.statistics, boxes, start)(cuts) for boxes, cuts in work]
+    about_start = graph.reduce(partial(np.sum, axis=0), each)
+    return _Smoothing(graph.task(_pooled_smoothing, solver.search)(about_start), about_start)
+
+
+def _without_stages(
+    merged: int,
+    sums: list[ChunkSums],
+    smoothing: float,
+    pooled: Array | None,
+    tile_smoothing: Sequence[Array],
+) -> SolvedStages:
+    """Gather the figures of the fit, which are small enough to leave the workers."""
+    about_start = sums[-1].about_start if pooled is None else pooled
+    return SolvedStages([], sums, smoothing, np.concatenate(tile_smoothing), about_start, merged)
 
 
 def _run(
     graph: Graph, stages: list[SolvedStage], figures: TaskRef, is_small: bool
-) -> tuple[list[SolvedStage], Any]:
+) -> tuple[list[SolvedStage], SolvedStages]:
     """Compute the graph. The chunks and lattices of a large fit stay where they were made."""
     wanted = graph.delayed(
         figures, *(part for own in stages for part in (*own.chunks, *own.lattices))
@@ -198,9 +217,9 @@ def _sites(fixed: FixedEffects, frame: Frame, probe: float | None, block: Points
     return replace(sites, values=np.column_stack([sites.values, signs]))
 
 
-def _pooled_smoothing(search: Search, curve: Array) -> float:
+def _pooled_smoothing(search: Search, about_start: Array) -> float:
     return replace(search, prior_sd=np.inf).best(
-        search.start * np.exp(LOG_OFFSETS), FitStatistics(*curve)
+        search.start * np.exp(LOG_OFFSETS), FitStatistics(*about_start)
     )
 
 

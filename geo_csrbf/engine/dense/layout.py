@@ -10,18 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from geo_csrbf.core.boxes import Box, touching, union
-from geo_csrbf.core.keys import cell_keys, distinct
+from geo_csrbf.core.keys import TO_NEIGHBOURS, cell_keys, distinct, packed_keys, unpacked_keys
 from geo_csrbf.core.points import Array, Points, from_origin
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 
-_MOST_SITES = 150
+_MAX_SITES = 150
 """A square holds up to this many sites, and about 70 on average. Its patch then has about 350."""
 _FILL = 0.6
 """Evenly spread points fill the squares to this share of the most, rather than to a quarter."""
 _FINE_CELLS = 8
 """Points are counted as the cells that they fill, of which there are this many to a spacing."""
-_NEIGHBOURS = [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
-"""What to add to the key of a square for the keys of those around it."""
 _OUTWARD = np.array([-1, -1, 1, 1])
 
 
@@ -39,17 +37,19 @@ class Margins(NamedTuple):
 
     @classmethod
     def of(cls, without_gaps: bool, overlap: float | None) -> Margins:
-        """Wider margins or finer cells change a surface by under a tenth of its standard error.
-
-        Among many points without gaps the nearest screen the rest, so narrower ones do as well.
-        ``overlap`` multiplies the margins, as it does those of the cascade's tiles.
-        """
-        usual = cls(0.2, 0.33, 0.8, 2.7) if without_gaps else cls(0.33, 0.45, 1.1, 3.7)
+        """``overlap`` multiplies the margins, as it does those of the cascade's tiles."""
+        usual = _MARGINS_WITHOUT_GAPS if without_gaps else _MARGINS_WITH_GAPS
         factor = overlap or 1.0
         blend = usual.blend * min(factor, 1.0)
         return usual._replace(
             blend=blend, detail=factor * usual.detail, context=factor * usual.context
         )
+
+
+_MARGINS_WITH_GAPS = Margins(blend=0.33, detail=0.45, context=1.1, context_cells=3.7)
+"""Wider margins or finer cells change a surface by under a tenth of its standard error."""
+_MARGINS_WITHOUT_GAPS = Margins(blend=0.2, detail=0.33, context=0.8, context_cells=2.7)
+"""Among many points without gaps the nearest screen the rest, so narrower margins do as well."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Layout:
     margins: Margins
 
     @property
-    def sides(self) -> Array:
+    def side_lengths(self) -> Array:
         return self.squares[:, 2] - self.squares[:, 0]
 
     def unbounded(self, by: float = np.inf) -> Array:
@@ -77,12 +77,12 @@ class Layout:
 
     def near(self, box: Box) -> Layout:
         """Only the squares that have weight within ``box``."""
-        reach = self.margins.blend * self.sides[:, None] * _OUTWARD
+        reach = self.margins.blend * self.side_lengths[:, None] * _OUTWARD
         return self.take(touching(self.unbounded() + reach, box))
 
     def contexts(self) -> Array:
         """For each square, the box of all that its patch sees."""
-        return self.squares + self.margins.context * self.sides[:, None] * _OUTWARD
+        return self.squares + self.margins.context * self.side_lengths[:, None] * _OUTWARD
 
     def context(self) -> Box:
         """The box of all that the patches see."""
@@ -99,8 +99,8 @@ def lay_out_squares(
     corner, extent = blocks.origin, 1.01 * max(np.subtract(blocks.bounds[2:], blocks.origin))
     fine = cell or spacing / _FINE_CELLS
     keys = blocks.reduce(partial(_filled_cells, corner, fine), _distinct)
-    places = (np.column_stack([keys >> 32, keys & 0xFFFFFFFF]) + 0.5) * fine
-    side = max(np.sqrt(_MOST_SITES * _FILL) * max(cell, spacing), least_side)
+    places = (unpacked_keys(keys) + 0.5) * fine
+    side = max(np.sqrt(_MAX_SITES * _FILL) * max(cell, spacing), least_side)
     side *= 2 ** np.ceil(np.log2(extent / side)).clip(0)
     unsplit: Array = np.zeros((1, 2), np.int64)
     leaves, n_filled = [], 0
@@ -108,10 +108,10 @@ def lay_out_squares(
         keys = cell_keys(places, side)
         filled, counts = np.unique(keys, return_counts=True)
         # A square beside much smaller ones is split too, so that the blend between them is gentle.
-        beside_smaller = filled[counts > 4 * _MOST_SITES, None] + _NEIGHBOURS
-        too_full = np.union1d(filled[counts > _MOST_SITES], beside_smaller)
+        beside_smaller = filled[counts > 4 * _MAX_SITES, None] + TO_NEIGHBOURS
+        too_full = np.union1d(filled[counts > _MAX_SITES], beside_smaller)
         too_full = too_full if side / 2 >= least_side else too_full[:0]
-        is_split = np.isin((unsplit[:, 0] << 32) + unsplit[:, 1], too_full)
+        is_split = np.isin(packed_keys(*unsplit.T), too_full)
         leaves.append(np.hstack([unsplit[~is_split], unsplit[~is_split] + 1]) * side)
         if len(settled := np.setdiff1d(filled, too_full)):
             n_filled += len(settled)

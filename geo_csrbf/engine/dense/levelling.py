@@ -25,12 +25,12 @@ from geo_csrbf.core.kriging.system import Kriging
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.estimation.plan import Plan
-from geo_csrbf.engine.estimation.track_geometry import CELLS_A_GAP
+from geo_csrbf.engine.estimation.track_geometry import LEVELLING_CELLS_PER_GAP
 from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.model.track_errors import LevellingVariance, TrackErrors
 from geo_csrbf.graph import Graph
 
-_MOST_SITES = 60_000
+_MAX_SITES = 60_000
 """Beyond this many means the cells grow, so that levelling takes seconds at any size."""
 _CORE = 130
 """A neighbourhood is solved for the sake of up to this many sites."""
@@ -38,10 +38,14 @@ _NEIGHBOURHOOD = 420
 """It holds this many, which is about one more gap between tracks on every side."""
 _ONE_SOLVE = 900
 """Up to this many sites are solved at once."""
-_SOLVES_A_TASK = 16
+_SOLVES_PER_TASK = 16
 """A task of this many solves takes a few tenths of a second."""
 _SAMPLED = 8
-"""One site in this many is enough for a mean variance."""
+"""One site in this many is enough for a mean variance, or to find the sites around a core."""
+_TRACKS_SAMPLED = 64
+"""The mean variance of the offsets is taken over about this many tracks, at a solve for each."""
+_MIN_CELLS_ACROSS = 30
+"""Cells stop growing here. If the means are still too many, it is because the tracks are."""
 _FLOOR = 100 * NOISE_FLOOR
 """A neighbourhood is larger than a window, and needs more noise to outweigh its rounding."""
 
@@ -65,16 +69,16 @@ def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, Levelli
     (tracks,) = plan.process.errors
     varying = replace(tracks, levels=tracks.levels.part(0, -1))
     process = replace(plan.process, errors=(varying,), smoothing=plan.white_noise)
-    sites, cell = _track_means(residuals, plan.track_gap / CELLS_A_GAP)
+    sites, cell = _track_means(residuals, plan.track_gap / LEVELLING_CELLS_PER_GAP)
     labels, numbers = np.unique(sites.features[TRACK], return_inverse=True)
     sites = sites.with_features({TRACK: numbers})
     neighbourhoods = _neighbourhoods(sites.xy @ process.stretch)
 
     def in_each(method: Callable[..., Any], data: Sites) -> list[Any]:
         work = [(residuals.window(data.take(rows), cell), share) for rows, share in neighbourhoods]
-        graph, starts = Graph(), range(0, len(work), _SOLVES_A_TASK)
+        graph, starts = Graph(), range(0, len(work), _SOLVES_PER_TASK)
         tasks = [
-            graph.task(_apply, method, process, work[k : k + _SOLVES_A_TASK])() for k in starts
+            graph.task(_apply, method, process, work[k : k + _SOLVES_PER_TASK])() for k in starts
         ]
         return [result for results in graph.compute(*tasks) for result in results]
 
@@ -95,14 +99,14 @@ def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, Levelli
 def _track_means(residuals: Residuals, cell: float) -> tuple[Sites, float]:
     """The mean of each track in each cell, in the order of their places; and the cells' side."""
     blocks, fixed = residuals.blocks, residuals.fixed
-    # However the points lie, cells of this side cannot be many times too many.
+    # This lower bound keeps the first reduction to about 64 times `_MAX_SITES` cells.
     xmin, ymin, xmax, ymax = blocks.bounds
-    if blocks.count > _MOST_SITES:
-        cell = max(cell, float(np.sqrt((xmax - xmin) * (ymax - ymin) / _MOST_SITES)) / 8)
+    if blocks.count > _MAX_SITES:
+        cell = max(cell, float(np.sqrt((xmax - xmin) * (ymax - ymin) / _MAX_SITES)) / 8)
     cell = cell or blocks.extent / blocks.count
     merge = partial(_merged, cell)
     sites = blocks.reduce(lambda block: merge([fixed.residual_sites(block)]), merge)
-    while len(sites) > _MOST_SITES and cell < blocks.extent / 30:
+    while len(sites) > _MAX_SITES and cell < blocks.extent / _MIN_CELLS_ACROSS:
         cell *= 2
         sites = sites.by_cell(cell)
     return sites.take(np.lexsort((sites.features[TRACK], *np.floor(sites.xy / cell).T))), cell
@@ -124,7 +128,7 @@ def _neighbourhoods(xy: Array) -> list[_Neighbourhood]:
             pending += np.array_split(core[np.argsort(xy[core, np.argmax(high - low)])], 2)
             continue
         # It takes the sites nearest to the core, and not to its centre, which may lie in a gap.
-        near = np.union1d(tree.query(xy[core[::8]], _NEIGHBOURHOOD)[1], core)
+        near = np.union1d(tree.query(xy[core[::_SAMPLED]], _NEIGHBOURHOOD)[1], core)
         distance = scipy.spatial.KDTree(xy[core]).query(xy[near])[0]
         order = np.argsort(distance, kind="stable")[:_NEIGHBOURHOOD]
         edge = distance[order[-1]] or 1.0
@@ -150,7 +154,7 @@ def _offset_equations(process: Process, window: Window, share: Array) -> _Offset
     design = np.eye(len(tracks))[numbers]
     columns = np.column_stack([design, window.sites.values[:, 0]])
     # Neighbourhoods overlap, so each counts only for its share of the sites.
-    products = share.mean() * design.T @ _system(process, window).coefficients(columns)[0]
+    products = share.mean() * design.T @ _system(process, window).coefficients(columns).kernels
     return _OffsetEquations(tracks, products[:, :-1], products[:, -1])
 
 
@@ -160,7 +164,7 @@ def _varying_errors(process: Process, window: Window, share: Array) -> tuple[Arr
     shared = covariance_between(process.errors, system.sites, system.sites)
     sample = np.flatnonzero(share > 0.5 * share.max())[::_SAMPLED]
     cross = shared[:, sample]
-    solved = system.coefficients(np.column_stack([window.sites.values[:, 0], cross]))[0]
+    solved = system.coefficients(np.column_stack([window.sites.values[:, 0], cross])).kernels
     variance = np.mean(shared[sample, sample] - (solved[:, 1:] * cross).sum(axis=0))
     return shared @ solved[:, 0], max(float(variance), 0.0)
 
@@ -184,7 +188,7 @@ def _offsets(
         right[part.tracks] += part.right
     precision = matrix + scipy.sparse.eye_array(count) / prior_variance
     solve = scipy.sparse.linalg.splu(precision.tocsc()).solve
-    sample = np.arange(0, count, count // 64 + 1)
+    sample = np.arange(0, count, count // _TRACKS_SAMPLED + 1)
     units = np.zeros((count, len(sample)))
     units[sample, np.arange(len(sample))] = 1
     of_one = float((solve(units) * units).sum(axis=0).mean())

@@ -25,7 +25,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.dense.residual_sites import residual_sites, sides_of
-from geo_csrbf.engine.dense.solution import DenseSolution, Setting
+from geo_csrbf.engine.dense.solution import DenseSolution, Domain
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.lines import Linework
 from geo_csrbf.engine.model.solution import Query
@@ -34,10 +34,10 @@ from geo_csrbf.engine.model.terms import has_lines
 _SUBCELLS = 3
 """Means are first taken in this many subcells along a cell's side, so that a line can split
 a cell."""
-_MOST_SUBCELLS_ACROSS = 180 * np.pi
+_MAX_SUBCELLS_ACROSS = 180 * np.pi
 """Subcells start at this many across the points, and then double in size. The number is
 irrational, so that their borders do not fall on rows of gridded data."""
-_MOST_CELLS = 1_400
+_MAX_CELLS = 1_400
 """They stop when there are no more cells than this, whose solve takes a tenth of a second."""
 _LAST_RESORT_WEIGHT = 1e-4
 """A mean that a barrier may run through keeps this share of its weight. It then counts only where
@@ -53,7 +53,7 @@ _BUMP_RADIUS = 4.5
 _COVERED = 1.5
 """The overview has no weight where the coverage reaches this. It then gains all the weight within a
 cell and a half of the points, before the patches have drawn apart."""
-_LEAST_AT_A_SUBCELL = 3.0
+_MIN_OWN_COVERAGE = 3.0
 """A bump is raised until the coverage at its centre is this, so that a lone subcell is covered."""
 _SURROUNDED = 7.0
 """Among full subcells the coverage is 9. A subcell with this much at its centroid is covered all
@@ -72,11 +72,11 @@ class Overview:
     @classmethod
     def of(cls, model: Description, blocks: PointBlocks) -> Overview:
         assert model.process is not None
-        side, scales = blocks.extent / _MOST_SUBCELLS_ACROSS, model.process.coordinate_scales
-        of_block = partial(_means_of_block, replace(model, lines=None), side, scales)
+        side, scales = blocks.extent / _MAX_SUBCELLS_ACROSS, model.process.coordinate_scales
+        of_block = partial(_means_of_block, replace(model, linework=None), side, scales)
         origin = model.fixed.origin
         subcells = blocks.reduce(of_block, partial(_means, side, scales, origin))
-        while number_keys(cell_keys(subcells.xy, _SUBCELLS * side, origin))[1] > _MOST_CELLS:
+        while number_keys(cell_keys(subcells.xy, _SUBCELLS * side, origin))[1] > _MAX_CELLS:
             side *= 2
         subcells = subcells.by_cell(side, scales, origin=origin)
         return cls(subcells.take(place_order(subcells.xy)), side, origin, blocks.bounds)
@@ -84,21 +84,26 @@ class Overview:
     def solution(self, model: Description) -> DenseSolution:
         """``model`` must have all its lines."""
         assert model.process is not None
-        lines = model.lines if has_lines(model.process) else None
+        lines = model.linework if has_lines(model.process) else None
         sites = self._clear_of(lines) if lines else self.subcells
         cell = _SUBCELLS * self.subcell_side
         sides = sides_of(lines, self.bounds, sites.xy, cell)
         sites = sites.with_features(sides(sites.xy))
         sites = sites.by_cell(cell, model.process.coordinate_scales, origin=self.origin)
-        sites = sites.with_features({_TREND: model.fixed.terms(sites.xy, sites.features)})
-        setting = Setting(
+        sites = sites.with_features({_TREND: model.fixed.monomials(sites.xy, sites.features)})
+        domain = Domain(
             self.bounds,
-            local_features=lambda xy, given: {**sides(xy), _TREND: model.fixed.terms(xy, given)},
+            local_features=lambda xy, given: {
+                **sides(xy),
+                _TREND: model.fixed.monomials(xy, given),
+            },
             basis=lambda xy, _: np.empty((0, len(xy))),
             cell=cell,
         )
         variance = _TREND_VARIANCE * sum(model.process.levels.weights)
-        return DenseSolution(model, model.process.with_slopes({_TREND: variance}), sites, setting)
+        return DenseSolution(
+            model, model.process.with_linear_effects({_TREND: variance}), sites, domain
+        )
 
     def weight(self, query: Query) -> Array:
         """Its weight at each target, which rises smoothly away from the points of that region."""
@@ -106,7 +111,7 @@ class Overview:
         surrounded = np.sort(self._keys(centres)[coverage > _SURROUNDED])
         keys = self._keys(places)
         rows = np.flatnonzero(~is_among(keys, surrounded))
-        heights = np.maximum(_LEAST_AT_A_SUBCELL / coverage, 1)
+        heights = np.maximum(_MIN_OWN_COVERAGE / coverage, 1)
         covered = np.minimum(self._coverage(places.take(rows), centres, heights) / _COVERED, 1)
         # The fourth root of a bump falls about evenly, so the change is spread over the whole way.
         t, weight = 1 - covered**0.25, np.zeros(len(keys))

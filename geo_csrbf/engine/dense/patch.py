@@ -19,12 +19,12 @@ from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.dense.layout import Layout
 from geo_csrbf.engine.dense.residual_sites import sides_of
-from geo_csrbf.engine.dense.solution import DenseSolution, Setting
+from geo_csrbf.engine.dense.solution import DenseSolution, Domain
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.lines import Linework, Sides
 from geo_csrbf.engine.model.terms import has_lines, vague_slope_variance, with_line_effects
 
-_MOST_DETAIL = 450
+_MAX_DETAIL = 450
 """Beside much denser points, the margin of detail holds the means of up to this many cells."""
 _FIRST_CELLS_PER_SIDE = 40
 """The search for their size starts from cells that are surely small enough to lose nothing."""
@@ -42,7 +42,7 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
     square, margins = layout.squares[number], layout.margins
     side = square[2] - square[0]
     box = padded(square, margins.context * side)
-    lines = model.lines.near(box) if model.lines and has_lines(model.process) else None
+    lines = model.linework.near(box) if model.linework and has_lines(model.process) else None
     site_spacing = (1 + 2 * margins.context) * side / np.sqrt(len(sites))
     sides = sides_of(lines, box, sites.xy, max(layout.cell, site_spacing))
 
@@ -50,7 +50,7 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
     detail, context = (sites.take(np.flatnonzero(mask)) for mask in (is_close, ~is_close))
     cell, origin = layout.cell, model.fixed.origin
     # A margin that `overlap` has widened may hold more cells, in proportion to its area.
-    most_cells = _MOST_DETAIL * max(margins.detail + 0.5, 1.0) ** 2
+    most_cells = _MAX_DETAIL * max(margins.detail + 0.5, 1.0) ** 2
     while _count_cells(detail.xy, cell, origin) > most_cells:
         cell = max(_CELL_GROWTH * cell, side / _FIRST_CELLS_PER_SIDE)
     merged = partial(_cell_means, lines, sides, model.process, origin, box)
@@ -59,14 +59,14 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
     centre = np.add(box[:2], box[2:]) / 2
     sites = sites.with_features({_PLANE: from_origin(sites.xy, centre)})
     regions = np.unique(sites.features.get(REGION, 0))
-    setting = Setting(
+    domain = Domain(
         box,
         local_features=lambda xy, _: {**sides(xy), _PLANE: from_origin(xy, centre)},
         basis=partial(_region_constants, regions),
         cell=cell,
         name=tuple(np.round((square - np.tile(origin, 2)) / side, 3).tolist()),
     )
-    return DenseSolution(model, _local_process(model, sites, setting), sites, setting)
+    return DenseSolution(model, _local_process(model, sites, domain), sites, domain)
 
 
 def _cell_means(
@@ -102,18 +102,18 @@ def _region_constants(regions: Array, xy: Array, features: Features) -> Array:
     return 1.0 * (regions[:, None] == features[REGION])
 
 
-def _local_process(model: Description, sites: Sites, setting: Setting) -> Process:
+def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     """The model's process, with a plane and throws that are vague beside the patch's own values.
 
     The plane is a random effect, so that a region with only a point or two is still well posed.
     """
-    process, width = model.process, diagonal(setting.box)
+    process, width = model.process, diagonal(domain.box)
     assert process is not None
-    constants, residual = setting.basis(sites.xy, sites.features), sites.values[:, 0]
+    constants, residual = domain.basis(sites.xy, sites.features), sites.values[:, 0]
     centred = residual - (constants @ residual / constants.sum(axis=1)) @ constants
     mean_square = float(np.mean(centred**2)) / model.variance.overall
     variance = vague_slope_variance(process, mean_square, width)
-    process = with_line_effects(process, variance).with_slopes({_PLANE: variance})
+    process = with_line_effects(process, variance).with_linear_effects({_PLANE: variance})
     kept = int(np.searchsorted(process.levels.radii, _SPANNING * width)) + 1
     value_levels = process.value_levels and _lumped(process.value_levels, kept)
     return replace(process.with_levels(_lumped(process.levels, kept)), value_levels=value_levels)

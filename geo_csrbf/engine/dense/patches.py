@@ -25,7 +25,7 @@ from geo_csrbf.graph import Graph
 _SAMPLE_FOR_DF = 16
 """The patches around this many sampled points give the degrees of freedom to about a tenth. For the
 slopes of covariates, those around all the sampled points are solved."""
-_PATCHES_A_TASK = 8
+_PATCHES_PER_TASK = 8
 _ROUNDING = 1e-12
 """Weights that fall short of one by less than this cover a place."""
 
@@ -97,12 +97,12 @@ class LocalPatches:
     def _weights(
         self, numbers: Array, xy: Array, rows: Array, total: Array
     ) -> list[tuple[int, Array, Array]]:
-        """Each of these squares that has weight at some of ``rows``; those; and its weights.
+        """Return (square, target rows, weights) for each square that has weight at ``rows``.
 
         The weights are also added to ``total``.
         """
         layout, found = self.layout, []
-        boxes, sides, index = layout.unbounded(), layout.sides, _SortedPlaces(xy, rows)
+        boxes, sides, index = layout.unbounded(), layout.side_lengths, _SortedPlaces(xy, rows)
         for number in numbers.tolist() if len(rows) else ():
             blend = layout.margins.blend * sides[number]
             if len(own := index.within(padded(boxes[number], blend))):
@@ -112,7 +112,8 @@ class LocalPatches:
                 )
                 own, weight = own[weight > 0], weight[weight > 0]
                 total[own] += weight
-                found += [(number, own, weight)] * bool(len(own))
+                if len(own):
+                    found.append((number, own, weight))
         return found
 
 
@@ -168,7 +169,7 @@ def sampled_information(
     numbers = np.unique([touching(layout.squares, np.tile(place, 2))[0] for place in sample])
     graph, tasks = Graph(), []
     shared = graph.shared(model)
-    for group in np.array_split(numbers, len(numbers) // _PATCHES_A_TASK + 1):
+    for group in np.array_split(numbers, len(numbers) // _PATCHES_PER_TASK + 1):
         own = layout.take(group)
         near = {block.key: block for box in own.contexts() for block in blocks.near(box)}
         tasks.append(graph.task(_information, own)(shared, list(near.values())))

@@ -15,19 +15,22 @@ from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
 from geo_csrbf.core.features import IS_HEIGHT, REGION, Features
-from geo_csrbf.core.kriging.system import Kriging, predictions
+from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms
 from geo_csrbf.core.simulation.random_field import key_of
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.model.description import Description
-from geo_csrbf.engine.model.scales import SPACINGS_A_RADIUS
+from geo_csrbf.engine.model.scales import SPACINGS_PER_RADIUS
 from geo_csrbf.engine.model.solution import Query, SiteFit
 from geo_csrbf.engine.model.variance import Variances
 
+_RESIDUAL, _COVARIATES = 0, slice(1, None)
+"""These are the columns of the sites' values."""
+
 
 @dataclass(frozen=True)
-class Setting:
+class Domain:
     """How one solve sees the plane. Its functions take places and the features given for them."""
 
     box: Box
@@ -48,22 +51,22 @@ class Information(NamedTuple):
     points: float
     leverage: float
     """The sum of those points' leverages."""
-    gram: Array
-    """The products under P of the residual and the covariates, for their slopes."""
+    covariate_gram: Array
+    """XᵀPX for the covariates X, which is the precision of their slopes."""
+    covariate_scores: Array
+    """XᵀPy for the residual y."""
 
 
 class DenseSolution:
     """A `Solution`. Nothing is factored until it is needed."""
 
-    def __init__(
-        self, model: Description, process: Process, sites: Sites, setting: Setting
-    ) -> None:
+    def __init__(self, model: Description, process: Process, sites: Sites, domain: Domain) -> None:
         """The values of ``sites`` are the residual and the centred covariates.
 
-        The sites already have the setting's local features.
+        The sites already have the domain's local features.
         """
-        self.model, self.process, self.sites, self.setting = model, process, sites, setting
-        self._centre = np.add(setting.box[:2], setting.box[2:]) / 2
+        self.model, self.process, self.sites, self.domain = model, process, sites, domain
+        self._centre = np.add(domain.box[:2], domain.box[2:]) / 2
         self._is_point = sites.features.get(IS_HEIGHT, np.zeros(len(sites))) == 0
 
     def knows(self, query: Query) -> Array:
@@ -76,8 +79,8 @@ class DenseSolution:
         assert order == 0, "The features that lines give have no derivatives."
         system, (kernels, trend) = self._for_values, self._coefficients
         terms = self.process.for_values().surface
-        values = covariance_times(terms, self._targets(query), system.sites, kernels[:, 0])
-        return (values + trend[:, 0] @ self._basis(query))[None]
+        values = covariance_times(terms, self._targets(query), system.sites, kernels[:, _RESIDUAL])
+        return (values + trend[:, _RESIDUAL] @ self._basis(query))[None]
 
     def variances(self, query: Query) -> Variances:
         targets = self._targets(query)
@@ -91,23 +94,27 @@ class DenseSolution:
 
     def unexplained_covariates(self, query: Query) -> Array:
         kernels, trend = self._coefficients
-        explained = self._predicted(self._targets(query), kernels[:, 1:]).T
-        explained += trend[:, 1:].T @ self._basis(query)
+        explained = self._predicted(self._targets(query), kernels[:, _COVARIATES]).T
+        explained += trend[:, _COVARIATES].T @ self._basis(query)
         return (query.covariates - self.model.fixed.covariate_means).T - explained
 
     def at_sites(self, query: Query) -> SiteFit:
-        system, kernels, targets = self._for_values, self._coefficients[0], self._targets(query)
+        system, kernels, targets = (
+            self._for_values,
+            self._coefficients.kernels,
+            self._targets(query),
+        )
         rows, sites = self._site_of_each(targets), self.sites
         smoothing = system.noise * sites.weight
         return SiteFit(
             weight=sites.weight[rows],
             smoothing=smoothing[rows],
             precision=system.precisions[rows],
-            coefficient=kernels[rows, 0],
-            covariate_coefficients=kernels[rows, 1:].T,
+            coefficient=kernels[rows, _RESIDUAL],
+            covariate_coefficients=kernels[rows, _COVARIATES].T,
             local_variance=self._local_variance(targets),
             shared_error=covariance_times(
-                self.process.errors, targets, system.sites, kernels[:, 0]
+                self.process.errors, targets, system.sites, kernels[:, _RESIDUAL]
             ),
         )
 
@@ -115,9 +122,14 @@ class DenseSolution:
         """From the sites that are marked. Solves that overlap must mark each site only once."""
         system, is_own = self._for_values, is_own & self._is_point
         leverage = 1 - system.noise * system.precisions
-        gram = self.sites.values.T @ self._coefficients[0]
+        products = self.sites.values[:, _COVARIATES].T @ self._coefficients.kernels
         share = is_own.sum() / np.maximum(self._is_point.sum(), 1)
-        return Information(self.sites.count[is_own].sum(), leverage[is_own].sum(), share * gram)
+        return Information(
+            points=self.sites.count[is_own].sum(),
+            leverage=leverage[is_own].sum(),
+            covariate_gram=share * products[:, _COVARIATES],
+            covariate_scores=share * products[:, _RESIDUAL],
+        )
 
     def draw_errors(self, query: Query, spacing: float, key: int, draws: range) -> Array:
         """(targets, draws): a made-up surface, less its kriging from made-up observations.
@@ -125,7 +137,7 @@ class DenseSolution:
         They have the variances of `variances`, but for those of the covariates' slopes.
         """
         system, process, targets = self._for_errors, self.process, self._targets(query)
-        key = key_of(key, *self.setting.name)
+        key = key_of(key, *self.domain.name)
         observed = draw_terms(process.terms, system.sites, spacing, key, draws)
         noise = draw_noise(system.sites, process.radius, key_of(key, "noise"), draws)
         observed += np.sqrt(system.noise)[:, None] * noise
@@ -146,7 +158,7 @@ class DenseSolution:
         return self._for_values if self.process.value_levels is None else self._system(self.process)
 
     @cached_property
-    def _coefficients(self) -> tuple[Array, Array]:
+    def _coefficients(self) -> Coefficients:
         return self._for_values.coefficients(self.sites.values)
 
     def _system(self, process: Process) -> Kriging:
@@ -154,17 +166,17 @@ class DenseSolution:
         amplitudes, aggregation_error = amplitudes_of(sites, process.terms)
         places = Places(self._stretched(sites.xy), sites.features, amplitudes)
         noise = process.smoothing / sites.weight + aggregation_error
-        return Kriging(process.terms, places, noise, self.setting.basis(sites.xy, sites.features))
+        return Kriging(process.terms, places, noise, self.domain.basis(sites.xy, sites.features))
 
     def _stretched(self, xy: Array) -> Array:
         return from_origin(xy, self._centre) @ self.process.stretch
 
     def _targets(self, query: Query) -> Places:
-        local = self.setting.local_features(query.xy, query.features)
+        local = self.domain.local_features(query.xy, query.features)
         return Places(self._stretched(query.xy), {**query.features, **local})
 
     def _basis(self, query: Query) -> Array:
-        return self.setting.basis(query.xy, query.features)
+        return self.domain.basis(query.xy, query.features)
 
     def _predicted(self, targets: Places, kernels: Array) -> Array:
         return predictions(
@@ -179,7 +191,10 @@ class DenseSolution:
     def _squared_errors(self) -> tuple[Places, Array]:
         """The sites that are points, and their squared standardised leave-one-out residuals."""
         system, rows = self._for_errors, np.flatnonzero(self._is_point)
-        residual = self.sites.values[:, :1] - system.basis.T @ self._coefficients[1][:, :1]
+        residual = (
+            self.sites.values[:, [_RESIDUAL]]
+            - system.basis.T @ self._coefficients.trend[:, [_RESIDUAL]]
+        )
         squares = system.simple_coefficients(residual)[:, 0] ** 2 / system.simple_precisions
         return system.sites.take(rows)._replace(amplitudes={}), squares[rows]
 
@@ -188,13 +203,13 @@ class DenseSolution:
         if scale.is_constant:
             return np.full(len(targets.xy), scale.prior_mean)
         # Among cell means it is judged over a wider radius, so that it rests on enough errors.
-        radius = max(self.process.radius, SPACINGS_A_RADIUS * self.setting.cell)
+        radius = max(self.process.radius, SPACINGS_PER_RADIUS * self.domain.cell)
         return scale.local_variance(targets, *self._squared_errors, self.process.surface[0], radius)
 
     def _site_of_each(self, points: Places) -> Array:
         """The row of the site that stands for each point: the nearest, in its features too."""
         rows = np.flatnonzero(self._is_point)
-        sites, width = self._for_values.sites.take(rows), diagonal(self.setting.box) or 1.0
+        sites, width = self._for_values.sites.take(rows), diagonal(self.domain.box) or 1.0
 
         def position(places: Places) -> Array:
             count, axes = len(places.xy), [places.xy]

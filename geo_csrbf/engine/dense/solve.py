@@ -55,7 +55,7 @@ def choose_smoothing(residuals: Residuals, plan: Plan, is_whole: bool) -> FitFig
         is_at_bound=search is not None and search.at_bound(smoothing),
         is_whole=is_whole,
         noise_variance=float(statistics.rss / np.maximum(statistics.trace, 1e-300)),
-        quadratic_form=float(
+        reml_variance=float(
             (statistics.quadratic_form - scatter) / solved / np.maximum(statistics.n_contrasts, 1)
         ),
         scatter=float(scatter / statistics.n),
@@ -68,8 +68,8 @@ def with_estimated_slopes(
 ) -> tuple[Description, float]:
     """The model with the slopes of generalised least squares, and the points' mean leverage."""
     information = information_of(model)
-    covariance = np.linalg.inv(information.gram[1:, 1:])
-    slopes = model.fixed.slopes + covariance @ information.gram[1:, 0]
+    covariance = np.linalg.inv(information.covariate_gram)
+    slopes = model.fixed.slopes + covariance @ information.covariate_scores
     fixed = replace(model.fixed, slopes=slopes, slope_covariance=covariance)
     leverage = (information.leverage + len(slopes)) / max(information.points, 1)
     return replace(model, fixed=fixed), float(min(leverage, 1.0))

@@ -6,10 +6,10 @@ nothing later can depend on the level or the trend of another region.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,12 +20,13 @@ from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.model.fixed_effects import FixedEffects, RegionTrends
 from geo_csrbf.errors import DataError
 
-_POINTS_A_TERM = 2
+_POINTS_PER_TERM = 2
 """The trend of a small region is lowered until it has this many points for each term. With fewer
 it would pass through their noise. The region with most points always has the degree asked for."""
 _ROUNDING = 1e-12
 """A residual this small beside the values is nothing but rounding."""
 
+T = TypeVar("T")
 Region = int | None
 """The label of a region, or None for all the points together."""
 
@@ -40,12 +41,27 @@ class LeastSquares(NamedTuple):
     """R of the QR factorisation of the common trend's terms and the centred covariates."""
 
 
+class _Moments(NamedTuple):
+    """Sums over the points of one region. Places are measured from an anchor."""
+
+    n_points: float
+    places: Array
+    place_products: Array
+    """(2, 2)"""
+    covariates: Array
+
+    @classmethod
+    def sum(cls, parts: Iterable[_Moments]) -> _Moments:
+        return cls._make(np.sum(each, axis=0) for each in zip(*parts, strict=True))
+
+
 def fit_least_squares(blocks: PointBlocks, degree: int | None, origin: Array) -> LeastSquares:
     """Points that have the feature `REGION` get a trend for each region."""
     anchor = np.array(blocks.bounds).reshape(2, 2).mean(axis=0)
     moments = blocks.reduce(partial(_moments, anchor), _added_by_region)
-    total = np.sum(list(moments.values()), axis=0)
-    means = total[0, 3:] / total[0, 0] * (degree is not None)
+    total = _Moments.sum(moments.values())
+    # Without a trend there is no constant to take up the covariates' means, so they stay.
+    means = np.zeros_like(total.covariates) if degree is None else total.covariates / total.n_points
     trends, triangles = _factored(
         blocks, origin, {None: _trend_of(total, anchor - origin, degree)}, means
     )
@@ -57,9 +73,10 @@ def fit_least_squares(blocks: PointBlocks, degree: int | None, origin: Array) ->
     left = np.vstack(
         [triangles[region][len(own.powers) :, len(own.powers) :] for region, own in trends.items()]
     )
-    _check_covariates(left[:, :-1], triangle, means)
-    slopes = np.linalg.lstsq(left[:, :-1], left[:, -1])[0] if len(means) else np.empty(0)
-    misfit = float(np.linalg.norm(left[:, -1] - left[:, :-1] @ slopes))
+    covariates_left, values_left = left[:, : len(means)], left[:, len(means)]
+    _check_covariates(covariates_left, triangle, means)
+    slopes = np.linalg.lstsq(covariates_left, values_left)[0] if len(means) else np.empty(0)
+    misfit = float(np.linalg.norm(values_left - covariates_left @ slopes))
     coefficients = {
         region: _trend_coefficients(triangles[region], len(own.powers), slopes)
         for region, own in trends.items()
@@ -70,7 +87,7 @@ def fit_least_squares(blocks: PointBlocks, degree: int | None, origin: Array) ->
         np.zeros(len(trend.powers)) if by_region else coefficients[None],
         means,
         slopes,
-        np.linalg.inv(left[:, :-1].T @ left[:, :-1]),
+        np.linalg.inv(covariates_left.T @ covariates_left),
         _tabulated(trends, coefficients) if by_region else None,
     )
     is_exact = bool(misfit <= _ROUNDING * np.linalg.norm(triangle[:, -1]))
@@ -104,25 +121,24 @@ def _by_region(block: Points) -> list[tuple[Region, Points]]:
     ]
 
 
-def _moments(anchor: Array, block: Points) -> dict[Region, Array]:
-    """For each region, the sums of 1, x and y times each of 1, x, y and the covariates."""
+def _moments(anchor: Array, block: Points) -> dict[Region, _Moments]:
     moments = {}
     for region, own in _by_region(block):
-        rows = np.vstack([np.ones(len(own)), from_origin(own.xy, anchor).T, own.covariates.T])
-        moments[region] = rows[:3] @ rows.T
+        xy, ones = from_origin(own.xy, anchor), np.ones(len(own))
+        moments[region] = _Moments(len(own), ones @ xy, xy.T @ xy, ones @ own.covariates)
     return moments
 
 
-def _grouped(parts: Sequence[dict[Region, Array]]) -> dict[Region, list[Array]]:
-    groups: dict[Region, list[Array]] = {}
+def _grouped(parts: Sequence[dict[Region, T]]) -> dict[Region, list[T]]:
+    groups: dict[Region, list[T]] = {}
     for part in parts:
-        for region, array in part.items():
-            groups.setdefault(region, []).append(array)
+        for region, own in part.items():
+            groups.setdefault(region, []).append(own)
     return groups
 
 
-def _added_by_region(parts: Sequence[dict[Region, Array]]) -> dict[Region, Array]:
-    return {region: np.sum(group, axis=0) for region, group in _grouped(parts).items()}
+def _added_by_region(parts: Sequence[dict[Region, _Moments]]) -> dict[Region, _Moments]:
+    return {region: _Moments.sum(group) for region, group in _grouped(parts).items()}
 
 
 def _stacked_by_region(parts: Sequence[dict[Region, Array]]) -> dict[Region, Array]:
@@ -133,22 +149,20 @@ def _triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _trend_of(moments: Array, anchor: Array, degree: int | None) -> Trend:
-    count = moments[0, 0]
-    offset = moments[0, 1:3] / count
-    return Trend.about(
-        anchor + offset, moments[1:3, 1:3] / count - np.outer(offset, offset), degree
-    )
+def _trend_of(moments: _Moments, anchor: Array, degree: int | None) -> Trend:
+    offset = moments.places / moments.n_points
+    covariance = moments.place_products / moments.n_points - np.outer(offset, offset)
+    return Trend.about(anchor + offset, covariance, degree)
 
 
 def _region_trends(
-    moments: dict[Region, Array], anchor: Array, degree: int | None
+    moments: dict[Region, _Moments], anchor: Array, degree: int | None
 ) -> dict[Region, Trend]:
-    counts = {region: sums[0, 0] for region, sums in moments.items()}
+    counts = {region: sums.n_points for region, sums in moments.items()}
     trends, most = {}, max(counts.values())
     for region in sorted(moments, key=lambda label: label or 0):
         own = degree or 0
-        while own and counts[region] < min(_POINTS_A_TERM * (own + 1) * (own + 2) / 2, most):
+        while own and counts[region] < min(_POINTS_PER_TERM * (own + 1) * (own + 2) / 2, most):
             own -= 1
         trends[region] = _trend_of(moments[region], anchor, own)
     return trends

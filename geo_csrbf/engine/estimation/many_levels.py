@@ -18,13 +18,17 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.estimation.plan import NO_SMOOTHING, Plan
 from geo_csrbf.engine.estimation.radius import default_radius
-from geo_csrbf.engine.estimation.track_geometry import CELLS_A_GAP, lie_along_tracks, track_gap
+from geo_csrbf.engine.estimation.track_geometry import (
+    LEVELLING_CELLS_PER_GAP,
+    lie_along_tracks,
+    track_gap,
+)
 from geo_csrbf.engine.estimation.windows import Residuals, typical_weight
 from geo_csrbf.engine.model.scales import EXACT_POINTS, RATIO
 from geo_csrbf.engine.model.terms import form_of_process, vague_slope_variance, with_line_effects
 from geo_csrbf.graph import local_threads
 
-_MOST_LEVELS = 16
+_MAX_LEVELS = 16
 """This many levels span a ratio of 10⁷ in their radii, which is as far as rounding allows."""
 _SPARE_LEVELS = 2
 """Levels that are more than this many beyond the points are a constant, and cost precision."""
@@ -60,7 +64,7 @@ def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Setti
     blocks = residuals.blocks
     radius = settings.radius[0] if settings.radius else default_radius(blocks)
     spanning = max(int(np.ceil(np.log(blocks.extent / radius) / np.log(RATIO))) + 1, 2)
-    count = min(settings.levels or spanning, spanning + _SPARE_LEVELS, _MOST_LEVELS)
+    count = min(settings.levels or spanning, spanning + _SPARE_LEVELS, _MAX_LEVELS)
     is_small = blocks.count <= EXACT_POINTS
     subgrid = _SUBGRID_LEVELS if is_small and count > 1 else 0
     radii = [radius * RATIO**j for j in range(-subgrid, count)]
@@ -115,7 +119,9 @@ def allow_for_shared_errors(residuals: Residuals, plan: Plan, windows: Sequence[
         groups = [inner_contours(_value_ranks(residuals, window)) for window in found]
     elif plan.along_tracks:
         kind = _TRACKS
-        found = residuals.windows(kind.sites, kind.windows, plan.track_gap / CELLS_A_GAP)
+        found = residuals.windows(
+            kind.sites, kind.windows, plan.track_gap / LEVELLING_CELLS_PER_GAP
+        )
         groups = [stretches(window.sites.xy, plan.track_gap) for window in found]
     else:
         return plan

@@ -29,8 +29,16 @@ _CROWD = 8
 """A group of this many points is a crowd, which chance does not make."""
 _CROWD_ISOLATION = 3.0
 """A crowd therefore needs to be only this many times nearer together than to the rest."""
+_FALSE_ALARMS = 0.01
+"""A lone group counts if chance would put one so tight in under this share of all samples."""
+_SIZE_QUANTILE = 0.8
+"""A kind's size suits this share of its groups. The widest are mostly there by chance."""
+_SURROUNDINGS = 2.5
+"""A crowd is compared with all the points within this many sizes of it."""
 _OUTNUMBERING = 0.7
-"""A crowd has at least this share of the points within 2.5 sizes. A stretch of track has 0.4."""
+"""A crowd has at least this share of those points. A stretch of track has 0.4."""
+_MARGIN = 4
+"""A block must see the points within this many sizes of it, which bear on its own groups."""
 _RELIEF = 5.0
 """A crowd whose variance is this many times that of neighbours is a small survey in itself."""
 
@@ -77,11 +85,11 @@ def find_near_duplicates(blocks: PointBlocks, windows: Sequence[Window]) -> list
     total, is_crowd = len(blocks.sample) + sum(map(len, samples)), groups.members >= _CROWD
     are_many = np.count_nonzero(~is_crowd) > _MANY * total
     # The chance that a place has a neighbour so much nearer than the next is the ratio squared.
-    is_unlikely = (groups.width / groups.gap) ** 2 < 0.01 / total
-    # Twice the width of most takes in all but the widest few, which are mostly there by chance.
+    is_unlikely = (groups.width / groups.gap) ** 2 < _FALSE_ALARMS / total
+    # The reach is generous beside the width of a group, and well short of the gap around it.
     reach = np.minimum(2 * groups.width, groups.gap / 3)
     kinds = [
-        NearDuplicates(float(np.quantile(reach[chosen], 0.8)), crowds_only)
+        NearDuplicates(float(np.quantile(reach[chosen], _SIZE_QUANTILE)), crowds_only)
         for chosen, crowds_only in ((is_crowd, True), (~is_crowd & (are_many | is_unlikely), False))
         if chosen.any()
     ]
@@ -94,7 +102,9 @@ def _isolated_groups(xy: Array) -> _Groups:
         return _Groups(*np.empty((3, 0)))
     x, y = xy.T
     # A group must leave several places outside it, or it would be the sample itself.
-    squares = np.sort((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2)[:, 1 : 2 - _CROWD]
+    largest_group = len(xy) - _CROWD + 1
+    to_others = np.sort((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2)[:, 1:]
+    squares = to_others[:, :largest_group]
     members = np.arange(2, squares.shape[1] + 1)
     isolation = np.where(members < _CROWD, _ISOLATION, _CROWD_ISOLATION)
     rows, k = np.nonzero(squares[:, 1:] > isolation**2 * squares[:, :-1])
@@ -105,7 +115,9 @@ def merge_near_duplicates(blocks: PointBlocks, kind: NearDuplicates) -> Merged:
     """Each group as one point at its mean, with the weight of one of its points."""
     graph, results = Graph(), []
     for block, box in zip(blocks.blocks, blocks.boxes, strict=True):
-        others = [near for near in blocks.near(padded(box, 4 * kind.size)) if near is not block]
+        others = [
+            near for near in blocks.near(padded(box, _MARGIN * kind.size)) if near is not block
+        ]
         results.append(graph.task(_merge, kind, blocks.origin)(block, others, box))
     parts, sums = (list(map(graph.task(itemgetter(k)), results)) for k in (0, 1))
     total, *held = hold(graph.delayed(graph.reduce(partial(np.sum, axis=0), sums), *parts))
@@ -119,7 +131,7 @@ def _merge(
     kind: NearDuplicates, origin: Array, block: Points, others: Sequence[Points], box: Array
 ) -> tuple[Points, _ScatterSums]:
     """The groups whose first point is in ``block``."""
-    around = [other.take(inside(other.xy, box, 4 * kind.size)) for other in others]
+    around = [other.take(inside(other.xy, box, _MARGIN * kind.size)) for other in others]
     points = Points.concatenate([block, *around])
     order = place_order(points.xy)
     points, is_own = points.take(order), order < len(block)
@@ -129,7 +141,7 @@ def _merge(
     sites = Sites.of(points.xy, columns, points.weights, points.features).merge(groups, count)
     sites = sites.take(np.flatnonzero(is_own[np.unique(groups, return_index=True)[1]]))
     sites = sites.take(place_order(sites.xy))
-    values, covariates, weights = np.hsplit(sites.values, [1, -1])
+    values, covariates, weights = np.hsplit(sites.values, [1, 1 + points.covariates.shape[1]])
     merged = Points(sites.xy, values, weights[:, 0], covariates, features=sites.features)
     varies = sites.scatter > 0
     df = sites.count[varies] - 1
@@ -137,25 +149,32 @@ def _merge(
     return merged, _ScatterSums(logs @ df, df.sum(), (sites.count[~varies] - 1).sum())
 
 
-def _group_keys(points: Points, kind: NearDuplicates, origin: Array) -> Array:
-    """A key for each point's group. A small cell joins the one in reach that has the least hash."""
-    xy, size = points.xy - origin, kind.size
-    places = np.cumsum(np.append(True, np.diff(xy, axis=0).any(axis=1)))
-    if not size:
-        return places
+def _linked(xy: Array, size: float) -> Array:
+    """A key for each place. A small cell takes the least hash among the cells within ``size``."""
     cell_key, cells = np.unique(cell_keys(xy, size / 3), return_inverse=True)
     centres = np.column_stack([np.bincount(cells, axis) / np.bincount(cells) for axis in xy.T])
     pairs = scipy.spatial.KDTree(centres).query_pairs(size, output_type="ndarray")
     hashes = (scramble(cell_key) >> np.uint64(2)).astype(np.int64)
     least = hashes.copy()
     np.minimum.at(least, pairs.ravel(), hashes[pairs[:, ::-1].ravel()])
-    keys = least[cells]
+    return least[cells]
+
+
+def _group_keys(points: Points, kind: NearDuplicates, origin: Array) -> Array:
+    """A key for each point, which it shares with those that it is to be merged with."""
+    xy, size = points.xy - origin, kind.size
+    places = np.cumsum(np.append(True, np.diff(xy, axis=0).any(axis=1)))
+    if not size:
+        return places
+    keys = _linked(xy, size)
     order = np.argsort(keys, kind="stable")
     _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
     is_crowd = counts >= _CROWD
     if kind.crowds_only:
         firsts = xy[order[starts[is_crowd]]]
-        around = scipy.spatial.KDTree(xy).query_ball_point(firsts, 2.5 * size, return_length=True)
+        around = scipy.spatial.KDTree(xy).query_ball_point(
+            firsts, _SURROUNDINGS * size, return_length=True
+        )
         is_crowd[is_crowd] = counts[is_crowd] >= _OUTNUMBERING * around
     is_merged = is_crowd.copy() if kind.crowds_only else np.ones(len(counts), bool)
     for group in np.flatnonzero(is_crowd & (counts > 2 * _CROWD)):

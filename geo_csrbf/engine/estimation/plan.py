@@ -12,7 +12,7 @@ from geo_csrbf.engine.model.scales import above_noise
 
 NO_SMOOTHING = 1e-30
 """This stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
-_CELLS_A_RESOLVED_RADIUS = 6.0
+_CELLS_PER_RESOLVED_RADIUS = 6.0
 """A surface bends little within one of this many cells across the radius that it resolves."""
 
 
@@ -65,7 +65,7 @@ class Plan:
         """The side of cells whose means keep all that the smoothing would; 0 if points would do."""
         resolved = self.resolved_radius
         # Cells that hold only a point or two would save nothing.
-        return resolved / _CELLS_A_RESOLVED_RADIUS if resolved > 2 * self.process.radius else 0.0
+        return resolved / _CELLS_PER_RESOLVED_RADIUS if resolved > 2 * self.process.radius else 0.0
 
     def with_smoothing(self, smoothing: float) -> "Plan":
         return replace(self, process=replace(self.process, smoothing=smoothing))

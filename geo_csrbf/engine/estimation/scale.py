@@ -13,7 +13,7 @@ from geo_csrbf.engine.model.variance import CONSTANT, VarianceModel
 
 _USUAL_LOG_VARIANCE_SD = 0.4
 """The standard deviation of log v(x) where no windows measured it is that of moderate terrain."""
-_INTERPOLATING = 1e-20
+_NEGLIGIBLE_SMOOTHING = 1e-20
 """Below this λ the residuals are rounding errors."""
 
 
@@ -26,10 +26,10 @@ class FitFigures(NamedTuple):
     """Whether one solve took all the points."""
     noise_variance: float
     """RSS / tr(I − A)"""
-    quadratic_form: float
-    """yᵀPy, for each residual degree of freedom."""
+    reml_variance: float
+    """yᵀPy, divided by the residual degrees of freedom."""
     scatter: float
-    """The sum of squares of replicates about their means, for each point."""
+    """The sum of squares of replicates about their means, divided by the number of points."""
     about_start: FitStatistics | None
     """The statistics about the start of the search, if there was one."""
 
@@ -37,18 +37,19 @@ class FitFigures(NamedTuple):
 def estimate_variance(plan: Plan, figures: FitFigures) -> tuple[Process, VarianceModel]:
     """The process with the λ that standard errors take, and the scale of its variance."""
     process, smoothing = plan.process, figures.smoothing
-    # The solve speaks for the estimated covariance only if it saw all the points with just that.
-    saw_the_likelihood = figures.is_whole and process.value_levels is None and not process.errors
-    if plan.variance is not None and not saw_the_likelihood:
+    # The solve's own REML estimate is valid only if one system held every point, with the estimated
+    # weights and no track errors. Otherwise the windows' estimate is used.
+    is_exact_reml = figures.is_whole and process.value_levels is None and not process.errors
+    if plan.variance is not None and not is_exact_reml:
         overall = plan.variance
         smoothing = smoothing if figures.is_whole else process.smoothing
-    elif plan.variance is None and smoothing > _INTERPOLATING:
+    elif plan.variance is None and smoothing > _NEGLIGIBLE_SMOOTHING:
         # One level has the classical estimate σ² / λ.
         overall = figures.noise_variance / smoothing
     else:
         # This is the restricted maximum likelihood estimate, which also holds for an interpolant.
-        from_scatter = figures.scatter / smoothing if smoothing > _INTERPOLATING else 0.0
-        overall = figures.quadratic_form + from_scatter
+        from_scatter = figures.scatter / smoothing if smoothing > _NEGLIGIBLE_SMOOTHING else 0.0
+        overall = figures.reml_variance + from_scatter
     is_measured = figures.is_whole or plan.variance is not None
     log_variance_sd = plan.log_variance_sd if is_measured else _USUAL_LOG_VARIANCE_SD
     # The log of a variance estimate with k degrees of freedom has a variance of about 2 / k.

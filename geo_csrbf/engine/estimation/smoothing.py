@@ -25,7 +25,7 @@ def criterion_tile(window: Window, process: Process, fixed: FixedEffects | None)
 
     ``fixed`` is given if the window holds every point, and so can estimate the trend itself.
     """
-    sites, is_planar = window.sites, process.is_planar and not process.errors
+    sites, is_plain = window.sites, process.is_plain and not process.errors
     covariates = sites.values.T[1:]
     if fixed is not None:
         basis = [
@@ -35,10 +35,10 @@ def criterion_tile(window: Window, process: Process, fixed: FixedEffects | None)
         ]
     else:
         # A line's throw shows far beyond the window as a plane, which only a local one can follow.
-        basis = [covariates if is_planar else window.local_basis()]
+        basis = [covariates if is_plain else window.local_basis()]
     values = np.vstack([sites.values[:, 0], *basis]).T
     stretched = replace(sites, xy=sites.xy @ process.stretch, values=values)
-    if is_planar:
+    if is_plain:
         return Tile(stretched, process.levels, values.shape[1] - 1)
     return FeatureTile(stretched, process.terms, values.shape[1] - 1)
 

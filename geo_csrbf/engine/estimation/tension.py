@@ -18,7 +18,7 @@ _WAVENUMBER = 3.0
 """The wavenumber of the finest level, in the units in which GMT mixes its two terms. The plate then
 gives way to the membrane at about three radii for a tension of 0.35, and at one for 0.9."""
 _RESOLVED = 4
-"""The points fix the weight of a level that is this many times `above_noise`."""
+"""A level is resolved if its signal-to-noise ratio, from `above_noise`, exceeds this."""
 _TENSIONS = np.round(np.append(0, np.geomspace(1e-4, 1, 41)), 4)
 """The tensions among which `equivalent_tension` chooses."""
 
@@ -38,7 +38,7 @@ def with_tension(process: Process, tension: float) -> Covariance:
     weights, subgrid = np.array(process.levels.weights), process.n_subgrid_levels
     anchor, growth = _first_resolved(process), _growth(tension, len(weights) - subgrid)
     wanted = np.append(weights[:subgrid], growth * weights[anchor] / growth[anchor - subgrid])
-    # Finer levels may be raised, but are not starved of what the points show them to have.
+    # Levels finer than the anchor never fall below their estimated weights.
     weights = np.where(np.arange(len(weights)) < anchor, np.maximum(wanted, weights), wanted)
     return replace(process.levels, weights=tuple(weights.tolist()))
 

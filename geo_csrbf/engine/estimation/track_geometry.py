@@ -29,7 +29,7 @@ _OBLONG = 2.5
 """Evenly spaced rows that are over this many steps apart are tracks, and not a raster."""
 _FEWEST_PLACES = 30
 """A window with fewer places shows no pattern."""
-CELLS_A_GAP = 5
+LEVELLING_CELLS_PER_GAP = 5
 """Means along a track are taken in this many cells to a gap. A few hundred span seven tracks."""
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.features import TRACK
-from geo_csrbf.core.keys import keys_with_label, run_starts, scramble
+from geo_csrbf.core.keys import keys_with_label, packed_keys, run_starts, scramble
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
@@ -21,7 +21,7 @@ from geo_csrbf.engine.model.scales import RATIO
 
 _WINDOW_SITES = 120
 """A window of this many sites spans about three of the finest radii."""
-_WINDOWS_A_SCALE = 24
+_WINDOWS_PER_SCALE = 24
 """This many windows fix the weight of a level to about a fifth."""
 _EXACT_LIKELIHOOD = 600
 """Up to this many points have their exact likelihood, which takes under half a second."""
@@ -31,7 +31,7 @@ _CRITERION_WINDOW_SITES = 400
 """A criterion is pooled over windows of this many points, of which few are then at an edge."""
 _CRITERION_WINDOWS = 12
 """This many of those windows take about a second to scan."""
-_POINTS_A_CRITERION_WINDOW = 1_500
+_POINTS_PER_CRITERION_WINDOW = 1_500
 """A fit has two windows, and another for each this many points."""
 _FEWEST_SITES = 30
 """A window with no more sites than this has few left over once its local basis is fitted."""
@@ -55,14 +55,14 @@ class Residuals:
             return [self.window(self.fixed.residual_sites(blocks.gather()))]
         count = max(int(np.ceil(np.log(blocks.extent / spacing / 5) / np.log(RATIO))), 1)
         cells = [0.0, *(spacing * RATIO ** np.arange(1, count + 1))]
-        sampler = _Sampler(self._seeds(2 * _WINDOWS_A_SCALE), cells)
+        sampler = _Sampler(self._seeds(2 * _WINDOWS_PER_SCALE), cells)
         found = blocks.reduce(partial(sampler.of_block, self.fixed), sampler.of_parts)
         windows: list[Window] = []
         for cell, sites in zip(cells, found, strict=True):
             if len(sites) < _ONE_WINDOW:
                 return [*windows, self.window(sites, cell)]
             groups = [sites.take(rows) for rows in nearest(sites.xy, sampler.seeds, _WINDOW_SITES)]
-            chosen = _apart(groups, sampler.seeds, _WINDOWS_A_SCALE)
+            chosen = _apart(groups, sampler.seeds, _WINDOWS_PER_SCALE)
             windows += [self.window(group, cell) for group in chosen]
         return windows
 
@@ -89,7 +89,7 @@ class Residuals:
 
     def criterion_windows(self, cell: float = 0.0) -> list[Window]:
         """The windows over which a criterion is pooled, in a fit too large to be one window."""
-        most = min(self.blocks.count // _POINTS_A_CRITERION_WINDOW + 2, _CRITERION_WINDOWS)
+        most = min(self.blocks.count // _POINTS_PER_CRITERION_WINDOW + 2, _CRITERION_WINDOWS)
         windows = self.windows(_CRITERION_WINDOW_SITES, most, cell)
         usable = [
             own for own in map(Window.without_straddling, windows) if len(own.sites) > _FEWEST_SITES
@@ -113,7 +113,7 @@ class Residuals:
 
     def _seeds(self, count: int) -> Array:
         # They lie off the points, so that on a lattice no two neighbours are equally near.
-        nudge = np.median(self.blocks.spacings) * np.array([np.pi, math.e]) / 100
+        nudge = self.blocks.median_spacing * np.array([np.pi, math.e]) / 100
         return self.blocks.sample[:count] - self.fixed.origin + nudge
 
 
@@ -168,8 +168,8 @@ class _Sampler:
         places = sites.xy
         if cell:
             ninths = np.floor(sites.xy * (1 / (cell / 3))).astype(np.int64)
-            cell_key = (ninths[:, 0] // 3 << 32) + ninths[:, 1] // 3
-            ninth_key = (ninths[:, 0] << 32) + ninths[:, 1]
+            cell_key = packed_keys(*ninths.T // 3)
+            ninth_key = packed_keys(*ninths.T)
             if (tracks := sites.features.get(TRACK)) is not None:
                 # A cell's tracks fall into two halves that each have a winner, so that a crossing
                 # can keep both of its tracks.

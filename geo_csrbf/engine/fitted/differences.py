@@ -4,7 +4,7 @@ import numpy as np
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.model.description import Description
-from geo_csrbf.engine.model.scales import SPACINGS_A_RADIUS
+from geo_csrbf.engine.model.scales import SPACINGS_PER_RADIUS
 from geo_csrbf.engine.model.solution import Query
 
 _STEP = 0.005
@@ -16,10 +16,10 @@ _SECOND = (0, 0), (1, 1), (-1, -1)
 
 
 def step_of(model: Description) -> float:
-    if model.lines:
-        return _STEP * model.lines.spacing
+    if model.linework:
+        return _STEP * model.linework.spacing
     assert model.process is not None
-    return _STEP * model.process.radius / SPACINGS_A_RADIUS
+    return _STEP * model.process.radius / SPACINGS_PER_RADIUS
 
 
 class Stencil:
@@ -27,7 +27,9 @@ class Stencil:
 
     def __init__(self, model: Description, targets: Query, order: int) -> None:
         self._step, self._count = step_of(model), len(targets.xy)
-        centres = model.lines.off_lines(targets.xy, 2 * self._step) if model.lines else targets.xy
+        centres = (
+            model.linework.off_lines(targets.xy, 2 * self._step) if model.linework else targets.xy
+        )
         offsets = self._step * np.array(_FIRST + _SECOND * (order > 1))
         # The places around a target share its covariates and features, which thus stay constant.
         repeated = targets.take(np.tile(np.arange(self._count), 1 + len(offsets)))

@@ -30,13 +30,13 @@ from geo_csrbf.engine.cascade.prior import CascadePrior
 from geo_csrbf.engine.dense.solution import DenseSolution
 from geo_csrbf.engine.fitted.local_spline import LocalSpline
 from geo_csrbf.engine.fitted.spline import Spline
-from geo_csrbf.engine.model.scales import SPACINGS_A_RADIUS
+from geo_csrbf.engine.model.scales import SPACINGS_PER_RADIUS
 from geo_csrbf.engine.model.solution import Query, Solution
 from geo_csrbf.graph import Graph
 
 _NODE_STEP = 0.5
 """A cascade's local variance is found at nodes this many radii apart. It changes over about one."""
-_INTERPOLATING = 0.7
+_MAX_SMOOTH_DF_SHARE = 0.7
 """With more degrees of freedom to a point than this, it changes from one point to the next."""
 _VALUES_AT_ONCE = 1_000_000
 """A cascade takes this many targets times draws at a time, which bounds its working memory."""
@@ -49,21 +49,23 @@ class SplineSimulator:
         assert spline.model.process is not None
         self.spline, self.graph, self.radius = spline, graph, spline.model.process.radius
         report, self.cascade = spline.report, None
-        spacing = min(self.radius / SPACINGS_A_RADIUS, report.get("spacing") or np.inf)
+        spacing = min(self.radius / SPACINGS_PER_RADIUS, report.get("spacing") or np.inf)
         prior, is_smooth = None, True
         if (cascade := spline.cascade) is not None:
             prior = CascadePrior.of(spline.model, cascade.parameters, spacing, key)
             self.cascade = CascadeDraws(cascade, prior, graph)
-            is_smooth = len(cascade.stages) == 1 or report["df"] <= _INTERPOLATING * report["n"]
+            is_smooth = (
+                len(cascade.stages) == 1 or report["df"] <= _MAX_SMOOTH_DF_SHARE * report["n"]
+            )
         self._errors = partial(_SplineErrors, key, spacing, prior, is_smooth)
 
     def near(self, bounds: Box, draws: range) -> Deferred:
         frame = self.spline.model.frame
         summands = self.cascade.summands_near(frame.box(bounds), draws) if self.cascade else []
-        # The nodes of the local variance lie up to two steps from a target along each axis.
-        margin = (
-            3 * _NODE_STEP * self.radius * np.linalg.norm(frame.stretch, 2) * bool(self.cascade)
-        )
+        margin = 0.0
+        if self.cascade:
+            # The nodes of the local variance lie up to two steps from a target along each axis.
+            margin = 3 * _NODE_STEP * self.radius * float(np.linalg.norm(frame.stretch, 2))
         local = self.graph.shared(self.spline.near(padded(bounds, margin)))
         return Deferred(partial(self._errors, draws), ([local], summands))  # type: ignore[arg-type]
 

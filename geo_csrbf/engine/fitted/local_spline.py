@@ -63,8 +63,8 @@ class LocalSpline:
     def query(self, xy: Array, covariates: Array | None, features: Features | None) -> Query:
         """The targets, with the regions that they are in."""
         xy, features = np.ascontiguousarray(xy, dtype=float), dict(features or {})
-        if self.model.lines and self.model.regions_with_points is not None:
-            features[REGION] = self.model.lines.regions_of(xy)
+        if self.model.linework and self.model.regions_with_points is not None:
+            features[REGION] = self.model.linework.regions_of(xy)
         return Query(xy, np.empty((len(xy), 0)) if covariates is None else covariates, features)
 
     def parts(self, query: Query) -> Iterator[Part]:

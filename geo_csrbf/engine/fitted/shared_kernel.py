@@ -9,7 +9,7 @@ from geo_csrbf.core.covariance.process import Places, Term
 from geo_csrbf.core.kriging.system import predictions
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade.columns import DATA
-from geo_csrbf.engine.cascade.local_levels import LocalLevels
+from geo_csrbf.engine.cascade.local_stages import LocalStages
 from geo_csrbf.engine.fitted.local_spline import LocalSpline
 
 _LEAST_SLICES = 4
@@ -41,7 +41,7 @@ def values_together(splines: Sequence[Any], xy: Array) -> Array | None:
     return trends + predictions([term], targets, centres, coefficients).T
 
 
-def _one_plain_tile(spline: Any) -> LocalLevels | None:
+def _one_plain_tile(spline: Any) -> LocalStages | None:
     """The levels of a spline that is one tile, with no covariates and no regions."""
     if not isinstance(spline, LocalSpline) or spline.cascade is None or spline.dense is not None:
         return None
@@ -51,7 +51,7 @@ def _one_plain_tile(spline: Any) -> LocalLevels | None:
     return levels if is_plain and is_one_tile else None
 
 
-def _alike(levels: LocalLevels, other: LocalLevels) -> bool:
+def _alike(levels: LocalStages, other: LocalStages) -> bool:
     frame, other_frame = levels.model.frame, other.model.frame
     return (
         levels.parameters.stages == other.parameters.stages

@@ -15,7 +15,7 @@ from geo_csrbf.core.features import Features, take_features
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import split
-from geo_csrbf.engine.cascade.local_levels import LocalLevels
+from geo_csrbf.engine.cascade.local_stages import LocalStages
 from geo_csrbf.engine.cascade.parameters import CascadeParameters
 from geo_csrbf.engine.cascade.solution import Cascade, CascadeSolution
 from geo_csrbf.engine.dense.exact import Exact
@@ -30,7 +30,7 @@ from geo_csrbf.graph import Graph
 
 _GROUP = 100_000
 """Scattered targets are evaluated in compact groups of at most this many."""
-_MOST_CHUNKS = 16
+_MAX_CHUNKS = 16
 """A group is split if it draws in more chunks. This many take about 0.15 GB, which a worker cannot
 spill while the task runs."""
 _PATCH_TASKS = 4
@@ -190,7 +190,7 @@ def _is_large(local: LocalSpline | Deferred) -> bool:
     if not isinstance(local, Deferred):
         return False
     summands, chunks, blocks = local.parts
-    return max(map(len, chain(summands, chunks, [blocks]))) > _MOST_CHUNKS
+    return max(map(len, chain(summands, chunks, [blocks]))) > _MAX_CHUNKS
 
 
 def _local_spline(
@@ -203,7 +203,7 @@ def _local_spline(
 ) -> LocalSpline:
     cascade = None
     if parameters is not None:
-        cascade = CascadeSolution(LocalLevels(model, parameters, summands, chunks))
+        cascade = CascadeSolution(LocalStages(model, parameters, summands, chunks))
     if isinstance(dense, LocalPatches):
         dense = replace(dense, blocks=blocks)
     return LocalSpline(model, cascade, dense)

@@ -1,4 +1,4 @@
-"""All that a solver is told about the model."""
+"""The fitted model: all that evaluating a solution needs besides the solution itself."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Description:
     process: Process | None
     """None if the fixed effects fit the points exactly."""
     variance: VarianceModel
-    lines: Linework | None = None
+    linework: Linework | None = None
     regions_with_points: Array | None = None
     """Their labels, if the lines close off regions. In any other region the surface is NaN."""
 
@@ -40,4 +40,4 @@ class Description:
 
     def near(self, box: Box) -> Description:
         """With only the lines that bear on places within ``box``, so that it is quick to send."""
-        return self if self.lines is None else replace(self, lines=self.lines.near(box))
+        return self if self.linework is None else replace(self, linework=self.linework.near(box))

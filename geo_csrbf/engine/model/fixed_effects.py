@@ -34,7 +34,7 @@ class RegionTrends:
     def rows_of(self, regions: Array) -> Array:
         return np.searchsorted(self.labels, regions).clip(max=len(self.labels) - 1)
 
-    def terms(self, xy: Array, regions: Array) -> Array:
+    def monomials(self, xy: Array, regions: Array) -> Array:
         """(n, terms): the terms of each place's own region, and zero for those that it lacks."""
         rows = self.rows_of(regions)
         u, v = np.einsum("nij,nj->in", self.axes[rows], xy - self.centres[rows])
@@ -42,12 +42,12 @@ class RegionTrends:
         return terms * self.is_used[rows]
 
     def evaluate(self, xy: Array, regions: Array) -> Array:
-        return (self.terms(xy, regions) * self.coefficients[self.rows_of(regions)]).sum(axis=1)
+        return (self.monomials(xy, regions) * self.coefficients[self.rows_of(regions)]).sum(axis=1)
 
     def basis(self, xy: Array, regions: Array) -> Array:
         """(k, n): every term of every region, which is zero outside that region."""
         region, term = np.nonzero(self.is_used)
-        return self.terms(xy, regions).T[term] * (region[:, None] == self.rows_of(regions))
+        return self.monomials(xy, regions).T[term] * (region[:, None] == self.rows_of(regions))
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,12 @@ class FixedEffects:
             jet[0] += (covariates - self.covariate_means) @ self.slopes
         return jet
 
-    def terms(self, xy: Array, features: Features) -> Array:
+    def monomials(self, xy: Array, features: Features) -> Array:
         """(n, terms): the terms of the trend in each place's own region."""
         local = from_origin(xy, self.origin)
         if self.regions is None:
             return self.trend.basis(local).T
-        return self.regions.terms(local, features[REGION])
+        return self.regions.monomials(local, features[REGION])
 
     def basis(self, xy: Array, features: Features) -> Array:
         """(k, n): all the terms of the trends whose coefficients have to be estimated."""

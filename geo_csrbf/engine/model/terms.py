@@ -69,4 +69,4 @@ def with_line_effects(process: Process, variance: float) -> Process:
     """
     if not has_lines(process):
         return process
-    return process.with_slopes({JUMP: variance, CREASE: _STEEPER_BANKS**2 * variance})
+    return process.with_linear_effects({JUMP: variance, CREASE: _STEEPER_BANKS**2 * variance})

@@ -3,6 +3,9 @@
 Near a place x the process has v(x) times its covariance, and a point of weight w has the noise
 variance v(x) λ / w. The local variance v(x) is estimated from the prediction errors around x, and
 shrunk toward a prior mean that counts for ``prior_df`` points.
+
+A solver that has every site's leave-one-out residual uses `VarianceModel.local_variance`. A cascade
+of several stages has not, and takes the errors that `neighbourhood_variances` finds on its way.
 """
 
 from __future__ import annotations
@@ -52,9 +55,9 @@ class VarianceModel:
     tracks' offsets, which no survey can tell from the level of the surface."""
     track_noise: float = 0.0
     """The variance that a point on a new track shares with its neighbours."""
-    patch_blend: float = 0.5
-    """See `LocalModel`. In a cascade each patch has its own estimate of v(x), so with less
-    blending the patches would show in a map of standard errors."""
+    square_blend: float = 0.5
+    """See `LocalModel`. In a cascade each square has its own estimate of v(x), so with less
+    blending the squares would show in a map of standard errors."""
 
     @property
     def is_constant(self) -> bool:
@@ -68,7 +71,7 @@ class VarianceModel:
         A site's weight is the kernel of ``term``, with its features, over `LOCAL_REACH` radii.
         """
         levels = Covariance(term.levels.kernel, (LOCAL_REACH * radius,))
-        window = [replace(term, levels=levels, slopes={})]
+        window = [replace(term, levels=levels, linear_variances={})]
         total = covariance_times(window, targets, sites, squared_errors)
         count = covariance_times(window, targets, sites, np.ones(len(squared_errors)))
         return (self.prior_df * self.prior_mean + total) / (self.prior_df + count)

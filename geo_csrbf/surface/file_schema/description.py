@@ -17,7 +17,7 @@ TREND = Keys("centre axes powers")
 _FIXED = Keys("origin trend_coefficients covariate_means slopes slope_covariance")
 _REGIONS = Keys("labels centres axes powers is_used coefficients")
 _VARIANCE = Keys(
-    "overall prior_mean prior_df inflation levelling mean_offset track_noise patch_blend"
+    "overall prior_mean prior_df inflation levelling mean_offset track_noise square_blend"
 )
 _PROCESS = Keys("smoothing n_subgrid_levels typical_weight")
 _SEGMENTS = Keys("barriers breaklines breakline_numbers")
@@ -37,9 +37,9 @@ def pack(model: engine.Description) -> Parts:
             "errors": list(map(_pack_term, process.errors)),
             "value_levels": optional(pack_levels, process.value_levels),
         }
-    if model.lines is not None:
-        attributes["lines"] = _CREASE.of(model.lines) | {"spacing": model.lines.spacing}
-        arrays |= _SEGMENTS.of(model.lines, "lines_")
+    if model.linework is not None:
+        attributes["lines"] = _CREASE.of(model.linework) | {"spacing": model.linework.spacing}
+        arrays |= _SEGMENTS.of(model.linework, "lines_")
     if model.regions_with_points is not None:
         arrays["regions_with_points"] = model.regions_with_points
     return attributes, arrays
@@ -84,10 +84,10 @@ def _pack_term(term: Term) -> dict[str, Any]:
         "levels": pack_levels(term.levels),
         "labels": list(term.labels),
         "coordinates": dict(term.coordinates),
-        "slopes": dict(term.slopes),
+        "linear_variances": dict(term.linear_variances),
     }
 
 
 def _term(saved: dict[str, Any]) -> Term:
     levels = unpack_levels(saved["levels"])
-    return Term(levels, tuple(saved["labels"]), saved["coordinates"], saved["slopes"])
+    return Term(levels, tuple(saved["labels"]), saved["coordinates"], saved["linear_variances"])

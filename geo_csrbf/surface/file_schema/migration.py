@@ -20,7 +20,8 @@ from geo_csrbf.surface.file_schema.description import TREND, unpack_levels
 from geo_csrbf.surface.file_schema.keys import Keys
 
 _VARIANCE = Keys(
-    "inflation levelling track_noise patch_blend",
+    "inflation levelling track_noise",
+    patch_blend="square_blend",
     variance="overall",
     typical="prior_mean",
     freedom="prior_df",

@@ -1,8 +1,8 @@
 """Kriging variances under all the levels at once, from small neighbourhoods.
 
-The plane is cut into square patches. Each has one dense kriging system, whose sites are chosen by
-`patch_neighbourhoods`, and the results of adjacent patches are blended. Below, C = L Lᵀ is the
-covariance matrix of a patch's sites, noise included, and y holds their values.
+The plane is cut into squares. Each has one dense kriging system, whose sites are chosen by
+`neighbourhoods`, and the results of adjacent squares are blended. Below, C = L Lᵀ is the
+covariance matrix of a square's sites, noise included, and y holds their values.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from geo_csrbf.core.covariance.averaging import CURVATURE, KERNEL_SHARPNESS, NAR
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR, LevelTable, look_up, wendland
 from geo_csrbf.core.evaluation.blending import ramp
 from geo_csrbf.core.jit import compiled, inlined
-from geo_csrbf.core.keys import run_starts
-from geo_csrbf.core.kriging.patch_neighbourhoods import (
+from geo_csrbf.core.keys import packed_keys, run_starts, unpacked_keys
+from geo_csrbf.core.kriging.neighbourhoods import (
     JoinedLayers,
     Layer,
     PoolingWorkspace,
@@ -31,82 +31,82 @@ from geo_csrbf.core.points import Array
 __all__ = [
     "Layer",
     "LocalModel",
-    "PatchPrecisions",
-    "PatchVariances",
-    "patch_precisions",
-    "patch_variances",
+    "SitePrecisions",
+    "TargetVariances",
+    "neighbourhood_precisions",
+    "neighbourhood_variances",
 ]
 
 _SIDE_IN_REACHES = 0.7
-"""A patch's side is this share of its layer's reach, so its targets have sites all round them."""
+"""A square's side is this share of its layer's reach, so its targets have sites all round them."""
 _TARGETS_PER_SOLVE = 127
 """One triangular solve serves this many targets, and the values, which bounds its memory."""
 _SCALE_DECAY = 0.3
-"""A site d sides from a target counts toward its local scale by 1 / (1 + this · d²)²."""
+"""A site d sides from a target counts toward its local variance by 1 / (1 + this · d²)²."""
 _NEGLIGIBLE_SHARE = 1e-9
 """A target is finished once no more than this share of it is left, which is only rounding."""
 
 
 class LocalModel(NamedTuple):
-    """The covariance, and the prior of the local scale by which it is multiplied."""
+    """The covariance, and the prior of the local variance by which it is multiplied."""
 
     levels: LevelTable
     typical_noise: float
     """The noise variance of a typical point where the local variance is 1."""
     prior_mean: float
-    """The local scale is shrunk toward this value."""
+    """The local variance is shrunk toward this value."""
     prior_df: float
     """The prior mean counts for this many sites."""
     blend: float
-    """Half the width of the strip in which two patches are blended, as a share of their side."""
+    """Half the width of the strip in which two squares are blended, as a share of their side."""
 
 
-class PatchVariances(NamedTuple):
-    """What `patch_variances` finds. Each field has one entry for each target."""
+class TargetVariances(NamedTuple):
+    """What `neighbourhood_variances` finds. Each field has one entry for each target."""
 
     variance: Array
-    """The simple kriging variance of the surface, already multiplied by the local scale."""
-    local_scale: Array
+    """The simple kriging variance of the surface, already multiplied by the local variance."""
+    local_variance: Array
     coarsest_share: Array
     """The share of the target that no finer layer served, and that was left to the coarsest."""
 
 
-class PatchPrecisions(NamedTuple):
-    """What `patch_precisions` finds. Each field has one entry for each place."""
+class SitePrecisions(NamedTuple):
+    """What `neighbourhood_precisions` finds. Each field has one entry for each place."""
 
     precision: Array
     """The site's entry on the diagonal of C⁻¹."""
-    local_scale: Array
+    local_variance: Array
     coefficient: Array
     """The site's entry in C⁻¹y. Divided by the precision, it is the leave-one-out residual."""
 
 
 class _Blend(NamedTuple):
-    """For each target, sums over its patches of their results times their blending weights."""
+    """For each target, sums over its squares of their results times their blending weights."""
 
     variance_or_precision: Array
-    local_scale: Array
+    local_variance: Array
     coefficient: Array
     weight: Array
-    """The sum of the weights themselves. It is below 1 beside a patch that has no site."""
+    """The sum of the weights themselves. It is below 1 beside a square that has no site."""
 
     @classmethod
     def zeros(cls, n_targets: int) -> _Blend:
         return cls(*np.zeros((len(cls._fields), n_targets)))
 
 
-class _Patches(NamedTuple):
-    """The patches of one layer that have targets in them, or in their blending strips."""
+class _Squares(NamedTuple):
+    """The squares of one layer that have targets in them, or in their blending strips."""
 
     side: float
     centres: Array
     starts: Array
-    """Patch p has the targets ``target_rows[starts[p] : starts[p + 1]]``."""
+    """Square p has the targets ``target_rows[starts[p] : starts[p + 1]]``."""
     target_rows: Array
 
 
 class _System(NamedTuple):
-    """Room for the system of one patch. Python allocates it, since that is slow to compile."""
+    """Room for the system of one square. Python allocates it, since that is slow to compile."""
 
     sites: SiteTable
     amplitudes: Array
@@ -144,16 +144,20 @@ class _LapackArguments(NamedTuple):
     one: Array
 
 
-def patch_variances(layers: Sequence[Layer], model: LocalModel, xy: Array) -> PatchVariances:
+def neighbourhood_variances(
+    layers: Sequence[Layer], model: LocalModel, xy: Array
+) -> TargetVariances:
     """Find the kriging variance at the targets ``xy`` (n, 2). Layers run from fine to coarse."""
     blend, coarsest_share = _blend_layers(layers, model, xy, at_sites=False)
-    return PatchVariances(blend.variance_or_precision, blend.local_scale, coarsest_share)
+    return TargetVariances(blend.variance_or_precision, blend.local_variance, coarsest_share)
 
 
-def patch_precisions(layers: Sequence[Layer], model: LocalModel, xy: Array) -> PatchPrecisions:
+def neighbourhood_precisions(
+    layers: Sequence[Layer], model: LocalModel, xy: Array
+) -> SitePrecisions:
     """Find the leave-one-out quantities of the site that is nearest to each place of ``xy``."""
     blend, _ = _blend_layers(layers, model, xy, at_sites=True)
-    return PatchPrecisions(blend.variance_or_precision, blend.local_scale, blend.coefficient)
+    return SitePrecisions(blend.variance_or_precision, blend.local_variance, blend.coefficient)
 
 
 def _blend_layers(
@@ -161,7 +165,7 @@ def _blend_layers(
 ) -> tuple[_Blend, Array]:
     """Return the blended results, and the share of each target that reached the coarsest layer.
 
-    A patch with no site in reach leaves its weight to the larger patches of the next layer.
+    A square with no site in reach leaves its weight to the larger squares of the next layer.
     """
     joined = JoinedLayers.of(layers)
     pooling = PoolingWorkspace.for_layers(joined)
@@ -180,24 +184,24 @@ def _blend_layers(
         if index == len(layers) - 1:
             coarsest_share[rows] = share
         targets = xy[rows]
-        patches = _patches_of(targets, _SIDE_IN_REACHES * layer.reach, model.blend)
+        squares = _squares_of(targets, _SIDE_IN_REACHES * layer.reach, model.blend)
         found = _Blend.zeros(len(rows))
-        _solve_patches(
-            targets, patches, joined, index, model, at_sites, pooling, system, lapack, found
+        _solve_squares(
+            targets, squares, joined, index, model, at_sites, pooling, system, lapack, found
         )
         for sums, part in zip(total, found, strict=True):
             sums[rows] += share * part
         unserved[rows] = share * (1 - found.weight)
 
-    # The share that no patch served has no site in sight, so it keeps the prior variance.
+    # The share that no square served has no site in sight, so it keeps the prior variance.
     prior_scale = unserved * model.prior_mean * (unserved > _NEGLIGIBLE_SHARE)
     total.variance_or_precision[:] += prior_scale * model.levels.weights.sum()
-    total.local_scale[:] += prior_scale
+    total.local_variance[:] += prior_scale
     return total, coarsest_share
 
 
-def _patches_of(xy: Array, side: float, blend: float) -> _Patches:
-    """Group the targets by patch. A target in a blending strip belongs to two patches, or four."""
+def _squares_of(xy: Array, side: float, blend: float) -> _Squares:
+    """Group the targets by square. A target in a blending strip belongs to two squares, or four."""
     in_sides = xy / side
     lowest = np.floor(in_sides - blend).astype(np.int64)
     highest = np.floor(in_sides + blend).astype(np.int64)
@@ -207,27 +211,23 @@ def _patches_of(xy: Array, side: float, blend: float) -> _Patches:
     target_parts = []
     for step_x, step_y in ((0, 0), (1, 0), (0, 1), (1, 1)):
         members = np.flatnonzero((straddles_x >= step_x) & (straddles_y >= step_y))
-        key_parts.append(((lowest_column[members] + step_x) << 32) + lowest_row[members] + step_y)
+        key_parts.append(packed_keys(lowest_column[members] + step_x, lowest_row[members] + step_y))
         target_parts.append(members)
     keys = np.concatenate(key_parts)
     order = np.argsort(keys)
     starts = np.flatnonzero(run_starts(keys[order]))
-    patch_keys = keys[order[starts]]
-    # A negative row borrows from the column's bits, so the column is found by rounding.
-    columns = (patch_keys + (1 << 31)) >> 32
-    rows = patch_keys - (columns << 32)
-    return _Patches(
+    return _Squares(
         side=side,
-        centres=(np.column_stack([columns, rows]) + 0.5) * side,
+        centres=(unpacked_keys(keys[order[starts]]) + 0.5) * side,
         starts=np.append(starts, len(keys)),
         target_rows=np.concatenate(target_parts)[order],
     )
 
 
 @compiled
-def _solve_patches(
+def _solve_squares(
     xy: Array,
-    patches: _Patches,
+    squares: _Squares,
     layers: JoinedLayers,
     own_layer: int,
     model: LocalModel,
@@ -237,26 +237,26 @@ def _solve_patches(
     lapack: _LapackArguments,
     out: _Blend,
 ) -> None:
-    """Solve each patch of one layer, and add its weighted results to ``out``.
+    """Solve each square of one layer, and add its weighted results to ``out``.
 
     A target's right-hand side b holds its covariances with the sites, and its variance is the
     sill less ‖L⁻¹b‖². With ``at_sites``, b is the indicator of the nearest site instead, and
     ‖L⁻¹b‖² is then that site's precision.
     """
-    side = patches.side
+    side = squares.side
     sill = 0.0
     for level_weight in model.levels.weights:
         sill += level_weight
-    for patch in range(len(patches.centres)):
-        centre_x, centre_y = patches.centres[patch, 0], patches.centres[patch, 1]
+    for square in range(len(squares.centres)):
+        centre_x, centre_y = squares.centres[square, 0], squares.centres[square, 1]
         n = gather_neighbourhood(centre_x, centre_y, layers, own_layer, pooling, system.sites)
         if n == 0:
             continue
         _allow_for_averaging(system, n, model.levels)
         _factor(system, n, model.levels, sill, lapack)
-        stop = patches.starts[patch + 1]
-        for first in range(patches.starts[patch], stop, _TARGETS_PER_SOLVE):
-            batch = patches.target_rows[first : min(first + _TARGETS_PER_SOLVE, stop)]
+        stop = squares.starts[square + 1]
+        for first in range(squares.starts[square], stop, _TARGETS_PER_SOLVE):
+            batch = squares.target_rows[first : min(first + _TARGETS_PER_SOLVE, stop)]
             _solve_batch(xy, batch, system, n, model.levels, at_sites, lapack)
             innovations = system.right_sides[len(batch) * n :]
             for k in range(len(batch)):
@@ -268,13 +268,13 @@ def _solve_patches(
                 squared_norm = dot(whitened, whitened)
                 variance = max(sill - squared_norm, 0.0)
                 error_variance = 1 / squared_norm if at_sites else variance + model.typical_noise
-                scale = _local_scale(x, y, side, error_variance, system, n, innovations, model)
+                scale = _local_variance(x, y, side, error_variance, system, n, innovations, model)
                 if at_sites:
                     out.variance_or_precision[target] += weight * squared_norm
                     out.coefficient[target] += weight * dot(whitened, innovations)
                 else:
                     out.variance_or_precision[target] += weight * scale * variance
-                out.local_scale[target] += weight * scale
+                out.local_variance[target] += weight * scale
                 out.weight[target] += weight
 
 
@@ -393,7 +393,7 @@ def _covariances(
 
 
 @inlined
-def _local_scale(
+def _local_variance(
     x: float,
     y: float,
     side: float,

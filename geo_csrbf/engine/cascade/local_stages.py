@@ -17,7 +17,7 @@ from geo_csrbf.engine.model.description import Description
 
 
 @dataclass(frozen=True)
-class LocalLevels:
+class LocalStages:
     """Its places are in the model's frame."""
 
     model: Description

@@ -1,6 +1,6 @@
-"""The sites that take part in the kriging system of a patch.
+"""The sites that take part in the kriging system of a square.
 
-A layer holds the sites of one stage of a cascade. The neighbourhood of a patch has every site of
+A layer holds the sites of one stage of a cascade. The neighbourhood of a square has every site of
 one layer that is within reach of its centre. Beyond that it has the cell means of the coarser
 layers, pooled by direction and distance. What lies far away hardly changes a variance, so about a
 hundred sites and pools stand in for all the points.
@@ -60,7 +60,7 @@ class Layer:
     keys: Array
     """The key of each site's cell, in ascending order."""
     reach: float
-    """The layer serves a patch out to this distance from the patch's centre."""
+    """The layer serves a square out to this distance from the square's centre."""
 
     @classmethod
     def of(cls, sites: Sites, smoothing: float, reach: float) -> Layer:
@@ -115,7 +115,7 @@ class PoolingWorkspace(NamedTuple):
     """The squared distance of the nearest distant site in each sector."""
     sums: SiteTable
     """For each pool, the sums of its sites' precisions and numbers of points. The other fields
-    are sums weighted by precision, with places and radii measured from the patch's centre."""
+    are sums weighted by precision, with places and radii measured from the square's centre."""
 
     @classmethod
     def for_layers(cls, layers: JoinedLayers) -> PoolingWorkspace:
@@ -133,7 +133,7 @@ class PoolingWorkspace(NamedTuple):
 def gather_neighbourhood(
     x: float, y: float, layers: JoinedLayers, own_layer: int, work: PoolingWorkspace, out: SiteTable
 ) -> int:
-    """Write the neighbourhood of the patch centred at (x, y) to ``out``, and return its size.
+    """Write the neighbourhood of the square centred at (x, y) to ``out``, and return its size.
 
     The unpooled sites of ``own_layer`` come first, and then the pools from the centre outward.
     The size is zero if that layer has no site within reach and a coarser one can take its place.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array
 
@@ -27,6 +28,7 @@ def _nearest(
     x: Array, y: Array, seeds: Array, starts: Array, aside: Array, squares: Array, rows: Array
 ) -> None:
     """Each seed's row of ``squares`` is a heap, with the farthest of its points on top."""
+    squares, rows = borrowed((squares, rows))
     # Sweeping outward along x meets near points early and stops as soon as none can be nearer.
     for s in range(len(seeds)):
         heap, found, x0, y0 = squares[s], rows[s], seeds[s, 0], seeds[s, 1]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.vector_math import arctan2, log
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
@@ -97,6 +98,7 @@ class _NearPlaces(NamedTuple):
 @compiled
 def _add_runs(layer: DoubleLayer, places: _Places, near: _NearPlaces, out: Array) -> None:
     """Add the potential of every run at ``places`` to ``out`` (coordinates, places)."""
+    layer, places, near, out = borrowed((layer, places, near, out))
     x, y = places.x, places.y
     chord_share = places.share
     n_places = len(x)

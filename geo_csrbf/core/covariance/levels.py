@@ -60,7 +60,7 @@ class Covariance:
     def __call__(self, distance: Array) -> Array:
         flat = np.ascontiguousarray(distance, dtype=float).ravel()
         out = np.zeros_like(flat)
-        add_covariance(flat, len(flat), self.table, out)
+        _covariances(flat, self.table, out)
         return out.reshape(np.shape(distance))
 
 
@@ -79,7 +79,7 @@ def tabulate(kernel: Kernel) -> Array:
     return table
 
 
-@compiled
+@inlined
 def look_up(table: Array, order: int, r: float) -> float:
     """The derivative of ψ of this order at ``r``, from what `tabulate` gave."""
     position = np.sqrt(min(r, 1.0)) * _PIECES
@@ -107,6 +107,11 @@ def wendland_lanes(dx: Any, dy: Any, scale: float, weight: float) -> Any:
 
 
 @compiled
+def _covariances(distance: Array, levels: LevelTable, out: Array) -> None:
+    add_covariance(distance, len(distance), levels, out)
+
+
+@inlined
 def add_covariance(distance: Array, count: int, levels: LevelTable, out: Array) -> None:
     """Add the sum of the levels at the first ``count`` distances to ``out``."""
     for level in range(len(levels.radii)):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.covariance.levels import (
     NOISE_FLOOR,
@@ -165,6 +166,7 @@ def _differentiate(
     x: Array, y: Array, levels: LevelTable, features: _Features, work: _PairWork, out: Array
 ) -> None:
     """∂C by each level's log variance, which is that level itself; then by any stretches."""
+    x, y, levels, features, work, out = borrowed((x, y, levels, features, work, out))
     fit_anisotropy, pairs = len(out) > len(levels.radii), 0
     for i in range(len(x)):
         row = work.distance[pairs:]
@@ -219,6 +221,9 @@ def _contribute(
 
     It is all one call, so that threads do not queue for the GIL.
     """
+    derivatives, variances, observed, work, out = borrowed(
+        (derivatives, variances, observed, work, out)
+    )
     precision, alpha, images, weight = work.precision, work.alpha, work.images, observed.weight
     n, noise_row = len(alpha), len(variances) - 1
     noise, signal = variances[noise_row], 0.0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geo_csrbf.core.boxes import touching
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import bisect
 from geo_csrbf.core.compilation.simd import LANES, load, store, zeros
 from geo_csrbf.core.covariance.levels import (
@@ -34,6 +35,8 @@ class _Tile(NamedTuple):
     axis: int
     box: Array
     blend: float
+    groups: Array
+    """The groups of targets in whose boxes it has any weight."""
     in_reach: Array
     """Room for the rows of the centres that reach one group of targets."""
 
@@ -116,11 +119,14 @@ class Expansion(Sized):
     def _tiles_near(self, targets: Targets, blend: float) -> Iterator[tuple[_Tile, slice]]:
         longest = np.diff(self.starts).max(initial=0)
         (x, y), in_reach = np.empty((2, longest)), np.empty(longest + 1, np.int64)
+        groups = np.empty(len(targets.x), np.int64)
         for number in touching(self.boxes, targets.box, blend):
             run = slice(self.starts[number], self.starts[number + 1])
             size, axis = run.stop - run.start, int(self.axes[number])
             _copy_centres(self.xy, self.rows[run], x, y)
-            yield _Tile(x[:size], y[:size], axis, self.boxes[number], blend, in_reach), run
+            box = self.boxes[number]
+            n_groups = _list_groups(box, blend, targets.edges, groups)
+            yield _Tile(x[:size], y[:size], axis, box, blend, groups[:n_groups], in_reach), run
 
 
 @compiled
@@ -129,16 +135,18 @@ def _copy_centres(xy: Array, rows: Array, x: Array, y: Array) -> None:
         x[i], y[i] = xy[row, 0], xy[row, 1]
 
 
-@inlined
-def _has_weight(tile: _Tile, edges: Array, group: int) -> bool:
-    """Whether the tile has weight anywhere in the box of a group."""
-    box, blend = tile.box, tile.blend
-    along_x = edges[XMAX, group] > box[XMIN] - blend and edges[XMIN, group] < box[XMAX] + blend
-    return (
-        along_x
-        and edges[YMAX, group] > box[YMIN] - blend
-        and edges[YMIN, group] < box[YMAX] + blend
-    )
+@compiled
+def _list_groups(box: Array, blend: float, edges: Array, out: Array) -> int:
+    """List the groups that are within ``blend`` of a tile's box, and count them."""
+    xmin, xmax = box[XMIN] - blend, box[XMAX] + blend
+    ymin, ymax = box[YMIN] - blend, box[YMAX] + blend
+    count = 0
+    for group in range(edges.shape[1]):
+        along_x = edges[XMAX, group] > xmin and edges[XMIN, group] < xmax
+        if along_x and edges[YMAX, group] > ymin and edges[YMIN, group] < ymax:
+            out[count] = group
+            count += 1
+    return count
 
 
 @inlined
@@ -147,19 +155,15 @@ def _weight(tile: _Tile, x: float, y: float) -> float:
     return ramp(x, box[0], box[2], tile.blend) * ramp(y, box[1], box[3], tile.blend)
 
 
-@compiled
+@inlined
 def _list_in_reach(tile: _Tile, edges: Array, group: int, reach: float) -> int:
     """List the centres that reach the box of a group in ``tile.in_reach``, and count them."""
     along, zero = tile.y if tile.axis else tile.x, np.int64(0)
     first = bisect(along, zero, len(along), edges[XMIN + tile.axis, group] - reach)
     last = bisect(along, zero, len(along), edges[XMAX + tile.axis, group] + reach)
     x, y, rows, count = tile.x[first:last], tile.y[first:last], tile.in_reach, 0
-    xmin, ymin, xmax, ymax = (
-        edges[XMIN, group],
-        edges[YMIN, group],
-        edges[XMAX, group],
-        edges[YMAX, group],
-    )
+    xmin, xmax = edges[XMIN, group], edges[XMAX, group]
+    ymin, ymax = edges[YMIN, group], edges[YMAX, group]
     for i in range(len(x)):
         # These are twice the gaps to the box. The loop has no branch to mispredict.
         dx = abs(x[i] - xmin) + abs(x[i] - xmax) - (xmax - xmin)
@@ -184,10 +188,9 @@ def _add_columns(
     work: _MatrixWork,
     out: Array,
 ) -> None:
+    tile, levels, groups, work = borrowed((tile, levels, groups, work))
     lanes, columns = groups.x.shape[1], out.shape[1]
-    for group in range(len(groups.x)):
-        if not _has_weight(tile, groups.edges, group):
-            continue
+    for group in tile.groups:
         x, y = groups.x[group], groups.y[group]
         count = _list_in_reach(tile, groups.edges, group, levels.radii[-1])
         if count == 0:
@@ -212,10 +215,9 @@ def _add_values(
     tile: _Tile, c: Array, levels: LevelTable, groups: _Groups, work: _LaneWork, out: Array
 ) -> None:
     """As `_add_columns` for the one column of coefficients ``c``, which needs no matrix."""
+    tile, c, levels, groups, work, out = borrowed((tile, c, levels, groups, work, out))
     total, kernel, rows, lanes = work.sums[0], work.kernel, tile.in_reach, groups.x.shape[1]
-    for group in range(len(groups.x)):
-        if not _has_weight(tile, groups.edges, group):
-            continue
+    for group in tile.groups:
         x, y = groups.x[group], groups.y[group]
         count = _list_in_reach(tile, groups.edges, group, levels.radii[-1])
         if levels.is_wendland and len(levels.radii) == 1:
@@ -261,12 +263,11 @@ def _add_derivatives(
 ) -> None:
     """With p the `level_slope`, q the `level_curvature` and d the offset from a centre, the
     gradient of a kernel is p d, and its Hessian is p I + q ddᵀ."""
+    tile, c, levels, groups, work, out = borrowed((tile, c, levels, groups, work, out))
     sums, kernel, p, q, lanes = work.sums, work.kernel, work.slope, work.curvature, len(work.slope)
     f, fx, fy, fxx, fxy, fyy = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
     curved_lanes = lanes if len(out) == len(sums) else 0
-    for group in range(len(groups.x)):
-        if not _has_weight(tile, groups.edges, group):
-            continue
+    for group in tile.groups:
         x, y = groups.x[group], groups.y[group]
         sums.fill(0.0)
         for i in range(_list_in_reach(tile, groups.edges, group, levels.radii[-1])):

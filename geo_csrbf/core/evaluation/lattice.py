@@ -30,8 +30,9 @@ _PIECE_NODES = 250_000
 """A piece of this many nodes takes a tenth of a second and a few megabytes."""
 _HALO = 14
 """A node's value bears on a coefficient this many steps away by 1e-8."""
-_FEW_COLUMNS = 4
-"""Up to this many columns are quicker one at a time than by sharing their kernel values."""
+_FEW_COLUMNS = 5
+"""Up to this many columns are as quick one at a time as by sharing their kernel values. A default
+fit has no more (the data, the probe and a plane), and so needs no second compiled loop."""
 
 
 @dataclass(frozen=True)

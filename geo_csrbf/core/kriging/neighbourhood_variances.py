@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.covariance.averaging import CURVATURE, KERNEL_SHARPNESS, NARROW
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR, LevelTable, look_up, wendland
@@ -243,6 +244,9 @@ def _solve_squares(
     sill less ‖L⁻¹b‖². With ``at_sites``, b is the indicator of the nearest site instead, and
     ‖L⁻¹b‖² is then that site's precision.
     """
+    xy, squares, layers, model, pooling, system, lapack, out = borrowed(
+        (xy, squares, layers, model, pooling, system, lapack, out)
+    )
     side = squares.side
     sill = 0.0
     for level_weight in model.levels.weights:
@@ -285,6 +289,7 @@ def _allow_for_averaging(system: _System, n: int, levels: LevelTable) -> None:
     A mean keeps only part of a level that is narrow beside its points. Of a wide level it misses
     the value at the centroid by a little, which counts as noise.
     """
+    system, levels = borrowed((system, levels))
     sites = system.sites
     for i in range(n):
         system.noise[i] = 1 / sites.precision[i]
@@ -305,6 +310,7 @@ def _factor(
     system: _System, n: int, levels: LevelTable, sill: float, lapack: _LapackArguments
 ) -> None:
     """Assemble C for the first ``n`` sites, and replace it by its Cholesky factor L."""
+    system, levels, lapack = borrowed((system, levels, lapack))
     # Fortran reads the rows as columns, so our lower triangle is its upper one.
     upper = flags_in(lapack.letters).upper
     lapack.order[0] = n
@@ -335,6 +341,7 @@ def _solve_batch(
     lapack: _LapackArguments,
 ) -> None:
     """Fill ``system.right_sides`` with L⁻¹b for each target of ``batch``, and then with L⁻¹y."""
+    xy, batch, system, levels, lapack = borrowed((xy, batch, system, levels, lapack))
     not_a_site = np.int64(-1)
     for k in range(len(batch)):
         row = system.right_sides[k * n :]

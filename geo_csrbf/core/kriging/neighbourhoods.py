@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import bisect
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.keys import cell_keys
@@ -138,6 +139,7 @@ def gather_neighbourhood(
     The unpooled sites of ``own_layer`` come first, and then the pools from the centre outward.
     The size is zero if that layer has no site within reach and a coarser one can take its place.
     """
+    layers, work, out = borrowed((layers, work, out))
     sites = layers.sites
     nearest = work.nearest
     coarsest = len(layers.reaches) - 1

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dtrtri
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.simd import LANES, load, store
 from geo_csrbf.core.covariance.levels import Covariance, LevelTable, add_covariance, wendland_lanes
-from geo_csrbf.core.jit import compiled
+from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.linalg import envelope
 from geo_csrbf.core.linalg.lapack import LETTERS, address, dgemm, dpotri, dsymm, dtrsm, flags_in
 from geo_csrbf.core.points import Array
@@ -100,25 +101,34 @@ def _fill(
     x: Array, y: Array, scale: Array, reach: Array, levels: LevelTable, distance: Array, band: Array
 ) -> None:
     """Write the scaled covariances into a ``band`` of zeros. ``distance`` is room for a column."""
+    x, y, scale, reach, levels, distance, band = borrowed(
+        (x, y, scale, reach, levels, distance, band)
+    )
+    if levels.is_wendland and len(levels.radii) == 1:
+        _fill_wendland(x, y, scale, reach, levels.radii[0], levels.weights[0], band)
+        return
     for j in range(len(reach)):
-        count = reach[j] + 1
-        column = band[j]
-        xs, ys = x[j:], y[j:]
-        scales = scale[j:]
-        own_x, own_y = xs[0], ys[0]
-        own_scale = scales[0]
-        if levels.is_wendland and len(levels.radii) == 1:
-            inverse_radius = 1.0 / levels.radii[0]
-            weight = own_scale * levels.weights[0]
-            for k in range(0, count, LANES):
-                dx, dy = load(xs, k) - own_x, load(ys, k) - own_y
-                store(column, k, wendland_lanes(dx, dy, inverse_radius, weight) * load(scales, k))
-            continue
+        count, column = reach[j] + 1, band[j]
+        xs, ys, scales = x[j:], y[j:], scale[j:]
         for k in range(count):
-            distance[k] = np.sqrt((xs[k] - own_x) ** 2 + (ys[k] - own_y) ** 2)
+            distance[k] = np.sqrt((xs[k] - xs[0]) ** 2 + (ys[k] - ys[0]) ** 2)
         add_covariance(distance, count, levels, column)
         for k in range(count):
-            column[k] *= own_scale * scales[k]
+            column[k] *= scales[0] * scales[k]
+
+
+@inlined
+def _fill_wendland(
+    x: Array, y: Array, scale: Array, reach: Array, radius: float, weight: float, band: Array
+) -> None:
+    """As `_fill` for one Wendland level. It makes no views, whose reference counts are slow."""
+    inverse_radius, width = 1.0 / radius, band.shape[1]
+    for j in range(len(reach)):
+        own_x, own_y, own_weight = x[j], y[j], scale[j] * weight
+        for k in range(0, reach[j] + 1, LANES):
+            dx, dy = load(x, j + k) - own_x, load(y, j + k) - own_y
+            covariances = wendland_lanes(dx, dy, inverse_radius, own_weight)
+            store(band, j * width + k, covariances * load(scale, j + k))
 
 
 def multiply(band: Array, right: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.linalg import envelope
@@ -87,6 +88,9 @@ def _run_lanczos(
     flat_band: Array, ends: Array, removed: Array, left: Array, vectors: _Vectors, out: _Recurrence
 ) -> None:
     """Take the steps for all the starts together, so that each step reads the factor once."""
+    flat_band, ends, removed, left, vectors, out = borrowed(
+        (flat_band, ends, removed, left, vectors, out)
+    )
     n_starts = len(vectors.current)
     for step in range(_STEPS):
         # Normalise each following vector, and make it the current one.

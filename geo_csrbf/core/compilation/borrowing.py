@@ -34,7 +34,8 @@ def _without_owners(context: Any, builder: Any, numba_type: Any, value: Any) -> 
         no_owner = model.get(builder, value, "meminfo").type(None)
         return model.set(builder, value, no_owner, "meminfo")
     if isinstance(numba_type, types.BaseTuple):
-        for position, own_type in enumerate(numba_type):
+        own_types: Any = numba_type
+        for position, own_type in enumerate(own_types):
             own = builder.extract_value(value, position)
             value = builder.insert_value(
                 value, _without_owners(context, builder, own_type, own), position

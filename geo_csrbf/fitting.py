@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from geo_csrbf import engine, findings, mosaic
+from geo_csrbf.core.boxes import diagonal
 from geo_csrbf.core.features import TRACK
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Points
@@ -19,10 +20,10 @@ from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import fit_unit_name, is_geographic, reproject
 from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.geo.sphere import mean_radius
-from geo_csrbf.ingest.observations import Observations, Observed, observe
+from geo_csrbf.ingest.observations import Observed, observe
 from geo_csrbf.ingest.source import Selection, listed
 from geo_csrbf.io.linework import prepare_lines
-from geo_csrbf.lines import Drawing
+from geo_csrbf.lines import Drawing, Linework
 from geo_csrbf.options import FitOptions, checks, split
 from geo_csrbf.options.keywords import Columns, FitKeywords, SmoothKeywords, spelt_out
 from geo_csrbf.progress import progress_bar
@@ -114,17 +115,18 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
     found = findings.check_input(observations, settings)
     for finding in found:
         warn(finding.message)
-    if isinstance(options.limits, tuple):
-        _warn_if_beyond(options.limits, observations)
     requested = None if isinstance(options.crs, str) else options.crs
     drawings = {}
     if options.has_lines:
         drawings = prepare_lines(
             options.barriers, options.breaklines, observations, options.transform, covariates
         )
-    return FitResult(
+    prepared = FitResult(
         observations, {}, settings, requested, covariates, findings=tuple(found), drawings=drawings
     )
+    if isinstance(options.limits, tuple):
+        _warn_if_beyond(options.limits, prepared)
+    return prepared
 
 
 def checked(fitted: FitResult) -> FitResult:
@@ -184,12 +186,25 @@ def _limits(prepared: FitResult, name: str, limits: Any) -> Array:
     # The way through a transform and back may have moved the last digit outward.
     extremes = prepared.observations.extremes[name]
     ranges = transforms.back(prepared.transform, observed.ranges)
-    return np.clip(ranges, extremes.lowest, extremes.highest)
+    lowest, highest = np.clip(ranges, extremes.lowest, extremes.highest).T
+    low, high = _range_of_heights(prepared, name)
+    return np.column_stack([np.minimum(lowest, low), np.maximum(highest, high)])
 
 
-def _warn_if_beyond(limits: tuple[float, float], observations: Observations) -> None:
-    for name in observations.variables:
-        low, high = observations.extremes[name].lowest, observations.extremes[name].highest
+def _range_of_heights(prepared: FitResult, name: str) -> tuple[float, float]:
+    """The heights on breaklines are data too. Without any, their range is from ∞ to −∞."""
+    drawing = prepared.drawings.get(name)
+    heights = transforms.back(prepared.transform, drawing.heights() if drawing else np.empty(0))
+    return float(heights.min(initial=np.inf)), float(heights.max(initial=-np.inf))
+
+
+def _warn_if_beyond(limits: tuple[float, float], prepared: FitResult) -> None:
+    for name in prepared.observations.variables:
+        extremes, (low, high) = (
+            prepared.observations.extremes[name],
+            _range_of_heights(prepared, name),
+        )
+        low, high = min(low, extremes.lowest), max(high, extremes.highest)
         if low < limits[0] or high > limits[1]:
             warn(
                 f"{name!r} runs from {low:g} to {high:g}, beyond limits= of {limits[0]:g} to "
@@ -214,7 +229,7 @@ def _models(
             radius = mean_radius(crs)
             models = list(mosaic.fit_sphere(blocks, settings, radius, stack=stack, drawing=drawing))
         else:
-            lines = drawing.for_engine(float(np.median(blocks.spacings))) if drawing else None
+            lines = drawing.for_engine(blocks.median_spacing) if drawing else None
             models = list(engine.fit_splines(blocks, settings, stack=stack, lines=lines))
         _warn_of_idle_options(models, settings, drawing)
     else:
@@ -236,17 +251,30 @@ def _warn_of_idle_options(
     """Whether these have any effect is known only from how the fits were solved."""
     parts = (part for model in models if model for part, _ in mosaic.planar_parts(model))
     splines = [part for part in parts if isinstance(part, engine.Spline) and part.model.process]
-    if drawing and splines and not any(spline.model.uses_lines for spline in splines):
-        given = {"barriers=": drawing.barriers, "breaklines=": drawing.breaklines}
+    if drawing and splines and (idle := _idle_lines(drawing, splines)):
         warn(
-            f"{' and '.join(name for name, lines in given.items() if lines)} has no effect: no "
-            "line comes near the points. Check the lines' coordinates and their CRS, or leave them "
-            "out."
+            f"{' and '.join(idle)} has no effect: no line comes near the points. Check the lines' "
+            "coordinates and their CRS, or leave them out."
         )
     if settings.overlap and splines and all(spline.report["tiles"] == 1 for spline in splines):
         warn(
             "overlap= has no effect: the points are few enough to be solved together. Leave it out."
         )
+
+
+def _idle_lines(drawing: Drawing, splines: list[engine.Spline]) -> list[str]:
+    """The options whose lines neither shape nor bound any of the splines."""
+    used = set()
+    for spline in splines:
+        if spline.model.uses_lines and isinstance(linework := spline.model.linework, Linework):
+            reach = engine.LINE_REACH * diagonal(spline.bounds)
+            barriers, breaklines = linework.kinds_near(spline.bounds, reach)
+            if barriers or linework.has_regions:
+                used.add("barriers=")
+            if breaklines or len(drawing.heights()):
+                used.add("breaklines=")
+    given = {"barriers=": drawing.barriers, "breaklines=": drawing.breaklines}
+    return [option for option, lines in given.items() if lines and option not in used]
 
 
 def _thin_plates(observed: Observed, method: str, settings: Settings) -> list[Model | None]:

@@ -11,7 +11,7 @@ from geo_csrbf.engine.cascade.stages import Portion, Stage
 from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.layout import Layout, Margins
 from geo_csrbf.engine.dense.patches import Patches
-from geo_csrbf.engine.fit import fit_splines, shapes_surface, solve_again
+from geo_csrbf.engine.fit import LINE_REACH, fit_splines, shapes_surface, solve_again
 from geo_csrbf.engine.fitted.draws import SplineSimulator
 from geo_csrbf.engine.fitted.shared_kernel import values_together
 from geo_csrbf.engine.fitted.spline import Spline
@@ -25,6 +25,7 @@ from geo_csrbf.engine.model.track_errors import TrackErrors
 from geo_csrbf.engine.model.variance import VarianceModel
 
 __all__ = [
+    "LINE_REACH",
     "Cascade",
     "CascadeParameters",
     "Description",

@@ -35,7 +35,7 @@ from geo_csrbf.engine.robust import fit_robustly
 from geo_csrbf.engine.solve import Problem, solve, solve_fixed_effects
 from geo_csrbf.errors import OptionError, warn
 
-_LINE_REACH = 0.1
+LINE_REACH = 0.1
 """Lines shape the surface if one comes within this share of the points' extent of their hull. A
 line beyond that parts no two points, and the surface behind it is an extrapolation anyway."""
 _SLICES_SAMPLED = 12
@@ -91,7 +91,7 @@ def fit_splines(
 
 def shapes_surface(lines: Lines, blocks: PointBlocks) -> bool:
     """Whether the model needs the lines' features. If not, it is the model without the lines."""
-    reach = _LINE_REACH * blocks.extent
+    reach = LINE_REACH * blocks.extent
     return lines.has_heights or lines.linework.comes_near(blocks.outline(), reach)
 
 

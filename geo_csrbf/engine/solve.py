@@ -29,7 +29,7 @@ from geo_csrbf.engine.dense.heights import height_points
 from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
 from geo_csrbf.engine.dense.levelling import level_tracks
 from geo_csrbf.engine.dense.patches import Patches, sampled_information
-from geo_csrbf.engine.dense.solve import choose_smoothing, with_estimated_slopes
+from geo_csrbf.engine.dense.solve import choose_smoothing, merging_cell, with_estimated_slopes
 from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.scale import FitFigures, estimate_variance, with_tracks
@@ -106,7 +106,9 @@ def solve(problem: Problem, plan: Plan) -> Spline:
     solver = _by_cascade if process.is_plain else _by_patches
     if not process.errors:
         return solver(problem, plan)
-    errors, levelling = level_tracks(problem.residuals(plan), plan)
+    errors, levelling = level_tracks(
+        problem.residuals(plan), plan, partial(_heights, problem, plan)
+    )
     levelled = [errors.near(box).removed_from for box in problem.blocks.boxes]
     # Patches go back to the points whenever they are evaluated.
     blocks = problem.blocks.changed(levelled, now=not process.is_plain)
@@ -180,7 +182,7 @@ def _by_exact_solver(problem: Problem, plan: Plan, heights: Points) -> Spline:
 def _by_patches(problem: Problem, plan: Plan) -> Spline:
     figures = choose_smoothing(problem.residuals(plan), plan, is_whole=False)
     chosen = plan.with_smoothing(figures.smoothing)
-    cell = chosen.lossless_cell
+    cell = merging_cell(chosen, problem.least_squares.fixed)
     if plan.along_tracks:
         cell = max(cell, plan.track_gap / _PATCH_CELLS_PER_GAP)
     blocks = problem.blocks.joined(_heights(problem, chosen, cell))

@@ -42,14 +42,31 @@ def check_fit(
         return []
     found: dict[tuple[str, str], Finding] = {}
     for name, observed in observations.variables.items():
-        for position in [] if name in spoilt else _telling_slices(observed, models[name]):
-            model = models[name][position]
-            assert model is not None
-            own = limits[name][position] if name in limits else None
-            subject = Subject(observations, observed, position, model, own, settings)
-            for finding in (*_check_slice(Evidence(subject)), of_lines.empty_regions(subject)):
-                if finding:
-                    found.setdefault((name, finding.kind), finding)
+        if name in spoilt:
+            continue
+        subjects = {
+            k: Subject(
+                observations,
+                observed,
+                k,
+                model,
+                limits[name][k] if name in limits else None,
+                settings,
+            )
+            for k, model in enumerate(models[name])
+            if model is not None
+        }
+        telling = [subjects[k] for k in _telling_slices(observed, models[name])]
+        each: list[Finding | None] = []
+        each += [finding for subject in telling for finding in _check_slice(Evidence(subject))]
+        if subjects:
+            emptiest = min(
+                subjects.values(), key=lambda own: of_lines.count_regions_with_points(own.model)
+            )
+            each.append(of_lines.empty_regions(emptiest))
+        for finding in each:
+            if finding:
+                found.setdefault((name, finding.kind), finding)
     return list(found.values())
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from geo_csrbf.core.boxes import Box
+from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Spline
 from geo_csrbf.findings.finding import Finding, Subject, place_text
@@ -22,12 +24,21 @@ class _EmptyRegion(NamedTuple):
     place: Array
 
 
-def _empty_regions_of(spline: Spline, part: Part | None) -> Iterator[_EmptyRegion]:
-    """Those among the points. On the sphere, only those where this chart has most of the weight."""
+def _splines(model: Model) -> list[tuple[Spline, Part | None]]:
+    return [(own, part) for own, part in planar_parts(model) if isinstance(own, Spline)]
+
+
+def count_regions_with_points(model: Model) -> int:
+    held = (spline.model.regions_with_points for spline, _ in _splines(model))
+    return sum(len(labels) for labels in held if labels is not None)
+
+
+def _empty_regions_of(spline: Spline, part: Part | None, bounds: Box) -> Iterator[_EmptyRegion]:
+    """Those within ``bounds``. On the sphere, only where this chart has most of the weight."""
     linework, held = spline.model.linework, spline.model.regions_with_points
     if held is None or not isinstance(linework, Linework):
         return
-    regions, survey = linework.regions, shapely.box(*spline.bounds)
+    regions, survey = linework.regions, shapely.box(*bounds)
     for label in np.setdiff1d(np.arange(OUTSIDE, len(regions)), held):
         empty = survey - shapely.union_all(regions) if label == OUTSIDE else survey & regions[label]
         if empty.area > _SLIVER * linework.spacing * empty.length:
@@ -40,8 +51,12 @@ def _empty_regions_of(spline: Spline, part: Part | None) -> Iterator[_EmptyRegio
 
 def empty_regions(subject: Subject) -> Finding | None:
     """The figure is how many regions have no points."""
-    splines = [(own, part) for own, part in planar_parts(subject.model) if isinstance(own, Spline)]
-    if not (empty := [region for pair in splines for region in _empty_regions_of(*pair)]):
+    empty: list[_EmptyRegion] = []
+    for spline, part in _splines(subject.model):
+        # The grid covers the points of every column and slice, and not only those of this one.
+        bounds = spline.bounds if part else subject.observations.bounds
+        empty += _empty_regions_of(spline, part, bounds)
+    if not empty:
         return None
     place = subject.place(max(empty, key=lambda region: region.area).place)
     counted = "a region that holds" if len(empty) == 1 else f"{len(empty):,} regions that hold"

@@ -69,6 +69,12 @@ def _breaklines(
         shared = _strings("breaklines", given, observations)
         # With several variables, nothing says which of them z belongs to.
         lines = dict.fromkeys(names, shared if len(names) == 1 else _without_z(shared))
+        has_column = {str(column) for column in shared.columns} & set(names)
+        if len(names) > 1 and shared.geometry.has_z.any() and not has_column:
+            warn(
+                "The z of breaklines= has no effect, since it could belong to any of the columns "
+                "fitted. Fit them one at a time, or give the lines a column of the fitted name."
+            )
     return {name: _with_heights(lines[name], name, observations, transform) for name in names}
 
 

@@ -30,6 +30,10 @@ class Drawing:
         linework = Linework.of(self.barriers, self.breaklines, spacing)
         return Lines(linework, self._sampled_heights, bool(len(self._segments_with_heights()[0])))
 
+    def heights(self) -> Array:
+        """All that were given, on the scale of the fit."""
+        return self._segments_with_heights()[1].ravel()
+
     def _segments_with_heights(self) -> tuple[Array, Array]:
         """The segments (n, 4) that have a height at both ends, and those heights (n, 2)."""
         strings = np.array(self.breaklines, dtype=object)

@@ -93,6 +93,11 @@ class Linework:
         barriers, breaklines = (touching(boxes, box, reach) for boxes in self._segment_boxes)
         return self._with_only(barriers, breaklines)
 
+    def kinds_near(self, box: Box, distance: float) -> tuple[bool, bool]:
+        """Whether any barrier, and whether any breakline, is within ``distance`` of ``box``."""
+        barriers, breaklines = (touching(boxes, box, distance) for boxes in self._segment_boxes)
+        return bool(len(barriers)), bool(len(breaklines))
+
     def open_barriers(self) -> Linework:
         middles = (self.barriers[:, :2] + self.barriers[:, 2:]) / 2
         normals = steps_of(self.barriers)[:, ::-1] * [-1, 1] / lengths_of(self.barriers)[:, None]

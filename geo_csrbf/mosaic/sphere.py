@@ -11,7 +11,7 @@ import numpy as np
 
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.engine import PointBlocks, Portion, Spline, fit_splines
+from geo_csrbf.engine import Lines, PointBlocks, Portion, Spline, fit_splines
 from geo_csrbf.errors import DataError
 from geo_csrbf.graph import Graph, hold
 from geo_csrbf.lines import Drawing
@@ -52,10 +52,13 @@ def fit_sphere(
     each = []
     for k, chart in enumerate(charts):
         own = _on_chart(blocks, chart, margins.shares_taken(chart, counts))
+        lines = lines_on_chart(drawing, chart, own) if drawing and own.count else None
         # However few points a slice has, the chart with most of them gives it a spline.
         # One with none of its own would carry the slopes of its distorted rim all the way across.
-        fewest = np.select([owned.argmax(axis=0) == k, owned[k] >= 1], [1, _FEWEST_POINTS], np.inf)
-        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count, drawing))
+        # It needs a spline all the same if barriers divide it, since nothing else heeds those.
+        is_wanted = (owned[k] >= 1) | bool(lines and lines.linework.has_regions)
+        fewest = np.select([owned.argmax(axis=0) == k, is_wanted], [1, _FEWEST_POINTS], np.inf)
+        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count, lines))
     return [
         _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
         for k, count in enumerate(blocks.observed)
@@ -83,7 +86,7 @@ def _fit_chart(
     stack: bool,
     fullest: bool,
     total: int,
-    drawing: Drawing | None,
+    lines: Lines | None,
 ) -> list[Spline | Points | None]:
     """For each slice a spline, or else its few points, if it has any."""
     enough = (blocks.observed >= fewest) & bool(blocks.count and (fullest or blocks.extent))
@@ -101,7 +104,7 @@ def _fit_chart(
                 blocks if enough.all() else blocks.changed(blank),
                 settings,
                 stack=stack,
-                lines=lines_on_chart(drawing, chart, blocks) if drawing else None,
+                lines=lines,
                 portion=portion,
             )
         except DataError as error:

@@ -85,3 +85,16 @@ def test_heights_on_a_breakline_across_180_are_honoured():
     surface = scatter(500).csrbf.fit("z", breaklines=ridge)
     vertices = frame(*shapely.get_coordinates(ridge).T)
     np.testing.assert_allclose(surface.predict(vertices).z, heights, atol=0.1)
+
+
+def test_a_chart_without_points_of_its_own_heeds_the_regions():
+    points, polygon = scatter(900, south=-20), shapely.box(-30, -70, 30, 50)
+    raised = points.assign(z=points.z + 100 * points.within(polygon))
+    inside_and_outside = frame([0.0, 40.0], [-55.0, -55.0])
+    before, after = (
+        own.csrbf.fit("z", barriers=polygon).predict(inside_and_outside).z
+        for own in (points, raised)
+    )
+    np.testing.assert_allclose(after - before, [100, 0], atol=0.01)
+    empty = points.csrbf.fit("z", barriers=shapely.box(-30, -70, 30, -50))
+    assert list(empty.predict(inside_and_outside).z.isna()) == [True, False]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 
+from geo_csrbf import CsrbfWarning
 from tests import surveys
 from tests.engine_oracle import rmse
 
@@ -187,3 +188,78 @@ def test_heights_on_a_breakline_lie_on_no_track(count):
     line = shapely.LineString(np.c_[vertices, ground(vertices)])
     surface = points.csrbf.fit("z", tracks="track", breaklines=line)
     assert rmse(surface.predict(surveys.places(vertices)).z - ground(vertices)) < 0.1
+
+
+@pytest.mark.parametrize("count", [1400, 1600, 6000])
+def test_heights_tie_the_tracks_that_they_cross_to_the_true_level(count):
+    points, targets = sampled(ground, count, 0, noise=0.1), sampled(ground, 800, 1, noise=0)
+    points["z"] += 1 + np.random.default_rng(4).normal(0, 0.5, 20)[points.track.astype(int)]
+    vertices = np.c_[np.full(101, 500.0), np.linspace(0, 1000, 101)]
+    tie = shapely.LineString(np.c_[vertices, ground(vertices)])
+    values, stderr = values_and_errors(points, targets, tracks="track", breaklines=tie).T
+    assert rmse(values - targets.z) < 0.15
+    assert np.mean(np.abs(values - targets.z) < 1.96 * stderr) > 0.88
+
+
+def in_blocks(across, count, seed, noise):
+    """Gentle ground, on which each of ``across`` by ``across`` blocks has a level of its own."""
+    levels, side = np.random.default_rng(9).normal(0, 10, (across, across)), 1000 / across
+
+    def truth(xy):
+        return 0.1 * ground(xy) + levels[tuple((xy // side).astype(int).T)]
+
+    corners = side * np.indices((across, across)).reshape(2, -1)
+    return sampled(truth, count, seed, noise), list(shapely.box(*corners, *(corners + side)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*gross blunders")
+@pytest.mark.parametrize(
+    ("across", "count", "options"),
+    [
+        (10, 4000, {"trend": 2}),
+        (10, 10_000, {}),
+        (5, 2000, {"trend": 3}),
+        (10, 2000, {"levels": 1}),
+        (21, 1600, {}),
+    ],
+    ids=str,
+)
+def test_many_closed_blocks_keep_their_noise_and_honest_errors(across, count, options):
+    (points, blocks), (targets, _) = in_blocks(across, count, 0, 0.3), in_blocks(across, 1500, 1, 0)
+    surface = points.csrbf.fit("z", barriers=blocks, **options)
+    assert surface.summary()["noise_std"] == pytest.approx(0.3, rel=0.12)
+    assert surface.summary()["df"] > 0.9 * across**2
+    found = surface.predict(targets, stderr=True).dropna()
+    assert 0.88 < np.mean(np.abs(found.z - targets.z[found.index]) < 1.96 * found.z_stderr) < 0.995
+
+
+def test_heights_count_as_data_for_the_limits():
+    points = sampled(lambda xy: 50 + 0.1 * ground(xy), 300, 0)
+    deepest = points.z.min() - 1
+    channel = shapely.LineString([(500, 0, deepest), (500, 1000, deepest)])
+    surface = points.csrbf.fit("z", breaklines=channel, limits="data")
+    on_it = surface.predict(surveys.places(np.array([[500.0, 400.0]]))).z
+    np.testing.assert_allclose(on_it, deepest, atol=0.05)
+    with pytest.warns(CsrbfWarning, match="beyond limits"):
+        points.csrbf.fit("z", breaklines=channel, limits=(deepest + 0.5, None))
+
+
+def test_heights_that_no_column_can_claim_give_a_warning():
+    with pytest.warns(CsrbfWarning, match="The z of breaklines= has no effect"):
+        sampled(ground, 100, 0).csrbf.fit(["z", "ripples"], breaklines=RIDGE)
+
+
+@pytest.mark.parametrize(("far", "near"), [("barriers", "breaklines"), ("breaklines", "barriers")])
+def test_far_lines_of_one_kind_give_a_warning_beside_near_ones_of_the_other(far, near):
+    with pytest.warns(CsrbfWarning, match=f"^{far}= has no effect"):
+        sampled(ground, 100, 0).csrbf.fit("z", **{far: FAR, near: FAULT})
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("stack", [None, "both"])
+def test_a_region_that_one_column_or_slice_leaves_empty_is_reported(stack):
+    points = sampled(ground, 200, 0)
+    points["west"] = points.z.where(points.geometry.x < 500)
+    east = shapely.box(500, -500, 1500, 1500)
+    surface = points.csrbf.fit(["z", "west"], stack=stack, barriers=east)
+    assert "empty_region" in set(surface.findings().kind)

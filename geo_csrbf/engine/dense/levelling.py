@@ -20,10 +20,10 @@ from geo_csrbf.core.covariance.matrix import covariance_between
 from geo_csrbf.core.covariance.process import Places, Process
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.evaluation.blending import Blend
-from geo_csrbf.core.features import TRACK
+from geo_csrbf.core.features import NO_LABEL, TRACK
 from geo_csrbf.core.kriging.system import Kriging
-from geo_csrbf.core.points import Array
-from geo_csrbf.core.sites import Sites
+from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.track_geometry import LEVELLING_CELLS_PER_GAP
 from geo_csrbf.engine.estimation.windows import Residuals
@@ -64,14 +64,24 @@ class _OffsetEquations(NamedTuple):
     right: Array
 
 
-def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, LevellingVariance]:
-    """Estimate the errors of the tracks, and say how uncertain those estimates are."""
+def level_tracks(
+    residuals: Residuals, plan: Plan, heights_at: Callable[[float], Points]
+) -> tuple[TrackErrors, LevellingVariance]:
+    """Estimate the errors of the tracks, and say how uncertain those estimates are.
+
+    ``heights_at`` gives the heights on breaklines that suit cells of some side. They lie on no
+    track, and so tie the tracks that they meet to the true level.
+    """
     (tracks,) = plan.process.errors
     varying = replace(tracks, levels=tracks.levels.part(0, -1))
     process = replace(plan.process, errors=(varying,), smoothing=plan.white_noise)
-    sites, cell = _track_means(residuals, plan.track_gap / LEVELLING_CELLS_PER_GAP)
-    labels, numbers = np.unique(sites.features[TRACK], return_inverse=True)
-    sites = sites.with_features({TRACK: numbers})
+    means, cell = _track_means(residuals, plan.track_gap / LEVELLING_CELLS_PER_GAP)
+    labels, numbers = np.unique(means.features[TRACK], return_inverse=True)
+    sites, on_tracks = means.with_features({TRACK: numbers}), slice(len(means))
+    # Heights are taken twice to a cell of the side given, and one to a cell is enough here.
+    if len(heights := heights_at(2 * cell)):
+        in_order = heights.take(place_order(heights.xy))
+        sites = Sites.concatenate([sites, residuals.fixed.residual_sites(in_order)])
     neighbourhoods = _neighbourhoods(sites.xy @ process.stretch)
 
     def in_each(method: Callable[..., Any], data: Sites) -> list[Any]:
@@ -85,13 +95,13 @@ def level_tracks(residuals: Residuals, plan: Plan) -> tuple[TrackErrors, Levelli
     equations = in_each(_offset_equations, sites)
     offsets, of_offsets = _offsets(equations, len(labels), tracks.levels.weights[-1])
     values = sites.values.copy()
-    values[:, 0] -= offsets[numbers]
+    values[on_tracks, 0] -= offsets[numbers]
     blend = Blend(2, len(sites))
     found = in_each(_varying_errors, replace(sites, values=values))
     for (rows, share), (errors, variance) in zip(neighbourhoods, found, strict=True):
         blend.add(rows, share, np.array([errors, np.full(len(rows), variance)]))
-    errors, variances = blend.mean()
-    xy = sites.xy + residuals.fixed.origin
+    errors, variances = blend.mean()[:, on_tracks]
+    xy = means.xy + residuals.fixed.origin
     estimated = TrackErrors(xy, labels[numbers], errors + offsets[numbers], cell)
     return estimated, of_offsets._replace(total=of_offsets.total + float(variances.mean()))
 
@@ -150,8 +160,9 @@ def _system(process: Process, window: Window) -> Kriging:
 
 
 def _offset_equations(process: Process, window: Window, share: Array) -> _OffsetEquations:
-    tracks, numbers = np.unique(window.sites.features[TRACK], return_inverse=True)
-    design = np.eye(len(tracks))[numbers]
+    numbers = window.sites.features[TRACK]
+    tracks = np.unique(numbers[numbers != NO_LABEL])
+    design = 1.0 * (numbers[:, None] == tracks)
     columns = np.column_stack([design, window.sites.values[:, 0]])
     # Neighbourhoods overlap, so each counts only for its share of the sites.
     products = share.mean() * design.T @ _system(process, window).coefficients(columns).kernels
@@ -162,7 +173,8 @@ def _varying_errors(process: Process, window: Window, share: Array) -> tuple[Arr
     """Each site's error but for its track's offset, and the mean variance of those estimates."""
     system = _system(process, window)
     shared = covariance_between(process.errors, system.sites, system.sites)
-    sample = np.flatnonzero(share > 0.5 * share.max())[::_SAMPLED]
+    share = share * (window.sites.features[TRACK] != NO_LABEL)
+    sample = np.flatnonzero(share >= 0.5 * share.max())[::_SAMPLED]
     cross = shared[:, sample]
     solved = system.coefficients(np.column_stack([window.sites.values[:, 0], cross])).kernels
     variance = np.mean(shared[sample, sample] - (solved[:, 1:] * cross).sum(axis=0))

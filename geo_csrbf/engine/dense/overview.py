@@ -45,7 +45,7 @@ there is no other."""
 _TREND = "trend_terms"
 """The coordinate that holds the terms of the trend in each place's own region."""
 _TREND_VARIANCE = 100.0
-"""The trend's coefficients have a prior of this many times the variance of the field. A vague prior
+"""The trend's coefficients have a prior of this many times the variance of a value. A vague prior
 serves where a region's few means could not fix its trend."""
 
 _BUMP_RADIUS = 4.5
@@ -100,7 +100,9 @@ class Overview:
             basis=lambda xy, _: np.empty((0, len(xy))),
             cell=cell,
         )
-        variance = _TREND_VARIANCE * sum(model.process.levels.weights)
+        variance = _TREND_VARIANCE * (
+            sum(model.process.levels.weights) + model.process.typical_noise
+        )
         return DenseSolution(
             model, model.process.with_linear_effects({_TREND: variance}), sites, domain
         )

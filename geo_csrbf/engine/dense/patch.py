@@ -21,6 +21,7 @@ from geo_csrbf.engine.dense.layout import Layout
 from geo_csrbf.engine.dense.residual_sites import sides_of
 from geo_csrbf.engine.dense.solution import DenseSolution, Domain
 from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.lines import Linework, Sides
 from geo_csrbf.engine.model.terms import has_lines, vague_slope_variance, with_line_effects
 
@@ -34,6 +35,9 @@ _SPANNING = 2.0
 """A level this many times as wide as a patch stands in for all wider ones."""
 _PLANE = "patch_plane"
 """The coordinate whose linear effect is the patch's own plane: the offset from its centre."""
+_REGION_TREND = "region_trend"
+"""The coordinate whose linear effect is the error of each region's trend. It holds the monomials
+over the root of the region's number of points, since that is how the error falls."""
 
 
 def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -> DenseSolution:
@@ -57,16 +61,25 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
     sites = Sites.concatenate([merged(detail, cell), merged(context, side / margins.context_cells)])
 
     centre = np.add(box[:2], box[2:]) / 2
-    sites = sites.with_features({_PLANE: from_origin(sites.xy, centre)})
+    trends = partial(_trend_features, model.fixed, centre)
+    sites = sites.with_features(trends(sites.xy, sites.features))
     regions = np.unique(sites.features.get(REGION, 0))
     domain = Domain(
         box,
-        local_features=lambda xy, _: {**sides(xy), _PLANE: from_origin(xy, centre)},
+        local_features=lambda xy, given: {**sides(xy), **trends(xy, given)},
         basis=partial(_region_constants, regions),
         cell=cell,
         name=tuple(np.round((square - np.tile(origin, 2)) / side, 3).tolist()),
     )
     return DenseSolution(model, _local_process(model, sites, domain), sites, domain)
+
+
+def _trend_features(fixed: FixedEffects, centre: Array, xy: Array, given: Features) -> Features:
+    features = {_PLANE: from_origin(xy, centre)}
+    if (regions := fixed.regions) is not None:
+        n_points = regions.n_points[regions.rows_of(given[REGION])]
+        features[_REGION_TREND] = fixed.monomials(xy, given) / np.sqrt(n_points)[:, None]
+    return features
 
 
 def _cell_means(
@@ -113,7 +126,9 @@ def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     centred = residual - (constants @ residual / constants.sum(axis=1)) @ constants
     mean_square = float(np.mean(centred**2)) / model.variance.overall
     variance = vague_slope_variance(process, mean_square, width)
-    process = with_line_effects(process, variance).with_linear_effects({_PLANE: variance})
+    process = with_line_effects(process, variance).with_linear_effects(
+        {_PLANE: variance, _REGION_TREND: vague_slope_variance(process, mean_square, 1.0)}
+    )
     kept = int(np.searchsorted(process.levels.radii, _SPANNING * width)) + 1
     value_levels = process.value_levels and _lumped(process.value_levels, kept)
     return replace(process.with_levels(_lumped(process.levels, kept)), value_levels=value_levels)

@@ -22,6 +22,21 @@ from geo_csrbf.engine.estimation.smoothing import (
 )
 from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.fixed_effects import FixedEffects
+
+_CELLS_PER_SPREAD = 3.0
+"""A region is about 3.5 of its spreads wide. It thus keeps some ten cells across, which can show a
+cubic trend as well as its points do."""
+_MIN_CONTRASTS = 100
+"""This many residual degrees of freedom fix the noise to 7%. Windows of cell means that have fewer
+give way to windows of the points."""
+
+
+def merging_cell(plan: Plan, fixed: FixedEffects) -> float:
+    """The side of cells whose means keep the surface and the regions' trends; 0 for the points."""
+    if fixed.regions is None:
+        return plan.lossless_cell
+    return min(plan.lossless_cell, fixed.regions.typical_spread / _CELLS_PER_SPREAD)
 
 
 def choose_smoothing(residuals: Residuals, plan: Plan, is_whole: bool) -> FitFigures:
@@ -34,9 +49,14 @@ def choose_smoothing(residuals: Residuals, plan: Plan, is_whole: bool) -> FitFig
     windows: list[Window] = (
         [residuals.window(fixed.residual_sites(residuals.blocks.gather()))]
         if is_whole
-        else residuals.criterion_windows(plan.lossless_cell)
+        else residuals.criterion_windows(merging_cell(plan, fixed))
     )
     tiles = [criterion_tile(window, process, fixed if is_whole else None) for window in windows]
+    # The trends and the throws may leave too little of the windows for a criterion to judge by.
+    if not is_whole and sum(len(tile) - len(tile.basis) for tile in tiles) < _MIN_CONTRASTS:
+        tiles = [criterion_tile(own, process, None) for own in residuals.criterion_windows()]
+    if not is_whole and not any(len(tile) > len(tile.basis) for tile in tiles):
+        search = None
     smoothing, about_start = process.smoothing, None
     signal = sum(weight for term in process.terms for weight in term.levels.weights)
     try:

@@ -88,7 +88,7 @@ def fit_least_squares(blocks: PointBlocks, degree: int | None, origin: Array) ->
         means,
         slopes,
         np.linalg.inv(covariates_left.T @ covariates_left),
-        _tabulated(trends, coefficients) if by_region else None,
+        _tabulated(trends, coefficients, moments) if by_region else None,
     )
     is_exact = bool(misfit <= _ROUNDING * np.linalg.norm(triangle[:, -1]))
     return LeastSquares(fixed, is_exact, misfit**2 / blocks.total_weight, triangle[:, :-1])
@@ -185,7 +185,9 @@ def _trend_coefficients(triangle: Array, terms: int, slopes: Array) -> Array:
     return np.linalg.solve(triangle[:terms, :terms], values)
 
 
-def _tabulated(trends: dict[Region, Trend], coefficients: dict[Region, Array]) -> RegionTrends:
+def _tabulated(
+    trends: dict[Region, Trend], coefficients: dict[Region, Array], moments: dict[Region, _Moments]
+) -> RegionTrends:
     powers = sorted({tuple(power) for own in trends.values() for power in own.powers.tolist()})
     is_used = np.zeros((len(trends), len(powers)), bool)
     table = np.zeros(is_used.shape)
@@ -194,6 +196,7 @@ def _tabulated(trends: dict[Region, Trend], coefficients: dict[Region, Array]) -
         is_used[row, columns], table[row, columns] = True, coefficients[region]
     return RegionTrends(
         labels=np.array(list(trends)),
+        n_points=np.array([moments[region].n_points for region in trends], dtype=float),
         centres=np.array([own.centre for own in trends.values()]),
         axes=np.array([own.axes for own in trends.values()]),
         powers=np.array(powers),

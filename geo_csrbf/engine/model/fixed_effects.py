@@ -22,6 +22,7 @@ class RegionTrends:
 
     labels: Array
     """The regions' labels, in ascending order."""
+    n_points: Array
     centres: Array
     axes: Array
     powers: Array
@@ -30,6 +31,16 @@ class RegionTrends:
     """(regions, terms): whether the region's points can support the term."""
     coefficients: Array
     """(regions, terms)"""
+
+    @property
+    def typical_spread(self) -> float:
+        """The standard deviation of a region's places along its long axis, for the median point."""
+        scales = np.linalg.norm(self.axes, axis=2)
+        # An axis along which the points are not spread has a scale of zero.
+        spreads = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0).max(axis=1)
+        order = np.argsort(spreads)
+        median = np.searchsorted(np.cumsum(self.n_points[order]), self.n_points.sum() / 2)
+        return float(spreads[order[median]])
 
     def rows_of(self, regions: Array) -> Array:
         return np.searchsorted(self.labels, regions).clip(max=len(self.labels) - 1)

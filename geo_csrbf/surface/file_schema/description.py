@@ -15,7 +15,7 @@ from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
 
 TREND = Keys("centre axes powers")
 _FIXED = Keys("origin trend_coefficients covariate_means slopes slope_covariance")
-_REGIONS = Keys("labels centres axes powers is_used coefficients")
+_REGIONS = Keys("labels n_points centres axes powers is_used coefficients")
 _VARIANCE = Keys(
     "overall prior_mean prior_df inflation levelling mean_offset track_noise square_blend"
 )

@@ -186,7 +186,10 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     if plan.along_tracks:
         cell = max(cell, plan.track_gap / _PATCH_CELLS_PER_GAP)
     blocks = problem.blocks.joined(_heights(problem, chosen, cell))
-    stages = _stages(problem, chosen)
+    # The cascade's own search also corrects its cell means, so it starts as it would without lines.
+    has_tile_search = plan.search is not None and plan.search.criterion != "pooled-gcv"
+    for_cascade = plan if has_tile_search else replace(chosen, search=None)
+    stages = _stages(problem, for_cascade)
     # The finest of the coarse stages knows whether the points leave gaps.
     without_gaps = len(stages) > 1 and stages[-2].without_gaps
     margins = Margins.of(without_gaps, problem.settings.overlap)
@@ -201,11 +204,7 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     model, leverage = with_estimated_slopes(_dense_model(problem, chosen, figures), information)
     cascade = None
     if not layout.is_patch.all():
-        search = plan.search and replace(plan.search, start=figures.smoothing)
-        search = None if search and search.criterion == "pooled-gcv" else search
-        solved, _ = _run_cascade(
-            problem, replace(chosen, search=search), stages, layout.squares[layout.is_patch]
-        )
+        solved, _ = _run_cascade(problem, for_cascade, stages, layout.squares[layout.is_patch])
         # The cascade's own slopes are spoilt by the jumps that it does not know of.
         cascade, fixed = solved.cascade.with_slopes(solved.fixed, model.fixed.slopes)
         model = replace(model, fixed=replace(fixed, slope_covariance=model.fixed.slope_covariance))

@@ -1,5 +1,6 @@
 """The settings for very large surveys, reached with as many points as they are meant for."""
 
+import dask
 import numpy as np
 import pytest
 import shapely
@@ -48,3 +49,18 @@ def test_a_wall_through_many_points_is_solved_by_patches_beside_the_cascade(poin
     places = np.random.default_rng(1).uniform((200, 400), (400, 500), (3000, 2))
     errors = surface.predict(frame(*places.T, crs=32633)).z - ground(places) - stepped(places)
     assert rmse(errors) < 1.1 * rmse(fit(xy, z).evaluate(places)["value"] - ground(places))
+
+
+@pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
+def test_barriers_in_every_tile_do_not_stop_the_cascade_choosing_its_smoothing(points):
+    xy, z = points
+    corners = 40 + 115 * np.indices((9, 9)).reshape(2, -1).T
+    stubs = [shapely.LineString([corner, corner + 2]) for corner in corners]
+    # The ripples die out to the west, so that no one smoothing suits every tile.
+    calmed = z - np.clip(1 - xy[:, 0] / 700, 0, 1) * (ground(xy) - hills(xy))
+    spline = frame(*xy.T, crs=32633, z=calmed).csrbf.fit("z", barriers=stubs).model()
+    assert spline.cascade is not None
+    chosen = np.concatenate(
+        [chunk.smoothing for chunk in dask.compute(*spline.cascade.stages[-1].chunks)]
+    )
+    assert chosen.max() > 1.5 * chosen.min()

@@ -74,8 +74,8 @@ class ChunkSolver:
     search: Search | None
     """None on coarse stages, and when λ is given."""
     beside_lines: Array | None = None
-    """Boxes near barriers or breaklines. A tile there would mistake a jump for roughness, and
-    choose too small a λ."""
+    """Boxes near barriers or breaklines. A tile there is not rescued, since no λ would leave
+    only noise beside a jump."""
 
     def statistics(self, boxes: Array, start: float, cuts: Sequence[Sites]) -> Array:
         """The tiles' summed `FitStatistics` about ``start``, to pool with other chunks'."""
@@ -173,14 +173,13 @@ class ChunkSolver:
         if self._is_all(box):
             smoothing, statistics = smoothing_of_whole(self.search, tile)
             return smoothing, np.array(statistics)
-        if self.beside_lines is not None and len(touching(self.beside_lines, box)):
-            return self.search.start, _NO_STATISTICS
         # A few wild residuals make a criterion look far surer than it is.
         kurtosis = tile.kurtosis_ratio(self.search.start)
         search = replace(self.search, prior_sd=self.search.prior_sd / kurtosis)
         smoothing, statistics = search.refine([tile])
         smoothing = search.checked(tile, smoothing, statistics)
-        if tile.probe is not None:
+        is_beside_line = self.beside_lines is not None and len(touching(self.beside_lines, box)) > 0
+        if tile.probe is not None and not is_beside_line:
             smoothing = search.rescue(tile, smoothing, statistics)
         return start_if_near(search, smoothing), np.array(statistics)
 

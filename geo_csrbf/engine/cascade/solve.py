@@ -70,7 +70,7 @@ def solve_stages(
 ) -> SolvedStages:
     """``stages`` run from coarse to fine, and ``search`` is for the last.
 
-    Tiles that touch one of the boxes ``beside_lines``, in the frame, do not search.
+    Tiles that touch one of the boxes ``beside_lines``, in the frame, are not rescued.
     """
     graph = _CascadeGraph(blocks, fixed, frame, stages)
     layouts, merged = lay_out_stages(blocks, frame, stages)

@@ -134,4 +134,4 @@ def _spread(values: Array) -> float:
 
 def _about_a_plane(xy: Array, values: Array) -> float:
     centred, values = xy - xy.mean(axis=0), values - values.mean()
-    return _spread(values - centred @ np.linalg.lstsq(centred, values)[0])
+    return _spread(values - centred @ np.linalg.lstsq(centred, values, rcond=None)[0])

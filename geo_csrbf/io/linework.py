@@ -27,6 +27,7 @@ from geo_csrbf.geo.crs import (
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.ingest.observations import Observations
 from geo_csrbf.lines import Drawing
+from geo_csrbf.lines.segments import densified
 
 MAX_VERTICES = 500_000
 """Each option may have this many. Cleaning then takes some seconds, and a raster some minutes."""
@@ -200,9 +201,7 @@ def _projected(
     if not len(lines) or same_crs(source, observations.crs):
         return lines
     longest = np.ptp(np.reshape(shapely.total_bounds(lines), (2, 2)), axis=0).max() / _PIECES
-    xyz, line = shapely.get_coordinates(
-        shapely.segmentize(lines, longest), include_z=True, return_index=True
-    )
+    xyz, line = densified(lines, longest)
     xyz[:, :2] = reproject(xyz[:, :2], source, observations.crs)
     if not (usable := np.isfinite(xyz[:, :2]).all(axis=1)).all():
         raise CRSError(

@@ -1,6 +1,7 @@
 """Operations on straight segments. A segment is a row of x0, y0, x1 and y1."""
 
 import numpy as np
+import shapely
 
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array
@@ -106,3 +107,21 @@ def runs_of(segments: Array, owners: Array) -> tuple[Array, Array]:
     )
     starts = starts_run.nonzero()[0]
     return starts, np.add.reduceat(lengths, starts[:-1])
+
+
+def densified(lines: Array, step: float) -> tuple[Array, Array]:
+    """The vertices (n, 3) of line strings, with more at most ``step`` apart, and each one's line.
+
+    `shapely.segmentize` would do, but with GEOS 3.11 it gives the new vertices a z of zero.
+    """
+    xyz, line = shapely.get_coordinates(lines, include_z=True, return_index=True)
+    following = np.minimum(np.arange(1, len(xyz) + 1), len(xyz) - 1)
+    # The last vertex of a line leads nowhere.
+    steps = np.where((line[following] == line)[:, None], xyz[following] - xyz, 0.0)
+    counts = np.maximum(np.ceil(np.hypot(*steps[:, :2].T) / step), 1).astype(np.int64)
+    start = np.repeat(np.arange(len(xyz)), counts)
+    shares = ((np.arange(len(start)) - (np.cumsum(counts) - counts)[start]) / counts[start])[
+        :, None
+    ]
+    # A vertex that was given keeps its z even if the next one has none.
+    return np.where(shares > 0, xyz[start] + shares * steps[start], xyz[start]), line[start]

@@ -10,6 +10,7 @@ import shapely
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Lines, PointBlocks, shapes_surface
 from geo_csrbf.lines import Drawing
+from geo_csrbf.lines.segments import densified
 from geo_csrbf.mosaic.charts import Cap, Panel, east_of
 
 _STEP = 0.25
@@ -45,8 +46,7 @@ def _at_places_of(function: Any, chart: Panel | Cap, uv: Array) -> Array:
 
 def _projected(lines: Sequence[Any], chart: Panel | Cap) -> tuple[list[Any], bool]:
     """The parts of the lines that the chart shows, with their z; and whether any line was cut."""
-    dense = shapely.segmentize(np.array(lines, dtype=object), _STEP)
-    xyz, line = shapely.get_coordinates(dense, include_z=True, return_index=True)
+    xyz, line = densified(np.array(lines, dtype=object), _STEP)
     is_shown = chart.shows(xyz[:, :2])
     is_segment = line[1:] == line[:-1]
     is_kept = is_segment & is_shown[1:] & is_shown[:-1]

@@ -5,6 +5,7 @@ import pytest
 import shapely
 
 import geo_csrbf
+from geo_csrbf.lines.segments import densified
 from tests.engine_oracle import rmse
 from tests.surface.test_sphere import frame, harmonic, scatter
 
@@ -98,3 +99,11 @@ def test_a_chart_without_points_of_its_own_heeds_the_regions():
     np.testing.assert_allclose(after - before, [100, 0], atol=0.01)
     empty = points.csrbf.fit("z", barriers=shapely.box(-30, -70, 30, -50))
     assert list(empty.predict(inside_and_outside).z.isna()) == [True, False]
+
+
+def test_added_vertices_lie_on_their_own_line_and_take_its_heights():
+    lines = shapely.from_wkt(["LINESTRING Z (0 0 1, 2 0 3, 2 0.5 4)", "LINESTRING (9 9, 9 11)"])
+    xyz, line = densified(lines, 1.0)
+    without_z = [(9, north, np.nan) for north in (9, 10, 11)]
+    np.testing.assert_array_equal(xyz, [(0, 0, 1), (1, 0, 2), (2, 0, 3), (2, 0.5, 4), *without_z])
+    np.testing.assert_array_equal(line, [0, 0, 0, 0, 1, 1, 1])

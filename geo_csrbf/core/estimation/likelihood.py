@@ -267,7 +267,7 @@ def _with_anisotropy(isotropic: _Iterate, least_cell: float) -> _Iterate:
     start = replace(isotropic, windows=informative).evaluated(fit_anisotropy=True)
     at_start = start.newton_terms()
     score = at_start.gradient[STRETCH]
-    step = np.linalg.lstsq(at_start.information[STRETCH, STRETCH], score)[0]
+    step = np.linalg.lstsq(at_start.information[STRETCH, STRETCH], score, rcond=None)[0]
     # One Newton step falls short of a strong anisotropy, but not by half.
     if step @ score < _ANISOTROPY_DOUBT / 2 or np.hypot(*step) < np.log(_LEAST_RATIO):
         return isotropic

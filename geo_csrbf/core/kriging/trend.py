@@ -92,7 +92,9 @@ def independent_columns(triangle: Array) -> list[int]:
     kept: list[int] = []
     for k in range(triangle.shape[1]):
         column = triangle[:, k]
-        residual = column - triangle[:, kept] @ np.linalg.lstsq(triangle[:, kept], column)[0]
+        residual = (
+            column - triangle[:, kept] @ np.linalg.lstsq(triangle[:, kept], column, rcond=None)[0]
+        )
         if np.linalg.norm(residual) > 1e-9 * np.linalg.norm(column):
             kept.append(k)
     return kept

@@ -174,8 +174,16 @@ def _lattices(covariance: Covariance, spacing: float) -> tuple[Array, Array]:
     design = np.vstack([given / (wanted + floor)[:, None], whole * given.sum(axis=0)])
     sizes = np.linalg.norm(design, axis=0)
     aim = np.append(wanted / (wanted + floor), np.sqrt(10))
-    variances = scipy.optimize.nnls(design / sizes, aim, maxiter=100 * len(steps))[0] / sizes
+    variances = _non_negative_solution(design / sizes, aim) / sizes
     return steps[variances > 0], np.sqrt(variances[variances > 0])
+
+
+def _non_negative_solution(design: Array, aim: Array) -> Array:
+    try:
+        return np.asarray(scipy.optimize.nnls(design, aim, maxiter=100 * design.shape[1])[0])
+    except RuntimeError:
+        # SciPy 1.12 solves the normal equations, and can cycle among columns that are so alike.
+        return np.asarray(scipy.optimize.lsq_linear(design, aim, (0, np.inf), method="bvls").x)
 
 
 def _tail(table: Array, wavenumbers: Array) -> Array:

@@ -75,7 +75,9 @@ def fit_least_squares(blocks: PointBlocks, degree: int | None, origin: Array) ->
     )
     covariates_left, values_left = left[:, : len(means)], left[:, len(means)]
     _check_covariates(covariates_left, triangle, means)
-    slopes = np.linalg.lstsq(covariates_left, values_left)[0] if len(means) else np.empty(0)
+    slopes = (
+        np.linalg.lstsq(covariates_left, values_left, rcond=None)[0] if len(means) else np.empty(0)
+    )
     misfit = float(np.linalg.norm(values_left - covariates_left @ slopes))
     coefficients = {
         region: _trend_coefficients(triangles[region], len(own.powers), slopes)

@@ -200,10 +200,8 @@ def _range_of_heights(prepared: FitResult, name: str) -> tuple[float, float]:
 
 def _warn_if_beyond(limits: tuple[float, float], prepared: FitResult) -> None:
     for name in prepared.observations.variables:
-        extremes, (low, high) = (
-            prepared.observations.extremes[name],
-            _range_of_heights(prepared, name),
-        )
+        extremes = prepared.observations.extremes[name]
+        low, high = _range_of_heights(prepared, name)
         low, high = min(low, extremes.lowest), max(high, extremes.highest)
         if low < limits[0] or high > limits[1]:
             warn(
@@ -264,14 +262,14 @@ def _warn_of_idle_options(
 
 def _idle_lines(drawing: Drawing, splines: list[engine.Spline]) -> list[str]:
     """The options whose lines neither shape nor bound any of the splines."""
-    used = set()
+    used, has_heights = set(), len(drawing.heights()) > 0
     for spline in splines:
         if spline.model.uses_lines and isinstance(linework := spline.model.linework, Linework):
             reach = engine.LINE_REACH * diagonal(spline.bounds)
             barriers, breaklines = linework.kinds_near(spline.bounds, reach)
             if barriers or linework.has_regions:
                 used.add("barriers=")
-            if breaklines or len(drawing.heights()):
+            if breaklines or has_heights:
                 used.add("breaklines=")
     given = {"barriers=": drawing.barriers, "breaklines=": drawing.breaklines}
     return [option for option, lines in given.items() if lines and option not in used]

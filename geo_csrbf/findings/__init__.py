@@ -5,6 +5,7 @@ blunders is not looked for until they are dealt with.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,30 +45,30 @@ def check_fit(
     for name, observed in observations.variables.items():
         if name in spoilt:
             continue
-        subjects = {
-            k: Subject(
-                observations,
-                observed,
-                k,
-                model,
-                limits[name][k] if name in limits else None,
-                settings,
-            )
-            for k, model in enumerate(models[name])
-            if model is not None
-        }
-        telling = [subjects[k] for k in _telling_slices(observed, models[name])]
+        subject = partial(_subject, observations, name, models[name], limits.get(name), settings)
         each: list[Finding | None] = []
-        each += [finding for subject in telling for finding in _check_slice(Evidence(subject))]
-        if subjects:
-            emptiest = min(
-                subjects.values(), key=lambda own: of_lines.count_regions_with_points(own.model)
-            )
-            each.append(of_lines.empty_regions(emptiest))
-        for finding in each:
-            if finding:
-                found.setdefault((name, finding.kind), finding)
+        for position in _telling_slices(observed, models[name]):
+            each += _check_slice(Evidence(subject(position)))
+        if (emptiest := of_lines.slice_with_fewest_regions(models[name])) is not None:
+            each.append(of_lines.empty_regions(subject(emptiest)))
+        for finding in filter(None, each):
+            found.setdefault((name, finding.kind), finding)
     return list(found.values())
+
+
+def _subject(
+    observations: Observations,
+    name: str,
+    models: Sequence[Model | None],
+    limits: Array | None,
+    settings: Mapping[str, Any],
+    position: int,
+) -> Subject:
+    model, own_limits = models[position], None if limits is None else limits[position]
+    assert model is not None
+    return Subject(
+        observations, observations.variables[name], position, model, own_limits, settings
+    )
 
 
 def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[int]:

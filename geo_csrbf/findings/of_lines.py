@@ -1,6 +1,6 @@
 """Findings about barriers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,13 @@ def _splines(model: Model) -> list[tuple[Spline, Part | None]]:
     return [(own, part) for own, part in planar_parts(model) if isinstance(own, Spline)]
 
 
-def count_regions_with_points(model: Model) -> int:
+def slice_with_fewest_regions(models: Sequence[Model | None]) -> int | None:
+    """The slice whose points are in the fewest regions; None if no slice has a model."""
+    counts = {k: _count_regions_with_points(model) for k, model in enumerate(models) if model}
+    return min(counts, key=counts.__getitem__, default=None)
+
+
+def _count_regions_with_points(model: Model) -> int:
     held = (spline.model.regions_with_points for spline, _ in _splines(model))
     return sum(len(labels) for labels in held if labels is not None)
 

@@ -219,7 +219,7 @@ def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> f
     power = math.floor(math.log10(size))
     rounded = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
     resolution = min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
-    local = scale * max(float(np.median(observed.blocks.spacings)) for observed in variables)
+    local = scale * max(observed.blocks.median_spacing for observed in variables)
     if resolution > _TOO_COARSE * local:
         warn(
             f"The points fill little of {boxes.format_bounds(bounds)}: most are {local:.3g} apart, "

@@ -54,6 +54,14 @@ def step(inner: Array) -> Array:
     return composed(value, first, second, inner)
 
 
+def pulled_back_linearly(f: Array, matrix: Array) -> Array:
+    """As `pulled_back` for a jet (rows, n), where (u, v) = ``matrix`` (x, y)."""
+    coordinates = np.zeros((2, len(NAMES), 1))
+    coordinates[:, [DX, DY], 0] = matrix
+    u, v = coordinates[:, : len(f)]
+    return pulled_back(f, u, v)
+
+
 def pulled_back(f: Array, u: Array, v: Array) -> Array:
     """Return the jet in (x, y) of a function whose jet in (u, v) is ``f``, by the chain rule.
 

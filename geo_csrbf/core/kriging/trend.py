@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geo_csrbf.core.evaluation.jets import ORDERS
+from geo_csrbf.core.evaluation.jets import ORDERS, pulled_back_linearly
 from geo_csrbf.core.points import Array, from_origin
 
 _MIN_ASPECT = 1e-3
@@ -62,29 +62,7 @@ class Trend:
     def evaluate(self, xy: Array, coefficients: Array, rows: int) -> Array:
         """Return the trend's value and, for 3 or 6 ``rows``, its dx, dy, dxx, dxy and dyy."""
         whitened = [coefficients @ self.basis(xy, orders) for orders in ORDERS[:rows]]
-        return chain_rule(np.array(whitened), self.axes)
-
-
-def chain_rule(rows: Array, matrix: Array) -> Array:
-    """Turn derivatives by (u, v) = ``matrix`` (x, y) into derivatives by x and y.
-
-    ``rows`` holds the value, then any two first derivatives, and then any three second ones.
-    """
-    if len(rows) == 1:
-        return rows
-    value, gradient, second_derivatives = rows[:1], rows[1:3], rows[3:]
-    parts = [value, matrix.T @ gradient]
-    if len(second_derivatives):
-        (u_x, u_y), (v_x, v_y) = matrix
-        second_order_map = np.array(
-            [
-                [u_x * u_x, 2 * u_x * v_x, v_x * v_x],
-                [u_x * u_y, u_x * v_y + u_y * v_x, v_x * v_y],
-                [u_y * u_y, 2 * u_y * v_y, v_y * v_y],
-            ]
-        )
-        parts.append(second_order_map @ second_derivatives)
-    return np.vstack(parts)
+        return pulled_back_linearly(np.array(whitened), self.axes)
 
 
 def independent_columns(triangle: Array) -> list[int]:

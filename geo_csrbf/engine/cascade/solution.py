@@ -12,8 +12,8 @@ from dask.delayed import Delayed
 
 from geo_csrbf.core.boxes import corners
 from geo_csrbf.core.evaluation import jets
+from geo_csrbf.core.evaluation.jets import pulled_back_linearly
 from geo_csrbf.core.evaluation.targets import Targets
-from geo_csrbf.core.kriging.trend import chain_rule
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade import uncertainty
 from geo_csrbf.engine.cascade.local_stages import LocalStages
@@ -85,7 +85,7 @@ class CascadeSolution:
     def values(self, query: Query, order: int = 0) -> Array:
         mix, rows = self.levels.parameters.column_mix, jets.LENGTHS[order]
         jet = self.levels.sum_of_levels(self._targets(query), mix, rows)
-        return chain_rule(jet, self.levels.model.frame.stretch)
+        return pulled_back_linearly(jet, self.levels.model.frame.stretch)
 
     def variances(self, query: Query) -> Variances:
         return uncertainty.variances(self.levels, self._targets(query))

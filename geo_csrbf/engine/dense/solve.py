@@ -45,15 +45,16 @@ def choose_smoothing(residuals: Residuals, plan: Plan, is_whole: bool) -> FitFig
     The heights on breaklines take no part, since they are no evidence about the noise.
     """
     process, fixed, search = plan.process.for_values(), residuals.fixed, plan.search
+    cell = 0.0 if is_whole else merging_cell(plan, fixed)
     # Under heavy smoothing only windows of cell means are wide enough to show its effect.
     windows: list[Window] = (
         [residuals.window(fixed.residual_sites(residuals.blocks.gather()))]
         if is_whole
-        else residuals.criterion_windows(merging_cell(plan, fixed))
+        else residuals.criterion_windows(cell)
     )
     tiles = [criterion_tile(window, process, fixed if is_whole else None) for window in windows]
     # The trends and the throws may leave too little of the windows for a criterion to judge by.
-    if not is_whole and sum(len(tile) - len(tile.basis) for tile in tiles) < _MIN_CONTRASTS:
+    if cell and sum(len(tile) - len(tile.basis) for tile in tiles) < _MIN_CONTRASTS:
         tiles = [criterion_tile(own, process, None) for own in residuals.criterion_windows()]
     if not is_whole and not any(len(tile) > len(tile.basis) for tile in tiles):
         search = None

@@ -1,6 +1,7 @@
 """GMT, GDAL and netCDF4 find the place, the CRS and the values of what we write."""
 
 import json
+import re
 
 import geopandas as gpd
 import netCDF4
@@ -93,7 +94,9 @@ def test_stale_statistics_are_not_copied(tool, tmp_path, name):
     write_raster(ours(STATISTICS_MAXIMUM=777, survey="first"), tmp_path / name)
     info = tool("gdalinfo", name)
     assert "survey=first" in info
-    assert "STATISTICS_" not in info
+    # A GeoTIFF has statistics of its own, and these are its true maximum.
+    expected = ["9.0"] if name.endswith(".tif") else []
+    assert re.findall(r"STATISTICS_MAXIMUM=(.*)", info) == expected
 
 
 @pytest.mark.parametrize("name", NAMES)

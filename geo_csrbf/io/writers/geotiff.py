@@ -26,6 +26,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, LimitError, OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.io.atomic import PathLike, replacing, write_failure
+from geo_csrbf.io.writers.band_statistics import BandStatistics
 from geo_csrbf.io.writers.georeference import NorthUpGrid, plain_attributes
 from geo_csrbf.io.writers.stream import BLOCK, ChunkSlices, in_whole_blocks, stream
 
@@ -68,6 +69,7 @@ def write_geotiff(
     arrays = [in_whole_blocks(variable.data) for variable in variables]
     first_bands = np.cumsum([1, *counts])
     checksums: _Checksums = []
+    statistics = [BandStatistics() for _ in range(sum(counts))]
 
     def write(number: int, region: ChunkSlices, values: Array) -> None:
         window = Window.from_slices(*region[-2:])
@@ -80,6 +82,8 @@ def write_geotiff(
             with _gdal_errors(path, tiled):
                 file.write(cells, int(band), window=window)
             checksums.append((int(band), window, zlib.crc32(cells.data)))
+            valid = cells[np.isfinite(plane)]
+            statistics[band - 1].add((window.row_off, window.col_off), valid, cells.size)
 
     with replacing(path) as temporary, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         tiled = temporary.with_name("unfinished-tiles") if cog else temporary
@@ -87,6 +91,9 @@ def write_geotiff(
             file = _create(tiled, north_up, stored, nodata)
         try:
             stream(arrays, write, progress)
+            with _gdal_errors(path, tiled):
+                for band, gathered in enumerate(statistics, start=1):
+                    file.update_tags(band, **gathered.tags())
         finally:
             with _gdal_errors(path, tiled):
                 file.close()

@@ -75,7 +75,9 @@ def _typed(points: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
 
 def _write_features(points: gpd.GeoDataFrame, temporary: Path, path: PathLike, driver: str) -> None:
     # An index would reorder the rows, and a column named fid would be taken for the key.
-    options = {"FlatGeobuf": {"SPATIAL_INDEX": "NO"}, "GPKG": {"FID": "feature_number"}}
+    # GDAL before 3.7, as in QGIS 3.22, warns of any GeoPackage version after 1.3.
+    geopackage = {"FID": "feature_number", "VERSION": "1.2"}
+    options = {"FlatGeobuf": {"SPATIAL_INDEX": "NO"}, "GPKG": geopackage}
     try:
         with for_pyogrio(temporary) as plain:
             points.to_file(

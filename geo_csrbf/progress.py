@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.util import find_spec
@@ -16,6 +16,7 @@ _QUIET_SECONDS = 0.5
 _POLL_SECONDS = 0.25  # Often enough to look live, without loading the scheduler.
 
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
+_reporter: ContextVar[Callable[[str], Any] | None] = ContextVar("reporter", default=None)
 
 
 def active_client() -> Any | None:
@@ -24,6 +25,19 @@ def active_client() -> Any | None:
         return None
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+@contextmanager
+def reporting_to(reporter: Callable[[str], Any]) -> Iterator[None]:
+    """Within the block, ``reporter(label)`` takes the place of each bar, in a terminal or not.
+
+    It returns a context manager with tqdm's ``n``, ``total`` and ``update``.
+    """
+    token = _reporter.set(reporter)
+    try:
+        yield
+    finally:
+        _reporter.reset(token)
 
 
 @contextmanager
@@ -38,7 +52,7 @@ def progress_bar(label: str, enabled: bool | None = None) -> Iterator[None]:
         return
     token = _inside_bar.set(True)
     try:
-        if enabled or (enabled is None and (_in_terminal() or _in_notebook())):
+        if enabled or (enabled is None and (_reporter.get() or _in_terminal() or _in_notebook())):
             client = active_client()
             with (
                 _new_bar(label, delay=0 if enabled else _QUIET_SECONDS) as bar,
@@ -61,6 +75,8 @@ def _in_notebook() -> bool:
 
 
 def _new_bar(label: str, delay: float) -> Any:
+    if reporter := _reporter.get():
+        return reporter(label)
     import tqdm
 
     kind: Any = tqdm.tqdm

@@ -14,7 +14,7 @@ from typing import NoReturn
 
 import click
 
-from geo_csrbf.cli import process, wording
+from geo_csrbf.cli import events, process, wording
 from geo_csrbf.cli.commands import program
 
 FAILED, MISUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143
@@ -37,13 +37,14 @@ def execute(arguments: Sequence[str]) -> int:
         return program.main(list(arguments) or ["--help"], "geo-csrbf", standalone_mode=False) or 0
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "geo-csrbf"
-        return _fail(f"{error.format_message()} See {command} --help.", MISUSED)
+        message, status = f"{error.format_message()} See {command} --help.", MISUSED
     except click.ClickException as error:
-        return _fail(error.format_message(), FAILED)
+        message, status = error.format_message(), FAILED
     except click.Abort:
-        return _fail("Interrupted. No unfinished file was kept.", INTERRUPTED)
-
-
-def _fail(message: str, status: int) -> int:
-    click.echo(f"Error: {wording.one_line(message)}", err=True)
+        message, status = "Interrupted. No unfinished file was kept.", INTERRUPTED
+    # The flag is looked for here, since a malformed command line is never parsed as far as it.
+    if events.FLAG in arguments:
+        events.emit("error", message=wording.one_line(message), status=status)
+    else:
+        click.echo(f"Error: {wording.one_line(message)}", err=True)
     return status

@@ -27,6 +27,7 @@ COLUMNS = [
     option("--column -c", "NAME", "Values to fit; repeat for several. [z]", multiple=True),
     option("--time", "NAME", "Column of dates: fit a surface for each."),
     option("--stack", "NAME", "Join the columns into one stack with this name."),
+    option("--id", "NAME", "Column that names the rows in findings. [their numbers, from 0]"),
 ]
 
 FITTING = [
@@ -129,7 +130,10 @@ FIGURE = [option("--figure", "PNG", "Draw both surfaces and their difference.")]
 
 OVERWRITE = [option("--overwrite", bool, "Replace files that exist.")]
 
-JSON = [option("--json", bool, "Print the results as JSON on standard output.")]
+JSON = [
+    option("--json", bool, "Print the results as JSON on standard output."),
+    option("--json-lines", bool, "Report progress, warnings and errors as lines of JSON."),
+]
 
 RUNNING = [
     *JSON,

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
+import pandas as pd
 import pyproj
 import xarray as xr
 
@@ -61,12 +62,13 @@ def open_input(session: Session) -> Input:
     columns = list(session["column"] or ())
     is_array = holds_arrays(session["input"])
     if is_array and not session["time"]:
+        refuse_flags(["id"] * bool(session["id"]), f"{session['input']} is not a table")
         return _open_arrays(session, columns, options)
 
     rasters = options.get("covariates", {})
     numbers = [name for name, raster in rasters.items() if raster is None]
     numbers += [session["weights"]] if session["weights"] else []
-    labels = {option: session[option] for option in ("groups", "tracks") if session[option]}
+    labels = {option: session[option] for option in ("groups", "tracks", "id") if session[option]}
     optional = [name for name in (*rasters, *labels.values()) if name not in numbers]
     points = None
     if not columns:
@@ -84,9 +86,17 @@ def open_input(session: Session) -> Input:
                 f"{session['input']} has no column {name!r} for {option}=. The info command "
                 "lists those that it has."
             )
+    if session["id"]:
+        points = _indexed_by(points, session["id"], [*columns, *numbers, *rasters], session)
     if session["time"]:
         refuse_flags([n for n in ("stack", "groups") if session[n]], "--time makes the stack")
-        points = stations_by_time(_in_memory(points), session["time"], columns, session["tracks"])
+        points = stations_by_time(
+            _in_memory(points),
+            session["time"],
+            columns,
+            session["tracks"],
+            labelled=bool(session["id"]),
+        )
         if is_array:
             described = arrays.open_arrays(existing(session["input"]))
             names = list(map(str, described.variables))
@@ -99,6 +109,20 @@ def open_input(session: Session) -> Input:
     elif isinstance(points, PointTable):
         points = points.on_disk()
     return Input(points, columns, options, crs)
+
+
+def _indexed_by(points: Any, name: str, used: list[str], session: Session) -> PointTable:
+    """With the column ``name`` as the labels of the rows, which findings and residuals report."""
+    if not isinstance(points, PointTable):
+        raise OptionError(
+            "id= needs the points in one file, since those of a folder are never all in memory. "
+            "Leave it out."
+        )
+    frame = points.frame.set_axis(pd.Index(points[name].to_numpy()))
+    if name not in (*used, session["time"], session["tracks"], session["groups"]):
+        # Left in, it would count as a property of the station, and part its dates.
+        frame = frame.drop(columns=name)
+    return replace(points, frame=frame)
 
 
 def holds_arrays(path: str) -> bool:

@@ -34,7 +34,7 @@ _DRAWS = 10
 def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
     session = Session(given)
     try:
-        with session.showing_warnings():
+        with session.showing_warnings(), session.reporting_events():
             _check_files(session)
             job(session)
     except CsrbfError as error:
@@ -294,7 +294,10 @@ def _write_extras(session: Session, surface: Surface) -> None:
     if session["save"]:
         surface.save(session["save"])
     if session["residuals"]:
-        write_points(surface.residuals(), session["residuals"])
+        residuals = surface.residuals()
+        if session["id"]:
+            residuals.insert(0, "id", residuals.index)
+        write_points(residuals.reset_index(drop=True), session["residuals"])
     if session["diagnostics"]:
         first = next(one for one in surface.slices() if one.model is not None)
         variable = first.observed.variable

@@ -16,12 +16,13 @@ import click
 import dask
 from tqdm import tqdm
 
-from geo_csrbf.cli import declaring, wording
+from geo_csrbf.cli import declaring, events, wording
 from geo_csrbf.cli.declaring import Group
 from geo_csrbf.cli.scheduler import SpillingScheduler
 from geo_csrbf.cli.values import NONE
 from geo_csrbf.errors import CsrbfWarning, OptionError, warn
 from geo_csrbf.extras import require
+from geo_csrbf.progress import reporting_to
 
 _CONNECT_SECONDS = 10  # A scheduler that is up answers well within this.
 _READ = ("input", "places", "polygons", "like", "mask", "base")
@@ -49,7 +50,11 @@ class Session:
         return False if self["quiet"] else self["progress"]
 
     def say(self, text: str) -> None:
-        if not self["quiet"]:
+        if self["quiet"]:
+            return
+        if self["json_lines"]:
+            events.emit("info", message=text)
+        else:
             click.echo(text, err=True)
 
     def finish(self, results: dict[str, Any], text: str = "") -> None:
@@ -80,8 +85,12 @@ class Session:
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
             text = as_flags(str(message))
-            if text not in self.warnings:
-                self.warnings.append(text)
+            if text in self.warnings:
+                return
+            self.warnings.append(text)
+            if self["json_lines"]:
+                events.emit("warning", message=text)
+            else:
                 tqdm.write(f"Warning: {text}", sys.stderr)  # Above any progress bar.
 
         with warnings.catch_warnings():
@@ -89,6 +98,15 @@ class Session:
                 warnings.simplefilter("ignore")
             warnings.simplefilter("always", CsrbfWarning)
             warnings.showwarning = show
+            yield
+
+    @contextmanager
+    def reporting_events(self) -> Iterator[None]:
+        """Under --json-lines, the library's progress bars and notices become events."""
+        if not self["json_lines"]:
+            yield
+            return
+        with reporting_to(events.Progress), events.forwarding_notices():
             yield
 
     @contextmanager

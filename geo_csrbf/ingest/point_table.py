@@ -22,7 +22,7 @@ ORIGIN_ATTRIBUTES = "geo_csrbf_origin"
 @dataclass(frozen=True)
 class PointTable:
     frame: pd.DataFrame
-    """The values, with the rows numbered from 0."""
+    """The values, with the rows numbered from 0 unless the command has labelled them."""
     xy: Array
     """(n, 2), NaN where a row has no place."""
     crs: CRS | None

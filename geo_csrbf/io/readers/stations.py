@@ -15,9 +15,17 @@ from geo_csrbf.ingest.source import track_codes
 
 
 def stations_by_time(
-    points: gpd.GeoDataFrame, time: str, columns: Sequence[str], tracks: str | None = None
+    points: gpd.GeoDataFrame,
+    time: str,
+    columns: Sequence[str],
+    tracks: str | None = None,
+    *,
+    labelled: bool = False,
 ) -> xr.Dataset:
-    """The columns as (time, station). Weights, covariates and tracks belong to the station."""
+    """The columns as (time, station). Weights, covariates and tracks belong to the station.
+
+    If ``labelled``, each station has the label of its first row in place of a number.
+    """
     dated = points[time].notna()
     if not dated.any():
         raise DataError(f"Column {time!r} has no dates.")
@@ -30,20 +38,24 @@ def stations_by_time(
     moment, times = pd.factorize(points[time], sort=True)
     station, first = stations_of(keys, moment, time)
     dataset = xr.Dataset(coords={"time": np.asarray(times)})
+    # Labels need a dimension whose name no column has, and a column may well be called station.
+    along = "geo_csrbf_station" if labelled else "station"
+    if labelled:
+        dataset.coords[along] = points.index[first].to_numpy()
     described = points.attrs.get(COLUMN_ATTRIBUTES, {})
     if times.dtype.kind in "fiu":
         # The dimension is always called time, so these say what its numbers are.
         dataset["time"].attrs = {"long_name": time, **described.get(time, {})}
     for name, values in zip(["x", "y", *fixed], keys[first].T, strict=True):
         dataset.coords[name] = (
-            "station",
+            along,
             points[name].to_numpy()[first] if name == tracks else values,
         )
     for name in columns:
         values = np.full((len(times), len(first)), np.nan)
         values[moment, station] = column_of(points, name)
         attrs = described.get(name, {}) | points.attrs.get(ORIGIN_ATTRIBUTES, {})
-        dataset[name] = (("time", "station"), values, attrs)
+        dataset[name] = (("time", along), values, attrs)
     if points.crs is not None:
         dataset.attrs["crs"] = points.crs.to_wkt()
     return dataset

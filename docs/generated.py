@@ -18,7 +18,7 @@ _MARK = re.compile(r"^<!-- generated: (\w+) -->$", re.MULTILINE)
 _SCRIPT = re.compile(r"^Script: \[.+\]\((.+\.py)\)$", re.MULTILINE)
 _CONTENTS = {
     "Start": "gallery tasks findings coming-from upgrading",
-    "Guides": "files writing command-line validation lines sphere simulation clusters",
+    "Guides": "files writing command-line validation lines sphere simulation clusters estimators",
     "Reference": "api commands options conventions",
     "Background": "method kernels thin-plate benchmarks papers architecture contributing",
 }

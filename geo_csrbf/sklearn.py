@@ -1,0 +1,172 @@
+"""The spline as a scikit-learn regressor. It needs the extra ``sklearn``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError
+from geo_csrbf.extras import require
+from geo_csrbf.fitting import fit
+from geo_csrbf.geo.crs import parse_crs
+from geo_csrbf.options import FitOptions
+
+require("sklearn.base", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["CsrbfRegressor"]
+
+_VALUES, _WEIGHTS, _TRACKS = "values", "sample_weight", "tracks"
+
+
+class SplineParameters(BaseEstimator):
+    """The options of a fit as an estimator's parameters, which Verde's gridder shares."""
+
+    def __init__(
+        self,
+        *,
+        method: str = FitOptions.method,
+        radius: float | str | Sequence[float | str] | None = None,
+        levels: int | None = None,
+        smoothing: str | float | None = FitOptions.smoothing,
+        kernel: Any = None,
+        trend: int | None = FitOptions.trend,
+        overlap: float | None = None,
+        anisotropy: str | tuple[float, float] | None = FitOptions.anisotropy,
+        tension: float | None = None,
+        barriers: Any = None,
+        breaklines: Any = None,
+        robust: bool = False,
+        noise: float | None = None,
+        order: int | None = None,
+        df: float | None = None,
+        merge: float | str | None = None,
+        crs: Any = None,
+        src_crs: Any = None,
+        target_transform: str | None = None,
+        limits: str | Sequence[float | None] | None = None,
+    ) -> None:
+        self.method = method
+        self.radius = radius
+        self.levels = levels
+        self.smoothing = smoothing
+        self.kernel = kernel
+        self.trend = trend
+        self.overlap = overlap
+        self.anisotropy = anisotropy
+        self.tension = tension
+        self.barriers = barriers
+        self.breaklines = breaklines
+        self.robust = robust
+        self.noise = noise
+        self.order = order
+        self.df = df
+        self.merge = merge
+        self.crs = crs
+        self.src_crs = src_crs
+        self.target_transform = target_transform
+        self.limits = limits
+
+
+class CsrbfRegressor(RegressorMixin, SplineParameters):
+    """A smoothing spline over the first two columns of X, with the others as covariates.
+
+    The parameters are those of `geo_csrbf.fit`. ``src_crs`` says what the two coordinates are in,
+    and without it they are planar. ``target_transform`` is ``transform`` under another name, since
+    scikit-learn takes whatever has an attribute ``transform`` for a transformer.
+
+    Attributes
+    ----------
+    surface_ : Surface
+        The fit, for its findings, grids and totals. Its column is ``"values"``, and its covariates
+        are named after their columns of X, as ``"x2"``, ``"x3"`` and so on.
+
+    Examples
+    --------
+    >>> import numpy
+    >>> X = numpy.random.default_rng(0).uniform(0, 100, (80, 2))
+    >>> regressor = CsrbfRegressor().fit(X, numpy.sin(X[:, 0] / 30))
+    >>> value, stderr = regressor.predict([[45, 50]], return_std=True)
+    >>> value.round(2)
+    array([1.])
+    """
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        tracks: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the surface.
+
+        Parameters
+        ----------
+        X : (n, 2 + covariates)
+            x or longitude, y or latitude, and then any covariates.
+        y : (n,)
+            The values.
+        sample_weight : (n,)
+            Inverse variances, up to a factor. They are not counts of repeated rows.
+        tracks : (n,)
+            A label for each point's line, pass or survey.
+        """
+        table, values = validate_data(
+            self,
+            X,
+            y,
+            dtype=np.float64,
+            y_numeric=True,
+            ensure_min_samples=2,
+            ensure_min_features=2,
+        )
+        options = self.get_params(deep=False)
+        options["transform"] = options.pop("target_transform")
+        self._crs = parse_crs(options.pop("src_crs"), "src_crs")
+        points = self._points(table)
+        options["covariates"] = list(points.columns.drop("geometry"))
+        points[_VALUES] = values
+        if sample_weight is not None:
+            points[_WEIGHTS] = _one_for_each_row(_WEIGHTS, sample_weight, len(points))
+            if not points[_WEIGHTS].any():
+                raise DataError("Every sample_weight is zero. Give some rows a positive weight.")
+            options["weights"] = _WEIGHTS
+        if tracks is not None:
+            points[_TRACKS] = _one_for_each_row(_TRACKS, tracks, len(points))
+            options["tracks"] = _TRACKS
+        self.surface_ = fit(points, _VALUES, progress=False, **options)
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """The surface at the rows of X, and with ``return_std`` also its standard error.
+
+        That is the error of the surface, and leaves out the noise of a new observation.
+        """
+        check_is_fitted(self, "surface_")
+        places = self._points(validate_data(self, X, dtype=np.float64, reset=False))
+        predicted = self.surface_.predict(places, stderr=return_std, progress=False)
+        values = predicted[_VALUES].to_numpy(copy=True)
+        if return_std:
+            return values, predicted[f"{_VALUES}_stderr"].to_numpy(copy=True)
+        return values
+
+    def _points(self, table: Array) -> gpd.GeoDataFrame:
+        covariates = {f"x{column}": table[:, column] for column in range(2, table.shape[1])}
+        places = gpd.points_from_xy(table[:, 0], table[:, 1], crs=self._crs)
+        return gpd.GeoDataFrame(covariates, geometry=places)
+
+
+def _one_for_each_row(name: str, given: ArrayLike, rows: int) -> Array:
+    column = np.asarray(given)
+    if column.shape != (rows,):
+        raise DataError(
+            f"{name} has the shape {column.shape}, and X has {rows:,} rows. Give one for each row."
+        )
+    return column

@@ -18,7 +18,9 @@ _MARK = re.compile(r"^<!-- generated: (\w+) -->$", re.MULTILINE)
 _SCRIPT = re.compile(r"^Script: \[.+\]\((.+\.py)\)$", re.MULTILINE)
 _CONTENTS = {
     "Start": "gallery tasks findings coming-from upgrading",
-    "Guides": "files writing command-line validation lines sphere simulation clusters estimators",
+    "Guides": (
+        "files writing contours command-line validation lines sphere simulation clusters estimators"
+    ),
     "Reference": "api commands options conventions",
     "Background": "method kernels thin-plate benchmarks papers architecture contributing",
 }
@@ -49,7 +51,7 @@ def contributing():
 
 
 def api():
-    """Everything that the package exports, and the accessor's own method."""
+    """Everything that the package exports, and the accessor's own methods."""
     sections = {"Functions": [], "Surface": [], "Writing a grid": [], "Kernels": [], "Errors": []}
     for name in dict.fromkeys([*_LISTED_FIRST, *geo_csrbf.__all__]):
         member = getattr(geo_csrbf, name)
@@ -62,9 +64,10 @@ def api():
             sections["Errors"].append(f".. autoexception:: {name}\n   :show-inheritance:")
         else:
             sections["Kernels"].append(f".. autoclass:: {name}")
-    sections["Writing a grid"].append(
-        ".. automethod:: geo_csrbf.accessors.XarrayAccessor.to_geotiff"
-    )
+    for name in ("to_geotiff", "contours"):
+        sections["Writing a grid"].append(
+            f".. automethod:: geo_csrbf.accessors.XarrayAccessor.{name}"
+        )
     return "\n".join(
         f"## {title}\n\n"
         + _fenced("{eval-rst}", "\n\n".join([".. currentmodule:: geo_csrbf", *entries]))

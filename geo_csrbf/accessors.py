@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from types import MethodType, ModuleType
-from typing import Any, Never
+from typing import TYPE_CHECKING, Any, Never
 
 import wrapt
 
 import geo_csrbf
+
+if TYPE_CHECKING:
+    import geopandas as gpd
 
 _NAME = "csrbf"
 
@@ -41,7 +45,61 @@ class PointsAccessor:
 
 
 class XarrayAccessor(PointsAccessor):
-    """Grid points, stations by time or a raster with gaps; or write a grid as a GeoTIFF."""
+    """Grid points, stations by time or a raster with gaps; or write or contour a grid."""
+
+    def contours(
+        self,
+        column: Hashable | None = None,
+        *,
+        interval: float | None = None,
+        levels: Iterable[float] | None = None,
+        filled: bool = False,
+        surface: geo_csrbf.Surface | None = None,
+        progress: bool | None = None,
+        **misspelt: Never,
+    ) -> gpd.GeoDataFrame:
+        """The contour lines of a grid, or the bands between them. They stop at empty cells.
+
+        Parameters
+        ----------
+        column : str
+            The variable to contour, if the grid holds several surfaces.
+        interval : float
+            Contour every multiple of this. By default it is a round number that gives 8 to 20
+            levels.
+        levels : list of float
+            The values to contour, in place of ``interval``. For bands, the first may be ``-inf``
+            and the last ``inf``.
+        filled : bool
+            Give the polygons between each level and the next.
+        surface : Surface
+            The surface that the grid was made from. Contours then stop at its barriers.
+        progress : bool
+            Show a progress bar. By default as the grid was made, else in a terminal or notebook.
+        **misspelt
+            Any other keyword raises an `OptionError` that suggests the nearest.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            In the grid's CRS, with a row for each line and its ``level``, or for each polygon and
+            its ``lower`` and ``upper``. A stack also has a column for its times.
+
+        Examples
+        --------
+        >>> import xarray, geo_csrbf
+        >>> grid = xarray.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [15, 5], "x": [5, 15]})
+        >>> grid.csrbf.contours(levels=[1.5, 2.5])["level"].tolist()
+        [1.5, 2.5]
+        """
+        from geo_csrbf.contours import contours
+        from geo_csrbf.contours.levels import Levels
+        from geo_csrbf.options import reject_unknown
+
+        reject_unknown(misspelt, ["column", "interval", "levels", "filled", "surface", "progress"])
+        progress = self._data.encoding.get("progress") if progress is None else progress
+        wanted = Levels.parse(interval, levels, filled)
+        return contours(self._data, column, wanted, surface, progress)
 
     def to_geotiff(
         self,

@@ -61,6 +61,26 @@ _COMMANDS = [
         Running=flags.RUNNING,
     ),
     Command(
+        "contours",
+        "input output",
+        """Write contour lines, or the bands between them.
+
+        INPUT is a file of points, a surface kept with --save, or a raster. A raster is contoured
+        as it is, and nothing is fitted. OUTPUT ends in .gpkg, .geojson, .shp or .dxf. Lines have
+        the column level, and bands have lower and upper.""",
+        [
+            "survey.csv contours.dxf --column elev --src-crs EPSG:32633 --interval 0.5 --mask hull",
+            "surface.nc bands.gpkg --levels 100,110,125 --filled",
+            "dem.tif contours.shp --interval 20",
+        ],
+        Input=_INPUT,
+        Contours=flags.CONTOURS,
+        Grid=flags.GRID,
+        Fit=flags.FITTING_FOR_CONTOURS,
+        Files=flags.FIT_FILES + flags.OVERWRITE,
+        Running=flags.RUNNING,
+    ),
+    Command(
         "predict",
         "input places output",
         """Give the surface's values at other points.

@@ -115,6 +115,18 @@ BASE = [
     )
 ]
 
+CONTOURS = [
+    option("--interval", float, "Contour every multiple of this. [a round number]"),
+    option("--levels", Parsed("A,B,C", values.numbers), "The values to contour."),
+    option("--filled", bool, "Write the bands between the levels, as polygons."),
+]
+
+# Among contours a level is a value, so the number of the spline's scales has another flag.
+FITTING_FOR_CONTOURS = [
+    option("--fit-levels", int, str(flag.help)) if flag.name == "levels" else flag
+    for flag in FITTING
+]
+
 RASTER_FILES = [
     option("--cog", bool, "Write a Cloud Optimized GeoTIFF."),
     option("--preview", "PNG", "Also draw a hillshaded picture."),

@@ -53,23 +53,32 @@ def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
 def grid(session: Session) -> None:
     output, cog = session["output"], bool(session["cog"])
     check_raster_path(output, cog=cog)
-    options = session.options(flags.GRID, flags.QUANTITIES)
-    saved = inputs.is_saved_surface(session["input"])
-    if saved:
-        options |= _for_saved_surface(session, "crs", "covariates")
-        GridOptions.parse(options)
-    else:
-        split({**session.options(flags.FITTING), **options})
+    options = _checked_grid_options(session)
     with session.computing():
-        if saved:
-            surface = _repeating_findings(load(session["input"]))
-            dataset = surface.grid(**options)
-        else:
-            found = inputs.open_input(session)
-            options |= found.options
-            surface, dataset = fitting.fit_and_grid(found.data, found.column, **options)
+        surface, dataset = _surface_and_grid(session, options)
         written = _write_grid(session, surface, dataset)
     _finish_grid(session, surface, written)
+
+
+def contours(session: Session) -> None:
+    # Other jobs should not wait for contourpy to be imported.
+    from geo_csrbf.cli import contouring
+
+    wanted = contouring.checked_levels(session)
+    column = contouring.take_own_flags(session)
+    with session.computing():
+        with wording.renaming({"levels": "--fit-levels"}):
+            surface, dataset = None, contouring.raster_in(session)
+            if dataset is None:
+                surface, dataset = _surface_and_grid(session, _checked_grid_options(session))
+                session.say(_summary(surface))
+        written = contouring.write(session, dataset, column, wanted, surface)
+        fit: dict[str, Any] = {"fits": {}, "findings": []}
+        if surface is not None:
+            with wording.renaming({"levels": "--fit-levels"}):
+                _write_extras(session, surface)
+                fit = _report(surface)
+    session.finish({"output": session["output"], "contours": written, **fit})
 
 
 def simulate(session: Session) -> None:
@@ -164,6 +173,24 @@ def info(session: Session) -> None:
     else:
         found = description.of_points(inputs.read_input(session))
     session.finish(found, description.as_text(found))
+
+
+def _checked_grid_options(session: Session) -> dict[str, Any]:
+    options = session.options(flags.GRID, flags.QUANTITIES)
+    if inputs.is_saved_surface(session["input"]):
+        options |= _for_saved_surface(session, "crs", "covariates")
+        GridOptions.parse(options)
+    else:
+        split({**session.options(flags.FITTING), **options})
+    return options
+
+
+def _surface_and_grid(session: Session, options: dict[str, Any]) -> tuple[Surface, xr.Dataset]:
+    if inputs.is_saved_surface(session["input"]):
+        surface = _repeating_findings(load(session["input"]))
+        return surface, surface.grid(**options)
+    found = inputs.open_input(session)
+    return fitting.fit_and_grid(found.data, found.column, **(options | found.options))
 
 
 def _surface_to_simulate(session: Session, *allowed: str) -> tuple[Surface, dict[str, Any]]:

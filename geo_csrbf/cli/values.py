@@ -48,6 +48,10 @@ def bounds(text: str) -> tuple[float, ...]:
     return _numbers(text, 4, "four numbers in the order xmin,ymin,xmax,ymax")
 
 
+def numbers(text: str) -> tuple[float, ...]:
+    return _numbers(text, max(len(words(text)), 1), "a list of numbers, such as 100,110,125")
+
+
 def trend(text: str) -> float | str:
     return number_or_text(text.lower())
 

@@ -1,0 +1,163 @@
+"""Contour lines and filled bands of a grid, traced chunk by chunk and joined."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+import dask
+import dask.array as da
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geo_csrbf.contours.joining import joined
+from geo_csrbf.contours.levels import Levels
+from geo_csrbf.contours.tracing import MARGIN, Pieces, Tracer
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError, OptionError, warn
+from geo_csrbf.geo import cf
+from geo_csrbf.geo.crs import full_turn, horizontal, is_geographic, wrap
+from geo_csrbf.geo.grid import Grid
+from geo_csrbf.graph import Graph
+from geo_csrbf.ingest.source import listed, unknown_name
+from geo_csrbf.io.writers.georeference import NorthUpGrid
+from geo_csrbf.options import checks
+from geo_csrbf.progress import progress_bar
+from geo_csrbf.surface import Surface
+from geo_csrbf.surface.barriers import barrier_segments
+
+_CHUNK = 1024  # Cells a side. Tracing this many takes about 80 MB.
+_CELLS_KEPT = 4096**2
+"""A grid is read twice: for its range, and to trace it. One of up to this many cells, which take
+134 MB, is kept in between, so that a lazy one is not evaluated again."""
+
+
+def contours(
+    grid: xr.Dataset | xr.DataArray,
+    column: Hashable | None,
+    wanted: Levels,
+    surface: Surface | None = None,
+    progress: bool | None = None,
+) -> gpd.GeoDataFrame:
+    """`XarrayAccessor.contours` describes the arguments and the result."""
+    if surface is not None and not isinstance(surface, Surface):
+        raise checks.invalid("surface", surface, "the Surface that this grid was made from")
+    north_up = NorthUpGrid.of(grid)
+    variable = north_up.dataset[_chosen(north_up.variables, column)]
+    *stacked, height, width = variable.shape
+    if min(height, width) < 2:
+        raise DataError(
+            f"Contours run between cell centres, and this grid has {width} x {height} cells. "
+            "Give a finer resolution=, or a larger part of the grid."
+        )
+    step = north_up.transform
+    cells = Grid(step.c, step.f, step.a, -step.e, width, height, horizontal(north_up.crs))
+    barriers = np.empty((0, 2, 2))
+    if surface is not None:
+        barriers = _in_cells(barrier_segments(surface, cells.crs), cells)
+    with progress_bar("Contouring", progress):
+        values = _values(variable)
+        low, high = _range(values, variable.name)
+        tracer = Tracer(cells, wanted.spanning(low, high), wanted.filled, (low, high))
+        tables = [
+            _labelled(_traced(values[at], tracer, barriers), variable, at)
+            for at in np.ndindex(*stacked)
+        ]
+    table = pd.concat(tables, ignore_index=True)
+    if table.empty:
+        warn(
+            f"There are no contours: {variable.name!r} runs from {low:g} to {high:g}, and crosses "
+            "no level. Give levels= within that range, or a smaller interval=."
+        )
+    return gpd.GeoDataFrame(table, geometry="geometry", crs=north_up.crs)
+
+
+def _chosen(names: tuple[Hashable, ...], column: Hashable | None) -> Hashable:
+    if column is not None:
+        if checks.name("column", column) not in names:
+            raise unknown_name("variable", column, names)
+        return column
+    # Beside a surface, a grid may hold its standard error or its slope, which are named after it.
+    if all(str(name).startswith(f"{names[0]}_") for name in names[1:]):
+        return names[0]
+    raise OptionError(
+        f"The grid holds {listed(names)}. Name the one to contour, as in column={names[0]!r}."
+    )
+
+
+def _values(variable: xr.DataArray) -> da.Array:
+    """In chunks of one slice, with NaN in every empty cell."""
+    chunks = dict(zip(variable.dims, [1] * (variable.ndim - 2) + [_CHUNK] * 2, strict=True))
+    values = cf.decoded(variable.chunk(chunks)).data.map_blocks(_finite, dtype=float)
+    return values.persist() if values.size <= _CELLS_KEPT else values
+
+
+def _finite(cells: Array) -> Array:
+    return np.where(np.isfinite(cells), cells.astype(float, copy=False), np.nan)
+
+
+def _range(values: da.Array, name: Hashable) -> tuple[float, float]:
+    low, high = dask.compute(
+        *(da.reduction(values, end.reduce, end.reduce, dtype=float) for end in (np.fmin, np.fmax))
+    )
+    if np.isnan(low):
+        raise DataError(f"Every cell of {name!r} is empty. Check the grid's bounds= and mask=.")
+    return float(low), float(high)
+
+
+def _in_cells(segments: Array, grid: Grid) -> Array:
+    """As (column, row), with the centres of cells at whole numbers."""
+    if grid.crs is not None and is_geographic(grid.crs):
+        # A segment across the grid's seam is laid at both of its edges.
+        segments = np.concatenate([segments, segments[:, ::-1]])
+        turn, middle = full_turn(grid.crs), grid.left + grid.width * grid.dx / 2
+        segments[:, 0, 0] = wrap(segments[:, 0, 0], middle, turn)
+        segments[:, 1, 0] = wrap(segments[:, 1, 0], segments[:, 0, 0], turn)
+    return (segments - [grid.left, grid.top]) / [grid.dx, -grid.dy] - 0.5
+
+
+def _traced(values: da.Array, tracer: Tracer, barriers: Array) -> pd.DataFrame:
+    """The contours of one slice."""
+    padded = da.overlap.overlap(_without_slivers(values), depth=MARGIN, boundary=np.nan)
+    starts = [np.cumsum([0, *(size - 2 * MARGIN for size in sizes)]) for sizes in padded.chunks]
+    graph, tasks = Graph(), []
+    lowest, highest = barriers.min(axis=1), barriers.max(axis=1)
+    for (i, j), chunk in np.ndenumerate(padded.to_delayed()):
+        first = np.array([starts[1][j], starts[0][i]]) - MARGIN
+        last = np.array([starts[1][j + 1], starts[0][i + 1]]) + MARGIN
+        near = barriers[((highest >= first) & (lowest <= last)).all(axis=1)]
+        tasks.append(graph.task(tracer.trace, tuple(first.tolist()), near)(chunk))
+    by_level: dict[int, list[Pieces]] = defaultdict(list)
+    for number, pieces in itertools.chain(*map(dict.items, graph.compute(*tasks))):
+        by_level[number].append(pieces)
+
+    numbers, shapes = [], []
+    for number in sorted(by_level):
+        # The pieces of one level are let go before the next is joined.
+        whole, loose = map(np.concatenate, zip(*by_level.pop(number), strict=True))
+        own = [*whole, *tracer.without_specks(joined(loose, tracer.filled))]
+        numbers += [number] * len(own)
+        shapes += own
+    rows = np.array(numbers, dtype=np.intp)
+    columns = {"level": tracer.levels[rows]}
+    if tracer.filled:
+        columns = {"lower": tracer.levels[rows], "upper": tracer.levels[rows + 1]}
+    return pd.DataFrame({**columns, "geometry": gpd.array.from_shapely(shapes)})
+
+
+def _without_slivers(values: da.Array) -> da.Array:
+    """dask refuses a margin that is wider than the array, so empty cells are added."""
+    widths = [(0, max(MARGIN - size, 0)) for size in values.shape]
+    return da.pad(values, widths, constant_values=np.nan) if np.any(widths) else values
+
+
+def _labelled(table: pd.DataFrame, variable: xr.DataArray, at: tuple[int, ...]) -> pd.DataFrame:
+    """With a column for each dimension of a stack."""
+    for place, (dim, position) in enumerate(zip(variable.dims, at, strict=False)):
+        labels: Any = variable[dim].to_index().take(np.full(len(table), position))
+        table.insert(place, f"{dim}_input" if dim in table else str(dim), labels)
+    return table

@@ -61,7 +61,7 @@ def raster_in(session: Session) -> xr.Dataset | None:
         return None
     unused = declaring.names(flags.FITTING, flags.GRID, flags.FIT_FILES)
     inputs.refuse_flags(
-        [name for name in (*unused, "stack") if name in session.given],
+        [name for name in (*unused, "stack", "id") if name in session.given],
         f"{path} is a raster, which is contoured as it is",
     )
     markers = checks.nodata("nodata", located.get("nodata", ()))

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
-import dask
 import dask.array as da
 import geopandas as gpd
 import numpy as np
@@ -16,7 +15,8 @@ import xarray as xr
 
 from geo_csrbf.contours.joining import joined
 from geo_csrbf.contours.levels import Levels
-from geo_csrbf.contours.tracing import MARGIN, Pieces, Tracer
+from geo_csrbf.contours.margins import MARGIN, Rim, borrowed, with_margin
+from geo_csrbf.contours.tracing import Pieces, Tracer
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo import cf
@@ -61,10 +61,11 @@ def contours(
         barriers = _in_cells(barrier_segments(surface, cells.crs), cells)
     with progress_bar("Contouring", progress):
         values = _values(variable)
-        low, high = _range(values, variable.name)
+        rims = _rims(values)
+        low, high = _range(rims, variable.name)
         tracer = Tracer(cells, wanted.spanning(low, high), wanted.filled, (low, high))
         tables = [
-            _labelled(_traced(values[at], tracer, barriers), variable, at)
+            _labelled(_traced(values, at, rims, tracer, barriers), variable, at)
             for at in np.ndindex(*stacked)
         ]
     table = pd.concat(tables, ignore_index=True)
@@ -100,10 +101,19 @@ def _finite(cells: Array) -> Array:
     return np.where(np.isfinite(cells), cells.astype(float, copy=False), np.nan)
 
 
-def _range(values: da.Array, name: Hashable) -> tuple[float, float]:
-    low, high = dask.compute(
-        *(da.reduction(values, end.reduce, end.reduce, dtype=float) for end in (np.fmin, np.fmax))
-    )
+def _rims(values: da.Array) -> dict[tuple[int, ...], Rim]:
+    graph, chunks = Graph(), values.to_delayed(optimize_graph=False)
+    rims = graph.compute(*(graph.task(_rim)(chunk) for chunk in chunks.flat))
+    return dict(zip(np.ndindex(chunks.shape), rims, strict=True))
+
+
+def _rim(chunk: Array) -> Rim:
+    return Rim.of(chunk.reshape(chunk.shape[-2:]))
+
+
+def _range(rims: dict[tuple[int, ...], Rim], name: Hashable) -> tuple[float, float]:
+    low = np.fmin.reduce([rim.lowest for rim in rims.values()])
+    high = np.fmax.reduce([rim.highest for rim in rims.values()])
     if np.isnan(low):
         raise DataError(f"Every cell of {name!r} is empty. Check the grid's bounds= and mask=.")
     return float(low), float(high)
@@ -120,17 +130,21 @@ def _in_cells(segments: Array, grid: Grid) -> Array:
     return (segments - [grid.left, grid.top]) / [grid.dx, -grid.dy] - 0.5
 
 
-def _traced(values: da.Array, tracer: Tracer, barriers: Array) -> pd.DataFrame:
-    """The contours of one slice."""
-    padded = da.overlap.overlap(_without_slivers(values), depth=MARGIN, boundary=np.nan)
-    starts = [np.cumsum([0, *(size - 2 * MARGIN for size in sizes)]) for sizes in padded.chunks]
+def _traced(
+    values: da.Array,
+    at: tuple[int, ...],
+    rims: dict[tuple[int, ...], Rim],
+    tracer: Tracer,
+    barriers: Array,
+) -> pd.DataFrame:
+    """The contours of the slice ``at``."""
     graph, tasks = Graph(), []
     lowest, highest = barriers.min(axis=1), barriers.max(axis=1)
-    for (i, j), chunk in np.ndenumerate(padded.to_delayed()):
-        first = np.array([starts[1][j], starts[0][i]]) - MARGIN
-        last = np.array([starts[1][j + 1], starts[0][i + 1]]) + MARGIN
-        near = barriers[((highest >= first) & (lowest <= last)).all(axis=1)]
-        tasks.append(graph.task(tracer.trace, tuple(first.tolist()), near)(chunk))
+    for (row, column), chunk in np.ndenumerate(values[at].to_delayed(optimize_graph=False)):
+        origin = column * _CHUNK - MARGIN, row * _CHUNK - MARGIN
+        reaches = (highest >= origin) & (lowest <= np.add(origin, _CHUNK + 2 * MARGIN))
+        padded = graph.task(with_margin, borrowed(rims, (*at, row, column)))(chunk)
+        tasks.append(graph.task(tracer.trace, origin, barriers[reaches.all(axis=1)])(padded))
     by_level: dict[int, list[Pieces]] = defaultdict(list)
     for number, pieces in itertools.chain(*map(dict.items, graph.compute(*tasks))):
         by_level[number].append(pieces)
@@ -147,12 +161,6 @@ def _traced(values: da.Array, tracer: Tracer, barriers: Array) -> pd.DataFrame:
     if tracer.filled:
         columns = {"lower": tracer.levels[rows], "upper": tracer.levels[rows + 1]}
     return pd.DataFrame({**columns, "geometry": gpd.array.from_shapely(shapes)})
-
-
-def _without_slivers(values: da.Array) -> da.Array:
-    """dask refuses a margin that is wider than the array, so empty cells are added."""
-    widths = [(0, max(MARGIN - size, 0)) for size in values.shape]
-    return da.pad(values, widths, constant_values=np.nan) if np.any(widths) else values
 
 
 def _labelled(table: pd.DataFrame, variable: xr.DataArray, at: tuple[int, ...]) -> pd.DataFrame:

@@ -11,13 +11,11 @@ import shapely
 
 from geo_csrbf.contours.cut_squares import CutSquares, cut_squares
 from geo_csrbf.contours.joining import joined, polygons_in, valid
+from geo_csrbf.contours.margins import MARGIN
 from geo_csrbf.contours.ties import CLEARANCE, Ties
 from geo_csrbf.core.points import Array
 from geo_csrbf.geo.grid import Grid
 
-MARGIN = 3
-"""Cells that a chunk borrows from each neighbour: one to close its last squares, one for the slope
-toward a barrier, and one to break that cell's ties as its own chunk does."""
 _LATTICE = 2.0**-24
 """In cells. Vertices are rounded to this, so that pieces which meet have the very same vertex."""
 _SPECK = 20 * CLEARANCE

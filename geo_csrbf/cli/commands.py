@@ -120,14 +120,15 @@ _COMMANDS = [
     Command(
         "zonal",
         "input polygons output",
-        """Give means and totals over polygons, with errors.
+        """Give totals, cut and fill in polygons, with errors.
 
         INPUT is as for grid. POLYGONS is a GIS file, a Surfer .bln file, Irap or ZMAP+ polygons, or
         LandXML, which gives the outline of INPUT's surface. OUTPUT is as for predict. It has the
-        columns of POLYGONS, the area on the ground, and the mean and the total of the surface less
-        --base, each with its standard error.""",
+        columns of POLYGONS, the area on the ground, the mean and the total of the surface less
+        --base, and the parts above and below that, each with its standard error.""",
         [
             "survey.csv piles.gpkg volumes.csv --column elev --src-crs EPSG:32633 --base 102.5",
+            "surface.nc piles.gpkg volumes.csv --base edge",
             "after.nc site.gpkg - --base before.nc",
         ],
         Input=_INPUT,

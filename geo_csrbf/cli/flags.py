@@ -111,7 +111,8 @@ BASE = [
     option(
         "--base",
         Parsed("BASE", number_or_text),
-        "Subtract a number, a raster, or a surface kept with --save. [0]",
+        "Subtract a number, a raster, a surface kept with --save, or edge: the ground that each "
+        "polygon's rim spans. [0]",
     )
 ]
 

@@ -26,6 +26,7 @@ from geo_csrbf.options import THIN_PLATES, FitOptions, GridOptions, PredictOptio
 from geo_csrbf.plots import canvas
 from geo_csrbf.surface import Surface, file_schema, load, realizations, zones_in_file
 from geo_csrbf.surface.zonal import check_draws as check_zonal_draws
+from geo_csrbf.surface.zonal_base import is_edge
 
 _DRAWS = 10
 """Enough to look at, in a file of modest size."""
@@ -108,8 +109,9 @@ def zonal(session: Session) -> None:
     if not is_landxml(file):
         read_zone_file(file)
     with session.computing():
-        if isinstance(session["base"], str) and inputs.is_saved_surface(session["base"]):
-            options["base"] = _repeating_findings(load(session["base"]))
+        base = session["base"]
+        if isinstance(base, str) and not is_edge(base) and inputs.is_saved_surface(base):
+            options["base"] = _repeating_findings(load(base))
         surface, more = _surface_to_simulate(session, "covariates")
         session.say(_summary(surface))
         polygons = zones_in_file(surface, file)

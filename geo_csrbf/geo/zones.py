@@ -7,7 +7,6 @@ ever transformed, so neither a pole nor the antimeridian can tear a polygon.
 from __future__ import annotations
 
 import os
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,26 +16,66 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
+from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.points import Array, Sized
 from geo_csrbf.errors import DataError, FileError
 from geo_csrbf.extras import require
+from geo_csrbf.geo.cell_parts import cell_parts
 from geo_csrbf.geo.crs import reproject, unit_size
 from geo_csrbf.geo.local_paths import for_pyogrio
+from geo_csrbf.lines.segments import boxes_of
 
 WINDOW = 256
 """Cells along the side of a piece. Its square is about the number of nodes in a task."""
-_FEWEST_CELLS = 1024
-"""In a polygon, however small. The midpoint rule then has a cone's volume to 0.1%."""
+_USUAL_CELLS = 1024
+"""A small polygon gets finer cells, to have this many. The midpoint rule then has a cone's volume
+to 0.1%."""
+_FEWEST_CELLS = 64
+"""A polygon has this many even if they are finer than any detail of the surface."""
+_FEWEST_BLOCKS = 16
+"""With this many samples, the standard error of a rough field's mean is right to a few percent."""
 _WIDEST_CELL = 100_000.0
 """In metres. The curve of the Earth then costs an area no more than two parts in 100,000."""
 _NUDGE = {True: 1e-5, False: 1.0}
 """Degrees or metres: of the differences that measure the ground, far above a projection's noise."""
 
 
+class Resolution(NamedTuple):
+    """How finely to integrate. Lengths are in metres on the ground, if there is a CRS."""
+
+    cell: float
+    """The side of a cell."""
+    small_cell: float
+    """A small polygon gains nothing from cells that are finer than this."""
+    block: float
+    """The side of a block: a square of cells for which one sample of the error will do."""
+    most_cells: int
+    """A polygon that would have more gets larger cells."""
+
+
 class Piece(NamedTuple):
-    zone: int
-    shape: shapely.Geometry
+    """A polygon, or a window of a large one."""
+
+    polygon: int
+    """Its row in `Layout.polygons`."""
+    shape: shapely.Polygon
     step: float
+    cells_a_block: int
+    """Along each side."""
+
+
+class Layout(NamedTuple):
+    """The work of integrating over some zones, each of which may have several polygons."""
+
+    polygons: Array
+    zones: Array
+    """The zone of each polygon."""
+    steps: Array
+    """The side of each polygon's cells."""
+    groups: list[list[Piece]]
+    """Pieces that lie together. Each group is the work of one task."""
+    side: float
+    """The greatest extent of a task's places."""
 
 
 @dataclass(frozen=True)
@@ -44,20 +83,20 @@ class Nodes(Sized):
     xy: Array
     area: Array
     """On the ground, in square metres; in square units if there is no CRS."""
-    starts: Array
-    """Where the run of nodes of each piece begins."""
+    piece: Array
+    """The number of each node's piece in the group, in ascending order."""
+    block: Array
+    """Nodes with the same number are near each other, with no line between them."""
 
     @classmethod
-    def of(cls, crs: CRS | None, pieces: Sequence[Piece]) -> Nodes:
-        each = [_cells(piece.shape, piece.step) for piece in pieces]
-        xy, area = (np.concatenate(arrays) for arrays in zip(*each, strict=True))
+    def of(cls, crs: CRS | None, pieces: Sequence[Piece], lines: Array) -> Nodes:
+        """Cells are cut apart along ``lines``, which are segments (n, 4)."""
+        line_boxes = boxes_of(lines)
+        each = [_cells(one, lines[touching(line_boxes, one.shape.bounds)]) for one in pieces]
+        xy, area, block = (np.concatenate(arrays) for arrays in zip(*each, strict=True))
         area = area * np.linalg.norm(np.cross(*_tangents(xy, crs)), axis=1)
-        starts = np.cumsum([0, *(len(own) for own, _ in each[:-1])])
-        return cls(xy, area, starts)
-
-    def integrals(self, values: Array) -> Array:
-        """(..., pieces), from values (..., nodes)."""
-        return np.add.reduceat(values * self.area, self.starts, axis=-1)
+        piece = np.repeat(np.arange(len(pieces)), [len(own[0]) for own in each])
+        return cls(xy, area, piece, block * len(pieces) + piece)
 
 
 def read_zones(polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSeries:
@@ -97,39 +136,51 @@ def read_zones(polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSeries:
     return polygons
 
 
-def cut_up(shapes: Array, crs: CRS | None, step: float, most: int) -> list[list[Piece]]:
-    """Groups of pieces that lie together, each group the work of one task.
-
-    Cells are ``step`` metres wide on the ground, unless a polygon would have over ``most``.
-    """
+def cut_up(shapes: Array, crs: CRS | None, resolution: Resolution) -> Layout:
     shapes = np.array([_areas(shape) for shape in shapes], dtype=object)
     zones = np.flatnonzero(shapely.area(shapes) > 0)
     if not len(zones):
-        return []
-    shapes, step = shapes[zones], step if crs is None else min(step, _WIDEST_CELL)
+        return Layout(shapes[zones], zones, np.empty(0), [], np.inf)
+    shapes = shapes[zones]
     inner = shapely.get_coordinates(shapely.point_on_surface(shapes))
-    usual = step / np.nan_to_num(np.linalg.norm(_tangents(inner, crs), axis=2).max(axis=0), nan=1)
+    metres = np.nan_to_num(np.linalg.norm(_tangents(inner, crs), axis=2).max(axis=0), nan=1)
+    usual = min(resolution.cell, np.inf if crs is None else _WIDEST_CELL) / metres
     area, length = shapely.area(shapes), shapely.length(shapes)
-    # A sliver has as many cells as its length holds, whatever its area.
-    finest, coarsest = (np.maximum(np.sqrt(area / n), length / n) for n in (most, _FEWEST_CELLS))
-    steps = np.clip(usual, finest, coarsest)
-    side = WINDOW * np.median(np.maximum(usual, finest))
-    squares = defaultdict(list)
-    for zone, shape, own in zip(zones.tolist(), shapes, steps, strict=True):
-        for part in _windows(shape, own):
-            squares[tuple(np.floor(np.array(part.bounds[:2]) / side))].append(
-                Piece(zone, part, own)
-            )
-    groups: list[list[Piece]] = []
-    for _, pieces in sorted(squares.items()):
-        load = np.inf
-        for piece in pieces:
-            cells = piece.shape.area / piece.step**2
-            if load + cells > WINDOW**2:
-                groups.append([])
-                load = 0
-            groups[-1].append(piece)
-            load += cells
+
+    def step_for(count: int) -> Array:
+        # A sliver has as many cells as its length holds, whatever its area.
+        return np.maximum(np.sqrt(area / count), length / count)
+
+    finest = step_for(resolution.most_cells)
+    small = np.clip(resolution.small_cell / metres, step_for(_USUAL_CELLS), step_for(_FEWEST_CELLS))
+    steps = np.clip(usual, finest, small)
+    blocks = np.minimum(resolution.block / metres, step_for(_FEWEST_BLOCKS))
+    cells_a_block = np.round(blocks / steps).clip(1).astype(int)
+
+    polygons, owner = shapely.get_parts(shapes, return_index=True)
+    pieces = [
+        Piece(number, window, steps[row], cells_a_block[row])
+        for number, (polygon, row) in enumerate(zip(polygons, owner, strict=True))
+        for window in _windows(polygon, steps[row])
+    ]
+    windows = np.array([piece.shape for piece in pieces], dtype=object)
+    cells = shapely.area(windows) / np.array([piece.step for piece in pieces]) ** 2
+    side = WINDOW * float(np.median(np.maximum(usual, finest)))
+    rows = compact_groups(shapely.bounds(windows).reshape(-1, 2, 2).mean(axis=1), cells, side)
+    groups = [[pieces[k] for k in own] for own in rows]
+    return Layout(polygons, zones[owner], steps[owner], groups, side)
+
+
+def compact_groups(xy: Array, nodes: Array, side: float) -> list[Array]:
+    """The rows of each task, for places that stand for so many ``nodes`` each."""
+    groups, pending = [], [np.arange(len(xy))] if len(xy) else []
+    while pending:
+        rows = pending.pop()
+        extent = np.ptp(xy[rows], axis=0)
+        if len(rows) == 1 or (nodes[rows].sum() <= WINDOW**2 and extent.max() <= side):
+            groups.append(np.sort(rows))
+        else:
+            pending += np.array_split(rows[np.argsort(xy[rows, extent.argmax()], kind="stable")], 2)
     return groups
 
 
@@ -144,7 +195,7 @@ def _areas(shape: shapely.Geometry | None) -> shapely.Geometry:
     return shapely.union_all(parts) if len(parts) else shapely.Polygon()
 
 
-def _windows(shape: shapely.Geometry, step: float) -> Iterator[shapely.Geometry]:
+def _windows(shape: shapely.Polygon, step: float) -> Iterator[shapely.Polygon]:
     corners = np.reshape(shape.bounds, (2, 2))
     sides = corners[1] - corners[0]
     if sides.max() <= WINDOW * step:
@@ -154,32 +205,24 @@ def _windows(shape: shapely.Geometry, step: float) -> Iterator[shapely.Geometry]
     for end in (0, 1):
         half = corners + np.array([[-step], [step]])
         half[end, axis] = corners[:, axis].mean()
-        part = _areas(shape.intersection(shapely.box(*half.ravel())))
-        if part.area > 0:
-            yield from _windows(part, step)
+        for part in shapely.get_parts(_areas(shape.intersection(shapely.box(*half.ravel())))):
+            if part.area > 0:
+                yield from _windows(part, step)
 
 
-def _cells(shape: shapely.Geometry, step: float) -> tuple[Array, Array]:
-    """The centroid and the area of the shape's part of each cell."""
-    low, high = np.reshape(shape.bounds, (2, 2))
-    counts = np.ceil((high - low) / step).astype(int)
+def _cells(piece: Piece, lines: Array) -> tuple[Array, Array, Array]:
+    """The place, the area and the block of each node."""
+    low, high = np.reshape(piece.shape.bounds, (2, 2))
+    counts = np.ceil((high - low) / piece.step).astype(int)
     size = (high - low) / counts
-    # A short segment lies within the cells of its two ends and the two that adjoin both.
-    rings = shapely.segmentize(shapely.get_parts(shape.boundary), step / 2)
-    path, ring = shapely.get_coordinates(rings, return_index=True)
-    i, j = np.clip((path - low) // size, 0, counts - 1).astype(np.intp).T
-    cut, joined = np.zeros(counts, bool), ring[1:] == ring[:-1]
-    cut[i, j] = cut[i[1:][joined], j[:-1][joined]] = cut[i[:-1][joined], j[1:][joined]] = True
-    whole = low + (np.argwhere(~cut) + 0.5) * size
-    # Prepared geometries are not thread-safe, so each task prepares a copy.
-    own = shapely.from_wkb(shape.wkb)
-    shapely.prepare(own)
-    whole = whole[shapely.contains_xy(own, *whole.T)]
-    corners = low + np.argwhere(cut) * size
-    parts = shapely.intersection(shapely.box(*corners.T, *(corners + size).T), own)
-    parts = parts[shapely.area(parts) > 0]
-    xy = np.vstack([whole, shapely.get_coordinates(shapely.centroid(parts))])
-    return xy, np.append(np.full(len(whole), size.prod()), shapely.area(parts))
+    in_cells = shapely.transform(piece.shape, lambda xy: (xy - low) / size)
+    parts = cell_parts(in_cells, counts, (lines - np.tile(low, 2)) / np.tile(size, 2))
+    block = parts.cell // piece.cells_a_block @ [counts[1], 1]
+    if parts.is_crossed.any():
+        # The errors on the two sides of a line may be unrelated, so these nodes stand alone.
+        is_alone = np.isin(block, block[parts.is_crossed])
+        block[is_alone] = counts.prod() + np.arange(is_alone.sum())
+    return low + parts.xy * size, parts.area * size.prod(), block
 
 
 def _tangents(xy: Array, crs: CRS | None) -> Array:
@@ -189,11 +232,12 @@ def _tangents(xy: Array, crs: CRS | None) -> Array:
         return np.broadcast_to(unit * np.eye(2, 3)[:, None], (2, len(xy), 3))
     nudge = _NUDGE[crs.is_geographic] / unit_size(crs)
     with np.errstate(invalid="ignore"):
-        here = _in_space(xy, crs)
-        return np.array([_in_space(xy + shift, crs) - here for shift in nudge * np.eye(2)]) / nudge
+        here = in_space(xy, crs)
+        return np.array([in_space(xy + shift, crs) - here for shift in nudge * np.eye(2)]) / nudge
 
 
-def _in_space(xy: Array, crs: CRS) -> Array:
+def in_space(xy: Array, crs: CRS) -> Array:
+    """(n, 3): places on the ellipsoid, in metres from its centre."""
     base = crs if crs.is_geographic else crs.geodetic_crs
     assert base is not None and crs.ellipsoid is not None
     lon, lat = np.radians(reproject(xy, crs, base) * unit_size(base)).T

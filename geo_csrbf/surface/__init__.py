@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Hashable
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import geopandas as gpd
 import pandas as pd
@@ -174,16 +174,17 @@ class Surface:
         self,
         polygons: gpd.GeoDataFrame | gpd.GeoSeries | Geometry | str | os.PathLike[str],
         *,
-        base: float | RasterLike | Surface = 0,
+        base: float | Literal["edge"] | RasterLike | Surface = 0,
         draws: int = zonal.DRAWS,
         seed: int = 0,
         **options: Unpack[ZonalKeywords],
     ) -> gpd.GeoDataFrame:
-        """The area of each polygon, and the mean and the total of the surface over it.
+        """The mean and the total of the surface over each polygon, and its cut and fill.
 
         Areas are those on the ground, in the square of the unit of `crs`. Standard errors count
         the correlation between places. Under a transform the mean is that of `simulate`'s draws,
-        which is above that of the grid.
+        which is above that of the grid. Where part of a polygon has no value, the results are for
+        the rest, with a warning.
 
         Parameters
         ----------
@@ -193,6 +194,7 @@ class Surface:
             outline of the points' surface.
         base
             What to subtract first, so that the total is a volume. A Surface adds its own error.
+            ``"edge"`` spans a base from the surface along each polygon's rim, as under a stockpile.
         draws
             Simulations behind the standard errors, which are uncertain by 1 / sqrt(2 draws).
         seed
@@ -204,7 +206,9 @@ class Surface:
         -------
         geopandas.GeoDataFrame
             On the index of ``polygons``: ``area``, and for each column ``<column>_mean``,
-            ``_mean_stderr``, ``_total`` and ``_total_stderr``. ``attrs["units"]`` has their units.
+            ``_total``, and the total's parts ``_above`` and ``_below`` the base, each with its
+            ``_stderr``. ``<column>_area`` is the area that has values. ``attrs["units"]`` has
+            their units.
 
         Examples
         --------

@@ -18,6 +18,7 @@ from geo_csrbf.core.simulation.random_field import key_of
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.graph import Graph
+from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, checks, reject_unknown
 from geo_csrbf.simulation import batches, simulator_of
 from geo_csrbf.surface.fit_result import FitResult, Slice
@@ -65,15 +66,15 @@ def key_for(one: Slice, *labels: object) -> int:
     return key_of(one.observed.variable.name, one.position, *labels)
 
 
-def warn_of_unknown_errors(slices: Sequence[Slice], result: str) -> None:
-    for one in slices:
-        noise = 0.0 if one.model is None else one.model.summary()["noise_std"]
-        if noise is None or math.isnan(noise):
-            warn(
-                f"{one.name!r} has too few points to estimate its error, so its {result} are NaN. "
-                "More places are needed."
-            )
-            return
+def warn_of_unknown_errors(slices: Sequence[Slice], result: str, more: str = "") -> None:
+    noises = {one.name: one.model.summary()["noise_std"] for one in slices if one.model}
+    names = [name for name, noise in noises.items() if noise is None or math.isnan(noise)]
+    if names:
+        has, its = ("has", "its") if len(names) == 1 else ("have", "their")
+        warn(
+            f"{listed(names, 10)} {has} too few points to estimate {its} error, so {its} {result} "
+            f"are NaN.{more} More places are needed."
+        )
 
 
 @dataclass(frozen=True)

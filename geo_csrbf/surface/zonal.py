@@ -1,10 +1,9 @@
-"""Means and totals over polygons, with standard errors from the totals of simulated errors."""
+"""Means, totals, cut and fill over polygons, as a table with its units and its warnings."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import geopandas as gpd
@@ -13,40 +12,30 @@ import shapely
 from pyproj import CRS
 
 from geo_csrbf.core import boxes
-from geo_csrbf.core.model import Evaluator
-from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import CRSError, OptionError, warn
-from geo_csrbf.geo import transforms
-from geo_csrbf.geo.crs import (
-    describe,
-    fit_unit_name,
-    horizontal,
-    parse_crs,
-    reproject,
-    reproject_bounds,
-    unit_size,
-)
+from geo_csrbf.core.points import Array
+from geo_csrbf.errors import CRSError, warn
+from geo_csrbf.geo.crs import describe, fit_unit_name, horizontal, parse_crs, reproject, unit_size
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import check_degrees
-from geo_csrbf.geo.rasters import Raster
-from geo_csrbf.geo.zones import WINDOW, Nodes, Piece, cut_up, read_zones
-from geo_csrbf.graph import Graph
+from geo_csrbf.geo.zones import read_zones
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import checks
-from geo_csrbf.simulation import Errors, batches, simulator_of
 from geo_csrbf.surface.fit_result import FitResult, Slice
-from geo_csrbf.surface.quantities import check_distinct
-from geo_csrbf.surface.realizations import key_for, warn_of_unknown_errors
-from geo_csrbf.surface.zonal_base import Base, matching_slice, resolution_of
+from geo_csrbf.surface.quantities import check_distinct, output_name
+from geo_csrbf.surface.realizations import warn_of_unknown_errors
+from geo_csrbf.surface.zonal_base import Base, fits_of
+from geo_csrbf.surface.zonal_graph import integrate
+from geo_csrbf.surface.zonal_sums import Sums
 
 DRAWS = 128
 """A standard error from so many draws is itself uncertain by 6%."""
 check_draws = checks.whole(2, 100_000)
 
-_SUFFIXES = ("mean", "mean_stderr", "total", "total_stderr")
-_WHOLE_PLANE = 1e10
-_HERMITE = np.polynomial.hermite_e.hermegauss(32)
-"""Enough for the mean of a lognormal whose log has a standard deviation of 4."""
+_NET = ("mean", "mean_stderr", "total", "total_stderr")
+_PARTS = ("above", "above_stderr", "below", "below_stderr", "area")
+_SLIVER = 1e-4
+"""A gap of under this share of a polygon gets no warning. A shore leaves such slivers when it is
+both the polygon and a barrier, and one of the two was reprojected."""
 
 
 def zonal(
@@ -58,47 +47,29 @@ def zonal(
     seed: int,
 ) -> gpd.GeoDataFrame:
     geometry, slices = zones_for(fitted, polygons).geometry, fitted.slices()
-    names = ["area", *(f"{one.name}_{suffix}" for one in slices for suffix in _SUFFIXES)]
+    # The parts follow every net figure, for programs that read the columns by their position.
+    order = [(one, suffix) for group in (_NET, _PARTS) for one in slices for suffix in group]
+    names = ["area", *(output_name(one.name, suffix) for one, suffix in order)]
     check_distinct(names)
     crs = _crs_of(geometry, fitted)
-    groups = cut_up(np.asarray(geometry.array), crs, *resolution_of(fitted, base))
-    work = _Work(groups, crs, draws)
+    found = integrate(fitted, np.asarray(geometry.array), crs, base, covariates, draws, seed)
 
-    own = [work.totals(fitted, one, covariates, key_for(one, seed)) for one in slices]
-    below: dict[str, Any] = {}
-    if isinstance(base, FitResult):
-        others = [matching_slice(base, one) for one in slices]
-        # Two surveys err independently, but one does not differ from itself.
-        labels = () if base is fitted else ("base",)
-        given = {name: covariates[name] for name in covariates if str(name) in base.covariates}
-        for other in {other.name: other for other in others}.values():
-            below[other.name] = work.totals(base, other, given, key_for(other, seed, *labels))
-    elif isinstance(base, Raster):
-        below[""] = [[work.graph.task(_raster_totals, crs)(*pair)] for pair in work.beside(base)]
-    (area,), *found = work.compute([work.areas(), *own, *below.values()], len(geometry))
-    lower = dict(zip(below, found[len(own) :], strict=True))
-
-    area = np.where(geometry.isna(), np.nan, area)
     unit = 1.0 if fitted.crs is None or fitted.on_sphere else unit_size(fitted.crs)
-    columns, gaps = [area / unit**2], np.zeros(len(area), bool)
-    for k, (one, totals) in enumerate(zip(slices, found, strict=False)):
-        if isinstance(base, FitResult):
-            totals = totals - lower[others[k].name]
-        else:
-            totals = totals - (lower[""] if isinstance(base, Raster) else base * area)
-        if len(totals) == 1:
-            totals = np.tile(totals, (3, 1))
-        both = np.array([totals[0], totals[1:].std(axis=0, ddof=1)])
-        both[:, np.isnan(both[0] + area)] = np.nan
-        columns += [*both / np.where(area > 0, area, np.nan), *both / unit**2]
-        gaps |= np.isnan(both[0]) & (one.model is not None) & ~geometry.isna().to_numpy()
-    warn_of_unknown_errors(slices, "standard errors")
-    _warn_of_gaps(geometry, gaps)
+    area = np.where(geometry.isna(), np.nan, found.area)
+    figures = {name: _figures(sums, area, unit) for name, sums in found.sums.items()}
+    columns = [area / unit**2, *(figures[one.name][suffix] for one, suffix in order)]
+    for fit in fits_of(fitted, base):
+        medians = " Medians are added up in place of means, which is too low."
+        warn_of_unknown_errors(fit.slices(), "standard errors", medians * bool(fit.transform))
+    _warn_of_gaps(geometry, area, found.sums)
+    _warn_of_broken_rims(geometry, found.has_broken_rim)
     _warn_if_elsewhere(geometry, crs, fitted)
     result = gpd.GeoDataFrame(
         np.transpose(columns), index=geometry.index, columns=names, geometry=geometry.array.copy()
     )
-    result.attrs["units"] = dict(zip(names, _units(fitted, slices), strict=True))
+    square = f"{fit_unit_name(fitted.crs) or 'unit'}^2"
+    units = [square, *(_unit(fitted, one, suffix, square) for one, suffix in order)]
+    result.attrs["units"] = dict(zip(names, units, strict=True))
     return result
 
 
@@ -112,124 +83,38 @@ def zones_for(fitted: FitResult, polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSer
     return read_zones(polygons)
 
 
-class _Work:
-    """One graph. A quantity has, for each group of pieces, tasks that each give (rows, pieces)."""
-
-    def __init__(self, groups: Sequence[Sequence[Piece]], crs: CRS | None, draws: int) -> None:
-        self.graph, self.groups, self.crs, self.draws = Graph(), groups, crs, draws
-        self.nodes = [self.graph.task(Nodes.of, crs, group)() for group in groups]
-
-    def areas(self) -> list[list[Any]]:
-        return [[self.graph.task(_areas)(nodes)] for nodes in self.nodes]
-
-    def beside(self, raster: Raster) -> list[tuple[Any, Any]]:
-        return [(nodes, self.graph.shared(raster)) for nodes in self.nodes]
-
-    def totals(
-        self, fitted: FitResult, one: Slice, covariates: Mapping[Any, Any], key: int
-    ) -> list[list[Any]]:
-        """The rows are the estimate, and then each draw."""
-        graph, rasters = self.graph, fitted.rasters_with(covariates)
-        for name in fitted.covariates:
-            if name not in rasters:
-                raise OptionError(
-                    f"zonal needs the covariate {name!r} throughout the polygons. Give its raster, "
-                    f'as a path or an xarray object: covariates={{{name!r}: "{name}.tif"}}.'
-                )
-        if one.model is None:
-            return [[np.full((1 + self.draws, len(group)), np.nan)] for group in self.groups]
-        simulator = simulator_of(one.model, graph, key)
-        limits = fitted.limits_of(one.observed.variable.name, one.position)
-        integrand = _Integrand(self.crs, fitted.crs, fitted.transform, limits)
-        needed = [graph.shared(rasters[name]) for name in fitted.covariates]
-        tasks = []
-        for group, nodes in zip(self.groups, self.nodes, strict=True):
-            reach = _reach(boxes.union(piece.shape.bounds for piece in group), self.crs, fitted)
-            local = graph.shared(one.model.near(reach))
-            values = graph.task(integrand.values)(nodes, local, needed)
-            row = [graph.task(integrand.estimate)(nodes, values)]
-            for draws in batches(self.draws, one.observed.count, WINDOW**2):
-                errors = simulator.near(reach, draws)
-                row.append(graph.task(integrand.draws, len(draws))(nodes, values, errors))
-            tasks.append(row)
-        return tasks
-
-    def compute(self, quantities: Sequence[list[list[Any]]], count: int) -> list[Array]:
-        """(rows, polygons) for each quantity."""
-        if not self.groups:
-            return [np.zeros((1, count))] * len(quantities)
-        zones = np.array([piece.zone for group in self.groups for piece in group])
-        add_up = self.graph.task(_by_zone, zones, count)
-        return list(self.graph.compute(*map(add_up, quantities)))
+def _figures(sums: Sums, area: Array, unit: float) -> dict[str, Array]:
+    """A column for each suffix. ``unit`` is the metres in the unit of length of the result."""
+    drawn = sums.drawn
+    volumes = {
+        "total": sums.above - sums.below,
+        "total_stderr": drawn.total.std(axis=0, ddof=1),
+        "above": sums.above,
+        "above_stderr": _error_of_part(sums.above, drawn.above, drawn.crossed),
+        "below": sums.below,
+        "below_stderr": _error_of_part(sums.below, drawn.above - drawn.total, drawn.crossed),
+    }
+    is_covered = sums.covered > 0
+    figures = {
+        suffix: np.where(is_covered | (area == 0), volume, np.nan) / unit**2
+        for suffix, volume in volumes.items()
+    }
+    divisor = np.where(is_covered, sums.covered, np.nan)
+    return figures | {
+        "mean": volumes["total"] / divisor,
+        "mean_stderr": volumes["total_stderr"] / divisor,
+        "area": np.where(is_covered | ~np.isnan(area), sums.covered, np.nan) / unit**2,
+    }
 
 
-@dataclass(frozen=True)
-class _Values:
-    """A fit at those nodes that have a place in its plane, and every covariate."""
+def _error_of_part(estimate: Array, draws: Array, crossed: Array) -> Array:
+    """The root mean square error of the volume above the base, or of that below it.
 
-    rows: Array
-    planar: Array
-    covariates: Array | None
-    value: Array
-    """On the scale of the fit."""
-    mean: Array
-    """In the data's units."""
-
-
-@dataclass(frozen=True)
-class _Integrand:
-    crs: CRS | None
-    fit_crs: CRS | None
-    transform: str | None
-    limits: Array | None
-
-    def values(self, nodes: Nodes, evaluator: Evaluator, rasters: Sequence[Raster]) -> _Values:
-        planar = reproject(nodes.xy, self.crs, self.fit_crs)
-        table = np.column_stack([planar, *(one.sample(nodes.xy, self.crs) for one in rasters)])
-        rows = np.flatnonzero(np.isfinite(table).all(axis=1))
-        planar, covariates = planar[rows], table[rows, 2:] if rasters else None
-        if not len(rows):
-            return _Values(rows, planar, covariates, np.empty(0), np.empty(0))
-        found = evaluator.evaluate(planar, covariates, stderr=self.transform is not None)
-        value = found["value"]
-        if self.transform is None:
-            return _Values(rows, planar, covariates, value, self._back(value, 0.0))
-        # Carried back, the surface is the median at each place, and medians do not add up.
-        steps, weights = _HERMITE
-        mean = weights @ self._back(value, np.outer(steps, found["stderr"])) / weights.sum()
-        return _Values(rows, planar, covariates, value, mean)
-
-    def estimate(self, nodes: Nodes, values: _Values) -> Array:
-        return _integrals(nodes, values.rows, values.mean[None])
-
-    def draws(self, count: int, nodes: Nodes, values: _Values, errors: Errors) -> Array:
-        drawn = np.empty((count, 0))
-        if len(values.rows):
-            drawn = errors(values.planar, values.covariates)
-        each = (_integrals(nodes, values.rows, self._back(values.value, one)) for one in drawn)
-        return np.array(list(each))
-
-    def _back(self, value: Array, step: Array | float) -> Array:
-        return transforms.limited(self.transform, self.limits, value, step)
-
-
-def _integrals(nodes: Nodes, rows: Array, known: Array) -> Array:
-    values = np.full((*known.shape[:-1], len(nodes.xy)), np.nan)
-    values[..., rows] = known
-    return nodes.integrals(values)
-
-
-def _areas(nodes: Nodes) -> Array:
-    return nodes.integrals(np.ones((1, len(nodes.xy))))
-
-
-def _raster_totals(crs: CRS | None, nodes: Nodes, raster: Raster) -> Array:
-    return nodes.integrals(raster.sample(nodes.xy, crs)[None])
-
-
-def _by_zone(zones: Array, count: int, groups: Sequence[Sequence[Array]]) -> Array:
-    table = np.hstack([np.vstack(rows) for rows in groups])
-    return np.array([np.bincount(zones, row, count) for row in table])
+    Where the surface is near the base, errors of either sign add to the part, which biases it. No
+    more can be due to that than the volume that crosses the base. The rest is the draws' own noise.
+    """
+    bias = np.minimum(np.abs(draws.mean(axis=0) - estimate), crossed.mean(axis=0))
+    return np.hypot(draws.std(axis=0, ddof=1), bias)
 
 
 def _crs_of(geometry: gpd.GeoSeries, fitted: FitResult) -> CRS | None:
@@ -246,18 +131,36 @@ def _crs_of(geometry: gpd.GeoSeries, fitted: FitResult) -> CRS | None:
     return crs
 
 
-def _reach(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
-    # A polygon that runs off the edge of a projection may touch any part of the plane.
-    reach = reproject_bounds(bounds, crs, fitted.crs)
-    return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)
-
-
-def _warn_of_gaps(geometry: gpd.GeoSeries, gaps: Array) -> None:
-    if gaps.any():
+def _warn_of_gaps(geometry: gpd.GeoSeries, area: Array, sums: Mapping[str, Sums]) -> None:
+    """One warning for each cause."""
+    for gap in dict.fromkeys(gap for own in sums.values() for gap in own.missing):
+        # Beyond the edge of its own CRS a polygon has no area, and the share is NaN.
+        with np.errstate(invalid="ignore"):
+            shares = {n: own.missing[gap] / area for n, own in sums.items() if gap in own.missing}
+        is_hit = {
+            name: ~(share <= _SLIVER) & (sums[name].missing[gap] != 0)
+            for name, share in shares.items()
+        }
+        if not (names := [name for name, rows in is_hit.items() if rows.any()]):
+            continue
+        rows = np.any([is_hit[name] for name in names], axis=0)
+        most = np.max([shares[name][rows] for name in names])
+        extent = "part" if np.isnan(most) else f"{'up to ' * int(rows.sum() > 1)}{100 * most:.3g}%"
+        column = output_name(names[0] if len(names) == 1 else "<column>", "area")
         warn(
-            f"{gaps.sum():,} of {len(gaps):,} polygons ({_labels(geometry, gaps)}) reach where the "
-            "base, a covariate or the projection has no value, so their results are NaN. Clip "
-            "them, or fill the raster's gaps."
+            f"In {rows.sum():,} of {len(rows):,} polygons ({_labels(geometry, rows)}), "
+            f"{listed(names, 5)} {'has' if len(names) == 1 else 'have'} no value over {extent} of "
+            f"the area, because {gap.cause}. The results are for the rest, if there is any, and "
+            f"{column} gives its area. {gap.remedy}"
+        )
+
+
+def _warn_of_broken_rims(geometry: gpd.GeoSeries, rows: Array) -> None:
+    if rows.any():
+        warn(
+            f"In {rows.sum():,} of {len(rows):,} polygons ({_labels(geometry, rows)}), the surface "
+            'has no value along part of the rim, so base="edge" is spanned from the rest of it. '
+            "Draw the rim where there are values, or give another base."
         )
 
 
@@ -284,14 +187,12 @@ def _labels(geometry: gpd.GeoSeries, rows: Array) -> str:
     return listed(map(str, geometry.index[rows]), 5)
 
 
-def _units(fitted: FitResult, slices: Sequence[Slice]) -> list[str | None]:
-    length = fit_unit_name(fitted.crs)
-    area = f"{length or 'unit'}^2"
-    units: list[str | None] = [area]
-    for one in slices:
-        variable = one.observed.variable
-        own = variable.attrs.get("units") or f"[{variable.name}]"
-        is_length = metres_in(own) is not None and metres_in(own) == metres_in(length)
-        total = f"{length}^3" if own == length or is_length else f"{own} {area}"
-        units += [own, own, total, total]
-    return units
+def _unit(fitted: FitResult, one: Slice, suffix: str, square: str) -> str:
+    variable, length = one.observed.variable, fit_unit_name(fitted.crs)
+    own = variable.attrs.get("units") or f"[{variable.name}]"
+    if suffix == "area":
+        return square
+    if suffix.startswith("mean"):
+        return own
+    is_length = metres_in(own) is not None and metres_in(own) == metres_in(length)
+    return f"{length}^3" if own == length or is_length else f"{own} {square}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from geo_csrbf.core.model import Model
 from geo_csrbf.engine import Spline
@@ -12,19 +12,28 @@ from geo_csrbf.geo.crs import unit_size
 from geo_csrbf.geo.lengths import is_number, metres_in
 from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
 from geo_csrbf.geo.sphere import metres_per_degree
+from geo_csrbf.geo.zones import Resolution
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.mosaic import planar_parts
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice
 
-Base = float | Raster | FitResult
+Base = float | Raster | FitResult | Literal["edge"]
 
 _CELLS_A_SPACING = 2 * math.pi / 3
 """About as in a default grid, but never in step with gridded points, where errors are least."""
-_WITH_LINES = 6
-"""So many times finer, since a cell that a barrier crosses is counted wholly on one side."""
+_WITH_LINES = 3
+"""Cells are so many times finer if there are lines, which add detail that the points lack."""
+_SMALL_CELLS_A_SPACING = 8
+"""With this many cells to a spacing, the midpoint rule errs by far less than the surface does."""
+_SMALL_CELLS_A_SURVEY = 512
+"""A survey of few points can afford finer ones: this many along its side."""
 _MOST_CELLS_A_POINT, _MOST_CELLS = 8, (40_000, 4_000_000)
 """In one polygon: so many to a point, or the first of these; the second for a fine base raster."""
+
+
+def is_edge(base: Any) -> bool:
+    return isinstance(base, str) and base.strip().lower() == "edge"
 
 
 def open_base(base: Any, fitted: FitResult) -> Base:
@@ -37,8 +46,10 @@ def open_base(base: Any, fitted: FitResult) -> Base:
         return base
     if base is None or is_number(base):
         return float(base or 0)
+    if is_edge(base):
+        return "edge"
     if not isinstance(base, RASTER_TYPES):
-        raise checks.invalid("base", base, "a number, a raster or a Surface")
+        raise checks.invalid("base", base, 'a number, a raster or a Surface, or "edge"')
     try:
         raster = open_raster(base, "base")
     except OptionError as error:
@@ -66,26 +77,35 @@ def matching_slice(base: FitResult, one: Slice) -> Slice:
     return found[0]
 
 
-def resolution_of(fitted: FitResult, base: Base) -> tuple[float, int]:
-    """The side of a cell, in metres if there is a CRS, and the most cells in a polygon."""
-    step, most = math.inf, _MOST_CELLS[0]
-    for fit in (fitted, base) if isinstance(base, FitResult) else (fitted,):
+def fits_of(fitted: FitResult, base: Base) -> list[FitResult]:
+    return [fitted, base] if isinstance(base, FitResult) else [fitted]
+
+
+def resolution_of(fitted: FitResult, base: Base) -> Resolution:
+    cell = small_cell = block = math.inf
+    most = _MOST_CELLS[0]
+    for fit in fits_of(fitted, base):
         # On the sphere lengths are in metres.
         unit = 1.0 if fit.crs is None or fit.on_sphere else unit_size(fit.crs)
         for one in fit.slices():
-            spacing = one.model and one.model.summary().get("spacing")
-            cells = _CELLS_A_SPACING * (_WITH_LINES if one.model and _has_lines(one.model) else 1)
-            step = min(step, unit * (spacing or math.inf) / cells)
             most = max(most, _MOST_CELLS_A_POINT * one.observed.count)
+            if one.model is None or not (spacing := one.model.summary().get("spacing")):
+                continue
+            detail = unit * spacing / (_WITH_LINES if _has_lines(one.model) else 1)
+            cells = _SMALL_CELLS_A_SURVEY / math.sqrt(one.observed.count)
+            cell = min(cell, detail / _CELLS_A_SPACING)
+            small_cell = min(small_cell, detail / max(cells, _SMALL_CELLS_A_SPACING))
+            block = min(block, unit * spacing / _CELLS_A_SPACING)
     if isinstance(base, Raster):
         grid, unit = base.grid, 1.0
         if grid.crs is not None and fitted.crs is not None:
             unit = unit_size(grid.crs) * (
                 metres_per_degree(grid.crs) if grid.crs.is_geographic else 1
             )
-        step = min(step, unit * min(grid.dx, grid.dy))
+        cell = min(cell, unit * min(grid.dx, grid.dy))
         most = max(most, min(grid.width * grid.height, _MOST_CELLS[1]))
-    return step, most
+    # With no spacing, as of a trend that fits exactly, nothing says how fine the detail is.
+    return Resolution(cell, small_cell if math.isfinite(small_cell) else 0.0, block, most)
 
 
 def _has_lines(model: Model) -> bool:

@@ -48,6 +48,14 @@ def test_zonal_gives_volumes_and_their_units(plots, run):
     assert written.elev_mean[0] == pytest.approx(alone.elev_mean[0] - 4, abs=1e-3)
 
 
+def test_zonal_spans_a_base_from_the_edge(plots, run):
+    done = run(f"zonal survey.csv plots.gpkg - {FIT} --base edge --save elev.nc")
+    row = pd.read_csv(io.StringIO(done.out)).iloc[0]
+    expected = geo_csrbf.load("elev.nc").zonal("plots.gpkg", base="edge").iloc[0, :-1]
+    np.testing.assert_allclose(row[expected.index].tolist(), expected.tolist())
+    assert row["elev_above"] - row["elev_below"] == pytest.approx(row["elev_total"])
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -54,7 +54,7 @@ def test_empty_missing_and_distant_polygons(small):
     assert found.z_mean.isna().tolist() == [False, True, True, False] and found.z_total[2] == 0
     assert found.z_mean_stderr[3] > 10 * found.z_mean_stderr[0]
     np.testing.assert_allclose(small.zonal(BOX).iloc[0, :-1].tolist(), found.iloc[0, :-1].tolist())
-    assert small.zonal([]).shape == (0, 6)
+    assert small.zonal([]).shape == (0, 11)
 
 
 @pytest.mark.parametrize(
@@ -104,10 +104,13 @@ def test_standard_errors_are_steady(small):
 def test_a_raster_as_base(small):
     axis = np.arange(305, 900, 10.0)
     ramp = xr.DataArray(np.tile(axis / 100, (len(axis), 1)), {"y": axis, "x": axis})
-    with pytest.warns(CsrbfWarning, match="1 of 2 polygons .* no value"):
+    with pytest.warns(CsrbfWarning, match="1 of 2 polygons .* 84% .* raster of base= has no value"):
         found = small.zonal([BOX, shapely.box(0, 0, 500, 500)], base=ramp)
     assert found.z_mean[0] == pytest.approx(small.zonal(BOX).z_mean[0] - 6, abs=1e-3)
-    assert found.iloc[1, 1:-1].isna().all() and found["area"][1] == pytest.approx(250_000)
+    rest = small.zonal(shapely.box(300, 300, 500, 500), base=ramp).iloc[0]
+    assert (found["area"][1], found.z_area[1]) == pytest.approx((250_000, 40_000))
+    assert found.z_total[1] == pytest.approx(rest.z_total, rel=1e-3)
+    assert found.z_mean[1] == pytest.approx(rest.z_mean, rel=1e-3)
 
 
 def test_another_survey_as_base_adds_its_error(small, scatter):
@@ -115,7 +118,7 @@ def test_another_survey_as_base_adds_its_error(small, scatter):
     change, alone = later.zonal(BOX, base=small, draws=512), small.zonal(BOX, draws=512)
     assert change.z_total[0] == pytest.approx(1.5 * BOX.area, rel=1e-4)
     assert change.z_total_stderr[0] == pytest.approx(2**0.5 * alone.z_total_stderr[0], rel=0.15)
-    assert (small.zonal(BOX, base=small).iloc[0, 1:-1] == 0).all()
+    assert (small.zonal(BOX, base=small).drop(columns="z_area").iloc[0, 1:-1] == 0).all()
 
 
 def test_stacks_and_covariates(scatter):

@@ -1,0 +1,282 @@
+"""The dask graph that integrates every slice of a fit over some polygons."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core import boxes
+from geo_csrbf.core.points import Array, Bounds
+from geo_csrbf.errors import OptionError
+from geo_csrbf.geo.crs import reproject_bounds
+from geo_csrbf.geo.rasters import Raster
+from geo_csrbf.geo.rims import Rims
+from geo_csrbf.geo.zones import WINDOW, Layout, Nodes, Piece, compact_groups, cut_up
+from geo_csrbf.graph import Graph
+from geo_csrbf.simulation import batches, simulator_of
+from geo_csrbf.surface.fit_lines import FitLines
+from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.realizations import key_for
+from geo_csrbf.surface.zonal_base import Base, fits_of, matching_slice, resolution_of
+from geo_csrbf.surface.zonal_heights import (
+    ExactHeights,
+    FittedHeights,
+    Gap,
+    Membranes,
+    Sampler,
+)
+from geo_csrbf.surface.zonal_sums import Difference, Sums, by_zone
+
+_WHOLE_PLANE = 1e10
+
+
+class Integrals(NamedTuple):
+    """Each array has an entry for each zone."""
+
+    area: Array
+    sums: dict[str, Sums]
+    """By the name of the slice."""
+    has_broken_rim: Array
+    """Whether ``base="edge"`` found values along only a part of the rim."""
+
+
+class _Source(NamedTuple):
+    """The tasks of a surface or a base, for each group of places."""
+
+    heights: list[Any]
+    errors: list[list[Any]]
+    """What those heights need in order to make each batch of draws."""
+
+
+class _Places(NamedTuple):
+    """One group: the task that gives its coordinates, and a box around them."""
+
+    xy: Any
+    bounds: Bounds
+
+
+def integrate(
+    fitted: FitResult,
+    shapes: Array,
+    crs: CRS | None,
+    base: Base,
+    covariates: Mapping[Any, Any],
+    draws: int,
+    seed: int,
+) -> Integrals:
+    """Each of ``shapes`` is a zone, in ``crs``."""
+    layout = cut_up(shapes, crs, resolution_of(fitted, base))
+    builder = _Builder(fitted, base, layout, crs, covariates, draws, seed)
+    graph, slices = builder.graph, fitted.slices()
+    zones = [layout.zones[[piece.polygon for piece in group]] for group in layout.groups]
+    add_up = graph.task(by_zone, zones, len(shapes), draws)
+    sums = [add_up(builder.sums(one)) for one in slices]
+    area = graph.task(_total_areas, zones, len(shapes))(
+        [graph.task(_areas, len(own))(n) for own, n in zip(zones, builder.nodes, strict=True)]
+    )
+    area, *found = graph.compute(area, *sums, *builder.broken_rims)
+    has_broken_rim = np.zeros(len(shapes), bool)
+    for polygons in found[len(slices) :]:
+        has_broken_rim[layout.zones[polygons]] = True
+    names = [one.name for one in slices]
+    return Integrals(area, dict(zip(names, found, strict=False)), has_broken_rim)
+
+
+class _Builder:
+    def __init__(
+        self,
+        fitted: FitResult,
+        base: Base,
+        layout: Layout,
+        crs: CRS | None,
+        covariates: Mapping[Any, Any],
+        draws: int,
+        seed: int,
+    ) -> None:
+        self.fitted, self.base, self.layout, self.crs, self.seed = fitted, base, layout, crs, seed
+        self.graph = graph = Graph()
+        fits = fits_of(fitted, base)
+        self.rasters = {id(fit): _rasters_of(fit, covariates, fits) for fit in fits}
+        points = sum(max(one.observed.count for one in fit.slices()) for fit in fits)
+        self.batches = batches(draws, points, WINDOW**2)
+
+        self.nodes, self.places = [], []
+        lines = [graph.shared(FitLines.of(fit)) for fit in fits]
+        for group in layout.groups:
+            bounds = boxes.union(piece.shape.bounds for piece in group)
+            reaches = [_reach(bounds, crs, fit) for fit in fits]
+            self.nodes.append(graph.task(_nodes, crs, group, bounds, reaches)(lines))
+            self.places.append(_Places(graph.task(attrgetter("xy"))(self.nodes[-1]), bounds))
+        self.rims = _RimTasks(graph, layout, crs) if base == "edge" else None
+        self.broken_rims: list[Any] = []
+        """Tasks that give the polygons whose rims have values only in part."""
+        self._bases: dict[str, _Source] = {}
+
+    def sums(self, one: Slice) -> list[Any]:
+        """A task for the `Sums` of each group."""
+        task, count = self.graph.task, len(self.places)
+        if self.rims is None:
+            surface, base = self._of_fit(self.fitted, one, self.places), self._of_base(one)
+        else:
+            # The rims and the nodes must see the same draws, and so they share a simulator.
+            both = self._of_fit(self.fitted, one, self.places + self.rims.places)
+            surface = _Source(both.heights[:count], both.errors[:count])
+            base = self._of_edge(one, _Source(both.heights[count:], both.errors[count:]))
+        found = []
+        for k, group in enumerate(self.layout.groups):
+            heights = surface.heights[k], base.heights[k]
+            difference = task(Difference.of, len(group))(self.nodes[k], *heights)
+            each = zip(self.batches, surface.errors[k], base.errors[k], strict=True)
+            drawn = [task(Difference.drawn)(difference, len(n), *errors) for n, *errors in each]
+            found.append(task(Difference.sums)(difference, drawn))
+        return found
+
+    def _of_fit(
+        self, fit: FitResult, one: Slice, places: Sequence[_Places], is_base: bool = False
+    ) -> _Source:
+        graph = self.graph
+        if one.model is None:
+            cause = f"{'base=' if is_base else 'the fit'} had too few points at that time"
+            gap = Gap(cause, "Leave that time out, or add points to it.")
+            return self._exact(graph.task(ExactHeights.absent, gap), places)
+        # Two surveys err independently, but one does not differ from itself.
+        labels = () if fit is self.fitted else ("base",)
+        simulator = simulator_of(one.model, graph, key_for(one, self.seed, *labels))
+        limits = fit.limits_of(one.observed.variable.name, one.position)
+        sampler = Sampler(self.crs, fit.crs, fit.transform, limits, fit.covariates, is_base)
+        rasters = [graph.shared(raster) for raster in self.rasters[id(fit)]]
+        source = _Source([], [])
+        for xy, bounds in places:
+            reach = _reach(bounds, self.crs, fit)
+            local = graph.shared(one.model.near(reach))
+            source.heights.append(graph.task(sampler.__call__)(xy, local, rasters))
+            source.errors.append([simulator.near(reach, draws) for draws in self.batches])
+        return source
+
+    def _of_base(self, one: Slice) -> _Source:
+        """A base that is given. Slices that have the same one share its tasks."""
+        base, graph = self.base, self.graph
+        other = matching_slice(base, one) if isinstance(base, FitResult) else None
+        if (name := other.name if other else "") not in self._bases:
+            if isinstance(base, FitResult) and other:
+                source = self._of_fit(base, other, self.places, is_base=True)
+            elif isinstance(base, Raster):
+                sample = graph.task(ExactHeights.of_raster, self.crs)
+                source = self._exact(sample, self.places, graph.shared(base))
+            else:
+                source = self._exact(graph.task(ExactHeights.level, base), self.places)
+            self._bases[name] = source
+        return self._bases[name]
+
+    def _of_edge(self, one: Slice, on_rims: _Source) -> _Source:
+        assert self.rims is not None
+        task = self.graph.task
+        if one.model is None:
+            return self._exact(task(ExactHeights.level, np.nan), self.places)
+        departures = [
+            [
+                task(FittedHeights.departures)(heights, len(draws), errors)
+                for draws, errors in zip(self.batches, each, strict=True)
+            ]
+            for heights, each in zip(*on_rims, strict=True)
+        ]
+        source = _Source([], [])
+        for nodes, (membranes, needed) in zip(self.nodes, self.rims.needs, strict=True):
+            source.heights.append(
+                task(_spanned, membranes)(nodes, [on_rims.heights[k] for k in needed])
+            )
+            source.errors.append(
+                list(map(list, zip(*(departures[k] for k in needed), strict=True)))
+            )
+        self.broken_rims.append(task(_broken_rims, self.rims.polygons)(on_rims.heights))
+        return source
+
+    def _exact(self, make: Any, places: Sequence[_Places], *more: Any) -> _Source:
+        no_errors: list[Any] = [None] * len(self.batches)
+        return _Source([make(xy, *more) for xy, _ in places], [no_errors] * len(places))
+
+
+class _RimTasks:
+    """The rims are shared among tasks of their own, since one may pass many groups of nodes."""
+
+    def __init__(self, graph: Graph, layout: Layout, crs: CRS | None) -> None:
+        rims = Rims.of(layout.polygons, layout.steps)
+        groups = compact_groups(rims.xy, np.ones(len(rims.xy)), layout.side)
+        self.places = [
+            _Places(graph.shared(rims.xy[rows]), boxes.bounds_of(rims.xy[rows])) for rows in groups
+        ]
+        self.polygons = np.concatenate([rims.polygon[:0], *(rims.polygon[rows] for rows in groups)])
+        """The polygon of each place, in the order of the tasks."""
+        self.needs: list[tuple[Membranes, Array]] = []
+        """For each group of nodes, how it is spanned, and from which of the rims' tasks."""
+        task, position = np.empty((2, len(rims.xy)), np.intp)
+        for number, rows in enumerate(groups):
+            task[rows], position[rows] = number, np.arange(len(rows))
+        for group in layout.groups:
+            polygons = np.array([piece.polygon for piece in group])
+            rows = np.concatenate([rims.rows_of(polygon) for polygon in np.unique(polygons)])
+            needed, which = np.unique(task[rows], return_inverse=True)
+            starts = np.cumsum([0, *(len(groups[k]) for k in needed)])
+            own = Rims(rims.xy[rows], rims.polygon[rows])
+            self.needs.append(
+                (Membranes(crs, polygons, own, starts[which] + position[rows]), needed)
+            )
+
+
+def _rasters_of(
+    fit: FitResult, given: Mapping[Any, Any], fits: Sequence[FitResult]
+) -> list[Raster]:
+    """That of each covariate. One that only the other fit needs is no mistake."""
+    others = {name for other in fits for name in other.covariates} - set(fit.covariates)
+    if fit is not fits[0]:
+        others |= {str(name) for name in given} - set(fit.covariates)
+    rasters = fit.rasters_with({name: given[name] for name in given if str(name) not in others})
+    for name in fit.covariates:
+        if name not in rasters:
+            raise OptionError(
+                f"zonal needs the covariate {name!r} throughout the polygons. Give its raster, "
+                f'as a path or an xarray object: covariates={{{name!r}: "{name}.tif"}}.'
+            )
+    return [rasters[name] for name in fit.covariates]
+
+
+def _reach(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
+    # A polygon that runs off the edge of a projection may touch any part of the plane.
+    reach = reproject_bounds(bounds, crs, fitted.crs)
+    return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)
+
+
+def _nodes(
+    crs: CRS | None,
+    pieces: Sequence[Piece],
+    bounds: Bounds,
+    reaches: Sequence[Bounds],
+    lines: Sequence[FitLines],
+) -> Nodes:
+    middle = (bounds[0] + bounds[2]) / 2
+    near = [own.near(reach, crs, middle) for own, reach in zip(lines, reaches, strict=True)]
+    return Nodes.of(crs, pieces, np.vstack(near))
+
+
+def _spanned(membranes: Membranes, nodes: Nodes, on_rims: Sequence[FittedHeights]) -> Any:
+    return membranes.heights(nodes.xy, nodes.piece, on_rims)
+
+
+def _broken_rims(polygon: Array, on_rims: Sequence[FittedHeights]) -> Array:
+    is_known = np.isfinite(np.concatenate([np.empty(0), *(one.mean for one in on_rims)]))
+    return np.intersect1d(polygon[is_known], polygon[~is_known])
+
+
+def _areas(pieces: int, nodes: Nodes) -> Array:
+    return np.bincount(nodes.piece, nodes.area, pieces)
+
+
+def _total_areas(zones: Sequence[Array], count: int, areas: Sequence[Array]) -> Array:
+    total = np.zeros(count)
+    for zone, area in zip(zones, areas, strict=True):
+        np.add.at(total, zone, area)
+    return total

@@ -1,0 +1,202 @@
+"""A surface or a base at the nodes of some polygons: its values, its gaps and its random draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from pyproj import CRS
+
+from geo_csrbf.core.model import Evaluator
+from geo_csrbf.core.points import Array, Sized
+from geo_csrbf.geo import transforms
+from geo_csrbf.geo.crs import reproject
+from geo_csrbf.geo.rasters import Raster
+from geo_csrbf.geo.rims import Rims, spanned
+from geo_csrbf.simulation import Errors
+
+_HERMITE = np.polynomial.hermite_e.hermegauss(32)
+"""Enough for the mean of a lognormal whose log has a standard deviation of 4."""
+
+
+class Gap(NamedTuple):
+    """Why some places have no value, in the words of a warning."""
+
+    cause: str
+    remedy: str
+
+
+class Chosen(NamedTuple):
+    """The nodes that are summed, and those at which errors are drawn."""
+
+    rows: Array
+    sampled: Array
+    """One row for each block."""
+    block: Array
+    """For each of ``rows``, the position of its block in ``sampled``."""
+
+
+class Heights(Protocol):
+    @property
+    def mean(self) -> Array:
+        """At each node, in the data's units; NaN where there is none."""
+
+    @property
+    def gaps(self) -> Mapping[Gap, Array]:
+        """The nodes that each cause leaves without a value. The first that applies counts."""
+
+    def draws(self, errors: Any, chosen: Chosen) -> Iterable[Array]:
+        """Each draw at the chosen rows. ``errors`` are a batch of those of this kind of heights."""
+
+
+@dataclass(frozen=True)
+class ExactHeights(Sized):
+    """`Heights` that have no error."""
+
+    mean: Array
+    gaps: Mapping[Gap, Array]
+
+    @classmethod
+    def level(cls, value: float, xy: Array) -> ExactHeights:
+        return cls(np.full(len(xy), value), {})
+
+    @classmethod
+    def absent(cls, gap: Gap, xy: Array) -> ExactHeights:
+        return cls(np.full(len(xy), np.nan), {gap: np.ones(len(xy), bool)})
+
+    @classmethod
+    def of_raster(cls, crs: CRS | None, xy: Array, raster: Raster) -> ExactHeights:
+        mean = raster.sample(xy, crs)
+        gap = Gap("the raster of base= has no value there", "Extend the raster, or fill its gaps.")
+        return cls(mean, {gap: np.isnan(mean)})
+
+    def draws(self, errors: None, chosen: Chosen) -> Iterable[Array]:
+        return repeat(self.mean[chosen.rows])
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Makes the `FittedHeights` of one slice, from places in ``crs``."""
+
+    crs: CRS | None
+    fit_crs: CRS | None
+    transform: str | None
+    limits: Array | None
+    covariates: Sequence[str]
+    is_base: bool
+
+    def __call__(self, xy: Array, evaluator: Evaluator, rasters: Sequence[Raster]) -> FittedHeights:
+        planar = reproject(xy, self.crs, self.fit_crs)
+        table = np.column_stack([planar, *(one.sample(xy, self.crs) for one in rasters)])
+        is_known = np.isfinite(table)
+        covariates = table[:, 2:] if rasters else None
+        value, mean = np.full((2, len(xy)), np.nan)
+        if len(rows := np.flatnonzero(is_known.all(axis=1))):
+            given = None if covariates is None else covariates[rows]
+            found = evaluator.evaluate(planar[rows], given, stderr=self.transform is not None)
+            value[rows], mean[rows] = found["value"], self._mean(found)
+        return FittedHeights(self, planar, covariates, value, mean, self._gaps(is_known, mean))
+
+    def back(self, value: Array, step: Array | float) -> Array:
+        return transforms.limited(self.transform, self.limits, value, step)
+
+    def _mean(self, found: Mapping[str, Array]) -> Array:
+        if self.transform is None:
+            return self.back(found["value"], 0.0)
+        # Carried back, the surface is the median at each place, and medians do not add up.
+        # It is all that there is, however, if the points are too few to show their error.
+        steps, weights = _HERMITE
+        spread = np.outer(steps, np.nan_to_num(found["stderr"]))
+        return weights @ self.back(found["value"], spread) / weights.sum()
+
+    def _gaps(self, is_known: Array, mean: Array) -> dict[Gap, Array]:
+        fit = "base=" if self.is_base else "the fit"
+        cause = f"it lies beyond the projection of {fit}"
+        is_placed = is_known[:, 0] & is_known[:, 1]
+        gaps = {Gap(cause, "Check the polygons' CRS, or clip them."): ~is_placed}
+        for name, own in zip(self.covariates, is_known[:, 2:].T, strict=True):
+            cause = f"the covariate {name!r} of {fit} has no value there"
+            gaps[Gap(cause, "Extend its raster, or fill its gaps.")] = ~own
+        cause = f"the barriers of {fit} close off a region there that holds no points"
+        remedy = "If that region should have values, add points in it or open the barrier."
+        return gaps | {Gap(cause, remedy): np.isnan(mean)}
+
+
+@dataclass(frozen=True)
+class FittedHeights(Sized):
+    """The `Heights` of a fit. Its errors are `simulation.Errors`."""
+
+    sampler: Sampler
+    planar: Array
+    covariates: Array | None
+    value: Array
+    """On the scale of the fit."""
+    mean: Array
+    gaps: Mapping[Gap, Array]
+
+    def draws(self, errors: Errors, chosen: Chosen) -> Iterable[Array]:
+        covariates = None if self.covariates is None else self.covariates[chosen.sampled]
+        drawn, value = errors(self.planar[chosen.sampled], covariates), self.value[chosen.rows]
+        return (self.sampler.back(value, one[chosen.block]) for one in drawn)
+
+    def departures(self, count: int, errors: Errors) -> Array:
+        """(draws, n): each draw less the mean, with the error sampled at every place."""
+        found = np.full((count, len(self.mean)), np.nan)
+        if len(rows := np.flatnonzero(np.isfinite(self.mean))):
+            draws = self.draws(errors, Chosen(rows, rows, np.arange(len(rows))))
+            found[:, rows] = np.array(list(draws)) - self.mean[rows]
+        return found
+
+
+@dataclass(frozen=True)
+class Membranes:
+    """How the polygons of one group of nodes are spanned from their rims."""
+
+    crs: CRS | None
+    polygon_of_piece: Array
+    rims: Rims
+    columns: Array
+    """Where each place of those rims lies among the joined results of the rims' tasks."""
+
+    def heights(self, xy: Array, piece: Array, on_rims: Sequence[FittedHeights]) -> SpannedHeights:
+        on_rim = np.concatenate([one.mean for one in on_rims])[self.columns]
+        polygon, is_known = self.polygon_of_piece[piece], np.isfinite(on_rim)
+        return SpannedHeights(self, xy, polygon, is_known, self.span(on_rim, is_known, xy, polygon))
+
+    def span(self, values: Array, is_known: Array, xy: Array, polygon: Array) -> Array:
+        """(..., n) at ``xy``, each in its ``polygon``, from values (..., places) on the rims."""
+        result, order = np.full((*values.shape[:-1], len(xy)), np.nan), np.argsort(polygon)
+        numbers, starts = np.unique(polygon[order], return_index=True)
+        for number, nodes in zip(numbers, np.split(order, starts[1:]), strict=False):
+            rim = self.rims.rows_of(number)
+            if len(rim := rim[is_known[rim]]):
+                own = self.rims.xy[rim], values[..., rim]
+                result[..., nodes] = spanned(*own, xy[nodes], self.crs)
+        return result
+
+
+@dataclass(frozen=True)
+class SpannedHeights(Sized):
+    """The `Heights` of ``base="edge"``. Its errors are the `departures` of the rims' tasks."""
+
+    membranes: Membranes
+    xy: Array
+    polygon: Array
+    is_known: Array
+    """Whether each place on the rims has a value."""
+    mean: Array
+
+    @property
+    def gaps(self) -> Mapping[Gap, Array]:
+        cause = 'the surface has no value along the rim, from which base="edge" is spanned'
+        remedy = "Draw the rim where there are values, or give another base."
+        return {Gap(cause, remedy): np.isnan(self.mean)}
+
+    def draws(self, errors: Sequence[Array], chosen: Chosen) -> Iterable[Array]:
+        on_rim, rows = np.hstack(errors)[:, self.membranes.columns], chosen.sampled
+        drawn = self.membranes.span(on_rim, self.is_known, self.xy[rows], self.polygon[rows])
+        mean = self.mean[chosen.rows]
+        return (mean + one[chosen.block] for one in drawn)

@@ -73,6 +73,11 @@ FITTING = [
 QUANTITIES = [
     option("--stderr", bool, "Add the standard error of the surface."),
     option(
+        "--exceed",
+        Parsed("VALUE,VALUE", values.thresholds),
+        "Add the probability that the surface lies above each value.",
+    ),
+    option(
         "--derivatives",
         Parsed("NAME,NAME", values.words),
         "Add gradient, slope, aspect, curvature or hillshade.",

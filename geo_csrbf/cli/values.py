@@ -52,6 +52,10 @@ def numbers(text: str) -> tuple[float, ...]:
     return _numbers(text, max(len(words(text)), 1), "a list of numbers, such as 100,110,125")
 
 
+def thresholds(text: str) -> list[float | str]:
+    return [number_or_text(word) for word in words(text)]
+
+
 def trend(text: str) -> float | str:
     return number_or_text(text.lower())
 

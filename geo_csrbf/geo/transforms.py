@@ -82,6 +82,28 @@ def limited(
     )
 
 
+def exceedance(
+    transform: str | None, limits: Array | None, value: Array, stderr: Array, threshold: float
+) -> Array:
+    """The probability that `limited` lies above ``threshold``, for a normal step of ``stderr``."""
+    from scipy.special import ndtr
+
+    low, high = (-np.inf, np.inf) if limits is None else limits
+    if limits is not None:
+        value = np.clip(value, *fit_limits(transform, limits))
+    if threshold >= high:
+        level = np.inf
+    elif threshold < low or (transform is not None and threshold < 0):
+        level = -np.inf
+    else:
+        with np.errstate(divide="ignore"):
+            level = float(forward(transform, np.array(threshold)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        score = (value - level) / stderr
+    # A surface that has no error does not lie above its own value.
+    return ndtr(np.where((stderr == 0) & (value == level), -np.inf, score))
+
+
 def carry_back(
     transform: str | None, fitted: dict[str, Array], limits: Array | None = None
 ) -> dict[str, Array]:

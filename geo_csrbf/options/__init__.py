@@ -189,6 +189,7 @@ class OutputOptions(_Options):
     """What gridding and predicting share."""
 
     stderr: bool = _option(checks.flag, False)
+    exceed: tuple[float, ...] = _option(checks.thresholds, ())
     derivatives: tuple[str, ...] = _option(checks.derivatives, ())
     z_unit: float | None = _option(checks.unit)
     """In metres."""

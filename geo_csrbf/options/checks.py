@@ -23,6 +23,9 @@ Check = Callable[[str, Any], Any]
 
 CRITERIA = ("gcv", "pooled-gcv", "reml", "cp")
 
+_MOST_THRESHOLDS = 100
+"""A chunk holds a layer for each, so this many take 0.8 GB in the largest default chunks."""
+
 
 def suggestion(word: Any, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(word).lower(), list(known), n=1)
@@ -154,6 +157,16 @@ def nodata(option: str, value: Any) -> tuple[float, ...]:
     if all(is_number(item) or isinstance(item, float | np.floating) for item in markers):
         return tuple(float(item) for item in markers if is_number(item))  # The rest go anyway.
     raise invalid(option, value, "a number or a list of numbers")
+
+
+def thresholds(option: str, value: Any) -> tuple[float, ...]:
+    """In ascending order and without repeats, as the coordinate of a grid must be."""
+    items = _items(value.item() if getattr(value, "ndim", None) == 0 else value)
+    if isinstance(value, Mapping) or not 0 < len(items) <= _MOST_THRESHOLDS:
+        items = [None]
+    if all(map(is_number, items)):
+        return tuple(sorted({float(item) + 0.0 for item in items}))
+    raise invalid(option, value, f"a number, or a list of 1 to {_MOST_THRESHOLDS} numbers")
 
 
 def weights(option: str, value: Any) -> Any:

@@ -165,6 +165,9 @@ class _OutputKeywords(_CommonKeywords, total=False):
 
     stderr
         Add ``<column>_stderr``, the standard error of the surface.
+    exceed
+        Thresholds, in the data's units. Add ``<column>_exceedance``, the probability that the true
+        surface lies above each: along ``threshold`` in a grid, and as a column for each in a table.
     derivatives
         Any of "gradient", "slope", "aspect", "curvature" and "hillshade", or True for all.
     z_unit
@@ -172,6 +175,7 @@ class _OutputKeywords(_CommonKeywords, total=False):
     """
 
     stderr: bool | None
+    exceed: float | Sequence[float] | None
     derivatives: str | Sequence[str] | bool | None
     z_unit: str | None
 
@@ -186,7 +190,8 @@ class GridKeywords(_OutputKeywords, total=False):
     resolution
         Size of a cell, or its (width, height). By default about half the spacing of the points.
     bounds
-        (xmin, ymin, xmax, ymax) of the outer edges. By default the grid covers the points.
+        (xmin, ymin, xmax, ymax) of the outer edges. By default the grid covers the points, and
+        any shores, breaklines and polygons of ``mask`` around them.
     like
         Take the cells and the CRS of this raster: a path or an xarray object.
     mask

@@ -27,13 +27,21 @@ from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.grid_choice import choose_grid, crs_of_heights
 from geo_csrbf.surface.grid_chunk import Chunk
-from geo_csrbf.surface.quantities import VALUE, Evaluation, check_distinct, output_name
+from geo_csrbf.surface.quantities import (
+    EXCEEDANCE,
+    VALUE,
+    Evaluation,
+    check_distinct,
+    output_name,
+    warn_of_unknown_errors,
+)
 from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
 
 MAX_CHUNKS = 100_000
 MAX_CHUNK_CELLS = 8192**2
 _WHOLE_PLANE = 1e10
 _CELLS_PER_TASK = 2**20  # Slices of a stack share a task up to this, to spare the scheduler.
+_THRESHOLD = "threshold"
 
 
 class GridPlan:
@@ -63,12 +71,17 @@ class GridPlan:
             )
             for name, observed in variables.items()
         }
-        check_distinct([output_name(n, s) for n, e in self.evaluations.items() for s in e.suffixes])
+        check_distinct([output_name(n, s) for n, e in self.evaluations.items() for s in e.layers])
+        if options.exceed:
+            _check_threshold_is_free(fitted)
         self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
 
     def dataset(self, fitted: FitResult) -> xr.Dataset:
         coordinates: dict[Any, Any] = self.grid.coordinates(self._heights)
         data = {}
+        if self.options.exceed:
+            coordinates[_THRESHOLD] = _threshold_coordinate(self.options.exceed, fitted)
+            warn_of_unknown_errors(fitted.slices(), "probabilities")
         for name, observed in fitted.observations.variables.items():
             variable = observed.variable
             # Limits that follow the data are known only now.
@@ -78,12 +91,13 @@ class GridPlan:
                 dims = (variable.labels.name, *dims)
                 coordinates[dims[0]] = xr.Variable(dims[0], variable.labels, variable.axis_attrs)
             arrays = self._arrays(fitted, observed, evaluation)
-            for suffix, array in zip(evaluation.suffixes, arrays, strict=True):
+            for suffix, array in zip(evaluation.layers, arrays, strict=True):
                 attrs: dict[str, Any] = evaluation.attributes(variable, suffix)
                 if suffix == VALUE:
                     attrs |= variable_attributes(fitted, name)
                 encoding = {"grid_mapping": "spatial_ref"}
-                data[output_name(name, suffix)] = xr.Variable(dims, array, attrs, encoding)
+                own = (_THRESHOLD, *dims) if suffix == EXCEEDANCE else dims
+                data[output_name(name, suffix)] = xr.Variable(own, array, attrs, encoding)
         dataset = with_cf_types(xr.Dataset(data, coordinates, dataset_attributes(fitted)))
         if self.options.progress is not None:
             dataset.encoding["progress"] = self.options.progress
@@ -125,7 +139,7 @@ class GridPlan:
     def _arrays(
         self, fitted: FitResult, observed: Observed, evaluation: Evaluation
     ) -> list[da.Array]:
-        """A dask array for each suffix, all cut from the same tasks."""
+        """A dask array for each of the evaluation's layers, all cut from the same tasks."""
         variable, chunks = observed.variable, self.chunks[observed.variable.name]
         models = fitted.models[variable.name]
         rasters = [self.rasters[name] for name in fitted.covariates]
@@ -146,15 +160,35 @@ class GridPlan:
         first = int(variable.labels is None)
         sizes = (tuple(len(models[batch]) for batch in batches), *self.sizes)
         arrays = []
-        for row, suffix in enumerate(evaluation.suffixes):
+        for suffix, rows in evaluation.layers.items():
+            # The thresholds lie along a further axis, in one chunk.
+            leading = ((len(evaluation.thresholds),),) * isinstance(rows, slice)
+            own, part = (*leading, *sizes[first:]), (rows, 0) if first else rows
             calls: dict[tuple[int, ...], tuple] = {}
             for at in np.ndindex(*map(len, sizes)):
-                shape = tuple(size[n] for size, n in zip(sizes, at, strict=True))
-                calls[at[first:]] = np.full, shape[first:], np.nan
+                index = (0,) * len(leading) + at[first:]
+                shape = tuple(size[n] for size, n in zip(own, index, strict=True))
+                calls[index] = np.full, shape, np.nan
                 if at in results:
-                    calls[at[first:]] = operator.getitem, results[at], (row, 0) if first else row
-            arrays.append(graph.array(f"grid-{suffix or 'value'}", calls, sizes[first:]))
+                    calls[index] = operator.getitem, results[at], part
+            arrays.append(graph.array(f"grid-{suffix or 'value'}", calls, own))
         return arrays
+
+
+def _check_threshold_is_free(fitted: FitResult) -> None:
+    for name, observed in fitted.observations.variables.items():
+        if _THRESHOLD in (name, getattr(observed.variable.labels, "name", None)):
+            raise OptionError(
+                f"The probabilities of exceed= lie along {_THRESHOLD!r}, which already names a "
+                "column or the dimension of the stack. Rename that, and fit again."
+            )
+
+
+def _threshold_coordinate(thresholds: tuple[float, ...], fitted: FitResult) -> xr.Variable:
+    variables = fitted.observations.variables.values()
+    unit, *others = {observed.variable.attrs.get("units") for observed in variables}
+    attrs = {"long_name": _THRESHOLD} | ({"units": unit} if unit and not others else {})
+    return xr.Variable(_THRESHOLD, np.array(thresholds), attrs)
 
 
 def blocks_for(chunk: Chunk, observed: Observed, fitted: FitResult) -> list[Any]:

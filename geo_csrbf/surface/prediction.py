@@ -19,7 +19,13 @@ from geo_csrbf.ingest.from_frame import column_of, coordinates_of, geometry_of
 from geo_csrbf.options import PredictOptions
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface.fit_result import FitResult
-from geo_csrbf.surface.quantities import Evaluation, Places, check_distinct, output_name
+from geo_csrbf.surface.quantities import (
+    Evaluation,
+    Places,
+    check_distinct,
+    output_name,
+    warn_of_unknown_errors,
+)
 
 _PLACES_PER_TASK = 50_000  # About a tenth of a second's work.
 _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
@@ -42,6 +48,8 @@ def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoD
         names += [output_name(n, s) for n in variable.slice_names() for s in evaluation.suffixes]
         pending.append([_evaluate(evaluation, fitted.models[variable.name], p) for p in parts])
     check_distinct(names)
+    if options.exceed:
+        warn_of_unknown_errors(fitted.slices(), "probabilities")
     with progress_bar("Predicting", options.progress):
         (results,) = dask.compute(pending)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -18,16 +19,19 @@ from geo_csrbf.geo.crs import describe, height_unit, is_geographic, unit_name, u
 from geo_csrbf.geo.derivatives import DERIVATIVES, Axes, derive, order_needed
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import scale_error
-from geo_csrbf.ingest.source import Variable
+from geo_csrbf.ingest.source import Variable, listed
 from geo_csrbf.options import OutputOptions
-from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.fit_result import FitResult, Slice
 
 VALUE = ""
 """The suffix of the surface itself."""
+EXCEEDANCE = "exceedance"
+"""The suffix of the probabilities. In a table, each threshold follows it."""
 
 _NOTICEABLE_SCALE_ERROR = 0.05
 _MEANINGS = {
     "stderr": "standard error",
+    EXCEEDANCE: "probability of exceedance",
     "dx": "rate of change along x",
     "dy": "rate of change along y",
 }
@@ -58,6 +62,7 @@ class Evaluation:
     transform: str | None
     stderr: bool
     interval: float | None
+    thresholds: tuple[float, ...]
     derivatives: tuple[str, ...]
     z_scale: float
     limits: Array | None
@@ -88,6 +93,7 @@ class Evaluation:
             fitted.transform,
             options.stderr,
             interval,
+            options.exceed,
             options.derivatives,
             z_scale,
             fitted.limits.get(variable.name),
@@ -96,7 +102,15 @@ class Evaluation:
     @property
     def suffixes(self) -> list[str]:
         extras = ["stderr"] * self.stderr + ["lower", "upper"] * (self.interval is not None)
-        return [VALUE, *extras, *(s for name in self.derivatives for s in DERIVATIVES[name])]
+        derivatives = (s for name in self.derivatives for s in DERIVATIVES[name])
+        return [VALUE, *extras, *derivatives, *map(_exceedance_suffix, self.thresholds)]
+
+    @property
+    def layers(self) -> dict[str, int | slice]:
+        """The variables of a grid, each with its rows among `suffixes`."""
+        count = len(self.suffixes) - len(self.thresholds)
+        rows: dict[str, int | slice] = dict(zip(self.suffixes, range(count), strict=False))
+        return rows | ({EXCEEDANCE: slice(count, None)} if self.thresholds else {})
 
     def __call__(
         self, evaluators: Sequence[Evaluator | None], places: Places, slices: slice = slice(None)
@@ -131,6 +145,7 @@ class Evaluation:
         rate = own and step and f"{own}/{step}"
         units = {
             "stderr": own,
+            EXCEEDANCE: "1",
             "dx": rate,
             "dy": rate,
             "curvature": rate and f"{rate}^2",
@@ -149,7 +164,7 @@ class Evaluation:
         planar = evaluator.evaluate(
             xy,
             places.covariates,
-            stderr=self.stderr or self.interval is not None,
+            stderr=self.stderr or self.interval is not None or bool(self.thresholds),
             derivatives=order_needed(self.derivatives),
         )
         if curved:
@@ -166,6 +181,10 @@ class Evaluation:
             )
             found["lower"] = transforms.limited(self.transform, limits, planar["value"], -reach)
             found["upper"] = transforms.limited(self.transform, limits, planar["value"], reach)
+        for threshold in self.thresholds:
+            found[_exceedance_suffix(threshold)] = transforms.exceedance(
+                self.transform, limits, planar["value"], planar["stderr"], threshold
+            )
         if self.derivatives:
             found |= derive(self.derivatives, carried, axes, self.z_scale)
         return found
@@ -179,6 +198,21 @@ def check_distinct(names: Sequence[str]) -> None:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise OptionError(f"Two results would be named {twice!r}. Rename the column of that name.")
+
+
+def warn_of_unknown_errors(slices: Sequence[Slice], result: str, more: str = "") -> None:
+    noises = {one.name: one.model.summary()["noise_std"] for one in slices if one.model}
+    names = [name for name, noise in noises.items() if noise is None or math.isnan(noise)]
+    if names:
+        has, its = ("has", "its") if len(names) == 1 else ("have", "their")
+        warn(
+            f"{listed(names, 10)} {has} too few points to estimate {its} error, so {its} {result} "
+            f"are NaN.{more} More places are needed."
+        )
+
+
+def _exceedance_suffix(threshold: float) -> str:
+    return f"{EXCEEDANCE}_{threshold!r}".removesuffix(".0")
 
 
 def _z_scale(

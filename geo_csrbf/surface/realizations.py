@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,20 +15,19 @@ from dask.base import tokenize
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.simulation.random_field import key_of
-from geo_csrbf.errors import LimitError, OptionError, warn
+from geo_csrbf.errors import LimitError, OptionError
 from geo_csrbf.geo import transforms
 from geo_csrbf.graph import Graph
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, checks, reject_unknown
 from geo_csrbf.simulation import batches, simulator_of
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import MAX_CHUNKS, GridPlan, blocks_for
-from geo_csrbf.surface.quantities import Evaluation, Places
+from geo_csrbf.surface.quantities import Evaluation, Places, warn_of_unknown_errors
 
 DIMENSION = "realization"
 check_draws = checks.whole(1, 1_000_000)
 check_seed = checks.whole(0, 2**63 - 1)
-_OF_ONE_SURFACE = ("stderr", "derivatives", "z_unit")
+_OF_ONE_SURFACE = ("stderr", "exceed", "derivatives", "z_unit")
 
 
 def parse_options(given: Mapping[str, Any]) -> GridOptions:
@@ -64,17 +63,6 @@ def simulate(fitted: FitResult, count: int, seed: int, options: GridOptions) -> 
 def key_for(one: Slice, *labels: object) -> int:
     """Each column and time has errors of its own."""
     return key_of(one.observed.variable.name, one.position, *labels)
-
-
-def warn_of_unknown_errors(slices: Sequence[Slice], result: str, more: str = "") -> None:
-    noises = {one.name: one.model.summary()["noise_std"] for one in slices if one.model}
-    names = [name for name, noise in noises.items() if noise is None or math.isnan(noise)]
-    if names:
-        has, its = ("has", "its") if len(names) == 1 else ("have", "their")
-        warn(
-            f"{listed(names, 10)} {has} too few points to estimate {its} error, so {its} {result} "
-            f"are NaN.{more} More places are needed."
-        )
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ from geo_csrbf.geo.zones import read_zones
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice
-from geo_csrbf.surface.quantities import check_distinct, output_name
-from geo_csrbf.surface.realizations import warn_of_unknown_errors
+from geo_csrbf.surface.quantities import check_distinct, output_name, warn_of_unknown_errors
 from geo_csrbf.surface.zonal_base import Base, fits_of
 from geo_csrbf.surface.zonal_graph import integrate
 from geo_csrbf.surface.zonal_sums import Sums

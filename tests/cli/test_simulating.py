@@ -56,11 +56,21 @@ def test_zonal_spans_a_base_from_the_edge(plots, run):
     assert row["elev_above"] - row["elev_below"] == pytest.approx(row["elev_total"])
 
 
+def test_exceed_adds_bands_and_columns(plots, run):
+    run(f"grid survey.csv a.tif {FIT} -r 100 --exceed -5,110.5 --save s.nc")
+    expected = geo_csrbf.load("s.nc").grid(resolution=100, exceed=[-5, 110.5]).elev_exceedance
+    with rasterio.open("a.tif") as file:
+        np.testing.assert_allclose(file.read()[1:], expected)
+    table = pd.read_csv(io.StringIO(run("predict s.nc survey.csv - --exceed=-5000").out))
+    assert (table["elev_exceedance_-5000"] == 1).all()
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         (f"simulate survey.csv a.tif {FIT} -n 0", "--draws 0"),
         (f"simulate survey.csv a.tif {FIT} --method tps", "--method tps"),
+        (f"grid survey.csv a.tif {FIT} --exceed high", "--exceed high"),
         (f"zonal survey.csv survey.csv a.csv {FIT}", "is a table of points"),
         (f"zonal survey.csv plots.gpkg plots.gpkg {FIT} --overwrite", "named twice"),
         (f"zonal survey.csv plots.gpkg a.csv {FIT} --base none.tif", "none.tif"),

@@ -34,7 +34,9 @@ def execute(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
     wording.forget_renaming()
     try:
-        return program.main(list(arguments) or ["--help"], "geo-csrbf", standalone_mode=False) or 0
+        # The context keeps the arguments as they were typed, for a report to quote.
+        typed = list(arguments) or ["--help"]
+        return program.main(typed, "geo-csrbf", standalone_mode=False, obj=tuple(typed)) or 0
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "geo-csrbf"
         message, status = f"{error.format_message()} See {command} --help.", MISUSED

@@ -142,6 +142,9 @@ FIT_FILES = [
     option("--save", "NC", "Also save the surface, to use later as INPUT."),
     option("--residuals", "FILE", "Also write each point's residual and outlier flag."),
     option("--diagnostics", "PNG", "Also draw the criterion, residuals and tiles."),
+    option("--report", "HTML", "Also write a page for a client: maps, errors and method."),
+    option("--title", "TEXT", "Heading of that page."),
+    option("--units", "UNIT", "Of the values, for that page. [the input's]"),
 ]
 
 FIGURE = [option("--figure", "PNG", "Draw both surfaces and their difference.")]

@@ -13,7 +13,7 @@ import geopandas as gpd
 import xarray as xr
 
 from geo_csrbf import fitting, plots, validation
-from geo_csrbf.cli import description, flags, inputs, reading_flags, wording
+from geo_csrbf.cli import description, flags, inputs, reading_flags, reporting, wording
 from geo_csrbf.cli.session import Session, as_flags
 from geo_csrbf.errors import CsrbfError, OptionError, warn
 from geo_csrbf.geo.crs import describe, parse_crs, unit_name
@@ -258,6 +258,7 @@ def _check_files(session: Session) -> None:
         canvas.check_destination(picture)
     if session["residuals"]:
         check_points_path(session["residuals"])
+    reporting.check(session)
     if session["save"]:
         if Path(session["save"]).suffix.lower() != ".nc":
             raise OptionError(f"A surface is saved as NetCDF. End {session['save']} in .nc.")
@@ -333,3 +334,5 @@ def _write_extras(session: Session, surface: Surface) -> None:
         time = None if variable.labels is None else variable.labels[first.position]
         with canvas.saved_figure(session["diagnostics"]) as figure:
             surface.plot_diagnostics(variable.name, time=time, figure=figure)
+    if session["report"]:
+        reporting.write(session, surface)

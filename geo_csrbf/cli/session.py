@@ -26,7 +26,7 @@ from geo_csrbf.progress import reporting_to
 
 _CONNECT_SECONDS = 10  # A scheduler that is up answers well within this.
 _READ = ("input", "places", "polygons", "like", "mask", "base")
-_WRITTEN = ("output", "preview", "save", "residuals", "diagnostics", "figure")
+_WRITTEN = ("output", "preview", "save", "residuals", "diagnostics", "figure", "report")
 
 
 class Session:

@@ -41,6 +41,7 @@ def plot_surface(
     cmap: Any = "viridis",
     vmin: float | None = None,
     vmax: float | None = None,
+    label: str | None = None,
     **options: Any,
 ) -> Any:
     """Draw one column at one time as a map, and return its matplotlib Axes.
@@ -53,6 +54,8 @@ def plot_surface(
         Shade the relief, exaggerated or flattened so that it shows whatever the units.
     vmin, vmax
         Ends of the colour scale. By default it spans the surface, short of wild extrapolation.
+    label
+        Of the colour bar. By default it is the column's name, with its units if they are known.
     **options
         Any option of `Surface.grid`, such as ``bounds`` or ``mask``.
     """
@@ -62,7 +65,7 @@ def plot_surface(
     ax = ax or canvas.new_figure().add_subplot()
     low, high = _colour_range(picture.values, one)
     scale = {"vmin": low if vmin is None else vmin, "vmax": high if vmax is None else vmax}
-    _add_key(ax, picture.draw(ax, hillshade=hillshade, cmap=cmap, **scale), one)
+    _add_key(ax, picture.draw(ax, hillshade=hillshade, cmap=cmap, **scale), one, label)
     picture.trace(ax, one.model, one.crs)
     if points or (points is None and one.observed.count <= _UNCLUTTERED_POINTS):
         picture.mark(ax, _places(one), one.crs)
@@ -116,6 +119,17 @@ def write_preview(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
         figure.colorbar(image, label=canvas.label_of(variable.name, variable.attrs))
         times = [variable[name].to_index().astype(str)[0] for name in stacked]
         ax.set_title(canvas.literal(", ".join(times)))
+
+
+def draw_with_points(
+    ax: Any, cells: xr.DataArray, xy: Array, model: Any, crs: CRS | None, **colours: Any
+) -> Any:
+    """Draw cells without shading, under a fit's lines and its points. Returns the image."""
+    picture = _Picture.of(cells)
+    image = picture.draw(ax, hillshade=False, **colours)
+    picture.trace(ax, model, crs)
+    picture.mark(ax, xy, crs)
+    return image
 
 
 class _Picture:
@@ -222,11 +236,12 @@ def _colour_range(values: Array, one: Subject) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _add_key(ax: Any, image: Any, one: Subject) -> None:
+def _add_key(ax: Any, image: Any, one: Subject, label: str | None = None) -> None:
     (low, high), values = image.get_clim(), image.get_array().compressed()
     below, above = bool((values < low).any()), bool((values > high).any())
     extend = ("neither", "min", "max", "both")[below + 2 * above]
-    label = canvas.label_of(one.name, one.observed.variable.attrs)
+    if label is None:
+        label = canvas.label_of(one.name, one.observed.variable.attrs)
     ax.figure.colorbar(image, ax=ax, label=label, extend=extend)
 
 

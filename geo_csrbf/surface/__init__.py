@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any, Literal, Unpack
 
 import geopandas as gpd
@@ -264,6 +265,55 @@ class Surface:
         """Write the fit and its points to one NetCDF file, atomically. `load` reads it."""
         file_schema.save(self._fitted, path)
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        column: Hashable | None = None,
+        *,
+        time: Any = None,
+        title: str | None = None,
+        units: str | None = None,
+        cross_validation: pd.DataFrame | None = None,
+        **options: Any,
+    ) -> Path:
+        """Write one HTML file for a client: the maps, their errors, and how they were made.
+
+        It needs the ``plot`` extra. The page needs no network, and prints well.
+
+        Parameters
+        ----------
+        path
+            Ends in ``.html``. An earlier file is replaced only when the new one is whole.
+        column, time
+            The fits to describe. By default all, of which a few are drawn if they are many.
+        title
+            The heading of the page.
+        units
+            Those of the values, such as ``"m"``, if the input did not give them.
+        cross_validation
+            The result of ``cross_validate(per_point=True)``, to show in place of the errors from
+            leaving out one point at a time.
+        **options
+            ``bounds``, ``like``, ``crs``, ``mask``, ``covariates`` and ``progress``, as for `grid`.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+        """
+        from geo_csrbf.surface.report import write_report
+
+        return write_report(
+            self._fitted,
+            path,
+            options,
+            column=column,
+            time=time,
+            title=title,
+            units=units,
+            cross_validation=cross_validation,
+        )
+
     def slices(self, column: Hashable | None = None, *, time: Any = None) -> list[Slice]:
         """Each fit with its name and its points. One with too few points has no model."""
         return self._fitted.slices(column, time)
@@ -294,3 +344,10 @@ def load(path: str | os.PathLike[str]) -> Surface:
 def zones_in_file(surface: Surface, path: str | os.PathLike[str]) -> gpd.GeoDataFrame:
     """The polygons that `Surface.zonal` takes from a file, with their columns, for the command."""
     return zonal.zones_for(surface._fitted, path)
+
+
+def report_for_command(surface: Surface, path: str, options: dict[str, Any], **more: Any) -> None:
+    """`Surface.report`, which here also takes the command line that asked for it."""
+    from geo_csrbf.surface.report import write_report
+
+    write_report(surface._fitted, path, options, **more)

@@ -248,4 +248,6 @@ def _by_point(prepared: FitResult, results: list[_HeldOut], interval: float) -> 
             table[prefix + quantity] = pd.Series(values, result.rows).reindex(range(len(xy))).array
     geometry = gpd.points_from_xy(*xy.T, crs=prepared.source_crs)
     geometry[~np.isfinite(xy).all(axis=1)] = None
-    return gpd.GeoDataFrame(table, index=prepared.observations.index, geometry=geometry)
+    frame = gpd.GeoDataFrame(table, index=prepared.observations.index, geometry=geometry)
+    frame.attrs["interval"] = interval  # A report compares the coverage with it.
+    return frame

@@ -1,0 +1,128 @@
+"""What a report says and shows of one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from geo_csrbf.geo import transforms
+from geo_csrbf.ingest.sampling import sample_rows
+from geo_csrbf.options import GridOptions
+from geo_csrbf.plots import report_figures
+from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.report import held_out, wording
+from geo_csrbf.surface.report.maps import Maps
+from geo_csrbf.surface.summaries import summarise
+
+_MOST_MARKED = 3000  # More dots hide the colours of a printed map.
+_LONGEST_LABEL = 30  # characters
+_LAST_DRAWABLE = "\u04ff"
+"""matplotlib's font has the Latin, Greek and Cyrillic letters. It draws many others as boxes."""
+
+
+@dataclass
+class Section:
+    """The figures of a fit. `draw` adds its maps and pictures."""
+
+    fitted: FitResult
+    one: Slice
+    units: str
+    cross_validation: Any
+    maps: Maps | None = None
+    no_map: str = ""
+    """Why there are no maps."""
+    marked: int = 0
+    pictures: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        fitted, one = self.fitted, self.one
+        self.summary = summarise(fitted, one)
+        self.count = one.observed.count - one.observed.gaps[one.position]
+        self.is_sampled = one.observed.body.count > held_out.MOST_POINTS
+        self.points = held_out.sample_of(one)
+        self.held_out = (
+            held_out.leave_one_out(fitted, one, self.points)
+            if self.cross_validation is None
+            else held_out.from_table(self.cross_validation, fitted, one)
+        )
+
+    @property
+    def name(self) -> str:
+        return name_of(self.one)
+
+    @property
+    def unit(self) -> str:
+        """As it follows a number."""
+        return f"\N{NO-BREAK SPACE}{self.units}" if self.units else ""
+
+    @property
+    def range(self) -> str:
+        ends = self.one.observed.ranges[self.one.position]
+        return wording.value_range(*map(float, transforms.back(self.fitted.transform, ends)))
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """By their headings."""
+        summary, found = self.summary, {}
+        if summary.get("radius") is not None:
+            found["Radius"] = f"{wording.rounded(summary['radius'], 3)} {summary['units'] or ''}"
+            found["Scales"] = str(summary["levels"])
+        found["Smoothing"] = wording.rounded(summary["smoothing"], 3)
+        found["Degrees of freedom"] = wording.rounded(summary["df"], 3)
+        azimuth, ratio = summary.get("anisotropy") or (0, 1)
+        found["Anisotropy"] = f"{ratio:.1f} : 1 along {azimuth:.0f}°" if ratio > 1 else "none"
+        for name, slope in summary["coefficients"].items():
+            error = wording.rounded(summary["coefficient_stderr"][name])
+            found[f"Per unit of {name}"] = f"{wording.rounded(slope, 3)} ± {error}"
+        return found
+
+    def draw(self, options: GridOptions, most_bytes: int) -> None:
+        """``most_bytes`` is the size allowed to each picture."""
+        fitted, model = self.fitted, self.one.model
+        assert model is not None
+        name = self.one.observed.variable.name
+        is_drawable = len(name) <= _LONGEST_LABEL and max(name, default="") <= _LAST_DRAWABLE
+        key = report_figures.Key(name if is_drawable else "value", self.units)
+        points = self.points
+        if len(points) > _MOST_MARKED:
+            points = points.take(sample_rows(points.xy, _MOST_MARKED))
+        self.marked = len(points)
+        self.maps = self._maps(options)
+        if self.maps is None:
+            values = transforms.back(fitted.transform, points.values[:, 0])
+            figures = {"map": report_figures.points_map(points.xy, values, fitted.crs, key)}
+        else:
+            overlay = report_figures.Overlay(points.xy, model, fitted.crs)
+            is_log = fitted.transform == "log"
+            scaled = self.one.observed.body.ranges[self.one.position]
+            ends = transforms.back(fitted.transform, scaled)
+            figures = {
+                "map": report_figures.surface_map(self.maps.values, overlay, key, ends, is_log),
+            }
+            if self.maps.has_stderr:
+                stderr = self.maps.stderr
+                figures["stderr"] = report_figures.stderr_map(stderr, overlay, key, is_log)
+        if (tested := self.held_out) is not None:
+            figures["held_out"] = report_figures.held_out(
+                tested.observed, tested.predicted, key, fitted.transform == "log"
+            )
+        for kind, figure in figures.items():
+            self.pictures[kind] = report_figures.as_data_url(figure, most_bytes)
+
+    def _maps(self, options: GridOptions) -> Maps | None:
+        rasters = {*self.fitted.observations.rasters}
+        rasters |= {str(name) for name, source in options.covariates.items() if source is not None}
+        if missing := [name for name in self.fitted.covariates if name not in rasters]:
+            self.no_map = f"the fit uses {missing[0]}, which is known only at the points"
+            return None
+        maps = Maps.of(self.fitted, self.one, options)
+        if maps.is_empty:
+            self.no_map = "no part of the area that was asked for has a value"
+            return None
+        return maps
+
+
+def name_of(one: Slice) -> str:
+    """As in "rain, 2024-01-02"."""
+    name = one.observed.variable.name
+    return name if one.name == name else f"{name}, {one.name.removeprefix(f'{name}_')}"

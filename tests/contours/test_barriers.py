@@ -6,6 +6,7 @@ import pytest
 import shapely
 
 import geo_csrbf
+from geo_csrbf import contours
 
 pytestmark = pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
 
@@ -106,3 +107,21 @@ def test_a_barrier_across_the_antimeridian_on_the_sphere():
     np.testing.assert_allclose(
         sorted(line.length for line in lines.geometry), [38, 38, 280], rtol=0.01
     )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_tangled_barriers_among_ties_and_gaps(faulted, raster, traced_in, monkeypatch, seed):
+    """The barriers' vertices are on centres and half way between them, where most can go wrong."""
+    rng = np.random.default_rng(seed)
+    vertices = [EAST, NORTH] + rng.integers(-4, 44, (6, 2)) * [0.5, -0.5]
+    segments = np.stack([vertices[:-1], vertices[1:]], axis=1)
+    monkeypatch.setattr(contours, "barrier_segments", lambda *_: segments)
+    grid = raster(np.where(rng.random((20, 21)) < 0.05, np.nan, rng.integers(0, 4, (20, 21))))
+    found = []
+    for side in (1024, 6):
+        traced_in(side)
+        bands = grid.csrbf.contours(interval=1, filled=True, surface=faulted[0])
+        lines = grid.csrbf.contours(interval=1, surface=faulted[0])
+        assert bands.is_valid.all() and bands.area.sum() == pytest.approx(bands.union_all().area)
+        found.append([*bands.area.groupby(bands.lower).sum(), lines.length.sum(), len(bands)])
+    assert found[1] == pytest.approx(found[0], rel=1e-4)

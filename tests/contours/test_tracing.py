@@ -50,7 +50,7 @@ def test_a_real_raster_agrees_with_gdal_contour(raster, traced_in, tool, tmp_pat
     np.testing.assert_allclose(ours.length, theirs.length, rtol=0.005, atol=3 * 90)
     assert theirs.difference(ours.buffer(1)).length.sum() < 0.02 * theirs.length.sum()
     bands = gpd.read_file(tmp_path / "bands.gpkg")
-    areas = bands.make_valid().intersection(centres).area.groupby(bands.upper).sum()
+    areas = bands.intersection(centres).area.groupby(bands.upper).sum()
     ours = dem.csrbf.contours(interval=50, filled=True).dissolve("upper").area
     np.testing.assert_allclose(ours, areas, atol=2e-4 * centres.area)
 

@@ -86,12 +86,20 @@ def commands():
     return "\n".join(parts)
 
 
+def _with_script(link):
+    """Folded away, since the page already shows the lines that matter."""
+    included = f"```{{literalinclude}} {link[1]}\n```"
+    return (
+        f"{link[0]}\n\n<details><summary>The whole script</summary>\n\n{included}\n\n</details>\n"
+    )
+
+
 def _fill_in(app, name, source):
     whole_pages = {"index": readme, "contributing": contributing}
     parts = {"api": api, "commands": commands}
     text = whole_pages[name]() if name in whole_pages else source[0]
     text = _MARK.sub(lambda mark: parts[mark[1]](), text)
-    source[0] = _SCRIPT.sub(lambda link: f"{link[0]}\n\n```{{literalinclude}} {link[1]}\n```", text)
+    source[0] = _SCRIPT.sub(_with_script, text)
 
 
 def setup(app):

@@ -153,6 +153,9 @@ def test_gallery_scripts_draw_the_pictures_on_their_page(script):
     assert pyplot.imread(picture).std() > 0.05
     page = (ROOT / "docs/gallery.md").read_text("utf-8")
     assert f"(gallery/{picture})" in page and f"gallery/{script.name})" in page
+    # The block beside the picture is not run on its own, so each line must be one of the script's.
+    shown = re.search(rf"{picture}\)\n\n```py\n(.+?)\n```", page, re.DOTALL)[1]
+    assert set(shown.splitlines()) <= set(script.read_text("utf-8").splitlines())
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=name)

@@ -22,7 +22,9 @@ faults = [
 figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
 for ax, title, barriers in zip(axes, ["Default", "barriers=faults"], [None, faults], strict=True):
     surface = geo_csrbf.fit(wells, "top", barriers=barriers)
-    surface.plot(ax=ax, resolution=25, vmin=-2100, vmax=-1900)
-    ax.set_title(title)
+    grid = surface.grid(resolution=25)
+    surface.plot(ax=ax, like=grid, hillshade=False, vmin=-2100, vmax=-1900, label="top (m)")
+    grid.csrbf.contours(interval=20, surface=surface).plot(ax=ax, color="white", linewidth=0.5)
+    ax.set(title=title, xlabel="x (m)", ylabel="y (m)")
     print(f"{title}: leave-one-out error {surface.residuals().loo_residual.std():.1f} m")
 figure.savefig("fault.png", dpi=90)

@@ -22,11 +22,13 @@ survey = gpd.GeoDataFrame(
     {"anomaly": anomaly, "line": line}, geometry=gpd.points_from_xy(x, y), crs=32633
 )
 
+colours = {"cmap": "RdBu_r", "vmin": -90, "vmax": 90}
 figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
 for ax, title, tracks in zip(axes, ["Default", 'tracks="line"'], [None, "line"], strict=True):
     surface = geo_csrbf.fit(survey, "anomaly", tracks=tracks)
     grid = surface.grid(resolution=25)
-    surface.plot(ax=ax, like=grid, points=False, cmap="RdBu_r", vmin=-90, vmax=90)
+    surface.plot(ax=ax, like=grid, points=False, label="anomaly (nT)", **colours)
+    ax.plot(x.reshape(24, 80).T, y.reshape(24, 80).T, color="black", linewidth=0.4)
     ax.set_title(title)
     print(f"{title}: error {float((grid.anomaly - field(grid.x, grid.y)).std()):.1f} nT")
 figure.savefig("flight_lines.png", dpi=90)

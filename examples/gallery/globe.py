@@ -21,7 +21,13 @@ print(surface)
 figure, (world, arctic) = plt.subplots(
     1, 2, figsize=(11, 3.5), width_ratios=[2, 1], layout="compressed"
 )
-style = {"hillshade": False, "cmap": "RdYlBu_r", "vmin": -25, "vmax": 35}
+style = {
+    "hillshade": False,
+    "cmap": "RdYlBu_r",
+    "vmin": -25,
+    "vmax": 35,
+    "label": "temperature (°C)",
+}
 surface.plot(ax=world, resolution=1, **style)
 surface.plot(ax=arctic, crs=3995, bounds=(-5e6, -5e6, 5e6, 5e6), resolution="50 km", **style)
 world.set_title("Longitude and latitude")

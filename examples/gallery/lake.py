@@ -25,11 +25,14 @@ soundings = gpd.GeoDataFrame({"depth": true_depth(places) + noise}, geometry=pla
 # As a barrier the shore parts water from land, and as a breakline it has a depth of 0.
 surface = geo_csrbf.fit(soundings, "depth", barriers=shore, breaklines=shore, limits=(0, None))
 total = surface.zonal(shore).iloc[0]
-volume = f"{total.depth_total:,.0f} ± {total.depth_total_stderr:,.0f} m³"
+digits = 1 - int(np.log10(total.depth_total_stderr))  # Two digits of the error are enough.
+value, error = round(total.depth_total, digits), round(total.depth_total_stderr, digits)
+volume = f"{value:,.0f} ± {error:,.0f} m³"
 truth = true_depth(shore.sample_points(50_000, rng=1).explode()).mean() * total["area"]
-print(f"Volume: {volume}; the true volume is {truth:,.0f} m³")
+print(f"Volume: {volume}; the true volume is {round(truth, digits):,.0f} m³")
 
 figure, ax = plt.subplots(figsize=(7, 4.8), layout="compressed")
-surface.plot(ax=ax, bounds=lake.bounds, resolution=5, mask=shore, cmap="Blues", hillshade=False)
+style = {"cmap": "Blues", "hillshade": False, "label": "depth (m)"}
+surface.plot(ax=ax, bounds=lake.bounds, resolution=5, mask=shore, **style)
 ax.set_title(f"Volume {volume}")
 figure.savefig("lake.png", dpi=90)

@@ -32,7 +32,7 @@ figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
 for ax, title, lines in zip(axes, ["Default", "breaklines=edges"], [None, edges], strict=True):
     surface = geo_csrbf.fit(spots, "elev", breaklines=lines)
     grid = surface.grid(resolution=0.7, bounds=(0, 0, 100, 100))
-    surface.plot(ax=ax, like=grid, cmap="summer", vmin=99, vmax=105)
+    surface.plot(ax=ax, like=grid, cmap="summer", vmin=99, vmax=105, label="elevation (m)")
     ax.set_title(title)
     print(f"{title}: error {float((grid.elev - ground(grid.x, grid.y)).std()):.2f} m")
 figure.savefig("road.png", dpi=90)

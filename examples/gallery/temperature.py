@@ -22,10 +22,12 @@ stations = gpd.GeoDataFrame(
 plain = geo_csrbf.fit(stations, "temp")
 surface = geo_csrbf.fit(stations, "temp", covariates={"elev": dem})
 summary = surface.summary()
-print("Lapse rate per metre:", summary["coefficients"], "±", summary["coefficient_stderr"])
+rate, error = (1000 * summary[key]["elev"] for key in ("coefficients", "coefficient_stderr"))
+print(f"Lapse rate: {rate:.2f} ± {error:.2f} °C per km")
 
+colours = {"cmap": "RdYlBu_r", "vmin": 17, "vmax": 23}
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="compressed")
 for ax, title, fit in zip(axes, ["Default", "With elevation"], [plain, surface], strict=True):
-    fit.plot(ax=ax, like=dem, hillshade=False, cmap="RdYlBu_r", vmin=17, vmax=23)
+    fit.plot(ax=ax, like=dem, hillshade=False, label="temperature (°C)", **colours)
     ax.set_title(title)
 figure.savefig("temperature.png", dpi=90)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import fields, replace
 from functools import partial
@@ -15,7 +16,7 @@ from geo_csrbf.core.boxes import diagonal
 from geo_csrbf.core.features import TRACK
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.errors import DataError, LimitError, OptionError, warn
+from geo_csrbf.errors import CsrbfWarning, DataError, LimitError, OptionError, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import fit_unit_name, is_geographic, reproject
 from geo_csrbf.geo.rasters import open_raster
@@ -78,8 +79,13 @@ def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface
     with progress_bar("Fitting", fitting.progress):
         prepared = prepare(data, column, fitting)
         prepared.check_griddable()
-        plan = GridPlan(prepared, gridding)
+        if prepared.drawings:
+            # The default grid covers the lines as the models hold them, and so must wait for those.
+            with warnings.catch_warnings(action="ignore", category=CsrbfWarning):
+                GridPlan(prepared, gridding)
+        plan = None if prepared.drawings else GridPlan(prepared, gridding)
         fitted = checked(solve_models(prepared, fitting))
+        plan = plan or GridPlan(fitted, gridding)
     return Surface(fitted), plan.dataset(fitted)
 
 

@@ -89,7 +89,9 @@ INTERVAL = [option("--interval", float, "Probability of the prediction interval,
 
 GRID = [
     option("--resolution -r", Parsed("LENGTH", values.sides), "Cell size: 10, 1km or 10x20."),
-    option("--bounds", Parsed("W,S,E,N", values.bounds), "Outer edges. [around the points]"),
+    option(
+        "--bounds", Parsed("W,S,E,N", values.bounds), "Outer edges. [around points, lines, mask]"
+    ),
     option("--like", "RASTER", "Take the cells and CRS of this raster."),
     option(
         "--mask",

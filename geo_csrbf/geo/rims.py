@@ -9,7 +9,9 @@ import shapely
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError
 from geo_csrbf.geo.cell_parts import edges_of
+from geo_csrbf.geo.crs import full_turn
 from geo_csrbf.geo.zones import in_space
 
 _FEWEST_PLACES = 16
@@ -43,6 +45,20 @@ class Rims(NamedTuple):
 
     def rows_of(self, polygon: int) -> Array:
         return np.arange(*np.searchsorted(self.polygon, [polygon, polygon + 1]))
+
+
+def check_rims(polygons: Array, crs: CRS | None) -> None:
+    """In longitude and latitude, an edge may be only a seam of the map, which is no rim."""
+    if crs is None or not crs.is_geographic:
+        return
+    turn = full_turn(crs)
+    west, south, east, north = np.reshape(shapely.bounds(polygons), (-1, 4)).T
+    ends_at_seam = (np.array([west, east]) % turn == turn / 2).any(axis=0)
+    if (ends_at_seam | (east - west >= turn) | (np.maximum(-south, north) >= turn / 4)).any():
+        raise DataError(
+            'base="edge" needs a true rim, but a polygon is cut at 180°, goes all round or reaches '
+            "a pole. Give it in one piece, in a projected CRS that suits it."
+        )
 
 
 def spanned(rim: Array, values: Array, xy: Array, crs: CRS | None) -> Array:

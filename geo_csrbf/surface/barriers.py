@@ -1,19 +1,16 @@
-"""The lines of a fitted surface. Contours and reports learn of them here and nowhere else."""
+"""The lines of a fitted surface, as contours and reports need them."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 from pyproj import CRS
 
-from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine import Spline
 from geo_csrbf.errors import CRSError
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, same_crs, wrap
-from geo_csrbf.lines import Linework
-from geo_csrbf.mosaic import planar_parts
+from geo_csrbf.surface.fit_lines import Kind, segments_of
 from geo_csrbf.surface.fit_result import FitResult
 
 if TYPE_CHECKING:
@@ -27,7 +24,7 @@ def barrier_segments(surface: Surface, crs: CRS | None) -> Array:
     """The two ends (n, 2, 2) of every straight piece of the surface's barriers, in ``crs``."""
     # Every slice of every column is fitted with the same barriers.
     model = next(one.model for one in surface.slices() if one.model is not None)
-    segments = _segments(model, "barriers")
+    segments = segments_of(model, "barriers").reshape(-1, 2, 2)
     if not len(segments) or same_crs(surface.crs, crs):
         return segments
     if surface.crs is None or crs is None:
@@ -41,24 +38,7 @@ def barrier_segments(surface: Surface, crs: CRS | None) -> Array:
 def kinds_of_lines(fitted: FitResult) -> list[str]:
     """Those of the options ``barriers`` and ``breaklines`` that the fit has lines for."""
     model = next(one.model for one in fitted.slices() if one.model is not None)
-    return [kind for kind in ("barriers", "breaklines") if len(_segments(model, kind))]
-
-
-def _segments(model: Model, kind: str) -> Array:
-    """(n, 2, 2), in the coordinates of the fit."""
-    found = [np.empty((0, 2, 2))]
-    for spline, part in planar_parts(model):
-        linework = spline.model.linework if isinstance(spline, Spline) else None
-        if not isinstance(linework, Linework) or not len(getattr(linework, kind)):
-            continue
-        segments = getattr(linework, kind).reshape(-1, 2, 2)
-        if part and part.chart:
-            # Each chart of the sphere gives the lines where it has weight.
-            segments = part.chart.backward(segments.reshape(-1, 2)).reshape(-1, 2, 2)
-            segments = segments[part.weight.jet(segments[:, 0], 0)[0] > 0]
-            segments[:, 1, 0] = wrap(segments[:, 1, 0], segments[:, 0, 0])
-        found.append(segments)
-    return np.concatenate(found)
+    return [kind for kind in get_args(Kind) if len(segments_of(model, kind))]
 
 
 def _reprojected(segments: Array, source: CRS, target: CRS) -> Array:

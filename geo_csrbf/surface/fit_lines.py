@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import shapely
 from pyproj import CRS
 
 from geo_csrbf.core import boxes
+from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Bounds, Sized
 from geo_csrbf.engine import Spline
 from geo_csrbf.geo.crs import full_turn, reproject, same_crs, wrap
 from geo_csrbf.lines import Linework
 from geo_csrbf.lines.segments import boxes_of
-from geo_csrbf.mosaic import Part, planar_parts
+from geo_csrbf.mosaic import planar_parts
 from geo_csrbf.surface.fit_result import FitResult
+
+Kind = Literal["barriers", "breaklines"]
 
 _PIECES = 256
 """A line bends when it is reprojected, so no segment is left longer than the extent over this."""
-_DECIMALS = 10
-"""Two charts give the same vertex to this many decimals of a degree, which is about 0.01 mm."""
+_DECIMALS = 9
+"""Two charts give the same vertex to this many decimals of a degree, which is about 0.1 mm."""
 
 
 @dataclass(frozen=True)
@@ -31,20 +34,13 @@ class FitLines(Sized):
     crs: CRS | None
 
     @classmethod
-    def of(cls, fitted: FitResult) -> FitLines:
-        each = [np.empty((0, 4))]
+    def of(cls, fitted: FitResult, *kinds: Kind) -> FitLines:
         # The slices of a stack share their lines.
-        distinct = {id(lines): (lines, part) for _, lines, part in lineworks_of(fitted)}
-        for linework, part in distinct.values():
-            segments = np.vstack([linework.barriers, linework.breaklines])
-            if part is not None and part.chart is not None:
-                # A chart also has a frame, which lies where it has no weight.
-                ends = part.chart.backward(segments.reshape(-1, 2))
-                has_weight = (part.weight.jet(ends, 0)[0] > 0).reshape(-1, 2).any(axis=1)
-                segments = ends.reshape(-1, 4)[has_weight].round(_DECIMALS)
-            each.append(segments)
-        segments = np.unique(np.vstack(each), axis=0)
-        return cls(_all_round(segments, fitted.crs, 0.0), fitted.crs)
+        models = (next(filter(None, own), None) for own in fitted.models.values())
+        each = [segments_of(model, kind) for model in models if model for kind in kinds]
+        segments = _all_round(np.vstack([np.empty((0, 4)), *each]), fitted.crs, 0.0)
+        segments = segments.round(_DECIMALS) if fitted.on_sphere else segments
+        return cls(np.unique(segments, axis=0), fitted.crs)
 
     def near(self, reach: Bounds, crs: CRS | None, middle: float) -> Array:
         """The segments within a box of the fit's plane, in ``crs``.
@@ -65,13 +61,21 @@ class FitLines(Sized):
         return _all_round(segments, crs, middle)
 
 
-def lineworks_of(fitted: FitResult) -> Iterator[tuple[Spline, Linework, Part | None]]:
-    """Each spline that has lines, with those, and with its part if it is on a chart."""
-    for models in fitted.models.values():
-        for model in filter(None, models):
-            for spline, part in planar_parts(model):
-                if isinstance(spline, Spline) and isinstance(spline.model.linework, Linework):
-                    yield spline, spline.model.linework, part
+def segments_of(model: Model, kind: Kind) -> Array:
+    """(n, 4), in the coordinates of the fit. Where two charts overlap, each gives its own."""
+    found = [np.empty((0, 4))]
+    for spline, part in planar_parts(model):
+        linework = spline.model.linework if isinstance(spline, Spline) else None
+        if not isinstance(linework, Linework):
+            continue
+        segments = linework.barriers if kind == "barriers" else linework.breaklines
+        if len(segments) and part and part.chart:
+            # A chart gives the lines where it has weight, which leaves out its frame.
+            segments = part.chart.backward(segments.reshape(-1, 2)).reshape(-1, 4)
+            segments = segments[part.weight.jet(segments[:, :2], 0)[0] > 0]
+            segments[:, 2] = wrap(segments[:, 2], segments[:, 0])
+        found.append(segments)
+    return np.vstack(found)
 
 
 def _all_round(segments: Array, crs: CRS | None, middle: float) -> Array:

@@ -21,11 +21,12 @@ from geo_csrbf.geo.crs import (
 )
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.lengths import Length
-from geo_csrbf.geo.masks import surroundings
+from geo_csrbf.geo.masks import Within, surroundings
 from geo_csrbf.geo.rasters import grid_of, placed
 from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.grid_extent import ALL_ROUND, widened
 
 MAX_CELLS = 10**10
 MAX_SIDE = 10**7
@@ -37,11 +38,12 @@ _FEWEST_CELLS = 200**2
 _MOST_CELLS = 2000**2
 _MOST_CELLS_PER_POINT = 16
 _TOO_COARSE = 20  # spacings
-_ALL_ROUND, _POLAR = 3 / 4, 1 / 6
-"""In turns: points that span 270° of longitude go all round, and beyond 60° they reach a pole."""
+_POLAR = 1 / 6
+"""In turns: points that go all round and lie beyond 60° are taken to reach a pole."""
 
 
-def choose_grid(fitted: FitResult, options: GridOptions) -> Grid:
+def choose_grid(fitted: FitResult, options: GridOptions, mask: Within | None = None) -> Grid:
+    """``mask`` holds the polygons of that option, if it gave any."""
     if options.like is not None:
         grid = placed(grid_of(options.like, "like"), fitted.source_crs, "like")
         if options.crs is not None and not same_crs(horizontal(options.crs), grid.crs):
@@ -49,13 +51,13 @@ def choose_grid(fitted: FitResult, options: GridOptions) -> Grid:
                 "like= already sets the CRS of the grid. Give like= or crs=, not both."
             )
     else:
-        grid = _new_grid(fitted, options)
+        grid = _new_grid(fitted, options, mask)
     if options.like is not None or options.bounds is not None:
         _warn_if_elsewhere(grid, fitted)
     return grid
 
 
-def _new_grid(fitted: FitResult, options: GridOptions) -> Grid:
+def _new_grid(fitted: FitResult, options: GridOptions, mask: Within | None) -> Grid:
     own = fitted.observations.source_grid
     crs = horizontal(options.crs or fitted.requested_crs) or (own.crs if own else fitted.crs)
     if crs is not None and fitted.crs is None:
@@ -71,7 +73,7 @@ def _new_grid(fitted: FitResult, options: GridOptions) -> Grid:
     if options.bounds is not None:
         bounds = _given_bounds(options.bounds, crs, fitted)
     else:
-        bounds = own.bounds if own else _extent(fitted, crs)
+        bounds = own.bounds if own else widened(_extent(fitted, crs), crs, fitted, mask)
     if options.resolution is not None:
         across, down = options.resolution
         resolution = across.in_units_of(crs), down.in_units_of(crs)
@@ -177,7 +179,7 @@ def _extent(fitted: FitResult, crs: CRS | None) -> Bounds:
     is_eastward = saving > turn / 20 or (given_eastward and saving > -turn / 20)
     west, south, east, north = eastward if is_eastward else usual
     if fitted.on_sphere:
-        if east - west > _ALL_ROUND * turn:
+        if east - west > ALL_ROUND * turn:
             west, east = (0.0, turn) if given_eastward else (-turn / 2, turn / 2)
             south = -turn / 4 if south < -_POLAR * turn else south
             north = turn / 4 if north > _POLAR * turn else north

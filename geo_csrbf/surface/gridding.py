@@ -49,7 +49,8 @@ class GridPlan:
 
     def __init__(self, fitted: FitResult, options: GridOptions) -> None:
         self.options = options
-        self.grid = choose_grid(fitted, options)
+        self._polygons = _polygons_of(options.mask, fitted)
+        self.grid = choose_grid(fitted, options, self._polygons)
         self._heights = crs_of_heights(fitted, options)
         if options.keep_observed and self.grid != fitted.observations.source_grid:
             raise OptionError(
@@ -106,7 +107,7 @@ class GridPlan:
     def _chunks(self, fitted: FitResult, observed: Observed) -> dict[tuple[int, int], Chunk]:
         """The chunks that have anything to show, by their row and column."""
         mask, bounds = self.options.mask, observed.blocks.bounds
-        within = distance = occupancy = None
+        within, distance, occupancy = self._polygons, None, None
         if isinstance(mask, Length):
             distance = mask.in_fit(fitted.crs)
             if fitted.crs is not None and fitted.on_sphere:
@@ -114,12 +115,6 @@ class GridPlan:
             occupancy = Occupancy.of(observed.map, bounds, distance)
         elif isinstance(mask, str):
             within = Within.hull(observed.map, fitted.crs)
-        elif isinstance(mask, os.PathLike):
-            from geo_csrbf.io.outlines import read_mask
-
-            within = read_mask(mask, fitted.observations)
-        elif mask is not None:
-            within = Within.polygons(mask, fitted.source_crs)
 
         chunks = {}
         starts = [[0, *itertools.accumulate(sizes)] for sizes in self.sizes]
@@ -173,6 +168,16 @@ class GridPlan:
                     calls[index] = operator.getitem, results[at], part
             arrays.append(graph.array(f"grid-{suffix or 'value'}", calls, own))
         return arrays
+
+
+def _polygons_of(mask: Any, fitted: FitResult) -> Within | None:
+    if mask is None or isinstance(mask, Length | str):
+        return None
+    if isinstance(mask, os.PathLike):
+        from geo_csrbf.io.outlines import read_mask
+
+        return read_mask(mask, fitted.observations)
+    return Within.polygons(mask, fitted.source_crs)
 
 
 def _check_threshold_is_free(fitted: FitResult) -> None:

@@ -14,7 +14,7 @@ from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.rasters import Raster
-from geo_csrbf.geo.rims import Rims
+from geo_csrbf.geo.rims import Rims, check_rims
 from geo_csrbf.geo.zones import WINDOW, Layout, Nodes, Piece, compact_groups, cut_up
 from geo_csrbf.graph import Graph
 from geo_csrbf.simulation import batches, simulator_of
@@ -105,7 +105,7 @@ class _Builder:
         self.batches = batches(draws, points, WINDOW**2)
 
         self.nodes, self.places = [], []
-        lines = [graph.shared(FitLines.of(fit)) for fit in fits]
+        lines = [graph.shared(FitLines.of(fit, "barriers", "breaklines")) for fit in fits]
         for group in layout.groups:
             bounds = boxes.union(piece.shape.bounds for piece in group)
             reaches = [_reach(bounds, crs, fit) for fit in fits]
@@ -204,6 +204,7 @@ class _RimTasks:
     """The rims are shared among tasks of their own, since one may pass many groups of nodes."""
 
     def __init__(self, graph: Graph, layout: Layout, crs: CRS | None) -> None:
+        check_rims(layout.polygons, crs)
         rims = Rims.of(layout.polygons, layout.steps)
         groups = compact_groups(rims.xy, np.ones(len(rims.xy)), layout.side)
         self.places = [

@@ -114,7 +114,7 @@ class Sampler:
 
     def _gaps(self, is_known: Array, mean: Array) -> dict[Gap, Array]:
         fit = "base=" if self.is_base else "the fit"
-        cause = f"it lies beyond the projection of {fit}"
+        cause = f"it lies beyond the projection of the polygons or of {fit}"
         is_placed = is_known[:, 0] & is_known[:, 1]
         gaps = {Gap(cause, "Check the polygons' CRS, or clip them."): ~is_placed}
         for name, own in zip(self.covariates, is_known[:, 2:].T, strict=True):

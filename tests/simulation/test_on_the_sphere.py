@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import shapely
 
+from geo_csrbf import DataError
+
 
 @pytest.fixture(scope="module")
 def globe():
@@ -41,3 +43,16 @@ def test_the_mean_of_the_whole_earth(globe):
     assert found["area"] == pytest.approx(5.100656e14, rel=5e-5)
     assert found.z_mean == pytest.approx(1 / 3, abs=3 * found.z_mean_stderr)
     assert found.z_mean_stderr < 0.004
+
+
+def test_an_edge_is_spanned_across_180_degrees_but_not_from_a_seam(globe):
+    whole = shapely.box(160, 10, 200, 40)
+    found = [
+        globe.zonal(shape, base="edge", draws=2).z_total[0]
+        for shape in (whole, shapely.box(-200, 10, -160, 40))
+    ]
+    assert found[0] == pytest.approx(found[1], rel=1e-6)
+    halves = shapely.box(160, 10, 180, 40) | shapely.box(-180, 10, -160, 40)
+    for shape in (halves, shapely.box(0, 60, 90, 90), shapely.box(0, 10, 360, 20)):
+        with pytest.raises(DataError, match="needs a true rim"):
+            globe.zonal(shape, base="edge")

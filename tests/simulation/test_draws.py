@@ -164,7 +164,9 @@ def test_a_cluster_gives_the_same(scatter):
 
     def results():
         surface = points.csrbf.fit("z")
-        return surface.simulate(3, **CELLS).z.values, surface.zonal(box, draws=8).iloc[:, :-1]
+        return surface.simulate(3, **CELLS).z.values, *(
+            surface.zonal(box, base=base, draws=8).iloc[:, :-1] for base in (0, "edge")
+        )
 
     here = results()
     with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None):

@@ -40,6 +40,17 @@ def test_each_side_of_a_barrier_counts_for_its_own_area(stray, own_crs):
     np.testing.assert_allclose(found.z_above / found["area"], 50 * share, atol=0.01)
 
 
+def test_cells_are_cut_at_breaklines_too():
+    """A wall between two breaklines is far narrower than a cell."""
+    x, y = np.random.default_rng(0).uniform(0, 1000, (2, 60))
+    lines = [shapely.LineString([(at, -50, z), (at, 1050, z)]) for at, z in ((500, 0), (501, 2))]
+    surface = points_of(x, y, noisy(np.clip(2 * (x - 500), 0, 2))).csrbf.fit("z", breaklines=lines)
+    for west in (300, 303, 307):
+        cuts = ((west, 700), (west, 500), (500, 501), (501, 700))
+        totals = surface.zonal([shapely.box(a, 300, b, 700) for a, b in cuts], draws=2).z_total
+        assert totals[0] == pytest.approx(totals[1:].sum(), rel=5e-4)
+
+
 @pytest.mark.parametrize("middle", [20, 180, -180])
 def test_cells_are_cut_on_the_sphere(middle):
     rng = np.random.default_rng(0)

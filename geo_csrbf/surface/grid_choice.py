@@ -42,7 +42,7 @@ _POLAR = 1 / 6
 """In turns: points that go all round and lie beyond 60° are taken to reach a pole."""
 
 
-def choose_grid(fitted: FitResult, options: GridOptions, mask: Within | None = None) -> Grid:
+def choose_grid(fitted: FitResult, options: GridOptions, mask: Within | None) -> Grid:
     """``mask`` holds the polygons of that option, if it gave any."""
     if options.like is not None:
         grid = placed(grid_of(options.like, "like"), fitted.source_crs, "like")

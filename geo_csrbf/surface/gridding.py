@@ -49,7 +49,7 @@ class GridPlan:
 
     def __init__(self, fitted: FitResult, options: GridOptions) -> None:
         self.options = options
-        self._polygons = _polygons_of(options.mask, fitted)
+        self._polygons = mask_polygons(options.mask, fitted)
         self.grid = choose_grid(fitted, options, self._polygons)
         self._heights = crs_of_heights(fitted, options)
         if options.keep_observed and self.grid != fitted.observations.source_grid:
@@ -170,7 +170,7 @@ class GridPlan:
         return arrays
 
 
-def _polygons_of(mask: Any, fitted: FitResult) -> Within | None:
+def mask_polygons(mask: Any, fitted: FitResult) -> Within | None:
     if mask is None or isinstance(mask, Length | str):
         return None
     if isinstance(mask, os.PathLike):

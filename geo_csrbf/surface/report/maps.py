@@ -13,7 +13,7 @@ from geo_csrbf.geo.lengths import Length
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.grid_choice import choose_grid
-from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.gridding import GridPlan, mask_polygons
 
 _CELLS_A_SIDE = 500  # Five to a millimetre when the map is printed.
 _STDERR_CELLS_A_SIDE = 200  # A standard error costs far more than a value, and shows less detail.
@@ -36,7 +36,7 @@ class Maps:
             models={name: models},
             token=uuid.uuid4().hex,
         )
-        grid = choose_grid(alone, options)
+        grid = choose_grid(alone, options, mask_polygons(options.mask, alone))
         if options.like is not None:
             # The raster gives the map its place, but may have far more cells than a page shows.
             crs = None if fitted.crs is None else grid.crs

@@ -3,16 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+# The Python that QGIS uses.
+QGIS_PYTHON ?= /usr/bin/python3
 LOWEST ?= .venv-lowest
 UV := $(LOWEST)/bin/uv pip
 UV_OPTIONS := --quiet --native-tls --python $(LOWEST)/bin/python
 
-.PHONY: help demo test test-lowest lint docs gallery benchmark
+.PHONY: help demo test test-lowest lint docs gallery benchmark qgis-plugin test-qgis qgis-screenshots
 
 help:
 	@echo "make demo         grid a noisy survey into output/, and print its error"
 	@echo "make test         run the tests, doctests, documentation and examples"
 	@echo "make test-lowest  run them with the lowest version of each dependency (Python 3.11)"
+	@echo "make qgis-plugin  build the QGIS plugin into dist/"
+	@echo "make test-qgis    install that plugin in QGIS, and test it there"
 	@echo "make lint         check style, types and import layers"
 	@echo "make docs         build the manual into build/site"
 	@echo "make gallery      redraw the manual's gallery, and its figure of the model"
@@ -38,6 +42,19 @@ $(LOWEST)/.installed: pyproject.toml
 	--output-file $(LOWEST)/bounds.txt pyproject.toml
 	$(UV) install $(UV_OPTIONS) --constraint $(LOWEST)/bounds.txt --editable ".[suite]"
 	@touch $@
+
+qgis-plugin: $(VENV)/.has-plot
+	$(BIN)/python qgis_plugin/build_zip.py dist
+
+test-qgis: qgis-plugin
+	@$(QGIS_PYTHON) -c 'import qgis.core, pytest' || { echo "This needs QGIS and pytest in" \
+	"QGIS_PYTHON=$(QGIS_PYTHON). On Debian: apt install qgis python3-qgis python3-pytest" \
+	"python3-venv"; exit 1; }
+	OPENBLAS_NUM_THREADS=1 $(QGIS_PYTHON) -m pytest qgis_plugin/tests -rfEs $(ARGS)
+
+# This needs QGIS and xvfb-run.
+qgis-screenshots: qgis-plugin
+	$(BIN)/python qgis_plugin/tests/walk_through.py docs/qgis
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

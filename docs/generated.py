@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 _MARK = re.compile(r"^<!-- generated: (\w+) -->$", re.MULTILINE)
 _SCRIPT = re.compile(r"^Script: \[.+\]\((.+\.py)\)$", re.MULTILINE)
 _CONTENTS = {
-    "Start": "gallery tasks findings coming-from upgrading",
+    "Start": "gallery qgis tasks findings coming-from upgrading",
     "Guides": (
         "files writing contours command-line validation report lines sphere simulation "
         "clusters estimators"

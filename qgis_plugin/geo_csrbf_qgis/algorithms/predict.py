@@ -1,0 +1,44 @@
+"""Predict at points."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from qgis import core
+
+from .. import options
+from ..request import Request
+from ..results import loading, tables, vector_styles
+from .base import OUTPUT, FittingAlgorithm
+
+PLACES = "PLACES"
+
+
+class Predict(FittingAlgorithm):
+    NAME = "predict"
+    TITLE = "Predict at points"
+    COMMAND = "predict"
+    ABOUT = (
+        "Fits a smooth surface to the points, and gives its value and standard error at other "
+        "places. The result has the fields of those places, and then the predictions."
+    )
+
+    def add_inputs(self) -> None:
+        points = [core.QgsProcessing.SourceType.TypeVectorPoint]
+        self.addParameter(
+            core.QgsProcessingParameterFeatureSource(PLACES, "Places to predict at", points)
+        )
+
+    def add_outputs(self) -> None:
+        points = core.QgsProcessing.SourceType.TypeVectorPoint
+        self.addParameter(core.QgsProcessingParameterFeatureSink(OUTPUT, "Predictions", points))
+
+    def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
+        points, *flags = request.arguments()
+        needed = [*request.fields(options.COVARIATES), *request.fields(options.WEIGHTS)]
+        report = request.run([points, request.export(PLACES, needed), tables.FILE, *flags])
+        output = tables.join(request, PLACES, report["columns"], OUTPUT, single_parts=True)
+        style = partial(vector_styles.colour_by_field, from_end=len(report["columns"]))
+        loading.style_output(request, output, "predictions", style)
+        return {OUTPUT: output}, report

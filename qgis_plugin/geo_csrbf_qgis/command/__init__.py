@@ -1,0 +1,1 @@
+"""Installing and running the geo-csrbf command. Nothing here imports QGIS."""

@@ -1,0 +1,19 @@
+"""Where long work reports to."""
+
+from typing import Protocol
+
+
+class Feedback(Protocol):
+    """The part of QgsProcessingFeedback that this package uses."""
+
+    def isCanceled(self) -> bool: ...
+
+    def setProgress(self, percent: float) -> None: ...
+
+    def setProgressText(self, text: str) -> None: ...
+
+    def pushInfo(self, text: str) -> None: ...
+
+    def pushWarning(self, text: str) -> None: ...
+
+    def pushConsoleInfo(self, text: str) -> None: ...

@@ -1,0 +1,1 @@
+"""From the command's files to the outputs of an algorithm, and to styled layers."""

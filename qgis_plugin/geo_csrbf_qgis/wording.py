@@ -1,0 +1,116 @@
+"""The command's messages and help in the words of a dialog. Nothing here imports QGIS."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .options import Kind, Option
+
+_ZONES_FILE = "polygons.gpkg"  # The copy of the parameter POLYGONS.
+_QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*"|“[^”]*”)"""
+_FLAG = r"--[a-z][a-z-]*[a-z]"
+# A value ends before the punctuation of its sentence. After some flags comes "with the column".
+_VALUE = r"(?!with\b|in\b|and\b)\S*[^\s.,;]"
+_ADVICE = rf"\b(?P<verb>[Pp]ass|[Aa]dd|and) (?P<advised>{_FLAG})(?: (?P<value>{_VALUE}))?"
+_ONLY_FOR_THE_SHELL = r"; repeat for several| Repeat for several\.| a surface kept with --save,"
+_PHRASES = {
+    r"(?<=\d) --nodata (?=-?\d)": ";",
+    r"; --src-crs planar says there is none": "",
+    r"give --src-crs": "set the layer's CRS in its properties",
+    r"--src-crs(?: \d+| EPSG:\d+)?": "a CRS set in the layer's properties",
+    r"(?:, as a path or an xarray object)?: --covariates .*\.tif": " under “Covariate rasters”",
+    r"with \.force_2d\(\)": "with the algorithm “Drop M/Z values”",
+    r"use the predict command": "use “Predict at points”",
+    r"(?<![\w-])--json\b": "the layer of findings",
+}
+
+
+class ExportedFile(NamedTuple):
+    """A layer as the command saw it."""
+
+    file: str
+    flag: str
+    layer_name: str
+    feature_ids: Sequence[int]
+    """In the order of the file, whose features the command counts from 1."""
+
+
+class Wording:
+    def __init__(self, options: Sequence[Option]) -> None:
+        self.exported: list[ExportedFile] = []
+        self._options: dict[str, Option] = {}
+        for option in options:
+            # Of two parameters for one flag, a remedy means the one that takes what it says.
+            if option.flag not in self._options or option.kind is Kind.TEXT:
+                self._options[option.flag] = option
+
+    def note_given(self, option: Option) -> None:
+        """From now on its flag means this parameter, and not another that shares the flag."""
+        self._options[option.flag] = option
+
+    def message(self, text: str) -> str:
+        for exported in self.exported:
+            text = _with_feature_ids(text, exported)
+            if exported.file == _ZONES_FILE:
+                text = _with_polygon_ids(text, exported.feature_ids)
+        for phrase, replacement in _PHRASES.items():
+            text = re.sub(phrase, replacement, text)
+        # Quoted text comes first, so that a field named like a flag is left alone.
+        words = rf"{_QUOTED}|{_ADVICE}|(?<![\w-])(?P<flag>{_FLAG})|\b(?P<row>[Rr]ow)(?=s?\b)"
+        return re.sub(words, self._reworded, text)
+
+    def remedy(self, text: str) -> str:
+        """A finding's remedy, which is either flags or words, as an instruction."""
+        advice = self.message(f"pass {text}" if text.startswith("--") else text)
+        return advice[:1].upper() + advice[1:]
+
+    def help(self, text: str) -> str:
+        """A flag's help, where the command puts the default in brackets."""
+        text = re.sub(_ONLY_FOR_THE_SHELL, "", text)
+        return self.message(re.sub(r"\[([^]]*)\]$", r"Default: \1.", text))
+
+    def _reworded(self, match: re.Match[str]) -> str:
+        if match["row"]:
+            return "feature" if match["row"] == "row" else "Feature"
+        option = self._options.get(match["advised"] or match["flag"])
+        if option is None:
+            return match[0]
+        label = f"“{option.label.partition(' (')[0]}”"
+        if match["flag"]:
+            return label
+        verb, value = match["verb"], match["value"]
+        rest = f" {self.message(value)}" if value else ""
+        is_switch = option.kind in (Kind.SWITCH, Kind.FILE_SWITCH)
+        if verb == "and":
+            return f"and {'tick ' * is_switch}{label}{rest}"
+        label += " (under Advanced parameters)" * option.advanced
+        if is_switch:
+            advice = f"tick {label}{rest}"
+        else:
+            advice = f"set {label} to {value}" if value else f"fill in {label}"
+        return advice[0].upper() + advice[1:] if verb[0].isupper() else advice
+
+
+def _with_feature_ids(text: str, exported: ExportedFile) -> str:
+    def renumbered(match: re.Match[str]) -> str:
+        position = int(match[2]) - 1
+        is_known = 0 <= position < len(exported.feature_ids)
+        return f"{match[1]}{exported.feature_ids[position]}" if is_known else match[0]
+
+    file = re.escape(exported.file)
+    owner = "|".join(filter(None, [file, exported.flag]))
+    text = re.sub(rf"({file}, feature )(\d+)", renumbered, text)
+    text = re.sub(rf"(\b[Ff]eature )(\d+)(?= of (?:{owner}))", renumbered, text)
+    return text.replace(exported.file, f"“{exported.layer_name}”")
+
+
+def _with_polygon_ids(text: str, feature_ids: Sequence[int]) -> str:
+    """Warnings about totals list polygons by their positions, from 0, as in "polygons ('0')"."""
+
+    def renumbered(match: re.Match[str]) -> str:
+        ids = [str(feature_ids[int(position)]) for position in re.findall(r"\d+", match[0])]
+        return f"feature{'s' * (len(ids) > 1)} {', '.join(ids)}"
+
+    return re.sub(r"(?<=polygons \()'\d+'(?:, '\d+')*", renumbered, text)

@@ -1,0 +1,55 @@
+"""The command's messages in the words of a dialog."""
+
+import pytest
+
+from geo_csrbf.cli.session import as_flags
+from geo_csrbf_qgis.options import OPTIONS
+from geo_csrbf_qgis.wording import ExportedFile, Wording
+
+ADVANCED = "(under Advanced parameters)"
+
+
+@pytest.fixture
+def wording():
+    wording = Wording(OPTIONS["grid"])
+    wording.exported.append(ExportedFile("barriers.gpkg", "--barriers", "faults", [70, 80]))
+    return wording
+
+
+@pytest.mark.parametrize(
+    ("remedy", "expected"),
+    [
+        ("robust=True", f"Tick “Downweight blunders” {ADVANCED}"),
+        ('transform="log"', f"Set “Transform” {ADVANCED} to log"),
+        ("limits=(0, None)", f"Set “Limits” {ADVANCED} to 0,None"),
+        ("nodata=[-9999, -1.5]", f"Set “No-data values” {ADVANCED} to -9999;-1.5"),
+        ("mask=1.2e+02", f"Set “Mask by distance” {ADVANCED} to 1.2e+02"),
+        ("tracks=", f"Fill in “Field of tracks” {ADVANCED}"),
+        ("leave out radius= and levels=", "Leave out “Radius” and “Number of scales”"),
+        (
+            'method="csrbf" and robust=True',
+            f"Set “Method” {ADVANCED} to csrbf and tick “Downweight blunders”",
+        ),
+    ],
+)
+def test_the_remedies_of_findings(wording, remedy, expected):
+    assert wording.remedy(as_flags(remedy)) == expected
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Pass --tension 1.", f"Set “Tension” {ADVANCED} to 1."),
+        (
+            "Pass --tracks with the column.",
+            f"Fill in “Field of tracks” {ADVANCED} with the column.",
+        ),
+        ("'--robust row' is odd in 2 rows.", "'--robust row' is odd in 2 features."),
+        ("Feature 2 of --barriers is a point.", "Feature 80 of “Barriers” is a point."),
+        ("barriers.gpkg, feature 1: bad.", "“faults”, feature 70: bad."),
+        ("Declare it with --src-crs.", "Declare it with a CRS set in the layer's properties."),
+        ("Give its raster: --covariates c=FILE.tif.", "Give its raster under “Covariate rasters”."),
+    ],
+)
+def test_messages(wording, message, expected):
+    assert wording.message(message) == expected

@@ -26,7 +26,7 @@ from geo_csrbf.geo.rasters import grid_of, placed
 from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
-from geo_csrbf.surface.grid_extent import ALL_ROUND, widened
+from geo_csrbf.surface.grid_extent import ALL_ROUND, is_given_eastward, whole_turn, widened
 
 MAX_CELLS = 10**10
 MAX_SIDE = 10**7
@@ -175,12 +175,12 @@ def _extent(fitted: FitResult, crs: CRS | None) -> Bounds:
     # The narrower of -180..180 and 0..360; the input's own convention if it hardly matters.
     turn = full_turn(crs)
     saving = (usual[2] - usual[0]) - (eastward[2] - eastward[0])
-    given_eastward = is_geographic(fitted.source_crs) and observations.source_bounds[2] > turn / 2
+    given_eastward = is_given_eastward(fitted, turn)
     is_eastward = saving > turn / 20 or (given_eastward and saving > -turn / 20)
     west, south, east, north = eastward if is_eastward else usual
     if fitted.on_sphere:
         if east - west > ALL_ROUND * turn:
-            west, east = (0.0, turn) if given_eastward else (-turn / 2, turn / 2)
+            west, east = whole_turn(fitted, turn)
             south = -turn / 4 if south < -_POLAR * turn else south
             north = turn / 4 if north > _POLAR * turn else north
     elif east - west > turn / 2:
@@ -188,7 +188,7 @@ def _extent(fitted: FitResult, crs: CRS | None) -> Bounds:
         around = boxes.inside(reproject(poles, crs, fitted.crs), observations.bounds)
         if around.any():
             south, north = np.where(around, poles[:, 1], (south, north))
-            west, east = (0.0, turn) if given_eastward else (-turn / 2, turn / 2)
+            west, east = whole_turn(fitted, turn)
     return west, south, east, north
 
 

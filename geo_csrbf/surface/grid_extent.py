@@ -11,7 +11,7 @@ from pyproj import CRS
 
 from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.geo.crs import full_turn, reproject, same_crs, wrap
+from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, same_crs, wrap
 from geo_csrbf.geo.masks import Within
 from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult
@@ -22,7 +22,8 @@ _REACH = 2.0
 """Shapes are covered if they end within this many times the longer side of the points' box. That
 takes in a long lake around one transect. What goes farther was not drawn for this survey."""
 _PIECES = 64
-"""A shape bends when it is reprojected, so no segment is left over this share of its length."""
+"""A shape bends when it is reprojected, so no segment is longer than its length divided by this.
+Only its box is needed, which a coarse outline gives."""
 
 
 def widened(bounds: Bounds, crs: CRS | None, fitted: FitResult, mask: Within | None) -> Bounds:
@@ -43,8 +44,18 @@ def widened(bounds: Bounds, crs: CRS | None, fitted: FitResult, mask: Within | N
     west, south, east, north = boxes.union(covered)
     if crs is not None and crs.is_geographic and east - west > bounds[2] - bounds[0]:
         turn = full_turn(crs)
-        west, east = (-turn / 2, turn / 2) if east - west > ALL_ROUND * turn else (west, east)
+        west, east = whole_turn(fitted, turn) if east - west > ALL_ROUND * turn else (west, east)
     return west, south, east, north
+
+
+def is_given_eastward(fitted: FitResult, turn: float) -> bool:
+    """Whether the points came with longitudes from 0 to 360."""
+    return is_geographic(fitted.source_crs) and fitted.observations.source_bounds[2] > turn / 2
+
+
+def whole_turn(fitted: FitResult, turn: float) -> tuple[float, float]:
+    """The west and east of a grid that goes all round, in the convention of the points."""
+    return (0.0, turn) if is_given_eastward(fitted, turn) else (-turn / 2, turn / 2)
 
 
 def _sets_of_shapes(fitted: FitResult, mask: Within | None) -> Iterator[tuple[Array, CRS | None]]:
@@ -82,14 +93,17 @@ def _hold_any(regions_as_wkb: Array, xy: Array) -> list[bool]:
 
 
 def _boxes_of(shapes: Array, source: CRS | None, crs: CRS | None, middle: float) -> Array:
-    """(n, 4), in ``crs``, with any longitudes around ``middle``. What it cannot show is endless."""
-    is_geographic = crs is not None and crs.is_geographic
-    if not len(shapes) or (same_crs(source, crs) and not is_geographic):
+    """(n, 4), in ``crs``, with any longitudes around ``middle``.
+
+    A shape that cannot be projected gets an infinite box.
+    """
+    in_degrees = crs is not None and crs.is_geographic
+    if not len(shapes) or (same_crs(source, crs) and not in_degrees):
         return np.reshape(shapely.bounds(shapes), (-1, 4))
     shapes = shapely.segmentize(shapes, shapely.length(shapes) / _PIECES)
     xy, shape = shapely.get_coordinates(shapes, return_index=True)
     xy, starts = reproject(xy, source, crs), np.searchsorted(shape, np.arange(len(shapes)))
-    if crs is not None and is_geographic:
+    if crs is not None and in_degrees:
         xy[:, 0] = wrap(xy[:, 0], middle, full_turn(crs))
     found = np.hstack([np.minimum.reduceat(xy, starts), np.maximum.reduceat(xy, starts)])
     found[~np.isfinite(found).all(axis=1)] = boxes.EVERYWHERE

@@ -77,3 +77,10 @@ def test_in_longitude_and_latitude(points, option, west, fit_crs):
     np.testing.assert_allclose(found, lake.total_bounds, atol=0.0101)
     world = gpd.GeoSeries([shapely.box(-180, -90, 180, 90)], crs=4326)
     assert surface.grid(mask=world).sizes == surface.grid().sizes
+
+
+def test_a_mask_that_goes_all_round_keeps_longitudes_from_0_to_360():
+    lon, lat = np.random.default_rng(0).uniform([20, -50], [280, 50], (80, 2)).T
+    points = gpd.GeoDataFrame({"z": lat}, geometry=gpd.points_from_xy(lon, lat), crs=4326)
+    grid = points.csrbf.smooth("z", mask=shapely.box(5, -50, 300, 50), resolution=5)
+    np.testing.assert_allclose(edges(grid)[::2], [0, 360])

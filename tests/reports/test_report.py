@@ -19,7 +19,7 @@ import geo_csrbf
 from geo_csrbf import OptionError
 from geo_csrbf.cli import execute
 from geo_csrbf.plots import report_figures
-from geo_csrbf.surface.report import call, held_out, maps, wording
+from geo_csrbf.surface.report import _chosen, call, held_out, maps, wording
 
 pytestmark = pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
 
@@ -227,3 +227,18 @@ def test_bad_options_are_refused(points, report, options, message):
 )
 def test_errors_have_two_digits(value, text):
     assert wording.rounded(value) == text
+
+
+def test_each_stacked_column_is_shown_at_its_first_middle_and_last_times():
+    shown, scored = _chosen(["a"] * 5 + ["b"] * 101)
+    assert shown == [0, 2, 4, 5, 55, 105] and set(shown) <= set(scored)
+    shown, scored = _chosen(list(map(str, range(50))))
+    assert (len(shown), len(scored)) == (6, 31) and set(shown) <= set(scored)
+
+
+@pytest.mark.parametrize(("limits", "is_cut"), [((0, 6), True), ("data", False), ((0, 99), False)])
+def test_the_summary_says_if_limits_cut_off_measurements(report, limits, is_cut):
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 60))
+    points = gpd.GeoDataFrame({"lead": np.exp(x / 40)}, geometry=gpd.points_from_xy(x, y))
+    text = report(points.csrbf.fit("lead", transform="log", limits=limits), units="ppm").text
+    assert ("cut off on purpose" in text) == ("of lead lie above 6 ppm," in text) == is_cut

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import platform
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from importlib import metadata, resources
@@ -26,8 +27,8 @@ from geo_csrbf.surface.report.section import Section, name_of
 MAP_OPTIONS = ("bounds", "like", "crs", "mask", "covariates")
 """Those of a grid that say what the maps show."""
 
-_MOST_DRAWN = 6  # Each takes two printed pages.
-_DRAWN_OF_A_STACK = 3  # Its first, middle and last slices.
+_MOST_SHOWN = 6  # Each takes two printed pages.
+_SHOWN_OF_A_STACK = 3  # Its first, middle and last slices.
 _MOST_SCORED = 31  # A month of days, or most of a printed page.
 _PICTURE_BYTES = 3_300_000
 """For all the pictures together. As text they grow by a third, which leaves the file under 5 MB."""
@@ -81,19 +82,19 @@ def write_report(
     units = None if units is None else checks.text("units", units)
 
     with progress_bar("Reporting", parsed.progress):
-        drawn, scored = _chosen(usable, len(names))
+        shown, scored = _chosen([one.observed.variable.name for one in usable])
         sections = {
             k: Section(fitted, usable[k], units or _units_of(usable[k]), cross_validation)
             for k in scored
         }
-        for k in drawn:
-            sections[k].draw(parsed, _PICTURE_BYTES // (3 * len(drawn)))
+        for k in shown:
+            sections[k].draw(parsed, _PICTURE_BYTES // (3 * len(shown)))
     reword = invocation.reword if invocation else str
     unfitted = [name_of(one) for one in slices if one.model is None]
     page = _rendered(
         title=title,
         date=datetime.date.today().isoformat(),
-        sections=[sections[k] for k in drawn],
+        sections=[sections[k] for k in shown],
         scored=list(sections.values()),
         fits=len(usable),
         unfitted=listed(unfitted, 5) if unfitted else "",
@@ -121,10 +122,19 @@ def write_report(
     return Path(path)
 
 
-def _chosen(usable: Sequence[Slice], columns: int) -> tuple[list[int], list[int]]:
-    """The positions of the fits to draw, and of those to score, which include them."""
-    scored = _evenly(range(len(usable)), _MOST_SCORED)
-    return _evenly(scored, min(_DRAWN_OF_A_STACK * columns, _MOST_DRAWN)), scored
+def _chosen(columns: Sequence[str]) -> tuple[list[int], list[int]]:
+    """The positions of the fits to draw, and of those to score, which include them.
+
+    ``columns`` has the column of each fit. The columns get equal shares.
+    """
+
+    def shared(positions: Sequence[int], most: int, most_of_one: int) -> list[int]:
+        groups = [list(own) for _, own in itertools.groupby(positions, columns.__getitem__)]
+        each = min(max(most // len(groups), 1), most_of_one)
+        return _evenly([k for own in groups for k in _evenly(own, each)], most)
+
+    scored = shared(range(len(columns)), _MOST_SCORED, _MOST_SCORED)
+    return shared(scored, _MOST_SHOWN, _SHOWN_OF_A_STACK), scored
 
 
 def _evenly(items: Sequence[T], count: int) -> list[T]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from geo_csrbf.geo import transforms
 from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.options import GridOptions
@@ -51,14 +53,29 @@ class Section:
         return name_of(self.one)
 
     @property
-    def unit(self) -> str:
-        """As it follows a number."""
+    def unit_suffix(self) -> str:
+        """The units as they follow a number."""
         return f"\N{NO-BREAK SPACE}{self.units}" if self.units else ""
 
     @property
     def range(self) -> str:
         ends = self.one.observed.ranges[self.one.position]
         return wording.value_range(*map(float, transforms.back(self.fitted.transform, ends)))
+
+    @property
+    def exceeded_limits(self) -> list[str]:
+        """Those of ``limits=`` that some measurements lie beyond, as in "above 6 m"."""
+        one = self.one
+        if (limits := self.fitted.limits_of(one.observed.variable.name, one.position)) is None:
+            return []
+        ends = transforms.back(self.fitted.transform, one.observed.ranges[one.position])
+        # A transform and its inverse leave rounding error, which is no excess.
+        is_beyond = ((ends - limits) * [-1, 1] > 0) & ~np.isclose(ends, limits, rtol=1e-9, atol=0)
+        return [
+            f"{side} {limit:,.10g}{self.unit_suffix}".replace("-", "−", int(limit < 0))
+            for side, limit, beyond in zip(("below", "above"), limits, is_beyond, strict=True)
+            if beyond
+        ]
 
     @property
     def settings(self) -> dict[str, str]:

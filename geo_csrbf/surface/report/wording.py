@@ -28,7 +28,7 @@ OPTIONS = {
     "barriers": "Lines across which the values may jump.",
     "breaklines": "Lines along which the slope may change abruptly.",
     "covariates": "Other quantities that help to predict this one.",
-    "crs": "The coordinate system of the fit.",
+    "crs": "The coordinate system that was asked for.",
     "df": "How flexible the surface is.",
     "kernel": "The shape of each point's influence.",
     "levels": "The number of scales of detail.",

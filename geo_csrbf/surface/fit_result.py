@@ -11,15 +11,19 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
+from geo_csrbf.core import boxes
 from geo_csrbf.core.model import Model
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.findings import Finding
-from geo_csrbf.geo.crs import horizontal, is_geographic
+from geo_csrbf.geo.crs import horizontal, is_geographic, reproject_bounds, unit_size
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable, listed, unknown_name
 from geo_csrbf.lines import Drawing
+
+_WHOLE_PLANE = 1e10
+"""Farther than any place on a planet, in any unit, but finite, so that a box has a size."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,17 @@ class FitResult:
     @property
     def transform(self) -> str | None:
         return self.settings["transform"]
+
+    @property
+    def metres_per_unit(self) -> float:
+        """The size of the unit of the fit's lengths. On the sphere they are in metres."""
+        return 1.0 if self.crs is None or self.on_sphere else unit_size(self.crs)
+
+    def reach(self, bounds: Bounds, crs: CRS | None) -> Bounds:
+        """A box in the fit's plane that holds the box ``bounds`` of ``crs``."""
+        reach = reproject_bounds(bounds, crs, self.crs)
+        # A box that runs off the edge of a projection may touch any part of the plane.
+        return reach or boxes.padded(self.observations.bounds, _WHOLE_PLANE)
 
     def limits_of(self, name: str, position: int) -> Array | None:
         return self.limits[name][position] if name in self.limits else None

@@ -12,11 +12,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from geo_csrbf.core import boxes
-from geo_csrbf.core.points import Bounds
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo.cf_encoding import with_cf_types
-from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.lengths import Length
 from geo_csrbf.geo.masks import Occupancy, Within, surroundings
@@ -39,7 +36,6 @@ from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
 
 MAX_CHUNKS = 100_000
 MAX_CHUNK_CELLS = 8192**2
-_WHOLE_PLANE = 1e10
 _CELLS_PER_TASK = 2**20  # Slices of a stack share a task up to this, to spare the scheduler.
 _THRESHOLD = "threshold"
 
@@ -120,7 +116,7 @@ class GridPlan:
         starts = [[0, *itertools.accumulate(sizes)] for sizes in self.sizes]
         for (i, height), (j, width) in itertools.product(*map(enumerate, self.sizes)):
             window = self.grid.window(starts[0][i], starts[1][j], height, width)
-            reach = _reach(window, fitted)
+            reach = fitted.reach(window.bounds, window.crs)
             part = within and within.restricted(window)
             outside = within is not None and part is None
             around = surroundings(reach, distance or 0.0, fitted.crs)
@@ -202,12 +198,6 @@ def blocks_for(chunk: Chunk, observed: Observed, fitted: FitResult) -> list[Any]
         return []
     around = surroundings(chunk.reach, chunk.distance or 0.0, fitted.crs)
     return list({b.key: b for box in around for b in observed.blocks.near(box)}.values())
-
-
-def _reach(window: Grid, fitted: FitResult) -> Bounds:
-    reach = reproject_bounds(window.bounds, window.crs, fitted.crs)
-    # A window that runs off the edge of a projection may touch any part of the plane.
-    return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)
 
 
 def _chunk_sizes(grid: Grid, wanted: tuple[int, int] | None) -> tuple[tuple[int, ...], ...]:

@@ -14,12 +14,13 @@ from pyproj import CRS
 from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, warn
-from geo_csrbf.geo.crs import describe, fit_unit_name, horizontal, parse_crs, reproject, unit_size
+from geo_csrbf.geo.crs import describe, fit_unit_name, horizontal, parse_crs, reproject
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import check_degrees
 from geo_csrbf.geo.zones import read_zones
 from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import checks
+from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.quantities import check_distinct, output_name, warn_of_unknown_errors
 from geo_csrbf.surface.zonal_base import Base, fits_of
@@ -30,11 +31,13 @@ DRAWS = 128
 """A standard error from so many draws is itself uncertain by 6%."""
 check_draws = checks.whole(2, 100_000)
 
-_NET = ("mean", "mean_stderr", "total", "total_stderr")
-_PARTS = ("above", "above_stderr", "below", "below_stderr", "area")
+_NET_SUFFIXES = ("mean", "mean_stderr", "total", "total_stderr")
+_LATER_SUFFIXES = ("above", "above_stderr", "below", "below_stderr", "area")
 _SLIVER = 1e-4
 """A gap of under this share of a polygon gets no warning. A shore leaves such slivers when it is
 both the polygon and a barrier, and one of the two was reprojected."""
+_RIM_WIDTH = 0.01
+"""A barrier that keeps within this share of a polygon's size from its rim follows the rim."""
 
 
 def zonal(
@@ -46,14 +49,19 @@ def zonal(
     seed: int,
 ) -> gpd.GeoDataFrame:
     geometry, slices = zones_for(fitted, polygons).geometry, fitted.slices()
-    # The parts follow every net figure, for programs that read the columns by their position.
-    order = [(one, suffix) for group in (_NET, _PARTS) for one in slices for suffix in group]
+    # The others follow every net figure, for programs that read the columns by their position.
+    order = [
+        (one, suffix)
+        for group in (_NET_SUFFIXES, _LATER_SUFFIXES)
+        for one in slices
+        for suffix in group
+    ]
     names = ["area", *(output_name(one.name, suffix) for one, suffix in order)]
     check_distinct(names)
     crs = _crs_of(geometry, fitted)
     found = integrate(fitted, np.asarray(geometry.array), crs, base, covariates, draws, seed)
 
-    unit = 1.0 if fitted.crs is None or fitted.on_sphere else unit_size(fitted.crs)
+    unit = fitted.metres_per_unit
     area = np.where(geometry.isna(), np.nan, found.area)
     figures = {name: _figures(sums, area, unit) for name, sums in found.sums.items()}
     columns = [area / unit**2, *(figures[one.name][suffix] for one, suffix in order)]
@@ -62,7 +70,13 @@ def zonal(
         warn_of_unknown_errors(fit.slices(), "standard errors", medians * bool(fit.transform))
     _warn_of_gaps(geometry, area, found.sums)
     _warn_of_broken_rims(geometry, found.has_broken_rim)
-    _warn_if_elsewhere(geometry, crs, fitted)
+    if base == "edge":
+        _warn_of_steps(geometry, _crosses_barrier(geometry, crs, fitted) & ~found.has_broken_rim)
+    is_outside = _is_outside(geometry, crs, fitted)
+    _warn_if_outside(geometry, is_outside, crs, "the points")
+    if isinstance(base, FitResult):
+        only_base = _is_outside(geometry, crs, base) & ~is_outside
+        _warn_if_outside(geometry, only_base, crs, "the points of base=")
     result = gpd.GeoDataFrame(
         np.transpose(columns), index=geometry.index, columns=names, geometry=geometry.array.copy()
     )
@@ -109,8 +123,8 @@ def _figures(sums: Sums, area: Array, unit: float) -> dict[str, Array]:
 def _error_of_part(estimate: Array, draws: Array, crossed: Array) -> Array:
     """The root mean square error of the volume above the base, or of that below it.
 
-    Where the surface is near the base, errors of either sign add to the part, which biases it. No
-    more can be due to that than the volume that crosses the base. The rest is the draws' own noise.
+    Where the surface is near the base, errors of either sign add to the part, which biases it. The
+    bias is capped at the mean volume that changes side, since any excess is sampling noise.
     """
     bias = np.minimum(np.abs(draws.mean(axis=0) - estimate), crossed.mean(axis=0))
     return np.hypot(draws.std(axis=0, ddof=1), bias)
@@ -163,21 +177,44 @@ def _warn_of_broken_rims(geometry: gpd.GeoSeries, rows: Array) -> None:
         )
 
 
-def _warn_if_elsewhere(geometry: gpd.GeoSeries, crs: CRS | None, fitted: FitResult) -> None:
-    if fitted.on_sphere:
-        return
+def _crosses_barrier(geometry: gpd.GeoSeries, crs: CRS | None, fitted: FitResult) -> Array:
+    """Whether a barrier crosses each polygon's rim. One that only runs along the rim does not."""
+    crosses, lines = np.zeros(len(geometry), bool), FitLines.of(fitted, "barriers")
+    if len(lines.segments) and np.isfinite(bounds := tuple(geometry.total_bounds)).all():
+        segments = lines.near(fitted.reach(bounds, crs), crs, (bounds[0] + bounds[2]) / 2)
+        shapes = shapely.make_valid(np.asarray(geometry.array))
+        inner = shapely.buffer(shapes, -_RIM_WIDTH * np.sqrt(shapely.area(shapes)))
+        barriers = shapely.STRtree(shapely.linestrings(segments.reshape(-1, 2, 2)))
+        crosses[barriers.query(shapely.boundary(inner), "intersects")[0]] = True
+    return crosses
+
+
+def _warn_of_steps(geometry: gpd.GeoSeries, rows: Array) -> None:
+    if rows.any():
+        warn(
+            f"In {rows.sum():,} of {len(rows):,} polygons ({_labels(geometry, rows)}), a barrier "
+            'crosses the rim. base="edge" spans it smoothly, so a step in the ground there counts '
+            "as volume. Split the polygon at the barrier, or give another base."
+        )
+
+
+def _is_outside(geometry: gpd.GeoSeries, crs: CRS | None, fitted: FitResult) -> Array:
+    """Whether the box of each polygon misses that of the points."""
     corners, zone = shapely.get_coordinates(geometry.array, return_index=True)
-    if not len(corners):
-        return
+    if fitted.on_sphere or not len(corners):
+        return np.zeros(len(geometry), bool)
     image, ends = reproject(corners, crs, fitted.crs), np.full((2, len(geometry), 2), np.nan)
     np.fmin.at(ends[0], zone, image)
     np.fmax.at(ends[1], zone, image)
     low, high = np.reshape(fitted.observations.bounds, (2, 2))
-    outside = ((ends[0] > high) | (ends[1] < low)).any(axis=1)
+    return ((ends[0] > high) | (ends[1] < low)).any(axis=1)
+
+
+def _warn_if_outside(geometry: gpd.GeoSeries, outside: Array, crs: CRS | None, points: str) -> None:
     if outside.any():
         warn(
             f"{outside.sum():,} of {len(outside):,} polygons ({_labels(geometry, outside)}) lie "
-            "wholly outside the points, so their results are extrapolated. Check their place and "
+            f"wholly outside {points}, so their results are extrapolated. Check their place and "
             f"their CRS, which was taken to be {describe(crs)}."
         )
 

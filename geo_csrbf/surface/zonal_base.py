@@ -85,8 +85,7 @@ def resolution_of(fitted: FitResult, base: Base) -> Resolution:
     cell = small_cell = block = math.inf
     most = _MOST_CELLS[0]
     for fit in fits_of(fitted, base):
-        # On the sphere lengths are in metres.
-        unit = 1.0 if fit.crs is None or fit.on_sphere else unit_size(fit.crs)
+        unit = fit.metres_per_unit
         for one in fit.slices():
             most = max(most, _MOST_CELLS_A_POINT * one.observed.count)
             if one.model is None or not (spacing := one.model.summary().get("spacing")):

@@ -12,7 +12,6 @@ from pyproj import CRS
 from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError
-from geo_csrbf.geo.crs import reproject_bounds
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, check_rims
 from geo_csrbf.geo.zones import WINDOW, Layout, Nodes, Piece, compact_groups, cut_up
@@ -30,8 +29,6 @@ from geo_csrbf.surface.zonal_heights import (
     Sampler,
 )
 from geo_csrbf.surface.zonal_sums import Difference, Sums, by_zone
-
-_WHOLE_PLANE = 1e10
 
 
 class Integrals(NamedTuple):
@@ -108,7 +105,7 @@ class _Builder:
         lines = [graph.shared(FitLines.of(fit, "barriers", "breaklines")) for fit in fits]
         for group in layout.groups:
             bounds = boxes.union(piece.shape.bounds for piece in group)
-            reaches = [_reach(bounds, crs, fit) for fit in fits]
+            reaches = [fit.reach(bounds, crs) for fit in fits]
             self.nodes.append(graph.task(_nodes, crs, group, bounds, reaches)(lines))
             self.places.append(_Places(graph.task(attrgetter("xy"))(self.nodes[-1]), bounds))
         self.rims = _RimTasks(graph, layout, crs) if base == "edge" else None
@@ -151,7 +148,7 @@ class _Builder:
         rasters = [graph.shared(raster) for raster in self.rasters[id(fit)]]
         source = _Source([], [])
         for xy, bounds in places:
-            reach = _reach(bounds, self.crs, fit)
+            reach = fit.reach(bounds, self.crs)
             local = graph.shared(one.model.near(reach))
             source.heights.append(graph.task(sampler.__call__)(xy, local, rasters))
             source.errors.append([simulator.near(reach, draws) for draws in self.batches])
@@ -243,12 +240,6 @@ def _rasters_of(
                 f'as a path or an xarray object: covariates={{{name!r}: "{name}.tif"}}.'
             )
     return [rasters[name] for name in fit.covariates]
-
-
-def _reach(bounds: Bounds, crs: CRS | None, fitted: FitResult) -> Bounds:
-    # A polygon that runs off the edge of a projection may touch any part of the plane.
-    reach = reproject_bounds(bounds, crs, fitted.crs)
-    return reach or boxes.padded(fitted.observations.bounds, _WHOLE_PLANE)
 
 
 def _nodes(

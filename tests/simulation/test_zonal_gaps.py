@@ -124,3 +124,21 @@ def test_days_with_few_gauges_have_means_and_are_named(scatter, base):
     unknown, absent = (str(warning.message) for warning in caught)
     assert unknown.startswith("'rain_b', 'rain_c' have too few points") and "Medians" in unknown
     assert "'rain_d' has no value" in absent and "too few points at that time" in absent
+
+
+def test_a_base_surveyed_elsewhere_is_warned_of():
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 60))
+    surface, base = (points_of(x + east, y, noisy(y / 9)).csrbf.fit("z") for east in (0, 500))
+    with pytest.warns(CsrbfWarning, match="wholly outside the points of base="):
+        surface.zonal(shapely.box(20, 20, 80, 80), base=base, draws=2)
+
+
+@pytest.mark.parametrize("crs", [32633, 4326])
+def test_a_rim_that_crosses_a_barrier_is_warned_of(crs):
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 100))
+    wall = shapely.LineString([(5e5 + 50, -200), (5e5 + 50, 300)])
+    surface = points_of(x + 5e5, y, noisy(5.0 * (x > 50)), 32633).csrbf.fit("z", barriers=wall)
+    across, along = (shapely.box(5e5 + 20, 20, 5e5 + east, 80) for east in (80, 50))
+    zones = gpd.GeoSeries([along, across, None, shapely.Polygon()], crs=32633).to_crs(crs)
+    with pytest.warns(CsrbfWarning, match=r"1 of 4 polygons \('1'\), a barrier crosses the rim"):
+        surface.zonal(zones, base="edge", draws=2)

@@ -21,7 +21,7 @@ from geo_csrbf.surface import Surface
 
 
 def checked_levels(session: Session) -> Levels:
-    """Also checks OUTPUT."""
+    """Parse the contour flags, after checking that OUTPUT can be written."""
     check_contours_path(session["output"])
     for companion in companions_of(session["output"]):
         if companion.exists() and not session["overwrite"]:
@@ -83,6 +83,18 @@ def raster_in(session: Session) -> xr.Dataset | None:
     return xr.Dataset(bands, coordinates)
 
 
+def variable_named(
+    session: Session, dataset: xr.Dataset, column: str | None, surface: Surface | None
+) -> str | None:
+    """The variable that --column chooses, or None if there is nothing to choose."""
+    names = list(map(str, dataset.data_vars))
+    # A lone band seldom has a name of its own, and points have been fitted by this name.
+    is_settled = names == ["z"] or (surface and not inputs.is_saved_surface(session["input"]))
+    if column is None or is_settled:
+        return None
+    return headers.find(column, names, session["input"], "variable")
+
+
 def write(
     session: Session,
     dataset: xr.Dataset,
@@ -91,14 +103,9 @@ def write(
     surface: Surface | None,
 ) -> dict[str, Any]:
     """Trace and write the contours, and describe them for --json."""
-    names = list(map(str, dataset.data_vars))
-    if column is not None:
-        # A lone band seldom has a name of its own, and points have been fitted by this name.
-        is_settled = names == ["z"] or (surface and not inputs.is_saved_surface(session["input"]))
-        column = None if is_settled else headers.find(column, names, session["input"], "variable")
     found = contours(dataset, column, wanted, surface, session.progress)
     write_contours(found, session["output"])
-    levels = sorted({*found.filter(["level", "lower", "upper"]).to_numpy().ravel().tolist()})
+    levels = sorted({*found[list(wanted.columns)].to_numpy().ravel().tolist()})
     span = f" at {len(levels):,} levels from {levels[0]:g} to {levels[-1]:g}" if levels else ""
     kind = "polygons" if wanted.filled else "lines"
     session.say(f"Wrote {session['output']}: {len(found):,} {kind}{span}.")

@@ -73,11 +73,12 @@ def contours(session: Session) -> None:
             if dataset is None:
                 surface, dataset = _surface_and_grid(session, _checked_grid_options(session))
                 session.say(_summary(surface))
+        column = contouring.variable_named(session, dataset, column, surface)
         written = contouring.write(session, dataset, column, wanted, surface)
         fit: dict[str, Any] = {"fits": {}, "findings": []}
         if surface is not None:
             with wording.renaming({"levels": "--fit-levels"}):
-                _write_extras(session, surface)
+                _write_extras(session, surface, column)
                 fit = _report(surface)
     session.finish({"output": session["output"], "contours": written, **fit})
 
@@ -320,7 +321,7 @@ def _fits(surface: Surface) -> dict[str, Any]:
     return {summary["column"]: summary} if isinstance(summary.get("method"), str) else summary
 
 
-def _write_extras(session: Session, surface: Surface) -> None:
+def _write_extras(session: Session, surface: Surface, column: str | None = None) -> None:
     if session["save"]:
         surface.save(session["save"])
     if session["residuals"]:
@@ -335,4 +336,4 @@ def _write_extras(session: Session, surface: Surface) -> None:
         with canvas.saved_figure(session["diagnostics"]) as figure:
             surface.plot_diagnostics(variable.name, time=time, figure=figure)
     if session["report"]:
-        reporting.write(session, surface)
+        reporting.write(session, surface, column)

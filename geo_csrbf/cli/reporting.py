@@ -25,7 +25,7 @@ def check(session: Session) -> None:
         raise OptionError("units= is for one column, and there are several. Leave it out.")
 
 
-def write(session: Session, surface: Surface) -> None:
+def write(session: Session, surface: Surface, column: str | None = None) -> None:
     """The maps show the area that the command's grid covers."""
     from geo_csrbf.surface.report import MAP_OPTIONS, Invocation
 
@@ -38,6 +38,7 @@ def write(session: Session, surface: Surface) -> None:
         surface,
         session["report"],
         {**options, "progress": session.progress},
+        column=column,
         title=session["title"],
         units=session["units"],
         invocation=Invocation(line, as_flags),

@@ -16,6 +16,7 @@ import xarray as xr
 from geo_csrbf.contours.joining import joined
 from geo_csrbf.contours.levels import Levels
 from geo_csrbf.contours.margins import MARGIN, Rim, borrowed, with_margin
+from geo_csrbf.contours.ties import Ties, rounding_of
 from geo_csrbf.contours.tracing import Pieces, Tracer
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError, warn
@@ -29,6 +30,7 @@ from geo_csrbf.options import checks
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface
 from geo_csrbf.surface.barriers import barrier_segments
+from geo_csrbf.surface.quantities import is_derived
 
 _CHUNK = 1024  # Cells a side. Tracing this many takes about 80 MB.
 _CELLS_KEPT = 4096**2
@@ -63,16 +65,18 @@ def contours(
         values = _values(variable)
         rims = _rims(values)
         low, high = _range(rims, variable.name)
-        tracer = Tracer(cells, wanted.spanning(low, high), wanted.filled, (low, high))
+        ties = Ties(wanted.spanning(low, high), wanted.filled, rounding_of(variable.dtype))
+        tracer = Tracer(cells, ties, (low, high))
         tables = [
             _labelled(_traced(values, at, rims, tracer, barriers), variable, at)
             for at in np.ndindex(*stacked)
         ]
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
+        jumps = ", except where it jumps at a barrier" * bool(len(barriers))
         warn(
             f"There are no contours: {variable.name!r} runs from {low:g} to {high:g}, and crosses "
-            "no level. Give levels= within that range, or a smaller interval=."
+            f"no level{jumps}. Give levels= within that range, or a smaller interval=."
         )
     return gpd.GeoDataFrame(table, geometry="geometry", crs=north_up.crs)
 
@@ -82,8 +86,7 @@ def _chosen(names: tuple[Hashable, ...], column: Hashable | None) -> Hashable:
         if checks.name("column", column) not in names:
             raise unknown_name("variable", column, names)
         return column
-    # Beside a surface, a grid may hold its standard error or its slope, which are named after it.
-    if all(str(name).startswith(f"{names[0]}_") for name in names[1:]):
+    if all(is_derived(str(name), str(names[0])) for name in names[1:]):
         return names[0]
     raise OptionError(
         f"The grid holds {listed(names)}. Name the one to contour, as in column={names[0]!r}."

@@ -40,6 +40,11 @@ class Levels:
             filled,
         )
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of the result that hold levels."""
+        return ("lower", "upper") if self.filled else ("level",)
+
     def spanning(self, low: float, high: float) -> Array:
         """In ascending order, for a grid whose values run from ``low`` to ``high``."""
         if self.listed is not None:

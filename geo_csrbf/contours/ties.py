@@ -20,12 +20,18 @@ _ROUNDING = 1e-10
 that level would be contoured."""
 
 
+def rounding_of(dtype: np.dtype) -> float:
+    """The share of a level within which a value equals it. Single precision cannot hold 0.7."""
+    return max(_ROUNDING, float(np.finfo(dtype).eps) / 2) if dtype.kind == "f" else _ROUNDING
+
+
 @dataclass(frozen=True)
 class Ties:
     """A value equal to a level counts as above it, as in GDAL. The top band includes its top."""
 
     levels: Array
     filled: bool
+    rounding: float
 
     def broken_in(self, cells: Array) -> Array:
         """A copy of a window of cells. Only those with all eight neighbours in it are final."""
@@ -43,13 +49,13 @@ class Ties:
         return cells
 
     def broken(self, values: Array, spread: Array | float) -> Array:
-        """``spread`` is the most by which each value differs from a neighbour."""
+        """``spread`` is an upper bound on each value's difference from its neighbours."""
         levels = self.levels[np.isfinite(self.levels)]
         if not len(levels):
             return values
         nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
         gap = np.diff(levels).min(initial=np.inf)
-        rounding = _ROUNDING * np.maximum(np.abs(nearest), gap if len(levels) > 1 else 0.0)
+        rounding = self.rounding * np.maximum(np.abs(nearest), gap if len(levels) > 1 else 0.0)
         # Beside a cliff, the move must not carry a value past the next level.
         move = np.minimum(np.maximum(CLEARANCE * spread, rounding), gap / 4)
         move = np.maximum(move, np.spacing(np.abs(nearest)))

@@ -33,9 +33,16 @@ class Pieces(NamedTuple):
 @dataclass(frozen=True)
 class Tracer:
     grid: Grid
-    levels: Array
-    filled: bool
+    ties: Ties
     value_range: tuple[float, float]
+
+    @property
+    def levels(self) -> Array:
+        return self.ties.levels
+
+    @property
+    def filled(self) -> bool:
+        return self.ties.filled
 
     def trace(self, origin: tuple[int, int], barriers: Array, cells: Array) -> dict[int, Pieces]:
         """The pieces, by the number of their level or of their band's lower level.
@@ -47,7 +54,7 @@ class Tracer:
         inner = np.s_[MARGIN : 1 - MARGIN, MARGIN : 1 - MARGIN]
         if np.isnan(cells[inner]).all():
             return {}
-        cells = Ties(self.levels, self.filled).broken_in(cells)
+        cells = self.ties.broken_in(cells)
         x, y = (
             np.arange(start + MARGIN, start + size + 1 - MARGIN, dtype=float)
             for start, size in zip(origin, cells.shape[::-1], strict=True)
@@ -73,7 +80,7 @@ class Tracer:
     def _settled(self, extrapolated: Array, own: Array) -> Array:
         # The levels span only the cells' values, and a surface with limits keeps within those.
         values = np.clip(extrapolated, *self.value_range)
-        return Ties(self.levels, self.filled).broken(values, np.abs(values - own))
+        return self.ties.broken(values, np.abs(values - own))
 
     def _shapes(self, generator: Any, number: int) -> Array:
         if self.filled:

@@ -194,6 +194,13 @@ def output_name(name: str, suffix: str) -> str:
     return f"{name}_{suffix}" if suffix else name
 
 
+def is_derived(name: str, source: str) -> bool:
+    """Whether a grid's variable ``name`` is the standard error, slope or the like of ``source``."""
+    suffixes = ["stderr", EXCEEDANCE, *(own for each in DERIVATIVES.values() for own in each)]
+    # In a GeoTIFF, the name of a band ends in a space and its threshold.
+    return any(f"{name} ".startswith(f"{output_name(source, own)} ") for own in suffixes)
+
+
 def check_distinct(names: Sequence[str]) -> None:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)

@@ -140,3 +140,17 @@ def test_a_mistake_is_found_before_any_fit(run, dem, monkeypatch, arguments, mes
     monkeypatch.setattr(fitting, "_models", lambda *_: pytest.fail("the fit began"))
     assert message in run(f"contours {arguments}", status=1).err
     assert not Path("a.gpkg").exists()
+
+
+def test_a_dimension_named_level_is_not_taken_for_the_levels(run, dem):
+    dem.expand_dims(level=[500, 850]).to_dataset(name="z").to_netcdf("air.nc")
+    found = json.loads(run("contours air.nc a.gpkg --filled --levels 0,10 --json").out)
+    assert found["contours"]["levels"] == [0, 10]
+
+
+def test_the_report_is_of_the_column_that_is_contoured(run):
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 40))
+    points = gpd.GeoDataFrame({"a": x, "b": y}, geometry=gpd.points_from_xy(x, y), crs=32633)
+    points.csrbf.fit(["a", "b"]).save("two.nc")
+    run("contours two.nc c.gpkg --column b --report r.html --units m -r 10")
+    assert "<h1>Map of b</h1>" in Path("r.html").read_text("utf-8")

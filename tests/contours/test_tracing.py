@@ -151,3 +151,21 @@ def test_grids_without_squares_are_refused(cone):
         cone.where(False).csrbf.contours()
     with pytest.raises(DataError, match="201 x 1 cells"):
         cone[:1].csrbf.contours()
+
+
+def test_only_a_derived_variable_is_passed_over(raster):
+    cells = raster(np.arange(16.0).reshape(4, 4))
+    derived = xr.Dataset({"z": cells, "z_stderr": cells / 99, "z_exceedance 1.0": cells / 99})
+    assert list(derived.csrbf.contours(levels=[5.5]).level) == [5.5]
+    with pytest.raises(OptionError, match="Name the one to contour"):
+        xr.Dataset({"z": cells, "z_2020": cells}).csrbf.contours()
+
+
+@pytest.mark.parametrize("lake", [0.7, 0.3, 1234.56])
+def test_a_lake_in_single_precision_equals_its_level(raster, lake):
+    values = np.full((5, 5), lake + 1)
+    values[1:4, 1:4] = lake
+    cells = raster(values.astype(np.float32))
+    assert cells.csrbf.contours(levels=[lake, lake + 2], filled=True).area.sum() == 16
+    below = cells.csrbf.contours(levels=[lake - 1, lake, lake + 2], filled=True)
+    assert list(below.lower) == [lake]

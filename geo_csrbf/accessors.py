@@ -93,12 +93,12 @@ class XarrayAccessor(PointsAccessor):
         [1.5, 2.5]
         """
         from geo_csrbf.contours import contours
-        from geo_csrbf.contours.levels import Levels
+        from geo_csrbf.contours.levels import ContourOptions
         from geo_csrbf.options import reject_unknown
 
         reject_unknown(misspelt, ["column", "interval", "levels", "filled", "surface", "progress"])
         progress = self._data.encoding.get("progress") if progress is None else progress
-        wanted = Levels.parse(interval, levels, filled)
+        wanted = ContourOptions.parse(interval, levels, filled)
         return contours(self._data, column, wanted, surface, progress)
 
     def to_geotiff(

@@ -79,11 +79,14 @@ def fit_and_grid(data: Any, column: Any = None, **options: Any) -> tuple[Surface
     with progress_bar("Fitting", fitting.progress):
         prepared = prepare(data, column, fitting)
         prepared.check_griddable()
+        plan = None
         if prepared.drawings:
-            # The default grid covers the lines as the models hold them, and so must wait for those.
+            # Plan now only to refuse bad options before the fit. The real plan needs the fitted
+            # lines, which the default grid covers.
             with warnings.catch_warnings(action="ignore", category=CsrbfWarning):
                 GridPlan(prepared, gridding)
-        plan = None if prepared.drawings else GridPlan(prepared, gridding)
+        else:
+            plan = GridPlan(prepared, gridding)
         fitted = checked(solve_models(prepared, fitting))
         plan = plan or GridPlan(fitted, gridding)
     return Surface(fitted), plan.dataset(fitted)

@@ -10,7 +10,7 @@ import xarray as xr
 from geo_csrbf.cli import declaring, flags, inputs
 from geo_csrbf.cli.session import Session
 from geo_csrbf.contours import contours
-from geo_csrbf.contours.levels import Levels
+from geo_csrbf.contours.levels import ContourOptions
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.grid import Grid
@@ -20,7 +20,7 @@ from geo_csrbf.options import checks
 from geo_csrbf.surface import Surface
 
 
-def checked_levels(session: Session) -> Levels:
+def checked_levels(session: Session) -> ContourOptions:
     """Parse the contour flags, after checking that OUTPUT can be written."""
     check_contours_path(session["output"])
     for companion in companions_of(session["output"]):
@@ -29,7 +29,7 @@ def checked_levels(session: Session) -> Levels:
                 f"{companion} exists, and a shapefile of that name would replace it. Add "
                 "--overwrite, or choose another name."
             )
-    return Levels.parse(**session.options(flags.CONTOURS))
+    return ContourOptions.parse(**session.options(flags.CONTOURS))
 
 
 def take_own_flags(session: Session) -> str | None:
@@ -99,7 +99,7 @@ def write(
     session: Session,
     dataset: xr.Dataset,
     column: str | None,
-    wanted: Levels,
+    wanted: ContourOptions,
     surface: Surface | None,
 ) -> dict[str, Any]:
     """Trace and write the contours, and describe them for --json."""

@@ -14,14 +14,14 @@ import pandas as pd
 import xarray as xr
 
 from geo_csrbf.contours.joining import joined
-from geo_csrbf.contours.levels import Levels
-from geo_csrbf.contours.margins import MARGIN, Rim, borrowed, with_margin
+from geo_csrbf.contours.levels import ContourOptions
+from geo_csrbf.contours.margins import MARGIN, ChunkBorder, borrowed, with_margin
 from geo_csrbf.contours.ties import Ties, rounding_of
 from geo_csrbf.contours.tracing import Pieces, Tracer
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo import cf
-from geo_csrbf.geo.crs import full_turn, horizontal, is_geographic, wrap
+from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.source import listed, unknown_name
@@ -29,7 +29,7 @@ from geo_csrbf.io.writers.georeference import NorthUpGrid
 from geo_csrbf.options import checks
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface
-from geo_csrbf.surface.barriers import barrier_segments
+from geo_csrbf.surface.fit_lines import barrier_segments
 from geo_csrbf.surface.quantities import is_derived
 
 _CHUNK = 1024  # Cells a side. Tracing this many takes about 80 MB.
@@ -41,7 +41,7 @@ _CELLS_KEPT = 4096**2
 def contours(
     grid: xr.Dataset | xr.DataArray,
     column: Hashable | None,
-    wanted: Levels,
+    wanted: ContourOptions,
     surface: Surface | None = None,
     progress: bool | None = None,
 ) -> gpd.GeoDataFrame:
@@ -60,15 +60,16 @@ def contours(
     cells = Grid(step.c, step.f, step.a, -step.e, width, height, horizontal(north_up.crs))
     barriers = np.empty((0, 2, 2))
     if surface is not None:
-        barriers = _in_cells(barrier_segments(surface, cells.crs), cells)
+        middle = cells.left + width * cells.dx / 2
+        barriers = _in_cells(barrier_segments(surface, cells.crs, middle), cells)
     with progress_bar("Contouring", progress):
         values = _values(variable)
-        rims = _rims(values)
-        low, high = _range(rims, variable.name)
+        borders = _borders(values)
+        low, high = _range(borders, variable.name)
         ties = Ties(wanted.spanning(low, high), wanted.filled, rounding_of(variable.dtype))
         tracer = Tracer(cells, ties, (low, high))
         tables = [
-            _labelled(_traced(values, at, rims, tracer, barriers), variable, at)
+            _labelled(_traced(values, at, borders, tracer, barriers), variable, at)
             for at in np.ndindex(*stacked)
         ]
     table = pd.concat(tables, ignore_index=True)
@@ -104,19 +105,19 @@ def _finite(cells: Array) -> Array:
     return np.where(np.isfinite(cells), cells.astype(float, copy=False), np.nan)
 
 
-def _rims(values: da.Array) -> dict[tuple[int, ...], Rim]:
+def _borders(values: da.Array) -> dict[tuple[int, ...], ChunkBorder]:
     graph, chunks = Graph(), values.to_delayed(optimize_graph=False)
-    rims = graph.compute(*(graph.task(_rim)(chunk) for chunk in chunks.flat))
-    return dict(zip(np.ndindex(chunks.shape), rims, strict=True))
+    borders = graph.compute(*(graph.task(_border)(chunk) for chunk in chunks.flat))
+    return dict(zip(np.ndindex(chunks.shape), borders, strict=True))
 
 
-def _rim(chunk: Array) -> Rim:
-    return Rim.of(chunk.reshape(chunk.shape[-2:]))
+def _border(chunk: Array) -> ChunkBorder:
+    return ChunkBorder.of(chunk.reshape(chunk.shape[-2:]))
 
 
-def _range(rims: dict[tuple[int, ...], Rim], name: Hashable) -> tuple[float, float]:
-    low = np.fmin.reduce([rim.lowest for rim in rims.values()])
-    high = np.fmax.reduce([rim.highest for rim in rims.values()])
+def _range(borders: dict[tuple[int, ...], ChunkBorder], name: Hashable) -> tuple[float, float]:
+    low = np.fmin.reduce([border.lowest for border in borders.values()])
+    high = np.fmax.reduce([border.highest for border in borders.values()])
     if np.isnan(low):
         raise DataError(f"Every cell of {name!r} is empty. Check the grid's bounds= and mask=.")
     return float(low), float(high)
@@ -124,19 +125,13 @@ def _range(rims: dict[tuple[int, ...], Rim], name: Hashable) -> tuple[float, flo
 
 def _in_cells(segments: Array, grid: Grid) -> Array:
     """As (column, row), with the centres of cells at whole numbers."""
-    if grid.crs is not None and is_geographic(grid.crs):
-        # A segment across the grid's seam is laid at both of its edges.
-        segments = np.concatenate([segments, segments[:, ::-1]])
-        turn, middle = full_turn(grid.crs), grid.left + grid.width * grid.dx / 2
-        segments[:, 0, 0] = wrap(segments[:, 0, 0], middle, turn)
-        segments[:, 1, 0] = wrap(segments[:, 1, 0], segments[:, 0, 0], turn)
-    return (segments - [grid.left, grid.top]) / [grid.dx, -grid.dy] - 0.5
+    return (segments.reshape(-1, 2, 2) - [grid.left, grid.top]) / [grid.dx, -grid.dy] - 0.5
 
 
 def _traced(
     values: da.Array,
     at: tuple[int, ...],
-    rims: dict[tuple[int, ...], Rim],
+    borders: dict[tuple[int, ...], ChunkBorder],
     tracer: Tracer,
     barriers: Array,
 ) -> pd.DataFrame:
@@ -146,7 +141,7 @@ def _traced(
     for (row, column), chunk in np.ndenumerate(values[at].to_delayed(optimize_graph=False)):
         origin = column * _CHUNK - MARGIN, row * _CHUNK - MARGIN
         reaches = (highest >= origin) & (lowest <= np.add(origin, _CHUNK + 2 * MARGIN))
-        padded = graph.task(with_margin, borrowed(rims, (*at, row, column)))(chunk)
+        padded = graph.task(with_margin, borrowed(borders, (*at, row, column)))(chunk)
         tasks.append(graph.task(tracer.trace, origin, barriers[reaches.all(axis=1)])(padded))
     by_level: dict[int, list[Pieces]] = defaultdict(list)
     for number, pieces in itertools.chain(*map(dict.items, graph.compute(*tasks))):

@@ -13,13 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.geo.ranges import expand_counts
 
 _HALF_WIDTH = 1e-3
 """In cells. A barrier has this width to each side, so that a centre which lies on it belongs to
 neither side, and the contours of the two sides are never joined."""
 
-Settle = Callable[[Array, Array], Array]
-"""Makes extrapolated values fit for contouring, given them and the values that they came from."""
+ClipAndBreakTies = Callable[[Array, Array], Array]
+"""Given extrapolated values and the cells' values that they came from, keeps the former within the
+grid's range and moves them off the levels."""
 
 
 class CutSquares(NamedTuple):
@@ -39,14 +41,18 @@ class _Edges(NamedTuple):
 
 
 def cut_squares(
-    cells: Array, origin: tuple[int, int], barriers: Array, margin: int, settle: Settle
+    cells: Array,
+    origin: tuple[int, int],
+    barriers: Array,
+    margin: int,
+    clip_and_break_ties: ClipAndBreakTies,
 ) -> CutSquares:
     """``origin`` is the place of the window's first cell, and ``barriers`` are (n, 2, 2).
 
     Squares within ``margin`` cells of the window's edge are left to its neighbours.
     """
-    across = _edges(cells, origin, barriers, settle)
-    turned = _edges(cells.T, (origin[1], origin[0]), barriers[..., ::-1], settle)
+    across = _edges(cells, origin, barriers, clip_and_break_ties)
+    turned = _edges(cells.T, (origin[1], origin[0]), barriers[..., ::-1], clip_and_break_ties)
     down = _Edges(turned.is_cut.T, turned.ends.transpose(0, 2, 1, 3)[..., [1, 0, 2]])
     is_cut = across.is_cut[:-1] | across.is_cut[1:] | down.is_cut[:, :-1] | down.is_cut[:, 1:]
     triangles: list[Array] = []
@@ -84,7 +90,9 @@ def _pieces(corners: list[tuple[int, int, float]], sides: list[Array | None]) ->
                 break
 
 
-def _edges(cells: Array, origin: tuple[int, int], barriers: Array, settle: Settle) -> _Edges:
+def _edges(
+    cells: Array, origin: tuple[int, int], barriers: Array, clip_and_break_ties: ClipAndBreakTies
+) -> _Edges:
     """Those along the rows."""
     first, last = _blocked_shares(cells.shape, origin, barriers)
     is_cut = first <= last
@@ -93,9 +101,13 @@ def _edges(cells: Array, origin: tuple[int, int], barriers: Array, settle: Settl
     rows, columns = np.nonzero(is_cut)
     # Only the entries of cut edges are ever written, so this takes little memory.
     ends = np.empty((2, *is_cut.shape, 3))
-    for end, shares in enumerate((first, last)):
-        share, own = shares[rows, columns], cells[rows, columns + end]
-        values = settle(own + (share - end) * slopes[rows, columns + 2 * end], own)
+    # An edge runs from the centre in its own column to that in the next. Each centre is carried to
+    # the barrier at the slope of the edge behind it; the padding shifts those slopes by a column.
+    first_share, last_share = first[rows, columns], last[rows, columns]
+    from_first = cells[rows, columns], first_share, first_share * slopes[rows, columns]
+    from_second = cells[rows, columns + 1], last_share, (last_share - 1) * slopes[rows, columns + 2]
+    for end, (own, share, rise) in enumerate((from_first, from_second)):
+        values = clip_and_break_ties(own + rise, own)
         places = origin[0] + columns + share, origin[1] + rows
         ends[end, rows, columns] = np.column_stack([*places, values])
     return _Edges(is_cut, ends)
@@ -107,23 +119,28 @@ def _blocked_shares(
     """How far along each edge of the rows it first and last meets a barrier; else ∞ and −∞."""
     height, width = shape[0], shape[1] - 1
     heights = np.sort(barriers[:, :, 1]) - origin[1]
-    segment, row = _whole_numbers(heights[:, 0] - _HALF_WIDTH, heights[:, 1] + _HALF_WIDTH, height)
+    segment, row = _integers_in_ranges(
+        heights[:, 0] - _HALF_WIDTH, heights[:, 1] + _HALF_WIDTH, height
+    )
     (x0, y0), (x1, y1) = barriers[segment].transpose(1, 2, 0)
     strip = row + origin[1] + np.array([[-_HALF_WIDTH], [_HALF_WIDTH]])
-    whole = np.repeat([[0.0], [1.0]], len(row), axis=1)
-    along = np.divide(strip - y0, y1 - y0, out=whole, where=y1 != y0).clip(0, 1)
+    # Each segment is clipped to a thin strip around each row that it meets. A level one lies in
+    # the strip from end to end.
+    end_to_end = np.repeat([[0.0], [1.0]], len(row), axis=1)
+    along = np.divide(strip - y0, y1 - y0, out=end_to_end, where=y1 != y0).clip(0, 1)
     low, high = np.sort(x0 + along * (x1 - x0), axis=0) + np.array([[-_HALF_WIDTH], [_HALF_WIDTH]])
-    meeting, column = _whole_numbers(low - origin[0] - 1, high - origin[0], width)
+    # The clipped segment runs from x = low to high, and blocks each edge that this range overlaps.
+    clipped, column = _integers_in_ranges(low - origin[0] - 1, high - origin[0], width)
     first, last = np.full((height, width), np.inf), np.full((height, width), -np.inf)
-    at = row[meeting], column
-    np.minimum.at(first, at, (low[meeting] - (column + origin[0])).clip(0, 1))
-    np.maximum.at(last, at, (high[meeting] - (column + origin[0])).clip(0, 1))
+    at = row[clipped], column
+    np.minimum.at(first, at, (low[clipped] - (column + origin[0])).clip(0, 1))
+    np.maximum.at(last, at, (high[clipped] - (column + origin[0])).clip(0, 1))
     return first, last
 
 
-def _whole_numbers(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+def _integers_in_ranges(low: Array, high: Array, size: int) -> tuple[Array, Array]:
     """The number of a range, and an index below ``size`` that lies in it, for every such pair."""
     starts = np.ceil(low).clip(0, size).astype(np.intp)
     counts = np.maximum(np.floor(high).clip(-1, size - 1).astype(np.intp) + 1 - starts, 0)
-    owner = np.repeat(np.arange(len(starts)), counts)
-    return owner, starts[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    owner, offset = expand_counts(counts)
+    return owner, starts[owner] + offset

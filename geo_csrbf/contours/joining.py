@@ -4,6 +4,7 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.geo.cell_parts import polygons_in
 
 
 def joined(pieces: Array, filled: bool) -> Array:
@@ -23,9 +24,3 @@ def valid(polygons: Array) -> Array:
     return np.concatenate(
         [polygons[is_valid], polygons_in(shapely.make_valid(polygons[~is_valid]))]
     )
-
-
-def polygons_in(shapes: Array | shapely.Geometry) -> Array:
-    """The single polygons among the results of an overlay, which may also hold lines."""
-    parts = shapely.get_parts(shapely.get_parts(shapes))
-    return np.asarray(parts[shapely.area(parts) > 0])

@@ -22,7 +22,7 @@ _MOST_DEFAULT_BANDS = 20  # A map with more is crowded, and its legend is hard t
 
 
 @dataclass(frozen=True)
-class Levels:
+class ContourOptions:
     """The checked options. With neither ``interval`` nor ``listed``, a round interval is chosen."""
 
     interval: float | None
@@ -30,7 +30,7 @@ class Levels:
     filled: bool
 
     @classmethod
-    def parse(cls, interval: Any = None, levels: Any = None, filled: Any = False) -> Levels:
+    def parse(cls, interval: Any = None, levels: Any = None, filled: Any = False) -> ContourOptions:
         if interval is not None and levels is not None:
             raise OptionError("interval= and levels= each say where to draw. Give only one.")
         filled = checks.flag("filled", filled)

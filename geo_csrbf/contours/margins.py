@@ -1,8 +1,8 @@
 """The cells that each chunk borrows from its neighbours.
 
 dask's ``overlap`` ties each chunk to its neighbours, and then holds most of a large raster in
-memory. Here the pass that finds the range also keeps each chunk's rim, which is about 1% of it, so
-that in the second pass a task needs only its own chunk.
+memory. Here the pass that finds the range also keeps each chunk's border, which is about 1% of it,
+so that in the second pass a task needs only its own chunk.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ MARGIN = 3
 break that cell's ties as its own chunk does."""
 
 
-class Rim(NamedTuple):
+class ChunkBorder(NamedTuple):
     """Strips `MARGIN` cells wide along the four sides of a chunk, and the chunk's range."""
 
     top: Array
@@ -29,9 +29,9 @@ class Rim(NamedTuple):
     highest: float
 
     @classmethod
-    def of(cls, cells: Array) -> Rim:
-        # Only the last chunk of a row or a column can be narrower than the margin, and no chunk
-        # borrows its far side.
+    def of(cls, cells: Array) -> ChunkBorder:
+        # A chunk narrower than the margin gives narrower strips. That is harmless, since only the
+        # last of a row or a column can be so narrow, and nothing lies beyond it.
         return cls(
             cells[:MARGIN].copy(),
             cells[-MARGIN:].copy(),
@@ -42,19 +42,21 @@ class Rim(NamedTuple):
         )
 
 
-def borrowed(rims: dict[tuple[int, ...], Rim], at: tuple[int, ...]) -> dict[tuple[int, int], Array]:
+def borrowed(
+    borders: dict[tuple[int, ...], ChunkBorder], at: tuple[int, ...]
+) -> dict[tuple[int, int], Array]:
     """The cells next to the chunk ``at``, by the step (down, across) to the chunk that has them."""
     *layer, row, column = at
     strips = {}
     for down in (-1, 0, 1):
         for across in (-1, 0, 1):
-            if (rim := rims.get((*layer, row + down, column + across))) is None:
+            if (border := borders.get((*layer, row + down, column + across))) is None:
                 continue
             if down:
                 columns = {-1: slice(-MARGIN, None), 0: slice(None), 1: slice(MARGIN)}[across]
-                strips[down, across] = (rim.top if down > 0 else rim.bottom)[:, columns]
+                strips[down, across] = (border.top if down > 0 else border.bottom)[:, columns]
             elif across:
-                strips[down, across] = rim.left if across > 0 else rim.right
+                strips[down, across] = border.left if across > 0 else border.right
     return strips
 
 

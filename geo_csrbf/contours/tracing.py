@@ -10,10 +10,11 @@ import numpy as np
 import shapely
 
 from geo_csrbf.contours.cut_squares import CutSquares, cut_squares
-from geo_csrbf.contours.joining import joined, polygons_in, valid
+from geo_csrbf.contours.joining import joined, valid
 from geo_csrbf.contours.margins import MARGIN
 from geo_csrbf.contours.ties import CLEARANCE, Ties
 from geo_csrbf.core.points import Array
+from geo_csrbf.geo.cell_parts import polygons_in
 from geo_csrbf.geo.grid import Grid
 
 _LATTICE = 2.0**-24
@@ -60,7 +61,11 @@ class Tracer:
             for start, size in zip(origin, cells.shape[::-1], strict=True)
         )
         squares, values = _generator(x, y, cells[inner]), cells[inner]
-        cut = cut_squares(cells, origin, barriers, MARGIN, self._settled) if len(barriers) else None
+        cut = (
+            cut_squares(cells, origin, barriers, MARGIN, self._clip_and_break_ties)
+            if len(barriers)
+            else None
+        )
         if cut is not None:
             values = np.r_[values.ravel(), cut.triangles[..., 2].ravel()]
         first, last = np.searchsorted(self.levels, [np.nanmin(values), np.nanmax(values)])
@@ -77,7 +82,7 @@ class Tracer:
             found[number] = self._on_the_map(shapes, (x[0], y[0], x[-1], y[-1]))
         return found
 
-    def _settled(self, extrapolated: Array, own: Array) -> Array:
+    def _clip_and_break_ties(self, extrapolated: Array, own: Array) -> Array:
         # The levels span only the cells' values, and a surface with limits keeps within those.
         values = np.clip(extrapolated, *self.value_range)
         return self.ties.broken(values, np.abs(values - own))

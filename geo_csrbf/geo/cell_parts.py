@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.points import Array
+from geo_csrbf.geo.ranges import expand_counts
 
 _NEGLIGIBLE = 1e-9
 """A smaller share of a cell is left out. It may be only rounding, and its centroid is not sure."""
@@ -93,8 +94,8 @@ def _split_at_cells(segments: Array, counts: Array) -> tuple[Array, Array, Array
         low, high = np.sort(segments[:, axis::2], axis=1).T
         first = np.maximum(np.floor(low) + 1, 0)
         crossings = (np.minimum(np.ceil(high), count + 1) - first).clip(0).astype(np.intp)
-        owner = np.repeat(numbers, crossings)
-        at = first[owner] + np.arange(len(owner)) - (np.cumsum(crossings) - crossings)[owner]
+        owner, crossing = expand_counts(crossings)
+        at = first[owner] + crossing
         owners.append(owner)
         shares.append((at - starts[owner, axis]) / steps[owner, axis])
     owner, share = np.concatenate(owners), np.concatenate(shares)
@@ -126,3 +127,9 @@ def _overlay(
     cell = np.clip(np.floor(xy), 0, np.subtract(is_wanted.shape, 1)).astype(np.intp)
     is_kept = is_wanted[tuple(cell.T)] & shapely.contains_xy(polygon, *xy.T)
     return xy[is_kept], shapely.area(faces[is_kept]), cell[is_kept]
+
+
+def polygons_in(shapes: Array | shapely.Geometry) -> Array:
+    """The single polygons among the results of an overlay, which may also hold lines."""
+    parts = shapely.get_parts(shapely.get_parts(shapes))
+    return np.asarray(parts[shapely.area(parts) > 0])

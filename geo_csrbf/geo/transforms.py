@@ -92,16 +92,16 @@ def exceedance(
     if limits is not None:
         value = np.clip(value, *fit_limits(transform, limits))
     if threshold >= high:
-        level = np.inf
+        scaled_threshold = np.inf
     elif threshold < low or (transform is not None and threshold < 0):
-        level = -np.inf
+        scaled_threshold = -np.inf
     else:
         with np.errstate(divide="ignore"):
-            level = float(forward(transform, np.array(threshold)))
+            scaled_threshold = float(forward(transform, np.array(threshold)))
     with np.errstate(divide="ignore", invalid="ignore"):
-        score = (value - level) / stderr
+        score = (value - scaled_threshold) / stderr
     # A surface that has no error does not lie above its own value.
-    return ndtr(np.where((stderr == 0) & (value == level), -np.inf, score))
+    return ndtr(np.where((stderr == 0) & (value == scaled_threshold), -np.inf, score))
 
 
 def carry_back(

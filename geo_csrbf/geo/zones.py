@@ -20,7 +20,7 @@ from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.points import Array, Sized
 from geo_csrbf.errors import DataError, FileError
 from geo_csrbf.extras import require
-from geo_csrbf.geo.cell_parts import cell_parts
+from geo_csrbf.geo.cell_parts import cell_parts, polygons_in
 from geo_csrbf.geo.crs import reproject, unit_size
 from geo_csrbf.geo.local_paths import for_pyogrio
 from geo_csrbf.lines.segments import boxes_of
@@ -36,8 +36,10 @@ _FEWEST_BLOCKS = 16
 """With this many samples, the standard error of a rough field's mean is right to a few percent."""
 _WIDEST_CELL = 100_000.0
 """In metres. The curve of the Earth then costs an area no more than two parts in 100,000."""
-_NUDGE = {True: 1e-5, False: 1.0}
-"""Degrees or metres: of the differences that measure the ground, far above a projection's noise."""
+_STEP_METRES = 1.0
+"""The step of the differences that measure the ground. It is far above a projection's noise."""
+_STEP_DEGREES = 1e-5
+"""The same step, of about a metre, in a geographic CRS."""
 
 
 class Resolution(NamedTuple):
@@ -137,7 +139,7 @@ def read_zones(polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSeries:
 
 
 def cut_up(shapes: Array, crs: CRS | None, resolution: Resolution) -> Layout:
-    shapes = np.array([_areas(shape) for shape in shapes], dtype=object)
+    shapes = np.array([_polygonal(shape) for shape in shapes], dtype=object)
     zones = np.flatnonzero(shapely.area(shapes) > 0)
     if not len(zones):
         return Layout(shapes[zones], zones, np.empty(0), [], np.inf)
@@ -184,14 +186,13 @@ def compact_groups(xy: Array, nodes: Array, side: float) -> list[Array]:
     return groups
 
 
-def _areas(shape: shapely.Geometry | None) -> shapely.Geometry:
+def _polygonal(shape: shapely.Geometry | None) -> shapely.Geometry:
     """Valid, and without the lines and points that repairs and cuts leave behind."""
     if shape is not None and shape.geom_type == "Polygon" and shape.is_valid:
         return shapely.force_2d(shape)
     parts = shapely.get_parts(shapely.get_parts(shapely.force_2d(shape)))
     # Each is mended alone, or the overlap of two would become a hole.
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(parts)))
-    parts = parts[shapely.area(parts) > 0]
+    parts = polygons_in(shapely.make_valid(parts))
     return shapely.union_all(parts) if len(parts) else shapely.Polygon()
 
 
@@ -205,7 +206,7 @@ def _windows(shape: shapely.Polygon, step: float) -> Iterator[shapely.Polygon]:
     for end in (0, 1):
         half = corners + np.array([[-step], [step]])
         half[end, axis] = corners[:, axis].mean()
-        for part in shapely.get_parts(_areas(shape.intersection(shapely.box(*half.ravel())))):
+        for part in shapely.get_parts(_polygonal(shape.intersection(shapely.box(*half.ravel())))):
             if part.area > 0:
                 yield from _windows(part, step)
 
@@ -230,7 +231,7 @@ def _tangents(xy: Array, crs: CRS | None) -> Array:
     if crs is None or crs.ellipsoid is None:
         unit = 1.0 if crs is None else unit_size(crs)
         return np.broadcast_to(unit * np.eye(2, 3)[:, None], (2, len(xy), 3))
-    nudge = _NUDGE[crs.is_geographic] / unit_size(crs)
+    nudge = (_STEP_DEGREES if crs.is_geographic else _STEP_METRES) / unit_size(crs)
     with np.errstate(invalid="ignore"):
         here = in_space(xy, crs)
         return np.array([in_space(xy + shift, crs) - here for shift in nudge * np.eye(2)]) / nudge

@@ -162,9 +162,9 @@ def nodata(option: str, value: Any) -> tuple[float, ...]:
 def thresholds(option: str, value: Any) -> tuple[float, ...]:
     """In ascending order and without repeats, as the coordinate of a grid must be."""
     items = _items(value.item() if getattr(value, "ndim", None) == 0 else value)
-    if isinstance(value, Mapping) or not 0 < len(items) <= _MOST_THRESHOLDS:
-        items = [None]
-    if all(map(is_number, items)):
+    is_short_list = not isinstance(value, Mapping) and 0 < len(items) <= _MOST_THRESHOLDS
+    if is_short_list and all(map(is_number, items)):
+        # Adding zero turns -0.0 into 0.0, which keeps the sign out of the names of columns.
         return tuple(sorted({float(item) + 0.0 for item in items}))
     raise invalid(option, value, f"a number, or a list of 1 to {_MOST_THRESHOLDS} numbers")
 

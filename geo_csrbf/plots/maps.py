@@ -12,15 +12,13 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine import Spline
 from geo_csrbf.errors import OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, wrap
+from geo_csrbf.geo.fitted_lines import Kind, all_round, reprojected, segments_of
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.writers.georeference import NorthUpGrid
-from geo_csrbf.lines import Linework
-from geo_csrbf.mosaic import planar_parts
 from geo_csrbf.plots import canvas
 from geo_csrbf.plots.subject import Drawable, Subject
 
@@ -28,6 +26,7 @@ _CELLS_A_SIDE = 700  # About the pixels across a figure of the default size.
 _MOST_CELLS_A_SIDE = 1500  # About the pixels across a screen.
 _UNCLUTTERED_POINTS = 10_000  # More markers hide the surface.
 _MOST_POINTS = 200_000  # More take seconds to draw, and overlap.
+_LINE_WIDTHS: dict[Kind, float] = {"barriers": 1.2, "breaklines": 0.4}
 
 
 def plot_surface(
@@ -184,23 +183,17 @@ class _Picture:
         """Draw the model's barriers thick and its breaklines thin, if it has any."""
         from matplotlib.collections import LineCollection
 
-        own = self.north_up.crs
-        for spline, part in planar_parts(model):
-            linework = spline.model.linework if isinstance(spline, Spline) else None
-            if not isinstance(linework, Linework):
-                continue
-            for segments, width in ((linework.barriers, 1.2), (linework.breaklines, 0.4)):
-                ends = segments.reshape(-1, 2)
-                if part and part.chart:
-                    # Each chart of the sphere draws the lines where it has weight.
-                    ends = part.chart.backward(ends)
-                    ends = ends[np.repeat(part.weight.jet(ends[::2], 0)[0] > 0, 2)]
-                pairs = reproject(ends, crs, own).reshape(-1, 2, 2)
-                if own is not None and is_geographic(own):
-                    middle = (self.extent[0] + self.extent[1]) / 2
-                    pairs[:, 0, 0] = wrap(pairs[:, 0, 0], middle, full_turn(own))
-                    pairs[:, 1, 0] = wrap(pairs[:, 1, 0], pairs[:, 0, 0], full_turn(own))
-                lines = LineCollection(list(pairs), colors="black", linewidths=width)
+        own, middle = self.north_up.crs, (self.extent[0] + self.extent[1]) / 2
+        for kind, width in _LINE_WIDTHS.items():
+            segments = all_round(reprojected(segments_of(model, kind), crs, own), own, middle)
+            # Of the copies a turn apart, most are off the map.
+            x = segments[:, ::2]
+            segments = segments[
+                (x.max(axis=1) >= self.extent[0]) & (x.min(axis=1) <= self.extent[1])
+            ]
+            if len(segments):
+                pairs = list(segments.reshape(-1, 2, 2))
+                lines = LineCollection(pairs, colors="black", linewidths=width)
                 ax.add_collection(lines, autolim=False)
 
     def _rises(self) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ DRAWS = 128
 check_draws = checks.whole(2, 100_000)
 
 _NET_SUFFIXES = ("mean", "mean_stderr", "total", "total_stderr")
-_LATER_SUFFIXES = ("above", "above_stderr", "below", "below_stderr", "area")
+_CUT_FILL_AREA_SUFFIXES = ("above", "above_stderr", "below", "below_stderr", "area")
 _SLIVER = 1e-4
 """A gap of under this share of a polygon gets no warning. A shore leaves such slivers when it is
 both the polygon and a barrier, and one of the two was reprojected."""
@@ -52,7 +52,7 @@ def zonal(
     # The others follow every net figure, for programs that read the columns by their position.
     order = [
         (one, suffix)
-        for group in (_NET_SUFFIXES, _LATER_SUFFIXES)
+        for group in (_NET_SUFFIXES, _CUT_FILL_AREA_SUFFIXES)
         for one in slices
         for suffix in group
     ]

@@ -21,15 +21,20 @@ from geo_csrbf.surface.fit_result import FitResult, Slice
 Base = float | Raster | FitResult | Literal["edge"]
 
 _CELLS_A_SPACING = 2 * math.pi / 3
-"""About as in a default grid, but never in step with gridded points, where errors are least."""
+"""About 2, as in a default grid. It is irrational, so that cells never align with gridded points,
+where errors are least."""
 _WITH_LINES = 3
 """Cells are so many times finer if there are lines, which add detail that the points lack."""
 _SMALL_CELLS_A_SPACING = 8
 """With this many cells to a spacing, the midpoint rule errs by far less than the surface does."""
 _SMALL_CELLS_A_SURVEY = 512
 """A survey of few points can afford finer ones: this many along its side."""
-_MOST_CELLS_A_POINT, _MOST_CELLS = 8, (40_000, 4_000_000)
-"""In one polygon: so many to a point, or the first of these; the second for a fine base raster."""
+_MOST_CELLS_PER_POINT = 8
+"""One polygon may have this many cells for each point of the survey. More would add no detail."""
+_DEFAULT_CELL_LIMIT = 40_000
+"""However few the points, a polygon may have this many cells, which cost little."""
+_RASTER_CELL_LIMIT = 4_000_000
+"""A base raster has detail of its own, and raises the limit to its number of cells, up to this."""
 
 
 def is_edge(base: Any) -> bool:
@@ -83,11 +88,11 @@ def fits_of(fitted: FitResult, base: Base) -> list[FitResult]:
 
 def resolution_of(fitted: FitResult, base: Base) -> Resolution:
     cell = small_cell = block = math.inf
-    most = _MOST_CELLS[0]
+    most = _DEFAULT_CELL_LIMIT
     for fit in fits_of(fitted, base):
         unit = fit.metres_per_unit
         for one in fit.slices():
-            most = max(most, _MOST_CELLS_A_POINT * one.observed.count)
+            most = max(most, _MOST_CELLS_PER_POINT * one.observed.count)
             if one.model is None or not (spacing := one.model.summary().get("spacing")):
                 continue
             detail = unit * spacing / (_WITH_LINES if _has_lines(one.model) else 1)
@@ -102,7 +107,7 @@ def resolution_of(fitted: FitResult, base: Base) -> Resolution:
                 metres_per_degree(grid.crs) if grid.crs.is_geographic else 1
             )
         cell = min(cell, unit * min(grid.dx, grid.dy))
-        most = max(most, min(grid.width * grid.height, _MOST_CELLS[1]))
+        most = max(most, min(grid.width * grid.height, _RASTER_CELL_LIMIT))
     # With no spacing, as of a trend that fits exactly, nothing says how fine the detail is.
     return Resolution(cell, small_cell if math.isfinite(small_cell) else 0.0, block, most)
 

@@ -73,14 +73,15 @@ def integrate(
     add_up = graph.task(by_zone, zones, len(shapes), draws)
     sums = [add_up(builder.sums(one)) for one in slices]
     area = graph.task(_total_areas, zones, len(shapes))(
-        [graph.task(_areas, len(own))(n) for own, n in zip(zones, builder.nodes, strict=True)]
+        [graph.task(_piece_areas, len(own))(n) for own, n in zip(zones, builder.nodes, strict=True)]
     )
-    area, *found = graph.compute(area, *sums, *builder.broken_rims)
+    area, *results = graph.compute(area, *sums, *builder.broken_rims)
+    slice_sums, broken_rims = results[: len(slices)], results[len(slices) :]
     has_broken_rim = np.zeros(len(shapes), bool)
-    for polygons in found[len(slices) :]:
+    for polygons in broken_rims:
         has_broken_rim[layout.zones[polygons]] = True
     names = [one.name for one in slices]
-    return Integrals(area, dict(zip(names, found, strict=False)), has_broken_rim)
+    return Integrals(area, dict(zip(names, slice_sums, strict=True)), has_broken_rim)
 
 
 class _Builder:
@@ -211,13 +212,13 @@ class _RimTasks:
         """The polygon of each place, in the order of the tasks."""
         self.needs: list[tuple[Membranes, Array]] = []
         """For each group of nodes, how it is spanned, and from which of the rims' tasks."""
-        task, position = np.empty((2, len(rims.xy)), np.intp)
+        group_of_place, position = np.empty((2, len(rims.xy)), np.intp)
         for number, rows in enumerate(groups):
-            task[rows], position[rows] = number, np.arange(len(rows))
+            group_of_place[rows], position[rows] = number, np.arange(len(rows))
         for group in layout.groups:
             polygons = np.array([piece.polygon for piece in group])
             rows = np.concatenate([rims.rows_of(polygon) for polygon in np.unique(polygons)])
-            needed, which = np.unique(task[rows], return_inverse=True)
+            needed, which = np.unique(group_of_place[rows], return_inverse=True)
             starts = np.cumsum([0, *(len(groups[k]) for k in needed)])
             own = Rims(rims.xy[rows], rims.polygon[rows])
             self.needs.append(
@@ -263,7 +264,7 @@ def _broken_rims(polygon: Array, on_rims: Sequence[FittedHeights]) -> Array:
     return np.intersect1d(polygon[is_known], polygon[~is_known])
 
 
-def _areas(pieces: int, nodes: Nodes) -> Array:
+def _piece_areas(pieces: int, nodes: Nodes) -> Array:
     return np.bincount(nodes.piece, nodes.area, pieces)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from geo_csrbf.core.kernels import KERNELS
 from geo_csrbf.geo.crs import describe, horizontal
 from geo_csrbf.options import FitOptions
-from geo_csrbf.surface.barriers import kinds_of_lines
+from geo_csrbf.surface.fit_lines import kinds_of_lines
 from geo_csrbf.surface.fit_result import FitResult
 
 

@@ -67,6 +67,22 @@ def test_no_file_is_replaced_that_the_user_did_not_name(survey, folder):
     assert (folder / "b_stderr.tif").read_text() == "precious"
 
 
+def test_only_the_plugins_own_rasters_are_replaced_with_their_surface(survey, folder):
+    values = {"INPUT": survey, "RESOLUTION": "100", "OUTPUT": str(folder / "dem.tif")}
+    run("grid", **values, FIELD="plane")
+    slope = folder / "dem_slope.tif"
+    for precious in (b"no raster", (folder / "dem.tif").read_bytes()):
+        slope.write_bytes(precious)
+        with pytest.raises(core.QgsProcessingException, match=r"_slope\.tif would be replaced"):
+            run("grid", **values, FIELD="elev", DERIVATIVES=[0])
+        assert slope.read_bytes() == precious
+    run("grid", log := Log(), **values, FIELD="elev")
+    assert not log.warnings
+    run("grid", log := Log(), **values, FIELD="elev", STDERR=False)
+    (warning,) = log.warnings
+    assert "dem_stderr.tif is left from an earlier run" in warning
+
+
 def children():
     """The processes that this one has started, and has not yet seen end."""
     found = []

@@ -32,8 +32,9 @@ class Grid(FittingAlgorithm):
     COMMAND = "grid"
     ABOUT = (
         "Fits a smooth surface to the points, and writes it as a raster. The smoothing is chosen "
-        "from the data. The standard error is written beside it, as a raster whose name ends in "
-        "_stderr. Blunders and other doubts are listed in the log, and marked on the map."
+        "from the data. By default the standard error is written beside it, as a raster whose "
+        "name ends in _stderr. Blunders and other doubts are listed in the log, and marked on the "
+        "map."
     )
 
     def add_outputs(self) -> None:
@@ -44,12 +45,18 @@ class Grid(FittingAlgorithm):
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
         surface = self.parameterAsOutputLayer(request.values, OUTPUT, request.context)
         path, column = Path(surface), request.column
-        beside = {end: path.with_name(f"{path.stem}_{end}{path.suffix}") for end in _asked(request)}
+        beside = {end: raster_files.path_beside(path, end) for end in _asked(request)}
         arguments = request.arguments()
-        raster_files.check_destinations(path, beside.values(), request.rasters_read)
+        raster_files.check_destinations(path, list(beside), request.rasters_read)
         report = request.run([*arguments, "all.tif"])
         paths = {column: path, **{f"{column}_{end}": file for end, file in beside.items()}}
         raster_files.split(request.folder / "all.tif", paths, request.feedback)
+        for ending in _QUANTITIES:
+            if ending not in beside and raster_files.is_earlier_result(path, ending):
+                request.feedback.pushWarning(
+                    f"{raster_files.path_beside(path, ending)} is left from an earlier run, and "
+                    f"is not the {_QUANTITIES[ending]} of this surface. Remove it."
+                )
         shape = report["grid"]
         request.feedback.pushInfo(
             f"Wrote {path}: {shape['width']:,} x {shape['height']:,} cells of "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from osgeo import gdal
@@ -18,17 +18,38 @@ _LAYOUT = ["TILED=YES", "INTERLEAVE=BAND", "COMPRESS=DEFLATE", "PREDICTOR=3", "Z
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
-def check_destinations(surface: Path, beside: Iterable[Path], inputs: Sequence[str]) -> None:
+def path_beside(surface: Path, ending: str) -> Path:
+    return surface.with_name(f"{surface.stem}_{ending}{surface.suffix}")
+
+
+def is_earlier_result(surface: Path, ending: str) -> bool:
+    """Whether the file beside ``surface`` is one that a run wrote, and not a namesake."""
+    path = path_beside(surface, ending)
+    if not path.is_file():
+        return False
+    gdal.PushErrorHandler("CPLQuietErrorHandler")
+    try:
+        tags = band_tags(str(path))
+    except (AttributeError, RuntimeError):  # It is no raster, without or with GDAL's exceptions.
+        return False
+    finally:
+        gdal.PopErrorHandler()
+    return bool(tags) and tags[0].get("variable", "").endswith(f"_{ending}")
+
+
+def check_destinations(surface: Path, endings: Sequence[str], inputs: Sequence[str]) -> None:
     """Raise now what would otherwise be raised after the long work, or do harm."""
     if surface.suffix.lower() not in (".tif", ".tiff"):
         raise PluginError(f"The surface is written as a GeoTIFF. End {surface} in .tif.")
     if not (surface.parent.is_dir() and os.access(surface.parent, os.W_OK)):
         raise PluginError(f"Cannot write in the folder {surface.parent}. Choose another.")
-    for path in filter(Path.exists, [surface, *beside]):
+    beside = {ending: path_beside(surface, ending) for ending in endings}
+    for path in filter(Path.exists, [surface, *beside.values()]):
         if any(path.samefile(source) for source in inputs):
             raise PluginError(f"{path} is an input. Give the surface another name.")
-        # The user agreed to replace the surface, but was never asked about the files beside it.
-        if not surface.exists():
+    for ending, path in beside.items():
+        # Agreeing to replace a surface covers what was written with it, and no other file.
+        if path.exists() and not (surface.exists() and is_earlier_result(surface, ending)):
             raise PluginError(
                 f"{path} would be replaced. Remove it, or name the surface otherwise."
             )

@@ -7,7 +7,7 @@ the user sees: the selection, filter, unsaved edits, joined fields and the CRS g
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,23 +21,42 @@ from .fields import new_fields
 FEATURE_ID = "qgis_feature_id"
 """The column of a copy that holds each feature's id in its layer."""
 
+# The usual names, fid and geom, are often those of the user's own fields.
+_KEY, _SHAPE = "qgis_row", "qgis_shape"
 _FEATURES_PER_REPORT = 1000  # Reporting each feature would take longer than copying it.
+
+
+def column_name(field: str, all_fields: Sequence[str]) -> str:
+    """The name of a field in a copy: its own, unless the copy or the command has a use for that."""
+    # A GeoPackage ignores the case of a name, and the command does not.
+    is_free = field.lower() not in (FEATURE_ID, _KEY, _SHAPE)
+    if is_free and field not in ("x", "y", "geometry", "spatial_ref"):
+        return field
+    taken, name = {other.lower() for other in all_fields}, f"{field}_field"
+    while name.lower() in taken:
+        name += "_"
+    return name
 
 
 def export(
     source: core.QgsProcessingFeatureSource,
-    field_names: Sequence[str],
+    columns: Mapping[str, str],
     path: Path,
     context: core.QgsProcessingContext,
     feedback: core.QgsProcessingFeedback,
     *,
     keep_z: bool = False,
 ) -> list[int]:
-    """Copy the geometries and the named fields to a GeoPackage, and return the features' ids."""
-    positions = [source.fields().indexOf(name) for name in dict.fromkeys(field_names)]
+    """Copy the geometries and some fields to a GeoPackage, and return the features' ids.
+
+    ``columns`` has, for each of those fields, its name in the copy.
+    """
+    positions = [source.fields().indexOf(name) for name in columns]
     fields = new_fields({FEATURE_ID: int})
-    for position in positions:
-        fields.append(source.fields().at(position))
+    for position, name in zip(positions, columns.values()):
+        field = core.QgsField(source.fields().at(position))
+        field.setName(name)
+        fields.append(field)
     kind = core.QgsWkbTypes.dropM(core.QgsWkbTypes.linearType(source.wkbType()))
     kind = kind if keep_z else core.QgsWkbTypes.dropZ(kind)
     request = core.QgsFeatureRequest().setSubsetOfAttributes(positions)
@@ -92,8 +111,7 @@ def writing(
     options = core.QgsVectorFileWriter.SaveVectorOptions()
     options.driverName = "GPKG"
     options.fileEncoding = "UTF-8"
-    # The usual names, fid and geom, may be those of the user's own fields.
-    options.layerOptions = ["FID=qgis_row", "GEOMETRY_NAME=qgis_shape", "SPATIAL_INDEX=NO"]
+    options.layerOptions = [f"FID={_KEY}", f"GEOMETRY_NAME={_SHAPE}", "SPATIAL_INDEX=NO"]
     writer = core.QgsVectorFileWriter.create(
         str(path), fields, kind, crs, context.transformContext(), options
     )

@@ -42,7 +42,9 @@ class Request:
         self.rasters_read: list[str] = []
         self._program, self._command = program, command
         self._options = options.OPTIONS[command]
-        (self.column,) = self.fields(options.FIELD) or ["z"]
+        (self.field,) = self.fields(options.FIELD) or ["z"]
+        """The name by which the user knows the values."""
+        self.column = self._column(self.field)
         """The name by which the command knows the values, and which its results bear."""
 
     def source(self, name: str) -> core.QgsProcessingFeatureSource:
@@ -66,6 +68,8 @@ class Request:
         return [name for name in names if name]
 
     def is_given(self, option: Option) -> bool:
+        if option.kind in (Kind.LINES, Kind.POLYGONS):  # Making its flag would copy the layer.
+            return not self._is_blank(option)
         return bool(self._flags(option))
 
     def is_ticked(self, option: Option) -> bool:
@@ -87,7 +91,9 @@ class Request:
     ) -> str:
         """Copy the layer of a parameter, with those of these fields that it has, to a file."""
         source, file = self.source(name), f"{name.lower()}.gpkg"
-        present = [field for field in field_names if source.fields().indexOf(field) >= 0]
+        present = {
+            one: self._column(one) for one in field_names if source.fields().indexOf(one) >= 0
+        }
         ids = layer_files.export(
             source, present, self.folder / file, self.context, self.feedback, keep_z=keep_z
         )
@@ -120,6 +126,9 @@ class Request:
         read = getattr(self.algorithm, f"parameterAs{kind}")
         return read(self.values, option.name, self.context)
 
+    def _column(self, field: str) -> str:
+        return layer_files.column_name(field, self.points.fields().names())
+
     def _has_field(self, name: str) -> bool:
         return self.points.fields().indexOf(name) >= 0
 
@@ -143,13 +152,19 @@ class Request:
 
     def _covariates(self) -> list[str]:
         """Fields and rasters pair up in order. A raster without a field is sampled."""
-        names = self.fields(options.COVARIATES)
+        names = [self._column(field) for field in self.fields(options.COVARIATES)]
         if odd := [name for name in names if "=" in name or name != name.strip()]:
             raise PluginError(
-                f"The name of a covariate cannot hold = or end in a space. Rename “{odd[0]}”."
+                "The name of a covariate cannot hold =, or begin or end with a space. Rename "
+                f"“{odd[0]}”."
             )
         layers = self._read("LayerList", options.COVARIATE_RASTERS)
-        names += [f"raster {number + 1}" for number in range(len(names), len(layers))]
+        for position in range(len(names), len(layers)):
+            name = f"raster {position + 1}"
+            # The command would take a field of a like name for the raster's values at the points.
+            while any(_bare(one).startswith(_bare(name)) for one in self.points.fields().names()):
+                name += "b"
+            names.append(name)
         paired = [f"{name}={self._raster(layer)}" for name, layer in zip(names, layers)]
         return paired + names[len(layers) :]
 
@@ -182,7 +197,7 @@ class Request:
         if kind is Kind.CHOICES:
             return [",".join(self.chosen(option))]
         if kind is Kind.FIELD:
-            return self.fields(option)
+            return [self._column(field) for field in self.fields(option)]
         if kind is Kind.FILE_SWITCH:
             return [option.file] * self.is_ticked(option)
         if kind is Kind.FOLDER:
@@ -197,6 +212,7 @@ class Request:
             return [_crs_text(self._read("Crs", option))]
         if kind is Kind.EXTENT:
             return [self._extent(option)]
+        # Only LINES and POLYGONS remain, whose layer is copied.
         # Breaklines take their heights from Z, or from a field of the fitted name.
         has_heights = option.flag == options.BREAKLINES.flag
         names = self.fields(options.FIELD) * has_heights
@@ -210,6 +226,11 @@ class Request:
         if box.isNull():
             return ""
         return ",".join(map(repr, (box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum())))
+
+
+def _bare(name: str) -> str:
+    """Without case or punctuation, which the command ignores when it looks for a column."""
+    return re.sub(r"[\W_]", "", name).lower()
 
 
 def _crs_text(crs: core.QgsCoordinateReferenceSystem) -> str:

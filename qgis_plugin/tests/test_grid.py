@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from osgeo import gdal
 from qgis import core
-from running import Log, cells, centres, run
+from running import Log, cells, centres, column, run
 from surveys import EAST, NOISE, NORTH, hill, memory_layer, plane, point_layer, samples, square
 
 
@@ -69,11 +69,24 @@ def test_options_and_layers_in_another_crs_reach_the_command(survey, folder, com
     assert cells(ours).shape == (14, 16) and np.isfinite(cells(ours)).sum() == 12 * 12
 
 
-@pytest.mark.parametrize("name", ["--höhe \"a\" 'b'", "fid"])
+@pytest.mark.parametrize(
+    "name", ["--höhe \"a\" 'b'", "fid", "x", "geometry", "qgis_feature_id", "QGIS_ROW"]
+)
 def test_a_field_may_have_any_name(name):
     x, y, elev = samples()
-    layer = point_layer(x, y, {"elev": elev, name: plane(x, y)})
+    layer = point_layer(x, y, {"elev": elev, name: plane(x, y), "X_field": elev})
     assert_is_the_plane(run("grid", INPUT=layer, FIELD=name, RESOLUTION=100)["OUTPUT"])
+
+
+def test_weights_and_covariates_may_have_names_that_the_command_reserves():
+    x, y, elev = samples()
+    columns = {"y": plane(x, y) + 2 * elev, "qgis_feature_id": elev, "geometry": 1 + x % 2}
+    places = point_layer(x[:3], y[:3], {"qgis_feature_id": [10.0, 20.0, 30.0]})
+    values = {"FIELD": "y", "COVARIATES": ["qgis_feature_id"], "WEIGHTS": "geometry"}
+    output = run("predict", INPUT=point_layer(x, y, columns), PLACES=places, **values)["OUTPUT"]
+    np.testing.assert_allclose(
+        column(output, "y_field"), plane(x, y)[:3] + 2 * np.array([10, 20, 30]), atol=1e-3
+    )
 
 
 def test_z_is_fitted_if_no_field_is_chosen():
@@ -126,4 +139,14 @@ def test_a_covariate_raster_is_sampled_and_gives_the_cells(survey):
     x, y = (axis.ravel()[::13] for axis in centres(dem))
     layer = point_layer(x, y, {"t": plane(x, y) - 0.5 * cells(dem).ravel()[::13]})
     surface = run("grid", INPUT=layer, FIELD="t", COVARIATE_RASTERS=[dem], LIKE=dem)["OUTPUT"]
+    np.testing.assert_allclose(cells(surface), plane(*centres(dem)) - 0.5 * cells(dem), atol=1e-3)
+
+
+def test_a_covariate_raster_without_a_field_takes_the_name_of_none(survey):
+    dem = run("grid", INPUT=survey, FIELD="elev", RESOLUTION="25")["OUTPUT"]
+    x, y = (axis.ravel()[::13] for axis in centres(dem))
+    layer = point_layer(x, y, {"Raster_1": plane(x, y) - 0.5 * cells(dem).ravel()[::13]})
+    surface = run("grid", INPUT=layer, FIELD="Raster_1", COVARIATE_RASTERS=[dem], LIKE=dem)[
+        "OUTPUT"
+    ]
     np.testing.assert_allclose(cells(surface), plane(*centres(dem)) - 0.5 * cells(dem), atol=1e-3)

@@ -42,7 +42,7 @@ def style_output(request: Request, output: str, noun: str, style: Style) -> None
     details = request.context.layerToLoadOnCompletionDetails(output)
     parameter = request.algorithm.parameterDefinition(details.outputName)
     if parameter is not None and details.name == parameter.description():
-        details.name = _own_name(output) or f"{request.column} {noun}".rstrip()
+        details.name = _own_name(output) or f"{request.field} {noun}".rstrip()
     _attach(details, style)
 
 
@@ -52,7 +52,7 @@ def load_beside(request: Request, output: str, file: str, noun: str, style: Styl
     if not context.willLoadLayerOnCompletion(output):
         return
     project = context.layerToLoadOnCompletionDetails(output).project
-    title = f"{_own_name(output) or request.column} {noun}"
+    title = f"{_own_name(output) or request.field} {noun}"
     details = core.QgsProcessingContext.LayerDetails(title, project, title)
     details.forceName = True
     context.addLayerToLoadOnCompletion(file, details)

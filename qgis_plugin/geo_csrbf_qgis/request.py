@@ -87,7 +87,13 @@ class Request:
         return folder
 
     def export(
-        self, name: str, field_names: Sequence[str] = (), flag: str = "", keep_z: bool = False
+        self,
+        name: str,
+        field_names: Sequence[str] = (),
+        flag: str = "",
+        *,
+        keep_z: bool = False,
+        is_zones: bool = False,
     ) -> str:
         """Copy the layer of a parameter, with those of these fields that it has, to a file."""
         source, file = self.source(name), f"{name.lower()}.gpkg"
@@ -97,7 +103,7 @@ class Request:
         ids = layer_files.export(
             source, present, self.folder / file, self.context, self.feedback, keep_z=keep_z
         )
-        self.wording.exported.append(ExportedFile(file, flag, source.sourceName(), ids))
+        self.wording.exported.append(ExportedFile(file, flag, source.sourceName(), ids, is_zones))
         return file
 
     def arguments(self) -> list[str]:

@@ -8,20 +8,29 @@ from typing import NamedTuple
 
 from .options import Kind, Option
 
-_ZONES_FILE = "polygons.gpkg"  # The copy of the parameter POLYGONS.
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*"|“[^”]*”)"""
+# From its root to its ending, which lets a path hold spaces, or else to the next space.
+_PATH = r"(?<![\w/])(?:[A-Za-z]:)?[/\\](?=\S)(?:[^,;:\n]*?\.(?:tiff?|gpkg|nc|vrt|html)\b|\S+)"
 _FLAG = r"--[a-z][a-z-]*[a-z]"
-# A value ends before the punctuation of its sentence. After some flags comes "with the column".
-_VALUE = r"(?!with\b|in\b|and\b)\S*[^\s.,;]"
+# A value ends before the punctuation of its sentence. Some flags have none, and the sentence goes
+# on, as in "--tracks with the column" or "--bounds or --mask".
+_VALUE = r"(?!(?:with|in|and|or|to|if|for)\b|--)\S*[^\s.,;]"
 _ADVICE = rf"\b(?P<verb>[Pp]ass|[Aa]dd|and) (?P<advised>{_FLAG})(?: (?P<value>{_VALUE}))?"
+_ROW = r"\b(?P<row>[Rr]ow)(?=s?\b)(?!s? (?:of cells|and columns?)\b)"
 _ONLY_FOR_THE_SHELL = r"; repeat for several| Repeat for several\.| a surface kept with --save,"
 _PHRASES = {
+    # "--nodata -9999 --nodata -1"
     r"(?<=\d) --nodata (?=-?\d)": ";",
+    # "To place the result on a map, give --src-crs; --src-crs planar says there is none."
     r"; --src-crs planar says there is none": "",
     r"give --src-crs": "set the layer's CRS in its properties",
+    # "Declare it with --src-crs 4326."
     r"--src-crs(?: \d+| EPSG:\d+)?": "a CRS set in the layer's properties",
+    # "Add one, or give its raster: --covariates elev=FILE.tif."
     r"(?:, as a path or an xarray object)?: --covariates .*\.tif": " under “Covariate rasters”",
+    # "If the lines have none, remove their z with .force_2d()."
     r"with \.force_2d\(\)": "with the algorithm “Drop M/Z values”",
+    # These two are what the command makes of "use Surface.predict" and "surface.findings()".
     r"use the predict command": "use “Predict at points”",
     r"(?<![\w-])--json\b": "the layer of findings",
 }
@@ -35,6 +44,8 @@ class ExportedFile(NamedTuple):
     layer_name: str
     feature_ids: Sequence[int]
     """In the order of the file, whose features the command counts from 1."""
+    is_zones: bool = False
+    """Whether it has the polygons of totals, which the command counts from 0."""
 
 
 class Wording:
@@ -53,12 +64,12 @@ class Wording:
     def message(self, text: str) -> str:
         for exported in self.exported:
             text = _with_feature_ids(text, exported)
-            if exported.file == _ZONES_FILE:
+            if exported.is_zones:
                 text = _with_polygon_ids(text, exported.feature_ids)
         for phrase, replacement in _PHRASES.items():
             text = re.sub(phrase, replacement, text)
-        # Quoted text comes first, so that a field named like a flag is left alone.
-        words = rf"{_QUOTED}|{_ADVICE}|(?<![\w-])(?P<flag>{_FLAG})|\b(?P<row>[Rr]ow)(?=s?\b)"
+        # Quoted text and paths come first, so that nothing within them is changed.
+        words = rf"{_QUOTED}|{_PATH}|{_ADVICE}|(?<![\w-])(?P<flag>{_FLAG})|{_ROW}"
         return re.sub(words, self._reworded, text)
 
     def remedy(self, text: str) -> str:
@@ -84,7 +95,9 @@ class Wording:
         rest = f" {self.message(value)}" if value else ""
         is_switch = option.kind in (Kind.SWITCH, Kind.FILE_SWITCH)
         if verb == "and":
-            return f"and {'tick ' * is_switch}{label}{rest}"
+            if is_switch:
+                return f"and tick {label}{rest}"
+            return f"and {label} to {value}" if value else f"and {label}"
         label += " (under Advanced parameters)" * option.advanced
         if is_switch:
             advice = f"tick {label}{rest}"
@@ -99,11 +112,12 @@ def _with_feature_ids(text: str, exported: ExportedFile) -> str:
         is_known = 0 <= position < len(exported.feature_ids)
         return f"{match[1]}{exported.feature_ids[position]}" if is_known else match[0]
 
-    file = re.escape(exported.file)
+    # The user's own files are named by their whole paths, which may end in the same letters.
+    file = rf"(?<![\w/\\.-]){re.escape(exported.file)}"
     owner = "|".join(filter(None, [file, exported.flag]))
     text = re.sub(rf"({file}, feature )(\d+)", renumbered, text)
     text = re.sub(rf"(\b[Ff]eature )(\d+)(?= of (?:{owner}))", renumbered, text)
-    return text.replace(exported.file, f"“{exported.layer_name}”")
+    return re.sub(file, lambda _: f"“{exported.layer_name}”", text)
 
 
 def _with_polygon_ids(text: str, feature_ids: Sequence[int]) -> str:

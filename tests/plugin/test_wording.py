@@ -46,6 +46,13 @@ def test_the_remedies_of_findings(wording, remedy, expected):
         ),
         ("'--robust row' is odd in 2 rows.", "'--robust row' is odd in 2 features."),
         ("Feature 2 of --barriers is a point.", "Feature 80 of “Barriers” is a point."),
+        ("Add --bounds or --mask.", "Fill in “Extent” or “Mask by distance”."),
+        ("Pass --resolution to choose.", "Fill in “Cell size” to choose."),
+        (
+            "Pass --tension 1 and --limits 0,none.",
+            f"Set “Tension” {ADVANCED} to 1 and “Limits” to 0,none.",
+        ),
+        ("/my data/row/b.tif lacks 2 rows.", "/my data/row/b.tif lacks 2 features."),
         ("barriers.gpkg, feature 1: bad.", "“faults”, feature 70: bad."),
         ("Declare it with --src-crs.", "Declare it with a CRS set in the layer's properties."),
         ("Give its raster: --covariates c=FILE.tif.", "Give its raster under “Covariate rasters”."),
@@ -53,3 +60,17 @@ def test_the_remedies_of_findings(wording, remedy, expected):
 )
 def test_messages(wording, message, expected):
     assert wording.message(message) == expected
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "Cannot read /a/row/b.tif.",
+        r"Cannot read C:\row 1\rows.tif.",
+        "Cannot read /data/my_barriers.gpkg, feature 1.",
+        "Cannot read /data/barriers.gpkg.",
+        "It has one row of cells.",
+    ],
+)
+def test_paths_and_rows_of_cells_are_left_alone(wording, message):
+    assert wording.message(message) == message

@@ -34,7 +34,7 @@ class Volumes(FittingAlgorithm):
 
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
         points, *flags = request.arguments()
-        report = request.run([points, request.export(POLYGONS), tables.FILE, *flags])
+        report = request.run([points, request.export(POLYGONS, is_zones=True), tables.FILE, *flags])
         columns = report["columns"]
         output = tables.join(request, POLYGONS, columns, OUTPUT)
         total = next(name for name in columns if name.endswith("_total"))

@@ -40,13 +40,17 @@ def execute(arguments: Sequence[str]) -> int:
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "geo-csrbf"
         message, status = f"{error.format_message()} See {command} --help.", MISUSED
+        # Only an unknown command or flag fails before a command has been chosen.
+        has_command = error.ctx is None or error.ctx.parent is not None
+        kind = "usage" if has_command and not isinstance(error, click.NoSuchOption) else "unknown"
     except click.ClickException as error:
-        message, status = error.format_message(), FAILED
+        message, status, kind = error.format_message(), FAILED, "failed"
     except click.Abort:
         message, status = "Interrupted. No unfinished file was kept.", INTERRUPTED
+        kind = "interrupted"
     # The flag is looked for here, since a malformed command line is never parsed as far as it.
     if events.FLAG in arguments:
-        events.emit("error", message=wording.one_line(message), status=status)
+        events.emit("error", message=wording.one_line(message), status=status, kind=kind)
     else:
         click.echo(f"Error: {wording.one_line(message)}", err=True)
     return status

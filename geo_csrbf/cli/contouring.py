@@ -108,5 +108,5 @@ def write(
     levels = sorted({*found[list(wanted.columns)].to_numpy().ravel().tolist()})
     span = f" at {len(levels):,} levels from {levels[0]:g} to {levels[-1]:g}" if levels else ""
     kind = "polygons" if wanted.filled else "lines"
-    session.say(f"Wrote {session['output']}: {len(found):,} {kind}{span}.")
+    session.say(f"Wrote {session['output']}: {len(found):,} {kind}{span}.", session["output"])
     return {"features": len(found), "filled": wanted.filled, "levels": levels}

@@ -155,7 +155,7 @@ OVERWRITE = [option("--overwrite", bool, "Replace files that exist.")]
 
 JSON = [
     option("--json", bool, "Print the results as JSON on standard output."),
-    option("--json-lines", bool, "Report progress, warnings and errors as lines of JSON."),
+    option("--json-lines", bool, "Report progress and messages as JSON lines on standard error."),
 ]
 
 RUNNING = [

@@ -215,7 +215,9 @@ def _write_grid(session: Session, surface: Surface, dataset: xr.Dataset) -> dict
     step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
     crs = parse_crs(dataset["spatial_ref"].attrs.get("crs_wkt"))
     size = f"{step[1]:.6g} {unit_name(crs)}".strip()
-    session.say(f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.")
+    session.say(
+        f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.", output
+    )
     _write_extras(session, surface)
     return {**shape, "resolution": [step[1], -step[5]], "variables": list(dataset.data_vars)}
 

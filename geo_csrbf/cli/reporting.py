@@ -43,4 +43,4 @@ def write(session: Session, surface: Surface, column: str | None = None) -> None
         units=session["units"],
         invocation=Invocation(line, as_flags),
     )
-    session.say(f"Wrote the report {session['report']}.")
+    session.say(f"Wrote the report {session['report']}.", session["report"])

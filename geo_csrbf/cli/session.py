@@ -49,11 +49,12 @@ class Session:
     def progress(self) -> bool | None:
         return False if self["quiet"] else self["progress"]
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, file: str | None = None) -> None:
+        """``file`` is given if the text says that it was written."""
         if self["quiet"]:
             return
         if self["json_lines"]:
-            events.emit("info", message=text)
+            events.emit("info", message=text, **({} if file is None else {"file": str(file)}))
         else:
             click.echo(text, err=True)
 

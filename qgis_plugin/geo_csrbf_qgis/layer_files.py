@@ -14,7 +14,7 @@ from pathlib import Path
 from qgis import core
 from qgis.PyQt import sip
 
-from .command.job import FIRST_PERCENT
+from .command.job import EXPORT_PERCENT
 from .errors import Cancelled, PluginError
 from .fields import new_fields
 
@@ -67,7 +67,7 @@ def export(
             if len(ids) % _FEATURES_PER_REPORT == 0:
                 if feedback.isCanceled():
                     raise Cancelled
-                percent = FIRST_PERCENT * min(len(ids) / count, 1)
+                percent = EXPORT_PERCENT * min(len(ids) / count, 1)
                 feedback.setProgress(max(percent, feedback.progress()))
             values = feature.attributes()
             copy = core.QgsFeature()

@@ -29,6 +29,7 @@ def test_each_stage_reports_from_its_start_to_its_end(run):
         assert stage["done"].is_monotonic_increasing and (stage["done"] <= stage["total"]).all()
         assert stage["done"].iloc[0] == 0 < stage["done"].iloc[-1] == stage["total"].iloc[-1]
     assert events[-1]["event"] == "info" and events[-1]["message"].startswith("Wrote a.tif")
+    assert [event["file"] for event in events if "file" in event] == ["a.tif"]
     assert json.loads(result.out)["output"] == "a.tif"
 
 
@@ -40,16 +41,17 @@ def test_quiet_leaves_the_warnings(run):
 
 
 @pytest.mark.parametrize(
-    ("line", "status", "words"),
+    ("line", "status", "kind", "words"),
     [
-        ("grid survey.csv a.tif -c höhe --src-crs 32633", 1, "no column 'höhe'"),
-        ("grid survey.csv a.tif --levels many", 2, "--levels"),
-        ("grid --no-such-flag", 2, "--no-such-flag"),
+        ("grid survey.csv a.tif -c höhe --src-crs 32633", 1, "failed", "no column 'höhe'"),
+        ("grid survey.csv a.tif --levels many", 2, "usage", "--levels"),
+        ("grid --no-such-flag", 2, "unknown", "--no-such-flag"),
+        ("no-such-command", 2, "unknown", "no-such-command"),
     ],
 )
-def test_an_error_is_the_last_event(run, line, status, words):
+def test_an_error_is_the_last_event(run, line, status, kind, words):
     last = events_of(run(f"{line} --json-lines", status))[-1]
-    assert (last["event"], last["status"]) == ("error", status)
+    assert (last["event"], last["status"], last["kind"]) == ("error", status, kind)
     assert words in last["message"]
 
 

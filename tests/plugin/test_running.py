@@ -66,3 +66,13 @@ def test_lines_that_are_not_events_are_logged_as_they_are(tmp_path, feedback):
     script = "import sys; print(*sys.argv[1:5], sep='\\n', file=sys.stderr); print('{\"n\": 1}')"
     assert job.run([sys.executable, "-c", script], lines, tmp_path, feedback, str.upper) == {"n": 1}
     assert feedback.lines == ["Warning 1: from GDAL", "42", "A"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"), [("unknown", "of this plugin's version"), ("usage", "^Nicht so$")]
+)
+def test_another_version_is_known_by_the_kind_of_its_error(tmp_path, feedback, kind, message):
+    event = f'{{"event": "error", "message": "Nicht so", "status": 2, "kind": "{kind}"}}'
+    script = "import sys; print(sys.argv[1], file=sys.stderr); sys.exit(2)"
+    with pytest.raises(PluginError, match=message):
+        job.run([sys.executable, "-c", script], [event], tmp_path, feedback, str)

@@ -11,11 +11,13 @@ from ..errors import PluginError
 from . import child_process
 from .feedback import Feedback
 
-FIRST_PERCENT = 10.0
-"""The progress before this is that of exporting the layers."""
+EXPORT_PERCENT = 10.0
+"""The progress once the layers are exported."""
 _LAST_PERCENT = 95.0
 # A fit is followed by work of about its own length. After any other stage little is left.
-_SHARE_OF_FITTING, _SHARE_OF_OTHERS = 0.5, 0.9
+_SHARE_OF_FITTING = 0.5
+_SHARE_OF_OTHERS = 0.9
+_FITTING = "Fitting"  # The manual gives this name, and the command's tests hold it to that.
 _UNANNOUNCED_TASKS = 4  # A stage's total grows, so the tasks that are known are never quite all.
 _MISUSED = 2
 
@@ -41,7 +43,7 @@ def run(
             f"{program[0]} does not start ({error.strerror}). Correct or clear the command under "
             "Settings > Options > Processing > Providers > geo_csrbf, or run “Set up geo_csrbf”."
         ) from error
-    if listener.error is not None and "No such option" not in listener.error:
+    if listener.error is not None:
         raise PluginError(reword(listener.error))
     if status == _MISUSED or (not status and not printed.read_bytes().startswith(b"{")):
         raise PluginError(
@@ -62,7 +64,7 @@ class _Listener:
         self.error: str | None = None
         self._feedback, self._reword = feedback, reword
         self._stage = ""
-        self._start = self._end = self._percent = FIRST_PERCENT
+        self._start = self._end = self._percent = EXPORT_PERCENT
 
     def hear(self, line: str) -> None:
         try:
@@ -76,14 +78,15 @@ class _Listener:
         elif kind == "warning":
             self._feedback.pushWarning(self._reword(event["message"]))
         elif kind == "error":
-            self.error = event["message"]
+            # A flag or a command that is unknown means another version, which `run` explains.
+            self.error = None if event.get("kind") == "unknown" else event["message"]
         # The file that the command wrote is a temporary one, which the user never sees.
-        elif kind == "info" and not event["message"].startswith("Wrote "):
+        elif kind == "info" and "file" not in event:
             self._feedback.pushInfo(self._reword(event["message"]))
 
     def _advance(self, stage: str, share_done: float) -> None:
         if stage != self._stage:
-            share = _SHARE_OF_FITTING if stage == "Fitting" else _SHARE_OF_OTHERS
+            share = _SHARE_OF_FITTING if stage == _FITTING else _SHARE_OF_OTHERS
             self._stage, self._start = stage, self._percent
             self._end = self._start + share * (_LAST_PERCENT - self._start)
             self._feedback.setProgressText(stage)

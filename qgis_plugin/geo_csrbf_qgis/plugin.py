@@ -11,7 +11,7 @@ from qgis.PyQt.QtWidgets import QPushButton
 from . import installation
 from .provider import ID, Provider
 
-_QUESTION = "Download its libraries now (250 MB)?"
+_QUESTION = "Download its libraries now (about 1 GB once installed)?"
 
 
 class Plugin:

@@ -64,3 +64,11 @@ def test_a_cancelled_set_up_leaves_nothing(environment, feedback):
     with pytest.raises(Cancelled):
         environment.set_up(sys.executable, feedback)
     assert not environment.folder.exists()
+
+
+def test_an_upgrade_whose_python_does_not_start_says_what_to_do(environment, feedback):
+    for name in ("bin/python", "Scripts/python.exe", "installed-wheel.sha256"):
+        (environment.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (environment.folder / name).write_text("damaged")
+    with pytest.raises(PluginError, match=r"does not start \(.*Run “Set up geo_csrbf” again"):
+        environment.command(feedback)

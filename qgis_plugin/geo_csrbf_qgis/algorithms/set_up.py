@@ -8,6 +8,7 @@ from typing import Any
 from qgis import core
 
 from .. import installation
+from ..errors import SETTINGS_PAGE
 from .base import Algorithm
 
 
@@ -19,13 +20,13 @@ class SetUp(Algorithm):
         folder = html.escape(str(installation.environment().folder))
         return (
             "<p>Installs the program that the other algorithms run. It needs Python 3.11 or later, "
-            "downloads about 250 MB of libraries, and takes 1 GB of disk. Nothing of QGIS's own is "
+            "downloads its libraries, and takes about 1 GB of disk. Nothing of QGIS's own is "
             f"changed.</p><p>Everything goes into {folder}. Remove that folder to undo it.</p>"
         )
 
     def flags(self) -> Any:
-        hidden = core.QgsProcessingAlgorithm.Flag
-        return (super().flags() | hidden.FlagHideFromModeler) & ~hidden.FlagSupportsBatch
+        flag = core.QgsProcessingAlgorithm.Flag
+        return (super().flags() | flag.FlagHideFromModeler) & ~flag.FlagSupportsBatch
 
     def initAlgorithm(self, configuration: dict[str, Any] | None = None) -> None:
         self.addOutput(core.QgsProcessingOutputFolder("FOLDER", "Environment"))
@@ -42,6 +43,6 @@ class SetUp(Algorithm):
         if command := installation.setting(installation.COMMAND):
             feedback.pushWarning(
                 f"They will still run {command}. To use this installation, clear that under "
-                "Settings > Options > Processing > Providers > geo_csrbf."
+                f"{SETTINGS_PAGE}."
             )
         return {"FOLDER": str(environment.folder)}

@@ -55,7 +55,7 @@ def run(
 
     ``on_line`` gets each line of standard error, and of standard output unless that goes to
     ``stdout``. ``folder`` is the program's working folder, and holds its temporary files.
-    However this function ends, the program and its own children have ended too.
+    If this is cancelled or interrupted, the program and its children are stopped.
     """
     variables = clean_variables(os.environ) | {"PYTHONIOENCODING": "utf-8"}
     if folder is not None:

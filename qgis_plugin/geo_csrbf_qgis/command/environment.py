@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import Cancelled, PluginError
+from ..errors import SETTINGS_PAGE, Cancelled, PluginError
 from . import child_process, interpreters
 from .feedback import Feedback
 
@@ -35,7 +35,7 @@ class Environment:
         self.folder = folder
         self._wheel = wheel
         self._python = folder / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
-        # It is written last, so an installation that was cut short never passes for a whole one.
+        # It holds the wheel's digest only once an installation is complete.
         self._stamp = folder / "installed-wheel.sha256"
 
     def is_set_up(self) -> bool:
@@ -77,9 +77,8 @@ class Environment:
     def _install(self, feedback: Feedback) -> None:
         pip: list[str | Path] = [self._python, *_PIP_INSTALL]
         if self.is_set_up():
-            self._stamp.write_text(
-                "unfinished", "ascii"
-            )  # If this fails, the next job tries again.
+            # Marks the upgrade as unfinished, so that the next job retries.
+            self._stamp.write_text("unfinished", "ascii")
         # Two wheels may have one version number, and pip would then keep the older.
         self._step([*pip, "--force-reinstall", "--no-deps", self._wheel], feedback, 10, 15)
         feedback.setProgressText("Downloading and installing the libraries")
@@ -100,7 +99,15 @@ class Environment:
             feedback.setProgress(start + (end - start) * min(len(said) / _EXPECTED_LINES, 0.9))
 
         with tempfile.TemporaryDirectory() as scratch:
-            status = child_process.run(arguments, show, feedback.isCanceled, folder=Path(scratch))
+            try:
+                status = child_process.run(
+                    arguments, show, feedback.isCanceled, folder=Path(scratch)
+                )
+            except OSError as error:
+                raise PluginError(
+                    f"{arguments[0]} does not start ({error.strerror}). Run “Set up geo_csrbf” "
+                    "again, which makes a new environment."
+                ) from error
         if status:
             raise PluginError(self._explained("\n".join(said)))
         feedback.setProgress(end)
@@ -115,14 +122,12 @@ class Environment:
                 "The libraries that geo_csrbf needs could not be downloaded. Check the connection "
                 "to the internet, and try again. Behind a proxy, set HTTPS_PROXY under Settings > "
                 "Options > System > Environment, and restart QGIS. If the connection works, this "
-                "Python may be too new for them: name Python 3.13 under Settings > Options > "
-                "Processing > Providers > geo_csrbf. Without a network, name a geo-csrbf command "
-                "that is already installed there instead."
+                f"Python may be too new for them: name Python 3.13 under {SETTINGS_PAGE}. Without "
+                "a network, name a geo-csrbf command that is already installed there instead."
             )
         return (
             f"Setting up geo_csrbf failed, as the lines above show. Remove {self.folder} if it is "
-            "there, name another Python under Settings > Options > Processing > Providers > "
-            "geo_csrbf, and run “Set up geo_csrbf” again."
+            f"there, name another Python under {SETTINGS_PAGE}, and run “Set up geo_csrbf” again."
         )
 
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import PluginError
+from ..errors import SETTINGS_PAGE, PluginError
 from . import child_process
 from .feedback import Feedback
 
@@ -32,8 +32,7 @@ print(problem() or "{_SUITABLE}")
 """
 _REMEDY = (
     "Install Python 3.13 from python.org, or on Debian and Ubuntu the package python3-venv, and "
-    "try again. If it is somewhere unusual, name it under Settings > Options > Processing > "
-    "Providers > geo_csrbf."
+    f"try again. If it is somewhere unusual, name it under {SETTINGS_PAGE}."
 )
 
 

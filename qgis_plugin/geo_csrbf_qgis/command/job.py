@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import PluginError
+from ..errors import SETTINGS_PAGE, PluginError
 from . import child_process
 from .feedback import Feedback
 
@@ -41,14 +41,14 @@ def run(
     except OSError as error:
         raise PluginError(
             f"{program[0]} does not start ({error.strerror}). Correct or clear the command under "
-            "Settings > Options > Processing > Providers > geo_csrbf, or run “Set up geo_csrbf”."
+            f"{SETTINGS_PAGE}, or run “Set up geo_csrbf”."
         ) from error
     if listener.error is not None:
         raise PluginError(reword(listener.error))
     if status == _MISUSED or (not status and not printed.read_bytes().startswith(b"{")):
         raise PluginError(
             f"{program[0]} is not the geo-csrbf command of this plugin's version. Upgrade it, or "
-            "clear it under Settings > Options > Processing > Providers > geo_csrbf."
+            f"clear it under {SETTINGS_PAGE}."
         )
     if status:
         raise PluginError(

@@ -8,6 +8,7 @@ from typing import Any
 from qgis import core
 
 from .. import layer_files
+from ..errors import PluginError
 from ..fields import new_fields
 from ..request import Request
 from . import loading, vector_styles
@@ -37,7 +38,11 @@ def deliver(request: Request, findings: Sequence[dict[str, Any]], output: str) -
                 feature = core.QgsFeature()
                 feature.setGeometry(place)
                 feature.setAttributes([finding["kind"], feature_id, remedy, message])
-                writer.addFeature(feature)
+                if not writer.addFeature(feature):
+                    raise PluginError(
+                        f"Cannot write the findings to {path}: {writer.errorMessage()} Free some "
+                        "space. The log has them all."
+                    )
     if findings:
         loading.load_beside(request, output, str(path), "findings", vector_styles.mark_findings)
     return {FINDINGS: str(path)}

@@ -37,6 +37,8 @@ def style_raster(layer: core.QgsRasterLayer, quantity: str = "") -> None:
         properties.setIsActive(True)
     elif len(labels) <= _MOST_LAYERS:
         loading.when_in_legend(layer, partial(_spread, labels, periods, colour))
+    else:
+        layer.setName(f"{layer.name()} {labels[0]} (band 1 of {len(labels):,})")
 
 
 def _colour(

@@ -40,8 +40,7 @@ def label_totals(layer: core.QgsVectorLayer, from_end: int, error_from_end: int)
 def label_contours(layer: core.QgsVectorLayer) -> None:
     line = core.QgsLineSymbol.createSimple({"color": _CONTOUR_COLOUR, "width": "0.25"})
     layer.setRenderer(core.QgsSingleSymbolRenderer(line))
-    # Rounding hides the last binary digit of a level such as 0.30000000000000004.
-    _label(layer, 'round("level", 10)', _CONTOUR_COLOUR, along_lines=True)
+    _label(layer, '"level"', _CONTOUR_COLOUR, along_lines=True)
 
 
 def colour_bands(layer: core.QgsVectorLayer) -> None:

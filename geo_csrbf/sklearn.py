@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, warn
 from geo_csrbf.extras import require
 from geo_csrbf.fitting import fit
 from geo_csrbf.geo.crs import parse_crs
+from geo_csrbf.io.readers.tables.headers import axis_of
 from geo_csrbf.options import FitOptions
 
 require("sklearn.base", "sklearn")
@@ -118,6 +119,7 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
         tracks : (n,)
             A label for each point's line, pass or survey.
         """
+        refuse_masked(X=X, y=y, sample_weight=sample_weight, tracks=tracks)
         table, values = validate_data(
             self,
             X,
@@ -127,6 +129,7 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
             ensure_min_samples=2,
             ensure_min_features=2,
         )
+        _warn_of_column_order(list(getattr(self, "feature_names_in_", ())))
         options = self.get_params(deep=False)
         options["transform"] = options.pop("target_transform")
         self._crs = parse_crs(options.pop("src_crs"), "src_crs")
@@ -150,6 +153,7 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
         That is the error of the surface, and leaves out the noise of a new observation.
         """
         check_is_fitted(self, "surface_")
+        refuse_masked(X=X)
         places = self._points(validate_data(self, X, dtype=np.float64, reset=False))
         predicted = self.surface_.predict(places, stderr=return_std, progress=False)
         values = predicted[_VALUES].to_numpy(copy=True)
@@ -161,6 +165,28 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
         covariates = {f"x{column}": table[:, column] for column in range(2, table.shape[1])}
         places = gpd.points_from_xy(table[:, 0], table[:, 1], crs=self._crs)
         return gpd.GeoDataFrame(covariates, geometry=places)
+
+
+def refuse_masked(**arrays: Any) -> None:
+    """scikit-learn and Verde drop a mask, and would use whatever number lies under it.
+
+    Each argument is an array, or a tuple of them.
+    """
+    for name, given in arrays.items():
+        parts = given if isinstance(given, tuple) else [given]
+        if any(np.ma.isMaskedArray(part) and np.ma.is_masked(part) for part in parts):
+            raise DataError(f"{name} has masked values, which cannot be used. Drop those points.")
+
+
+def _warn_of_column_order(names: list[str]) -> None:
+    """Coordinates are taken by position, which the names of a DataFrame may contradict."""
+    axes = [axis.number if (axis := axis_of(name)) else None for name in names]
+    if axes[:2] != [0, 1] and 0 in axes and 1 in axes:
+        warn(
+            f"The first two columns of X, {names[0]!r} and {names[1]!r}, are taken as x and y. If "
+            f"those are {names[axes.index(0)]!r} and {names[axes.index(1)]!r}, put them first, in "
+            "that order."
+        )
 
 
 def _one_for_each_row(name: str, given: ArrayLike, rows: int) -> Array:

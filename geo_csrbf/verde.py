@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted  # noqa: E402
 from verde import get_region  # noqa: E402
 from verde.base import BaseGridder, check_fit_input  # noqa: E402
 
-from geo_csrbf.sklearn import CsrbfRegressor, SplineParameters  # noqa: E402
+from geo_csrbf.sklearn import CsrbfRegressor, SplineParameters, refuse_masked  # noqa: E402
 
 __all__ = ["CsrbfGridder"]
 
@@ -51,6 +51,7 @@ class CsrbfGridder(SplineParameters, BaseGridder):
         weights: ArrayLike | tuple[ArrayLike, ...] | None = None,
     ) -> Self:
         """Fit each component of ``data`` on its own. ``weights`` are inverse variances."""
+        refuse_masked(coordinates=tuple(coordinates[:2]), data=data, weights=weights)
         coordinates, components, component_weights = check_fit_input(
             coordinates, data, weights, unpack=False
         )
@@ -65,6 +66,7 @@ class CsrbfGridder(SplineParameters, BaseGridder):
     def predict(self, coordinates: Sequence[ArrayLike]) -> Array | tuple[Array, ...]:
         """The surface in the shape of the coordinates, or a tuple with each component."""
         check_is_fitted(self, "regressors_")
+        refuse_masked(coordinates=tuple(coordinates[:2]))
         places, shape = _as_columns(coordinates), np.broadcast(*coordinates[:2]).shape
         predicted = [np.reshape(one.predict(places), shape) for one in self.regressors_]
         return predicted[0] if len(predicted) == 1 else tuple(predicted)

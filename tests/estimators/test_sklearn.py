@@ -114,3 +114,19 @@ def test_a_missing_library_names_its_extra(monkeypatch, name, needed):
     monkeypatch.delitem(sys.modules, f"geo_csrbf.{name}", raising=False)
     with pytest.raises(geo_csrbf.MissingExtraError, match=rf"geo-csrbf\[{name}\]"):
         __import__(f"geo_csrbf.{name}")
+
+
+@pytest.mark.parametrize("names", [["lat", "lon", "elev"], ["elev", "Easting", "Northing"]])
+def test_names_that_contradict_the_order_of_the_columns_are_warned_of(names):
+    X = np.random.default_rng(0).uniform(0, 50, (60, 3))
+    with pytest.warns(geo_csrbf.CsrbfWarning, match=f"'{names[0]}' and '{names[1]}', are taken as"):
+        CsrbfRegressor().fit(pd.DataFrame(X, columns=names), truth(X))
+
+
+def test_masked_values_are_not_used_as_data():
+    X = np.random.default_rng(0).uniform(0, 100, (60, 3))
+    regressor = CsrbfRegressor().fit(X, np.ma.masked_array(truth(X), False))
+    with pytest.raises(geo_csrbf.CsrbfError, match="y has masked values"):
+        CsrbfRegressor().fit(X, np.ma.masked_array(truth(X), X[:, 0] > 90))
+    with pytest.raises(geo_csrbf.CsrbfError, match="X has masked values"):
+        regressor.predict(np.ma.masked_greater(X, 90))

@@ -6,6 +6,7 @@ import verde as vd
 import xarray as xr
 from sklearn.exceptions import NotFittedError
 
+from geo_csrbf import CsrbfError
 from geo_csrbf.verde import CsrbfGridder
 
 NOISE = 0.05
@@ -73,3 +74,13 @@ def test_parameters_reach_the_fit_and_a_third_coordinate_does_not(survey):
 def test_it_must_be_fitted_first():
     with pytest.raises(NotFittedError):
         CsrbfGridder().predict((np.zeros(2), np.zeros(2)))
+
+
+def test_masked_values_are_not_used_as_data():
+    east, north = np.random.default_rng(0).uniform(0, 100, (2, 60))
+    height = np.ma.masked_array(truth(east, north), east > 90)
+    for data in (height, (height.data, height)):
+        with pytest.raises(CsrbfError, match="data has masked values"):
+            CsrbfGridder().fit((east, north), data)
+    with pytest.raises(CsrbfError, match="coordinates has masked values"):
+        CsrbfGridder().fit((np.ma.masked_greater(east, 90), north), height.data)

@@ -5,6 +5,7 @@ import logging
 import sqlite3
 from contextlib import closing
 
+import geopandas as gpd
 import pandas as pd
 import pytest
 
@@ -98,3 +99,9 @@ def test_a_geopackage_is_of_a_version_that_older_programs_know(run):
     run(f"{GRID} --residuals r.gpkg")
     with closing(sqlite3.connect("r.gpkg")) as database:
         assert database.execute("PRAGMA user_version").fetchone() == (10200,)
+
+
+def test_a_field_named_geometry_is_not_said_to_be_missing(run):
+    shapes = gpd.points_from_xy([0, 1], [0, 1])
+    gpd.GeoDataFrame({"geometry": [1, 2], "s": shapes}, geometry="s", crs=32633).to_file("a.gpkg")
+    assert "hides any field of that name" in run("grid a.gpkg a.tif -c geometry", 1).err

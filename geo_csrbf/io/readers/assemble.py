@@ -110,6 +110,11 @@ def _values(
     values = {}
     time = request.time and headers.find(request.time, names, table.source)
     for wanted in request.columns:
+        if wanted == table.geometry and not headers.matches(wanted, names):
+            raise DataError(
+                f"{wanted!r} is the name of the shapes of {table.source}, and hides any field of "
+                "that name. Rename that field, or choose another."
+            )
         name = headers.find(wanted, names, table.source)
         values[wanted] = without_sentinels(to_numbers(table, name, request), request)
         if not partial and values[wanted].isna().all():

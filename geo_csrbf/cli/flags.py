@@ -147,6 +147,7 @@ FIT_FILES = [
     option("--report", "HTML", "Also write a page for a client: maps, errors and method."),
     option("--title", "TEXT", "Heading of that page."),
     option("--units", "UNIT", "Of the values, for that page. [the input's]"),
+    option("--made-with", "TEXT", "What that page quotes. [the command line]"),
 ]
 
 FIGURE = [option("--figure", "PNG", "Draw both surfaces and their difference.")]

@@ -14,7 +14,7 @@ from geo_csrbf.surface import Surface, report_for_command
 
 def check(session: Session) -> None:
     if not session["report"]:
-        idle = [name for name in ("title", "units") if session[name]]
+        idle = [name for name in ("title", "units", "made_with") if session[name]]
         inputs.refuse_flags(idle, "it is for --report")
         return
     # Other jobs should not wait for the report to be imported.
@@ -41,6 +41,6 @@ def write(session: Session, surface: Surface, column: str | None = None) -> None
         column=column,
         title=session["title"],
         units=session["units"],
-        invocation=Invocation(line, as_flags),
+        invocation=Invocation(line, as_flags, session["made_with"]),
     )
     session.say(f"Wrote the report {session['report']}.", session["report"])

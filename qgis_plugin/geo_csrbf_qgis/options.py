@@ -48,6 +48,11 @@ class Option:
     """If the flag's name will not do: it has two parameters, or QGIS has its own word for it."""
 
     @property
+    def short_label(self) -> str:
+        """Without the hint in brackets."""
+        return self.label.partition(" (")[0]
+
+    @property
     def name(self) -> str:
         """Of the Processing parameter. Users' models and scripts depend on it."""
         return self.own_name or self.flag.lstrip("-").replace("-", "_").upper()

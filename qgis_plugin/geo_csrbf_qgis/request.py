@@ -121,12 +121,50 @@ class Request:
             given[option.flag] = option
             self.wording.note_given(option)
             flags += found
+        if options.REPORT.flag in given:
+            flags.append(f"--made-with={self._description(list(given.values()))}")
         return [self._export_points(), *flags]
 
     def run(self, arguments: Sequence[str]) -> dict[str, Any]:
         """Run the command, and return what it prints under --json."""
         line = [self._command, *arguments]
         return job.run(self._program, line, self.folder, self.feedback, self.wording.message)
+
+    def _description(self, given: Sequence[Option]) -> str:
+        """The run as the dialog shows it, since the command line names only temporary copies."""
+        lines = [f"“{self.algorithm.displayName()}” in QGIS {core.Qgis.QGIS_VERSION}"]
+        for parameter in self.algorithm.parameterDefinitions():
+            name = parameter.name()
+            is_layer = isinstance(parameter, core.QgsProcessingParameterFeatureSource)
+            if (
+                is_layer
+                and self.algorithm.parameterAsSource(self.values, name, self.context) is not None
+            ):
+                lines.append(f"{parameter.description().partition(' (')[0]}: {self._layer(name)}")
+        for option in self._options:
+            # These three are not among `given`, since their flags are made apart.
+            is_apart = option in (options.FIELD, options.COVARIATES, options.COVARIATE_RASTERS)
+            if (is_apart or option in given) and (shown := self._shown(option)):
+                lines.append(f"{option.short_label}: {', '.join(shown)}")
+        return "\n".join(lines)
+
+    def _layer(self, name: str) -> str:
+        is_selection = getattr(self.values.get(name), "selectedFeaturesOnly", False)
+        return self.source(name).sourceName() + " (selected features)" * is_selection
+
+    def _shown(self, option: Option) -> list[str]:
+        """The values of an option, unless it is a vector layer or the report's own folder."""
+        if option.kind in (Kind.LINES, Kind.POLYGONS, Kind.FOLDER):
+            return []
+        if option.kind in (Kind.SWITCH, Kind.FILE_SWITCH):
+            return ["yes"]
+        if option.kind in (Kind.FIELD, Kind.FIELDS):
+            return self.fields(option)
+        if option.kind is Kind.RASTER:
+            return [self._read("RasterLayer", option).name()]
+        if option.kind is Kind.RASTERS:
+            return [layer.name() for layer in self._read("LayerList", option)]
+        return self._texts(option)
 
     def _read(self, kind: str, option: Option) -> Any:
         read = getattr(self.algorithm, f"parameterAs{kind}")

@@ -88,7 +88,7 @@ class Wording:
         option = self._options.get(match["advised"] or match["flag"])
         if option is None:
             return match[0]
-        label = f"“{option.label.partition(' (')[0]}”"
+        label = f"“{option.short_label}”"
         if match["flag"]:
             return label
         verb, value = match["verb"], match["value"]

@@ -111,3 +111,17 @@ def test_a_report_is_kept_beside_earlier_ones(survey, folder):
     assert run("grid", INPUT=survey, **values)["OUTPUT_REPORT"] == str(folder / "report-2.html")
     assert "Carrière nord" in (folder / "report-2.html").read_text("utf-8")
     assert (folder / "report.html").read_text() == "earlier"
+
+
+def test_a_report_names_the_users_layers_and_no_temporary_file(survey, folder):
+    mask = memory_layer("Polygon", [square(100, 100, 700)], name="site")
+    dem = run("grid", INPUT=survey, FIELD="elev", RESOLUTION="50", OUTPUT=str(folder / "dem.tif"))
+    values = {"FIELD": "elev", "MASK": mask, "LIKE": dem["OUTPUT"], "TENSION": 0, "ROBUST": True}
+    run("grid", INPUT=survey, REPORT=str(folder), **values)
+    page = (folder / "report.html").read_text("utf-8")
+    made_with = page.partition("made with:")[2].partition("</pre>")[0]
+    assert "“Grid points” in QGIS" in made_with
+    for line in ("Points: levé 1", "Mask: site", "Field to fit: elev", "Tension: 0.0"):
+        assert line in made_with
+    assert "cells from: dem" in made_with and "Downweight blunders: yes" in made_with
+    assert not [name for name in (".gpkg", "all.tif", "qgis_feature_id") if name in page]

@@ -22,6 +22,7 @@ from qgis_plugin.build_zip import command_help
 READING = {flag.opts[0] for flag in reading_flags.READING + reading_flags.PLACES}
 READING |= {"--stack", "--keep-observed"}
 SET_BY_THE_PLUGIN = {"--id", "--json", "--json-lines", "--quiet", "--progress", "--overwrite"}
+SET_BY_THE_PLUGIN |= {"--made-with"}
 # QGIS draws the pictures and converts the formats. Clusters and saved surfaces need a shell.
 LEFT_TO_THE_SHELL = {"--preview", "--diagnostics", "--cog", "--chunks", "--scheduler", "--save"}
 REFUSED = {"zonal": {"--method", "--order", "--df", "--merge"}}

@@ -206,6 +206,10 @@ def test_the_command_quotes_itself_and_spells_remedies_as_flags(points, tmp_path
     (tmp_path / "a.tif").unlink()
     for mistake in (line, [*line[:-1], "a.pdf"], [*line[:-2], "--units", "m"]):
         assert execute(mistake) == 1 and not (tmp_path / "a.tif").exists()
+    assert execute([*line[:-2], "--made-with", "A GIS"]) == 1
+    assert execute([*line, "--overwrite", "--made-with", "A <b>GIS"]) == 0
+    text = Page(tmp_path / "a.html").text
+    assert "made with: A <b>GIS" in text and "survey.gpkg" not in text
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,8 @@ class Invocation(NamedTuple):
 
     line: str
     reword: Callable[[str], str]
+    made_with: str | None = None
+    """Quoted in place of the line, for a program whose user never saw that."""
 
 
 def check_report(path: Any) -> None:
@@ -114,6 +116,7 @@ def write_report(
         options=call.given_options(fitted),
         call=call.python_call(fitted),
         command=invocation and invocation.line,
+        made_with=invocation and invocation.made_with,
         versions=_versions(),
     )
     with replacing(path) as temporary:

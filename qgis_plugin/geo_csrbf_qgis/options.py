@@ -58,7 +58,9 @@ class Option:
         return self.own_name or self.flag.lstrip("-").replace("-", "_").upper()
 
 
-FIELD = Option("--column", "Field to fit (leave empty for Z)", Kind.FIELD, False, own_name="FIELD")
+FIELD = Option(
+    "--column", "Field to fit (leave empty for Z)", Kind.FIELD, advanced=False, own_name="FIELD"
+)
 TIME = Option("--time", "Field of dates", Kind.FIELD)
 STDERR = Option("--stderr", "Standard error", Kind.SWITCH, ticked=True)
 EXCEED = Option("--exceed", "Chance of exceeding (values, with commas)", Kind.TEXT)
@@ -83,9 +85,9 @@ REPORT = Option("--report", "Folder for a report", Kind.FOLDER, file="report.htm
 
 _LINES = (Option("--barriers", "Barriers", Kind.LINES), BREAKLINES)
 _CELLS = (
-    Option("--resolution", "Cell size (such as 10 or 1km)", Kind.TEXT, False),
-    Option("--bounds", "Extent", Kind.EXTENT, False, own_name="EXTENT"),
-    Option("--mask", "Mask", Kind.POLYGONS, False),
+    Option("--resolution", "Cell size (such as 10 or 1km)", Kind.TEXT, advanced=False),
+    Option("--bounds", "Extent", Kind.EXTENT, advanced=False, own_name="EXTENT"),
+    Option("--mask", "Mask", Kind.POLYGONS, advanced=False),
     *(replace(option, advanced=False) for option in _LINES),
     Option(
         "--mask", "Mask by distance (such as 500m, or hull)", Kind.TEXT, own_name="MASK_DISTANCE"
@@ -145,9 +147,9 @@ OPTIONS: dict[str, tuple[Option, ...]] = {
     "grid": (FIELD, *_CELLS, *_QUANTITIES, *_FILES, *_FIT, *_THIN_PLATES),
     "contours": (
         FIELD,
-        Option("--interval", "Interval", Kind.NUMBER, False),
-        Option("--levels", "Levels (in place of an interval)", Kind.TEXT, False),
-        Option("--filled", "Filled bands", Kind.SWITCH, False),
+        Option("--interval", "Interval", Kind.NUMBER, advanced=False),
+        Option("--levels", "Levels (in place of an interval)", Kind.TEXT, advanced=False),
+        Option("--filled", "Filled bands", Kind.SWITCH, advanced=False),
         *_CELLS,
         *_FILES,
         *(replace(one, flag="--fit-levels") if one is _LEVELS else one for one in _FIT),
@@ -156,8 +158,8 @@ OPTIONS: dict[str, tuple[Option, ...]] = {
     "predict": (FIELD, *_LINES, *_QUANTITIES, _INTERVAL, *_FILES, *_FIT, *_THIN_PLATES),
     "zonal": (
         FIELD,
-        Option("--base", "Base (a height, or edge)", Kind.TEXT, False),
-        Option("--base", "Base raster", Kind.RASTER, False, own_name="BASE_RASTER"),
+        Option("--base", "Base (a height, or edge)", Kind.TEXT, advanced=False),
+        Option("--base", "Base raster", Kind.RASTER, advanced=False, own_name="BASE_RASTER"),
         *_LINES,
         Option("--draws", "Simulations", Kind.INTEGER),
         _SEED,
@@ -166,8 +168,8 @@ OPTIONS: dict[str, tuple[Option, ...]] = {
     ),
     "cross-validate": (
         FIELD,
-        Option("--folds", "Folds", Kind.INTEGER, False),
-        Option("--blocks", "Size of blocks (such as 500m, or auto)", Kind.TEXT, False),
+        Option("--folds", "Folds", Kind.INTEGER, advanced=False),
+        Option("--blocks", "Size of blocks (such as 500m, or auto)", Kind.TEXT, advanced=False),
         Option("--groups", "Field of groups", Kind.FIELD),
         _SEED,
         _INTERVAL,

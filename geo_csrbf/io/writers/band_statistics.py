@@ -20,12 +20,12 @@ class BandStatistics:
     """A GIS that finds these in the file can colour it without reading every cell."""
 
     def __init__(self) -> None:
-        self._cells = 0
+        self._cell_count = 0
         self._chunks: dict[tuple[int, int], _Moments] = {}
 
-    def add(self, corner: tuple[int, int], valid: Array, cells: int) -> None:
-        """Count the chunk at ``corner``, which has ``cells`` cells and the values ``valid``."""
-        self._cells += cells
+    def add(self, corner: tuple[int, int], valid: Array, cell_count: int) -> None:
+        """Count the chunk at ``corner``, of ``cell_count`` cells, with the values ``valid``."""
+        self._cell_count += cell_count
         if not valid.size:
             return
         with np.errstate(over="ignore", invalid="ignore"):
@@ -49,7 +49,7 @@ class BandStatistics:
             "MAXIMUM": maxima.max(),
             "MEAN": mean,
             "STDDEV": np.sqrt(variance),
-            "VALID_PERCENT": 100 * sizes.sum() / self._cells,
+            "VALID_PERCENT": 100 * sizes.sum() / self._cell_count,
         }
         if not np.isfinite(list(figures.values())).all():
             return {}

@@ -68,7 +68,7 @@ class Algorithm(core.QgsProcessingAlgorithm):
 class FittingAlgorithm(Algorithm):
     """One that runs a command on a layer of points."""
 
-    COMMAND = ""
+    SUBCOMMAND = ""
     ABOUT = ""
     """What it makes in QGIS. The help of its options is the command's."""
 
@@ -86,7 +86,7 @@ class FittingAlgorithm(Algorithm):
         return ["interpolation", "interpolate", "spline", "kriging", "surface", "dem"]
 
     def shortDescription(self) -> str:
-        return installation.help_of(self.COMMAND)["summary"]
+        return installation.help_of(self.SUBCOMMAND)["summary"]
 
     def shortHelpString(self) -> str:
         entries = [
@@ -109,7 +109,7 @@ class FittingAlgorithm(Algorithm):
             if option is options.FIELD:
                 self.add_inputs()
         self.add_outputs()
-        if options.RESIDUALS in options.OPTIONS[self.COMMAND]:
+        if options.RESIDUALS in options.OPTIONS[self.SUBCOMMAND]:
             findings.declare(self)
             side_files.declare(self)
 
@@ -126,17 +126,19 @@ class FittingAlgorithm(Algorithm):
         # Before the layers are copied, so that a plugin that is not set up says so at once.
         program = installation.program(feedback)
         with tempfile.TemporaryDirectory(dir=core.QgsProcessingUtils.tempFolder()) as folder:
-            request = Request(self, self.COMMAND, values, context, feedback, program, Path(folder))
-            results, report = self.produce(request)
-            if "findings" in report:
-                results |= findings.deliver(request, report["findings"], results[OUTPUT])
+            request = Request(
+                self, self.SUBCOMMAND, values, context, feedback, program, Path(folder)
+            )
+            results, printed = self.produce(request)
+            if "findings" in printed:
+                results |= findings.deliver(request, printed["findings"], results[OUTPUT])
                 results |= side_files.deliver(request, results[OUTPUT])
         feedback.setProgress(100)
         return results
 
     def _help(self) -> dict[options.Option, str]:
-        offered = options.OPTIONS[self.COMMAND]
-        flags, wording = installation.help_of(self.COMMAND)["flags"], Wording(offered)
+        offered = options.OPTIONS[self.SUBCOMMAND]
+        flags, wording = installation.help_of(self.SUBCOMMAND)["flags"], Wording(offered)
         return {option: wording.help(flags[option.flag]) for option in offered}
 
 

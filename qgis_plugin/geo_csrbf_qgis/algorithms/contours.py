@@ -14,7 +14,7 @@ from .base import OUTPUT, FittingAlgorithm
 class Contours(FittingAlgorithm):
     NAME = "contours"
     TITLE = "Contours from points"
-    COMMAND = "contours"
+    SUBCOMMAND = "contours"
     ABOUT = (
         "Fits a smooth surface to the points, and traces its contours. Lines have the field level, "
         "and filled bands have lower and upper."
@@ -24,9 +24,9 @@ class Contours(FittingAlgorithm):
         self.addParameter(core.QgsProcessingParameterFeatureSink(OUTPUT, "Contours"))
 
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
-        report = request.run([*request.arguments(), "contours.gpkg"])
+        printed = request.run([*request.arguments(), "contours.gpkg"])
         output = tables.copy(request, request.folder / "contours.gpkg", OUTPUT)
-        filled = report["contours"]["filled"]
+        filled = printed["contours"]["filled"]
         style = vector_styles.colour_bands if filled else vector_styles.label_contours
         loading.style_output(request, output, "contours", style)
-        return {OUTPUT: output}, report
+        return {OUTPUT: output}, printed

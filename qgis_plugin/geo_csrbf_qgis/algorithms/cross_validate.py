@@ -23,7 +23,7 @@ _SCORES = {
 class CrossValidate(FittingAlgorithm):
     NAME = "crossvalidate"
     TITLE = "Cross-validate"
-    COMMAND = "cross-validate"
+    SUBCOMMAND = "cross-validate"
     ABOUT = (
         "Says how well the surface predicts points that it has not seen, in the units of the "
         "values. Run it with different options to choose among them. The result is a table, with a "
@@ -37,8 +37,8 @@ class CrossValidate(FittingAlgorithm):
             self.addOutput(core.QgsProcessingOutputNumber(name.upper(), title))
 
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
-        report = request.run(request.arguments())
-        scores = report["scores"]
+        printed = request.run(request.arguments())
+        scores = printed["scores"]
         rows = []
         for fit, own in scores.items():
             row = core.QgsFeature()
@@ -52,4 +52,4 @@ class CrossValidate(FittingAlgorithm):
         if len(scores) == 1:
             (only,) = scores.values()
             results |= {name.upper(): only[name] for name in _SCORES}
-        return results, report
+        return results, printed

@@ -29,7 +29,7 @@ _QUANTITIES = {
 class Grid(FittingAlgorithm):
     NAME = "grid"
     TITLE = "Grid points"
-    COMMAND = "grid"
+    SUBCOMMAND = "grid"
     ABOUT = (
         "Fits a smooth surface to the points, and writes it as a raster. The smoothing is chosen "
         "from the data. By default the standard error is written beside it, as a raster whose "
@@ -48,7 +48,7 @@ class Grid(FittingAlgorithm):
         beside = {end: raster_files.path_beside(path, end) for end in _asked(request)}
         arguments = request.arguments()
         raster_files.check_destinations(path, list(beside), request.rasters_read)
-        report = request.run([*arguments, "all.tif"])
+        printed = request.run([*arguments, "all.tif"])
         paths = {column: path, **{f"{column}_{end}": file for end, file in beside.items()}}
         raster_files.split(request.folder / "all.tif", paths, request.feedback)
         for ending in _QUANTITIES:
@@ -57,7 +57,7 @@ class Grid(FittingAlgorithm):
                     f"{raster_files.path_beside(path, ending)} is left from an earlier run, and "
                     f"is not the {_QUANTITIES[ending]} of this surface. Remove it."
                 )
-        shape = report["grid"]
+        shape = printed["grid"]
         request.feedback.pushInfo(
             f"Wrote {path}: {shape['width']:,} x {shape['height']:,} cells of "
             f"{shape['resolution'][0]:.6g} map units."
@@ -66,7 +66,7 @@ class Grid(FittingAlgorithm):
         for ending, file in beside.items():
             style = partial(raster_styles.style_raster, quantity=ending)
             loading.load_beside(request, surface, str(file), _QUANTITIES[ending], style)
-        return {OUTPUT: surface, **{_output(end): str(f) for end, f in beside.items()}}, report
+        return {OUTPUT: surface, **{_output(end): str(f) for end, f in beside.items()}}, printed
 
 
 def _output(ending: str) -> str:

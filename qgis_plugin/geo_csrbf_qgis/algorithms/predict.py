@@ -18,7 +18,7 @@ PLACES = "PLACES"
 class Predict(FittingAlgorithm):
     NAME = "predict"
     TITLE = "Predict at points"
-    COMMAND = "predict"
+    SUBCOMMAND = "predict"
     ABOUT = (
         "Fits a smooth surface to the points, and gives its value and standard error at other "
         "places. The result has the fields of those places, and then the predictions."
@@ -37,8 +37,8 @@ class Predict(FittingAlgorithm):
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
         points, *flags = request.arguments()
         needed = [*request.fields(options.COVARIATES), *request.fields(options.WEIGHTS)]
-        report = request.run([points, request.export(PLACES, needed), tables.FILE, *flags])
-        output = tables.join(request, PLACES, report["columns"], OUTPUT, single_parts=True)
-        style = partial(vector_styles.colour_by_field, from_end=len(report["columns"]))
+        printed = request.run([points, request.export(PLACES, needed), tables.FILE, *flags])
+        output = tables.join(request, PLACES, printed["columns"], OUTPUT, single_parts=True)
+        style = partial(vector_styles.colour_by_field, from_end=len(printed["columns"]))
         loading.style_output(request, output, "predictions", style)
-        return {OUTPUT: output}, report
+        return {OUTPUT: output}, printed

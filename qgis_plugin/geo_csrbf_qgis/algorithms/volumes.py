@@ -17,7 +17,7 @@ POLYGONS = "POLYGONS"
 class Volumes(FittingAlgorithm):
     NAME = "volumes"
     TITLE = "Volumes in polygons"
-    COMMAND = "zonal"
+    SUBCOMMAND = "zonal"
     ABOUT = (
         "Fits a smooth surface to the points, and gives each polygon its area, its mean height "
         "over the base, its volume (the total), and the parts above and below the base, each with "
@@ -34,8 +34,10 @@ class Volumes(FittingAlgorithm):
 
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
         points, *flags = request.arguments()
-        report = request.run([points, request.export(POLYGONS, is_zones=True), tables.FILE, *flags])
-        columns = report["columns"]
+        printed = request.run(
+            [points, request.export(POLYGONS, is_zones=True), tables.FILE, *flags]
+        )
+        columns = printed["columns"]
         output = tables.join(request, POLYGONS, columns, OUTPUT)
         total = next(name for name in columns if name.endswith("_total"))
         style = partial(
@@ -44,4 +46,4 @@ class Volumes(FittingAlgorithm):
             error_from_end=len(columns) - columns.index(f"{total}_stderr"),
         )
         loading.style_output(request, output, "volumes", style)
-        return {OUTPUT: output}, report
+        return {OUTPUT: output}, printed

@@ -12,14 +12,15 @@ from ..errors import PluginError
 from ..request import Request
 from . import loading, vector_styles
 
-RESIDUALS, REPORT = "OUTPUT_RESIDUALS", "OUTPUT_REPORT"
+OUTPUT_RESIDUALS = "OUTPUT_RESIDUALS"
+OUTPUT_REPORT = "OUTPUT_REPORT"
 
 
 def declare(algorithm: core.QgsProcessingAlgorithm) -> None:
     points = core.QgsProcessing.SourceType.TypeVectorPoint
-    algorithm.addOutput(core.QgsProcessingOutputVectorLayer(RESIDUALS, "Residuals", points))
+    algorithm.addOutput(core.QgsProcessingOutputVectorLayer(OUTPUT_RESIDUALS, "Residuals", points))
     # Not an HTML output, which QGIS announces after every run, even one that wrote no report.
-    algorithm.addOutput(core.QgsProcessingOutputFile(REPORT, "Report"))
+    algorithm.addOutput(core.QgsProcessingOutputFile(OUTPUT_REPORT, "Report"))
 
 
 def deliver(request: Request, output: str) -> dict[str, str]:
@@ -28,10 +29,10 @@ def deliver(request: Request, output: str) -> dict[str, str]:
         name = options.RESIDUALS.file
         file = str(shutil.move(request.folder / name, loading.temporary_file(name)))
         loading.load_beside(request, output, file, "residuals", vector_styles.colour_residuals)
-        results[RESIDUALS] = file
+        results[OUTPUT_RESIDUALS] = file
     if request.is_given(options.REPORT):
-        results[REPORT] = _keep_report(request)
-        request.feedback.pushInfo(f"Wrote the report {results[REPORT]}.")
+        results[OUTPUT_REPORT] = _keep_report(request)
+        request.feedback.pushInfo(f"Wrote the report {results[OUTPUT_REPORT]}.")
     return results
 
 

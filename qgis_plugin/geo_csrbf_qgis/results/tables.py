@@ -23,7 +23,7 @@ def join(
     request: Request,
     source_name: str,
     columns: Sequence[str],
-    output: str,
+    parameter: str,
     single_parts: bool = False,
 ) -> str:
     """Write the features of a parameter with the command's ``columns`` after their own fields.
@@ -52,10 +52,10 @@ def join(
         feature.setAttributes([*original.attributes(), *added])
         joined.append(feature)
     kind = core.QgsWkbTypes.singleType(source.wkbType()) if single_parts else source.wkbType()
-    return write(request, output, fields, kind, source.sourceCrs(), joined)
+    return write(request, parameter, fields, kind, source.sourceCrs(), joined)
 
 
-def copy(request: Request, file: Path, output: str) -> str:
+def copy(request: Request, file: Path, parameter: str) -> str:
     """Write the features of one of the command's GeoPackages, without its key."""
     layer = core.QgsVectorLayer(str(file), file.stem, "ogr")
     try:
@@ -63,30 +63,30 @@ def copy(request: Request, file: Path, output: str) -> str:
         fields.remove(0)
         for feature in features:
             feature.deleteAttribute(0)
-        return write(request, output, fields, layer.wkbType(), layer.crs(), features)
+        return write(request, parameter, fields, layer.wkbType(), layer.crs(), features)
     finally:
         sip.delete(layer)  # Windows cannot remove a file that is open.
 
 
 def write(
     request: Request,
-    output: str,
+    parameter: str,
     fields: core.QgsFields,
     kind: core.QgsWkbTypes.Type,
     crs: core.QgsCoordinateReferenceSystem,
     features: Iterable[core.QgsFeature],
 ) -> str:
-    """Fill the sink of the parameter ``output``, and return its destination.
+    """Fill the sink of ``parameter``, and return its destination.
 
     Cancel is not heeded from here on, since it would leave a part of the features.
     """
     algorithm, values = request.algorithm, request.values
     new_keys = core.QgsFeatureSink.SinkFlag.RegeneratePrimaryKey
     sink, destination = algorithm.parameterAsSink(
-        values, output, request.context, fields, kind, crs, new_keys
+        values, parameter, request.context, fields, kind, crs, new_keys
     )
     if sink is None:
-        raise PluginError(algorithm.invalidSinkError(values, output))
+        raise PluginError(algorithm.invalidSinkError(values, parameter))
     for feature in features:
         if not sink.addFeature(feature, core.QgsFeatureSink.Flag.FastInsert):
             raise PluginError(

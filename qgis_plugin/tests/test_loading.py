@@ -1,5 +1,8 @@
 """What appears on the map, from the dialog and from a model."""
 
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from qgis import core
@@ -63,6 +66,32 @@ def test_a_stack_follows_the_temporal_controller():
     # The ramp grows greener from its low end to its high end.
     assert within[0].green() < 50 < within[1].green() < 200 < within[2].green()
     assert after.name() == "#ffffff"
+
+
+def test_a_stack_too_long_for_the_legend_says_which_band_is_shown(monkeypatch):
+    from geo_csrbf_qgis.results import raster_styles
+
+    monkeypatch.setattr(raster_styles, "_MOST_LAYERS", 1)
+    monkeypatch.setattr(raster_styles, "_periods", lambda _: [])
+    x, y, _ = samples(80)
+    columns = {"rain": plane(x, y), "day": ["2024-01-01", "2024-01-02"] * 40}
+    values = {"FIELD": "rain", "TIME": "day", "STDERR": False, "OUTPUT": "TEMPORARY_OUTPUT"}
+    _, layers = run_and_load("csrbf:grid", INPUT=point_layer(x, y, columns), **values)
+    (name,) = layers
+    assert name.startswith("rain 2024-01-01") and name.endswith("(band 1 of 2)")
+
+
+def test_findings_that_cannot_be_written_are_an_error(monkeypatch):
+    from geo_csrbf_qgis.results import findings
+
+    full = SimpleNamespace(addFeature=lambda _: False, errorMessage=lambda: "The disk is full.")
+    monkeypatch.setattr(
+        findings, "layer_files", SimpleNamespace(writing=lambda *_: nullcontext(full))
+    )
+    x, y, elev = samples()
+    elev[60] += 500
+    with pytest.raises(core.QgsProcessingException, match="Cannot write the findings"):
+        run("grid", INPUT=point_layer(x, y, {"elev": elev}), FIELD="elev", RESOLUTION="100")
 
 
 def test_findings_name_the_features_by_their_own_ids():

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import xarray as xr
 
 from geo_csrbf.cli import declaring, flags, inputs
 from geo_csrbf.cli.session import Session
-from geo_csrbf.contours import contours
+from geo_csrbf.contours import contour_batches
 from geo_csrbf.contours.levels import ContourOptions
+from geo_csrbf.core.points import Array
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.io.readers.tables import headers
-from geo_csrbf.io.writers.contour_files import check_contours_path, companions_of, write_contours
+from geo_csrbf.io.writers.contour_files import (
+    check_contours_path,
+    companions_of,
+    with_writable_times,
+    write_contours,
+)
 from geo_csrbf.options import checks
 from geo_csrbf.surface import Surface
 
@@ -103,9 +111,17 @@ def write(
     surface: Surface | None,
 ) -> dict[str, Any]:
     """Trace and write the contours, and describe them for --json."""
-    found = contours(dataset, column, wanted, surface, session.progress)
-    write_contours(found, session["output"])
-    levels = sorted({*found[list(wanted.columns)].to_numpy().ravel().tolist()})
+    rows: list[Array] = []  # The levels of each batch's features.
+
+    def noted(batch: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+        rows.append(batch[list(wanted.columns)].to_numpy())
+        return batch
+
+    dataset = with_writable_times(dataset, session["output"])
+    with closing(contour_batches(dataset, column, wanted, surface, session.progress)) as batches:
+        write_contours(map(noted, batches), session["output"])
+    found = np.concatenate(rows)
+    levels = np.unique(found).tolist()
     span = f" at {len(levels):,} levels from {levels[0]:g} to {levels[-1]:g}" if levels else ""
     kind = "polygons" if wanted.filled else "lines"
     session.say(f"Wrote {session['output']}: {len(found):,} {kind}{span}.", session["output"])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Generator, Hashable, Iterator
 from typing import Any
 
 import dask.array as da
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from geo_csrbf.contours.joining import joined
@@ -36,6 +37,8 @@ _CHUNK = 1024  # Cells a side. Tracing this many takes about 80 MB.
 _CELLS_KEPT = 4096**2
 """A grid is read twice: for its range, and to trace it. One of up to this many cells, which take
 134 MB, is kept in between, so that a lazy one is not evaluated again."""
+_BATCH_VERTICES = 500_000
+"""A batch ends with the level that brings it to this many vertices. Writing them takes 30 MB."""
 
 
 def contours(
@@ -46,6 +49,17 @@ def contours(
     progress: bool | None = None,
 ) -> gpd.GeoDataFrame:
     """`XarrayAccessor.contours` describes the arguments and the result."""
+    return pd.concat(contour_batches(grid, column, wanted, surface, progress), ignore_index=True)
+
+
+def contour_batches(
+    grid: xr.Dataset | xr.DataArray,
+    column: Hashable | None,
+    wanted: ContourOptions,
+    surface: Surface | None = None,
+    progress: bool | None = None,
+) -> Generator[gpd.GeoDataFrame, None, None]:
+    """The rows of `contours` in one or more tables, so that each can be written and let go."""
     if surface is not None and not isinstance(surface, Surface):
         raise checks.invalid("surface", surface, "the Surface that this grid was made from")
     north_up = NorthUpGrid.of(grid)
@@ -68,18 +82,21 @@ def contours(
         low, high = _range(borders, variable.name)
         ties = Ties(wanted.spanning(low, high), wanted.filled, rounding_of(variable.dtype))
         tracer = Tracer(cells, ties, (low, high))
-        tables = [
-            _labelled(_traced(values, at, borders, tracer, barriers), variable, at)
-            for at in np.ndindex(*stacked)
-        ]
-    table = pd.concat(tables, ignore_index=True)
-    if table.empty:
+        is_empty = True
+        for at in np.ndindex(*stacked):
+            for traced in _traced(values, at, borders, tracer, barriers):
+                labelled = _labelled(traced, variable, at)
+                table = gpd.GeoDataFrame(labelled, geometry="geometry", crs=north_up.crs)
+                if len(table):
+                    is_empty = False
+                    yield table
+    if is_empty:
         jumps = ", except where it jumps at a barrier" * bool(len(barriers))
         warn(
             f"There are no contours: {variable.name!r} runs from {low:g} to {high:g}, and crosses "
             f"no level{jumps}. Give levels= within that range, or a smaller interval=."
         )
-    return gpd.GeoDataFrame(table, geometry="geometry", crs=north_up.crs)
+        yield table
 
 
 def _chosen(names: tuple[Hashable, ...], column: Hashable | None) -> Hashable:
@@ -134,8 +151,8 @@ def _traced(
     borders: dict[tuple[int, ...], ChunkBorder],
     tracer: Tracer,
     barriers: Array,
-) -> pd.DataFrame:
-    """The contours of the slice ``at``."""
+) -> Iterator[pd.DataFrame]:
+    """The contours of the slice ``at``, in one or more batches of whole levels."""
     graph, tasks = Graph(), []
     lowest, highest = barriers.min(axis=1), barriers.max(axis=1)
     for (row, column), chunk in np.ndenumerate(values[at].to_delayed(optimize_graph=False)):
@@ -147,13 +164,23 @@ def _traced(
     for number, pieces in itertools.chain(*map(dict.items, graph.compute(*tasks))):
         by_level[number].append(pieces)
 
-    numbers, shapes = [], []
+    numbers, shapes, vertices = [], [], 0
     for number in sorted(by_level):
         # The pieces of one level are let go before the next is joined.
-        whole, loose = map(np.concatenate, zip(*by_level.pop(number), strict=True))
+        whole, loose = (
+            shapely.from_wkb(np.concatenate(own)) for own in zip(*by_level.pop(number), strict=True)
+        )
         own = [*whole, *tracer.without_specks(joined(loose, tracer.filled))]
         numbers += [number] * len(own)
         shapes += own
+        vertices += int(shapely.get_num_coordinates(own).sum()) if own else 0
+        if vertices >= _BATCH_VERTICES:
+            yield _table(numbers, shapes, tracer)
+            numbers, shapes, vertices = [], [], 0
+    yield _table(numbers, shapes, tracer)
+
+
+def _table(numbers: list[int], shapes: list[Any], tracer: Tracer) -> pd.DataFrame:
     rows = np.array(numbers, dtype=np.intp)
     columns = {"level": tracer.levels[rows]}
     if tracer.filled:

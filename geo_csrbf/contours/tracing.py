@@ -24,7 +24,10 @@ _SPECK = 20 * CLEARANCE
 
 
 class Pieces(NamedTuple):
-    """Those of one level, or of one band, in one chunk."""
+    """Those of one level, or of one band, in one chunk.
+
+    They wait for all the other chunks as WKB, which takes two thirds of the memory of geometries.
+    """
 
     whole: Array
     loose: Array
@@ -110,7 +113,9 @@ class Tracer:
         shapes = shapely.transform(shapes, lambda places: corner + (places + 0.5) * step)
         whole, loose = self.without_specks(shapes[~is_loose]), shapes[is_loose]
         # Map coordinates are rounded more coarsely, which can make two rings touch.
-        return Pieces(valid(whole), valid(loose)) if self.filled else Pieces(whole, loose)
+        return Pieces(
+            *(shapely.to_wkb(valid(own) if self.filled else own) for own in (whole, loose))
+        )
 
     def without_specks(self, shapes: Array) -> Array:
         return np.asarray(shapes[shapely.length(shapes) > _SPECK * max(self.grid.dx, self.grid.dy)])

@@ -11,7 +11,7 @@ import pytest
 import shapely
 import xarray as xr
 
-from geo_csrbf import fitting
+from geo_csrbf import contours, fitting
 
 pytestmark = pytest.mark.usefixtures("survey")
 
@@ -154,3 +154,19 @@ def test_the_report_is_of_the_column_that_is_contoured(run):
     points.csrbf.fit(["a", "b"]).save("two.nc")
     run("contours two.nc c.gpkg --column b --report r.html --units m -r 10")
     assert "<h1>Map of b</h1>" in Path("r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson", "dxf"])
+@pytest.mark.parametrize("filled", ["", "--filled"])
+def test_a_file_written_in_batches_is_the_same(run, dem, monkeypatch, suffix, filled):
+    times = pd.Index(pd.to_datetime(["2024-01-01 00:00", "2024-01-01 06:00"]), name="time")
+    xr.concat([dem, dem + 3], times).to_dataset(name="z").to_netcdf("stack.nc")
+    command = f"contours stack.nc {{}}.{suffix} --interval 10 {filled} --json"
+    whole = json.loads(run(command.format("whole")).out)["contours"]
+    monkeypatch.setattr(contours, "_BATCH_VERTICES", 1)
+    assert json.loads(run(command.format("parts")).out)["contours"] == whole
+    expected, found = (gpd.read_file(f"{name}.{suffix}") for name in ("whole", "parts"))
+    assert len(found) == whole["features"] > 10
+    pd.testing.assert_frame_equal(found, expected)
+    if suffix == "shp":
+        assert set(found["time"]) == {"2024-01-01 00:00:00", "2024-01-01 06:00:00"}

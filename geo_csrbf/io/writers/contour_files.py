@@ -1,16 +1,19 @@
 """Writing contours: a GeoPackage, GeoJSON, a shapefile, or a DXF drawing with heights."""
 
+import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
+import xarray as xr
 
 from geo_csrbf.errors import OptionError, warn
 from geo_csrbf.geo.crs import describe, horizontal, is_geographic, other_body_radius, unit_name
@@ -41,35 +44,58 @@ def companions_of(path: PathLike) -> list[Path]:
     return [target.with_suffix(suffix) for suffix in _SHAPEFILE_PARTS if is_shapefile]
 
 
-def write_contours(contours: gpd.GeoDataFrame, path: PathLike) -> None:
-    """Write in the format that the extension names. ``path`` is replaced once all is written."""
+def with_writable_times(grid: xr.Dataset, path: PathLike) -> xr.Dataset:
+    """A shapefile has no type for times. They become text together, so that all have one form."""
+    if Path(path).suffix.lower() != ".shp":
+        return grid
+    times = {name: index for name, index in grid.indexes.items() if index.dtype.kind in "mM"}
+    return grid.assign_coords({name: list(index.astype(str)) for name, index in times.items()})
+
+
+def write_contours(batches: Iterable[gpd.GeoDataFrame], path: PathLike) -> None:
+    """Write one or more tables as one layer, in the format that the extension names.
+
+    ``path`` is replaced once all is written.
+    """
     suffix = check_contours_path(path)
-    options: dict[str, Any] = {"geometry_type": "Polygon" if "lower" in contours else "LineString"}
-    if suffix == ".dxf":
-        contours, options = _as_drawing(contours), _drawing_options(contours)
-    elif suffix == ".geojson":
-        contours = _for_geojson(contours)
-    elif suffix == ".shp":
-        # Its table has no type for times.
-        others = [name for name, c in contours.items() if c.dtype.kind in "mM"]
-        contours = contours.astype(dict.fromkeys(others, str))
-    else:
-        # QGIS 3.22 and the GDAL of its time warn of the newer versions, which add nothing here.
-        options["VERSION"] = "1.2"
+    if suffix in (".dxf", ".geojson"):
+        # GDAL cannot add to a drawing, and reads all of a GeoJSON file in order to add to it.
+        batches = [pd.concat(batches, ignore_index=True)]
+    # The first batch reads the whole input, whose errors must not be taken for those of writing.
+    batches = iter(batches)
+    batches = itertools.chain([next(batches)], batches)
     with replacing(path, suffix=suffix) as temporary:
-        try:
-            with for_pyogrio(temporary) as plain, _without_crs_warning():
-                contours.to_file(
-                    plain, driver=_DRIVERS[suffix], layer=Path(path).stem, index=False, **options
-                )
-        except RuntimeError as error:
-            raise write_failure(path, temporary, error) from error
+        for number, batch in enumerate(batches):
+            contours, options = _for_format(batch, suffix)
+            if suffix != ".shp":  # Its layer has the name of its file.
+                options["layer"] = Path(path).stem
+            try:
+                with for_pyogrio(temporary) as plain, _without_crs_warning():
+                    mode = "a" if number else "w"
+                    contours.to_file(
+                        plain, driver=_DRIVERS[suffix], index=False, mode=mode, **options
+                    )
+            except RuntimeError as error:
+                raise write_failure(path, temporary, error) from error
         for companion in companions_of(path):
             # An index or a CRS that an earlier shapefile left would be taken for this one's.
             if (written := temporary.with_suffix(companion.suffix)).exists():
                 os.replace(written, companion)
             else:
                 companion.unlink(missing_ok=True)
+
+
+def _for_format(contours: gpd.GeoDataFrame, suffix: str) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
+    """The table as the format can hold it, and the options of its driver."""
+    options = {"geometry_type": "Polygon" if "lower" in contours else "LineString"}
+    if suffix == ".dxf":
+        return _as_drawing(contours), _drawing_options(contours)
+    if suffix == ".geojson":
+        return _for_geojson(contours), options
+    if suffix == ".shp":
+        return contours, options
+    # QGIS 3.22 and the GDAL of its time warn of the newer versions, which add nothing here.
+    return contours, {**options, "VERSION": "1.2"}
 
 
 @contextmanager

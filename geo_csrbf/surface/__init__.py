@@ -195,7 +195,7 @@ class Surface:
             outline of the points' surface.
         base
             What to subtract first, so that the total is a volume. A Surface adds its own error.
-            ``"edge"`` spans a base from the surface along each polygon's rim, as under a stockpile.
+            ``"edge"`` spans a base from the ground along each polygon's rim, as under a stockpile.
         draws
             Simulations behind the standard errors, which are uncertain by 1 / sqrt(2 draws).
         seed

@@ -21,6 +21,7 @@ from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.realizations import key_for
 from geo_csrbf.surface.zonal_base import Base, fits_of, matching_slice, resolution_of
+from geo_csrbf.surface.zonal_ground import Ground, better_ground, surroundings
 from geo_csrbf.surface.zonal_heights import (
     ExactHeights,
     FittedHeights,
@@ -182,16 +183,26 @@ class _Builder:
             ]
             for heights, each in zip(*on_rims, strict=True)
         ]
-        source = _Source([], [])
+        grounds, source = self._grounds(one), _Source([], [])
         for nodes, (membranes, needed) in zip(self.nodes, self.rims.needs, strict=True):
+            polygons = [k for k in np.unique(membranes.polygon_of_piece).tolist() if k in grounds]
+            span = task(_spanned, membranes, polygons)
             source.heights.append(
-                task(_spanned, membranes)(nodes, [on_rims.heights[k] for k in needed])
+                span(nodes, [on_rims.heights[k] for k in needed], [grounds[k] for k in polygons])
             )
-            source.errors.append(
-                list(map(list, zip(*(departures[k] for k in needed), strict=True)))
-            )
+            each = zip(self.batches, *(departures[k] for k in needed), strict=True)
+            source.errors.append(list(map(list, each)))
         self.broken_rims.append(task(_broken_rims, self.rims.polygons)(on_rims.heights))
         return source
+
+    def _grounds(self, one: Slice) -> dict[int, Any]:
+        """By the number of a polygon, a task that gives its `Ground` or None."""
+        assert self.rims is not None and one.model is not None
+        found, polygons = {}, self.layout.polygons
+        for k, around in surroundings(self.fitted, one, polygons, self.rims.all, self.crs).items():
+            fit = self.graph.task(better_ground, around, key_for(one, self.seed, "ground", k))
+            found[k] = fit(self.graph.shared(one.model.near(boxes.bounds_of(around.rim))))
+        return found
 
     def _exact(self, make: Any, places: Sequence[_Places], *more: Any) -> _Source:
         no_errors: list[Any] = [None] * len(self.batches)
@@ -203,7 +214,7 @@ class _RimTasks:
 
     def __init__(self, graph: Graph, layout: Layout, crs: CRS | None) -> None:
         check_rims(layout.polygons, crs)
-        rims = Rims.of(layout.polygons, layout.steps)
+        self.all = rims = Rims.of(layout.polygons, layout.steps)
         groups = compact_groups(rims.xy, np.ones(len(rims.xy)), layout.side)
         self.places = [
             _Places(graph.shared(rims.xy[rows]), boxes.bounds_of(rims.xy[rows])) for rows in groups
@@ -255,8 +266,15 @@ def _nodes(
     return Nodes.of(crs, pieces, np.vstack(near))
 
 
-def _spanned(membranes: Membranes, nodes: Nodes, on_rims: Sequence[FittedHeights]) -> Any:
-    return membranes.heights(nodes.xy, nodes.piece, on_rims)
+def _spanned(
+    membranes: Membranes,
+    polygons: Sequence[int],
+    nodes: Nodes,
+    on_rims: Sequence[FittedHeights],
+    grounds: Sequence[Ground | None],
+) -> Any:
+    found = {k: own for k, own in zip(polygons, grounds, strict=True) if own is not None}
+    return membranes.heights(nodes.xy, nodes.piece, on_rims, found)
 
 
 def _broken_rims(polygon: Array, on_rims: Sequence[FittedHeights]) -> Array:

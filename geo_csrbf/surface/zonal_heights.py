@@ -17,6 +17,7 @@ from geo_csrbf.geo.crs import reproject
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, spanned
 from geo_csrbf.simulation import Errors
+from geo_csrbf.surface.zonal_ground import Ground
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(32)
 """Enough for the mean of a lognormal whose log has a standard deviation of 4."""
@@ -161,10 +162,16 @@ class Membranes:
     columns: Array
     """Where each place of those rims lies among the joined results of the rims' tasks."""
 
-    def heights(self, xy: Array, piece: Array, on_rims: Sequence[FittedHeights]) -> SpannedHeights:
+    def heights(
+        self, xy: Array, piece: Array, on_rims: Sequence[FittedHeights], grounds: dict[int, Ground]
+    ) -> SpannedHeights:
+        """``grounds`` take the place of the surface on the rims of the polygons that have one."""
         on_rim = np.concatenate([one.mean for one in on_rims])[self.columns]
+        for number, ground in grounds.items():
+            on_rim[self.rims.rows_of(number)] = ground.heights
         polygon, is_known = self.polygon_of_piece[piece], np.isfinite(on_rim)
-        return SpannedHeights(self, xy, polygon, is_known, self.span(on_rim, is_known, xy, polygon))
+        mean = self.span(on_rim, is_known, xy, polygon)
+        return SpannedHeights(self, xy, polygon, is_known, mean, grounds)
 
     def span(self, values: Array, is_known: Array, xy: Array, polygon: Array) -> Array:
         """(..., n) at ``xy``, each in its ``polygon``, from values (..., places) on the rims."""
@@ -180,7 +187,10 @@ class Membranes:
 
 @dataclass(frozen=True)
 class SpannedHeights(Sized):
-    """The `Heights` of ``base="edge"``. Its errors are the `departures` of the rims' tasks."""
+    """The `Heights` of ``base="edge"``.
+
+    Its errors are the numbers of a batch of draws, and the `departures` of the rims' tasks.
+    """
 
     membranes: Membranes
     xy: Array
@@ -188,6 +198,7 @@ class SpannedHeights(Sized):
     is_known: Array
     """Whether each place on the rims has a value."""
     mean: Array
+    grounds: Mapping[int, Ground]
 
     @property
     def gaps(self) -> Mapping[Gap, Array]:
@@ -195,8 +206,11 @@ class SpannedHeights(Sized):
         remedy = "Draw the rim where there are values, or give another base."
         return {Gap(cause, remedy): np.isnan(self.mean)}
 
-    def draws(self, errors: Sequence[Array], chosen: Chosen) -> Iterable[Array]:
-        on_rim, rows = np.hstack(errors)[:, self.membranes.columns], chosen.sampled
+    def draws(self, errors: Sequence[Any], chosen: Chosen) -> Iterable[Array]:
+        draws, *departures = errors
+        on_rim, rows = np.hstack(departures)[:, self.membranes.columns], chosen.sampled
+        for number, ground in self.grounds.items():
+            on_rim[:, self.membranes.rims.rows_of(number)] = ground.departures(draws)
         drawn = self.membranes.span(on_rim, self.is_known, self.xy[rows], self.polygon[rows])
         mean = self.mean[chosen.rows]
         return (mean + one[chosen.block] for one in drawn)

@@ -32,6 +32,9 @@ _STATIONS = 64
 """At about so many places of a rim, the nearest points are taken and the errors are compared."""
 _NEIGHBOURS = 5
 """Points for each station. All of them together are solved in some hundredths of a second."""
+_FARTHEST = 0.25
+"""Every station needs a point outside within this share of the root of the polygon's area. A smooth
+floor on one side says nothing of a side that was not surveyed."""
 _ERROR_RATIO = 0.5
 """The ground's standard error must be below this share of the surface's. Both are estimates, and a
 smaller difference can be chance."""
@@ -91,7 +94,9 @@ def surroundings(
         outside = near[~shapely.contains_xy(polygon, *points.xy[near].T)]
         if min(len(outside), len(near) - len(outside)) < _FEWEST_POINTS:
             continue
-        nearest = cKDTree(points.xy[outside]).query(rim[_stations(rim)], _NEIGHBOURS)[1]
+        distances, nearest = cKDTree(points.xy[outside]).query(rim[_stations(rim)], _NEIGHBOURS)
+        if distances[:, 0].max() > _FARTHEST * np.sqrt(polygon.area):
+            continue
         own = points.take(outside[np.unique(nearest)])
         # Across a barrier lies other ground, and a breakline already gives the toe its crease.
         has_lines = len(boxes.touching(lines, boxes.union([box, boxes.bounds_of(own.xy)])))

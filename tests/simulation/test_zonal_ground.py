@@ -37,11 +37,15 @@ def test_a_pile_is_measured_wherever_the_rim_lies_on_the_ground(crs):
     assert alone.z_total[2] == pytest.approx(found.z_total[2], rel=1e-9)
 
 
-@pytest.mark.parametrize("case", ["even terrain", "no points outside", "barrier", "transform"])
+@pytest.mark.parametrize(
+    "case", ["even terrain", "no points outside", "open side", "barrier", "transform"]
+)
 def test_the_surface_gives_the_rim_where_the_points_outside_cannot(case, monkeypatch):
     points, options = yard(600, reach=23 if case == "no points outside" else np.inf), {}
     if case == "even terrain":
         points["z"] = np.sin(points.geometry.x / 3) * np.cos(points.geometry.y / 4)
+    elif case == "open side":
+        points = points[(points.geometry.x < 5e5 + 5) | points.within(discs(23)[0])]
     elif case == "barrier":
         options["barriers"] = shapely.LineString([(5e5 + 23, 5e6 - 99), (5e5 + 23, 5e6 + 99)])
     elif case == "transform":

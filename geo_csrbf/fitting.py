@@ -236,7 +236,7 @@ def _models(
             radius = mean_radius(crs)
             models = list(mosaic.fit_sphere(blocks, settings, radius, stack=stack, drawing=drawing))
         else:
-            lines = drawing.for_engine(blocks.median_spacing) if drawing else None
+            lines = drawing.for_engine(blocks) if drawing else None
             models = list(engine.fit_splines(blocks, settings, stack=stack, lines=lines))
         _warn_of_idle_options(models, settings, drawing)
     else:

@@ -17,6 +17,10 @@ TRACK = "track"
 """The label that the points of one track, pass or survey share."""
 REGION = "region"
 """The label of the part of the plane that barriers close off."""
+FACE = "face"
+"""The label of the part of the plane that breaklines with heights, barriers and seams close off."""
+ARCH = "arch"
+"""The coordinate that rises from the rim of a corridor between breaklines to its middle."""
 IS_HEIGHT = "is_height"
 """The label that is 1 for a height given on a breakline, and 0 for a measured point."""
 JUMP = "jump"
@@ -31,6 +35,12 @@ a breakline has it for its track."""
 
 def is_label(feature: NDArray[Any]) -> bool:
     return feature.dtype.kind == "i"
+
+
+def parts_of(features: Features, count: int) -> NDArray[Any]:
+    """A number for each of ``count`` places, which those of one region and one face share."""
+    zeros = np.zeros(count, np.int64)
+    return (features.get(REGION, zeros) << 32) + features.get(FACE, zeros)
 
 
 def take_features(features: Features | None, rows: NDArray[Any] | slice) -> Features:

@@ -18,7 +18,8 @@ from geo_csrbf.engine.fitted.spline import Spline
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.fixed_effects import FixedEffects, RegionTrends
 from geo_csrbf.engine.model.frame import Frame
-from geo_csrbf.engine.model.lines import Lines, SampledHeights
+from geo_csrbf.engine.model.line_mesh import Corridors, DrawnMesh, LineMesh, Vertices
+from geo_csrbf.engine.model.lines import Lines
 from geo_csrbf.engine.model.outliers import Outliers
 from geo_csrbf.engine.model.terms import form_of_process
 from geo_csrbf.engine.model.track_errors import TrackErrors
@@ -28,11 +29,14 @@ __all__ = [
     "LINE_REACH",
     "Cascade",
     "CascadeParameters",
+    "Corridors",
     "Description",
+    "DrawnMesh",
     "Exact",
     "FixedEffects",
     "Frame",
     "Layout",
+    "LineMesh",
     "Lines",
     "Margins",
     "Outliers",
@@ -40,7 +44,6 @@ __all__ = [
     "PointBlocks",
     "Portion",
     "RegionTrends",
-    "SampledHeights",
     "SolvedChunk",
     "SolvedStage",
     "Spline",
@@ -48,6 +51,7 @@ __all__ = [
     "Stage",
     "TrackErrors",
     "VarianceModel",
+    "Vertices",
     "fit_splines",
     "form_of_process",
     "shapes_surface",

@@ -15,6 +15,7 @@ from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.cascade.stages import Portion
+from geo_csrbf.engine.dense.heights import stand_ins, with_offsets, without_offsets
 from geo_csrbf.engine.estimation.least_squares import LeastSquares, fit_least_squares
 from geo_csrbf.engine.estimation.many_levels import allow_for_shared_errors, is_settled, plan_levels
 from geo_csrbf.engine.estimation.near_duplicates import (
@@ -48,6 +49,8 @@ the tiles of one time do."""
 _COPIES = 0.5
 """Near-duplicates are copies if their scatter is below this share of the noise found without
 them."""
+_SPARE_POINTS = 7
+"""With fewer points than this beyond the fixed effects, heights on breaklines stand in for more."""
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -110,23 +113,28 @@ def solve_again(
 
 
 def _in_regions(blocks: PointBlocks, lines: Lines | None) -> PointBlocks:
-    """The points with the feature `REGION`, if the lines close off any regions."""
-    if not (lines and lines.linework.has_regions):
+    """The points with the labels of their regions and faces, if the lines close off any."""
+    if not (lines and (lines.linework.has_regions or lines.linework.has_faces)):
         return blocks
-    return blocks.changed([partial(_with_regions, lines.linework)] * len(blocks.blocks), now=True)
+    return blocks.changed([partial(_with_labels, lines.linework)] * len(blocks.blocks), now=True)
 
 
 def _regions_with_points(blocks: PointBlocks, lines: Lines | None) -> Array | None:
     if not (lines and lines.linework.has_regions):
         return None
-    return blocks.reduce(
+    regions = blocks.reduce(
         lambda block: distinct(block.features[REGION]),
         lambda parts: distinct(np.concatenate(parts)),
     )
+    if lines.mesh is None:
+        return regions
+    vertices = lines.mesh.vertices
+    with_heights = lines.linework.labels_of(vertices.inner[np.isfinite(vertices.heights)])[REGION]
+    return np.union1d(regions, with_heights[with_heights >= 0])
 
 
-def _with_regions(linework: Linework, block: Points) -> Points:
-    return block.with_features({REGION: linework.regions_of(block.xy)})
+def _with_labels(linework: Linework, block: Points) -> Points:
+    return block.with_features(linework.labels_of(block.xy))
 
 
 class _WithoutCopies(NamedTuple):
@@ -167,8 +175,7 @@ class _Fitter:
         windows: list[Window] = []
         copies = None
         while pending and sum(len(window.sites) ** 2 for window in windows) < _MAX_SITE_PAIRS:
-            blocks = stack.variable(pending.pop(0))
-            least_squares = fit_least_squares(blocks, self.settings.trend, stack.origin)
+            blocks, _, least_squares = self._detrended(stack.variable(pending.pop(0)), stack.origin)
             if blocks.extent and not least_squares.is_exact:
                 residuals = Residuals(blocks, least_squares.fixed, self._shaping)
                 if not windows and (found := self._without_copies(residuals, _windows(residuals))):
@@ -184,21 +191,20 @@ class _Fitter:
     def fit(self, blocks: PointBlocks) -> Spline:
         """Fit one variable, taking its weights as they are."""
         settings, shared = self.settings, self._shared
-        least_squares = fit_least_squares(
-            blocks, settings.trend, shared.origin if shared else blocks.origin
+        blocks, lines, least_squares = self._detrended(
+            blocks, shared.origin if shared else blocks.origin
         )
-        problem = Problem(
-            blocks,
-            least_squares,
-            settings,
-            self.lines,
-            _regions_with_points(blocks, self.lines),
-            self.portion,
-            self.notes,
-        )
+        count, regions = blocks.count, _regions_with_points(blocks, lines)
+        n_spare = count - least_squares.fixed.n_coefficients
+        if lines and lines.has_heights and (least_squares.is_exact or n_spare < _SPARE_POINTS):
+            blocks = PointBlocks.from_points(
+                Points.concatenate([blocks.gather(), stand_ins(lines, blocks, regions)])
+            )
+            least_squares = fit_least_squares(blocks, settings.trend, least_squares.fixed.origin)
+        problem = Problem(blocks, least_squares, settings, lines, regions, self.portion, self.notes)
         self._note_degenerate_points(blocks, least_squares)
-        has_heights = self.lines is not None and self.lines.has_heights
-        if not blocks.extent or (least_squares.is_exact and not has_heights):
+        has_corridors = bool(lines and lines.mesh and lines.mesh.corridors)
+        if not blocks.extent or (least_squares.is_exact and not has_corridors):
             return solve_fixed_effects(problem)
         if shared:
             solved, plan = _merged(blocks, shared.copies), shared.plan
@@ -209,8 +215,22 @@ class _Fitter:
             plan = replace(plan, process=replace(plan.process, value_levels=value_levels))
         self._note_idle_options(plan)
         spline = solve(replace(problem, blocks=solved), plan)
-        counts = {"n": blocks.count, "copies": blocks.count - solved.count}
+        counts = {"n": count, "copies": blocks.count - solved.count}
         return replace(spline, report=spline.report | counts)
+
+    def _detrended(
+        self, blocks: PointBlocks, origin: Array
+    ) -> tuple[PointBlocks, Lines | None, LeastSquares]:
+        """The points less the ruled surfaces of corridors, the lines with those, and the trend."""
+        lines, least_squares = self.lines, fit_least_squares(blocks, self.settings.trend, origin)
+        if lines is None or lines.mesh is None:
+            return blocks, lines, least_squares
+        lines = with_offsets(lines, blocks, least_squares.fixed)
+        if (mesh := lines.mesh) and mesh.corridors:
+            take_out = partial(partial, without_offsets, lines.linework)
+            blocks = blocks.changed([take_out(mesh.near(box)) for box in blocks.boxes], now=True)
+            least_squares = fit_least_squares(blocks, self.settings.trend, origin)
+        return blocks, lines, least_squares
 
     def _planned(self, residuals: Residuals) -> tuple[PointBlocks, Plan]:
         """The points to solve, in which copies are merged, and their plan."""

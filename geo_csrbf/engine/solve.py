@@ -24,9 +24,10 @@ from geo_csrbf.engine.cascade.assembly import SolvedCascade, assemble, cascade_w
 from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solve import solve_stages
 from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, stages_of
+from geo_csrbf.engine.dense.beside_cascade import away_from_lines, without_ringing
 from geo_csrbf.engine.dense.exact import Exact
-from geo_csrbf.engine.dense.heights import height_points
-from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
+from geo_csrbf.engine.dense.heights import height_points, loose_height_points
+from geo_csrbf.engine.dense.layout import Margins, lay_out_squares
 from geo_csrbf.engine.dense.levelling import level_tracks
 from geo_csrbf.engine.dense.patches import Patches, sampled_information
 from geo_csrbf.engine.dense.solve import choose_smoothing, merging_cell, with_estimated_slopes
@@ -42,7 +43,6 @@ from geo_csrbf.engine.model.frame import Frame
 from geo_csrbf.engine.model.lines import Lines
 from geo_csrbf.engine.model.scales import EXACT_POINTS
 from geo_csrbf.engine.model.terms import (
-    LINE_FEATURES,
     has_lines,
     vague_slope_variance,
     with_line_effects,
@@ -54,11 +54,9 @@ _MAX_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
 _PATCH_CELLS_PER_GAP = 8.0
 """Along tracks, patches merge points in cells of which at least this many span the gap."""
-_RINGING_RADII = 2.0
-"""A jump makes the cascade ring for this many of the radii that the smoothing resolves."""
-_FEW_SQUARES = 300
-"""If no more than this many squares hold points, all are solved as patches. That takes a second,
-and leaves no seam."""
+_FEW_SQUARES = 1_000
+"""If no more than this many squares hold points, all are solved as patches. That takes a few
+seconds, and leaves no seam."""
 
 
 @dataclass(frozen=True)
@@ -81,8 +79,15 @@ class Problem:
         return Residuals(self.blocks, self.least_squares.fixed, lines)
 
     def described(self, **parts: Any) -> Description:
-        lines = self.lines and self.lines.linework
-        return Description(linework=lines, regions_with_points=self.regions_with_points, **parts)
+        if self.lines is None:
+            return Description(**parts)
+        mesh = self.lines.mesh if parts["process"] and has_lines(parts["process"]) else None
+        return Description(
+            linework=self.lines.linework,
+            regions_with_points=self.regions_with_points,
+            mesh=mesh,
+            **parts,
+        )
 
 
 def solve_fixed_effects(problem: Problem) -> Spline:
@@ -195,8 +200,8 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     margins = Margins.of(without_gaps, problem.settings.overlap)
     spacing = problem.blocks.median_spacing
     layout, n_filled = lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
-    if n_filled > _FEW_SQUARES:
-        layout = _leave_to_cascade(problem, chosen, layout)
+    if n_filled > _FEW_SQUARES and problem.lines:
+        layout = away_from_lines(layout, chosen, problem.lines.linework, problem.blocks.extent)
 
     information = partial(
         sampled_information, blocks=blocks, layout=layout, sample=problem.blocks.sample
@@ -205,6 +210,10 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     cascade = None
     if not layout.is_patch.all():
         solved, _ = _run_cascade(problem, for_cascade, stages, layout.squares[layout.is_patch])
+        alone = Description(solved.fixed, model.process, model.variance)
+        layout = without_ringing(
+            layout, Spline(alone, solved.cascade, None, {}, np.empty((2, 0))), problem.blocks
+        )
         # The cascade's own slopes are spoilt by the jumps that it does not know of.
         cascade, fixed = solved.cascade.with_slopes(solved.fixed, model.fixed.slopes)
         model = replace(model, fixed=replace(fixed, slope_covariance=model.fixed.slope_covariance))
@@ -212,34 +221,17 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     return _dense_spline(problem, plan, figures, leverage, model, patches, cascade)
 
 
-def _leave_to_cascade(problem: Problem, plan: Plan, layout: Layout) -> Layout:
-    """The layout without patches far from every line, if that saves time and loses nothing."""
-    process, extent = plan.process, problem.blocks.extent
-    is_plain_elsewhere = len(process.surface) == 1 and process.surface[0].features <= LINE_FEATURES
-    # A barrier's throw shows far from it, and only levels as wide as the survey can follow that.
-    spans_the_points = process.levels.radius >= extent
-    if not (problem.lines and is_plain_elsewhere and spans_the_points):
-        return layout
-    # This is a radius and a half under light smoothing, and grows as the smoothing does.
-    ringing = _RINGING_RADII * plan.resolved_radius - process.radius / 2
-    # A square has weight as far as the corners of its blend, and a little is added for rounding.
-    reach = np.maximum(ringing, (np.sqrt(2) * layout.margins.blend + 0.05) * layout.side_lengths)
-    return replace(
-        layout, is_patch=problem.lines.linework.touches(layout.unbounded(2 * extent), reach)
-    )
-
-
 def _heights(problem: Problem, plan: Plan, cell: float) -> Points:
     fixed = problem.least_squares.fixed
-    if problem.lines is None:
+    if problem.lines and problem.lines.loose_heights:
+        return loose_height_points(problem.lines, problem.regions_with_points)
+    if problem.lines is None or not problem.lines.has_heights:
         return Points.of(np.empty((0, 2)), np.empty(0), covariates=np.empty((0, len(fixed.slopes))))
     # With one level there is no estimate yet, but λ says how the residuals' variance is shared.
     process = plan.process
     variance = plan.variance or problem.least_squares.mean_square / (1 + process.typical_noise)
     noise = process.smoothing * variance
-    return height_points(
-        problem.lines, problem.blocks, fixed, noise, problem.regions_with_points, cell
-    )
+    return height_points(problem.lines, problem.blocks, noise, problem.regions_with_points, cell)
 
 
 def _dense_model(problem: Problem, plan: Plan, figures: FitFigures) -> Description:

@@ -35,6 +35,10 @@ MAX_CROSSINGS = 200_000
 """Barriers may cross this many times. Each crossing adds vertices, and may close off a region."""
 _SAMPLED = 300
 """Segments from which the number of crossings is estimated."""
+_FAR = 2.5
+"""A z this many times the range of the points' values from their middle may be a mistake."""
+_ABSURD = 40.0
+"""Any height that is this many ranges off is a missing-value marker, or is in other units."""
 _PIECES = 200
 """Long segments bend when they are reprojected, so none is left over this share of the extent."""
 
@@ -53,8 +57,10 @@ def prepare_lines(
         return {}
     rasters = [observations.rasters.get(name) for name in covariates]
     covariates_at = partial(_sampled, rasters, observations.crs) if any(rasters) else None
+    to_fitted_scale = partial(transforms.forward, transform)
     return {
-        name: Drawing(list(walls.geometry), lines, covariates_at) for name, lines in creases.items()
+        name: Drawing(list(walls.geometry), lines, covariates_at, to_fitted_scale)
+        for name, lines in creases.items()
     }
 
 
@@ -233,14 +239,14 @@ def _check_crossings(lines: Array) -> None:
 def _with_heights(
     lines: gpd.GeoDataFrame, name: str, observations: Observations, transform: str | None
 ) -> list[Any]:
-    """The lines, with a z that is their height on the scale of the fit, or else NaN.
+    """The lines, with a z that is their height, or else NaN.
 
     Heights come from the column of the variable's name, or else from z.
     """
     xyz, line = shapely.get_coordinates(
         np.asarray(lines.geometry.array), include_z=True, return_index=True
     )
-    heights = xyz[:, 2]
+    heights, is_from_z = xyz[:, 2], np.ones(len(xyz), bool)
     if (column := next((c for c in lines.columns if str(c) == name), None)) is not None:
         own = pd.to_numeric(lines[column], errors="coerce")
         if (text := own.isna() & lines[column].notna()).any():
@@ -249,17 +255,31 @@ def _with_heights(
                 f"{lines[column].iloc[text.argmax()]!r} for {name!r}, which is no number. Mend it."
             )
         given = own.to_numpy(dtype=float, na_value=np.nan)[line]
-        heights = np.where(np.isnan(given), heights, given)
+        is_from_z = np.isnan(given)
+        heights = np.where(is_from_z, heights, given)
     low, high = observations.extremes[name].lowest, observations.extremes[name].highest
     with np.errstate(all="ignore"):
         scaled = transforms.forward(transform, heights)
-    # A drawing in two dimensions often has a z of 0, which would cut a trench along each line.
-    wild = (np.abs(heights - (low + high) / 2) > 2.5 * (high - low)) & (high > low)
+    wild = _are_wild(heights, is_from_z, low, high)
     if (bad := ~np.isnan(heights) & (wild | ~np.isfinite(scaled))).any():
         raise DataError(
             f"Feature {lines.index[line[bad.argmax()]]} of breaklines= has a height of "
             f"{heights[bad.argmax()]:g}, but {name!r} runs from {low:g} to {high:g}"
             f"{f' and is fitted on the {transform} scale' * bool(transform)}. Correct the heights "
-            "or, if the lines have none, remove their z with .force_2d()."
+            "or, if the lines have none, remove their z with .force_2d(). If they are right, give "
+            f"them in a column named {name!r}."
         )
-    return list(shapely.linestrings(np.column_stack([xyz[:, :2], scaled]), indices=line))
+    return list(shapely.linestrings(np.column_stack([xyz[:, :2], heights]), indices=line))
+
+
+def _are_wild(heights: Array, is_from_z: Array, low: float, high: float) -> Array:
+    """Which heights are too far from the points' values to be meant.
+
+    The bed of a ditch or a pit may well lie far below every point, but then its rim does not.
+    """
+    if not high > low:
+        return np.zeros(len(heights), bool)
+    in_ranges = np.abs(heights - (low + high) / 2) / (high - low)
+    # A drawing in two dimensions often has a z of 0, which would cut a trench along each line.
+    is_suspect = is_from_z & ((heights == 0) | ~(in_ranges <= _FAR).any())
+    return np.asarray(in_ranges > np.where(is_suspect, _FAR, _ABSURD))

@@ -1,6 +1,7 @@
 """The geometry of barriers and breaklines in the plane, from which places get their features."""
 
 from geo_csrbf.lines.drawing import Drawing
-from geo_csrbf.lines.linework import OUTSIDE, Linework
+from geo_csrbf.lines.linework import Cuts, Linework
+from geo_csrbf.lines.partition import OUTSIDE
 
-__all__ = ["OUTSIDE", "Drawing", "Linework"]
+__all__ = ["OUTSIDE", "Cuts", "Drawing", "Linework"]

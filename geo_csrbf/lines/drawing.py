@@ -1,17 +1,30 @@
-"""Barriers and breaklines as they were drawn, and the heights along the breaklines."""
+"""Barriers and breaklines as they were drawn, and how they become the lines of a fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
 
-from geo_csrbf.core.keys import run_starts
+from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside, padded, union
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine import Lines, SampledHeights
-from geo_csrbf.lines.linework import Linework
-from geo_csrbf.lines.segments import along, lengths_of
+from geo_csrbf.engine import Lines, PointBlocks
+from geo_csrbf.lines import seams
+from geo_csrbf.lines.linework import Cuts, Linework
+from geo_csrbf.lines.meshing import Steps, line_mesh
+from geo_csrbf.lines.network import BARRIER, CREASE, HEIGHTS, SEAM, Network
+from geo_csrbf.lines.segments import lengths_of, segments_of, steps_of, strings_of
+
+SAME_PLACE = 1e-4
+"""Lines within this many point spacings of each other coincide. That is above the rounding of
+projected coordinates, and below the width of any wall."""
+_GAP = 0.05
+"""A gap in a barrier of under this many point spacings is a slip: no survey could show a way
+through it."""
+_FRAME_MARGIN = np.pi / 3
+"""The frame is this many diagonals beyond the points and the heights, which is farther than any
+useful grid. The number is irrational, so that no drawn line lies along the frame."""
 
 
 @dataclass(frozen=True)
@@ -21,37 +34,104 @@ class Drawing:
     barriers: Sequence[Any]
     """A point on a barrier belongs to the left of it."""
     breaklines: Sequence[Any]
-    """Their z is the variable's value on the scale of the fit, or NaN where none was given."""
+    """Their z is the variable's value, or NaN where none was given."""
     covariates_at: Callable[[Array], Array] | None = None
     """Gives the covariates (n, p) at places, with NaN where they are not known."""
-
-    def for_engine(self, spacing: float) -> Lines:
-        """``spacing`` is that of the points."""
-        linework = Linework.of(self.barriers, self.breaklines, spacing)
-        return Lines(linework, self._sampled_heights, bool(len(self._segments_with_heights()[0])))
+    to_fitted_scale: Callable[[Array], Array] = np.asarray
+    """The variable's transform. Heights are interpolated before it, as they are in a drawing."""
 
     def heights(self) -> Array:
         """All that were given, on the scale of the fit."""
-        return self._segments_with_heights()[1].ravel()
+        heights = segments_of(self.breaklines)[1]
+        return self.to_fitted_scale(heights[np.isfinite(heights).all(axis=1)].ravel())
 
-    def _segments_with_heights(self) -> tuple[Array, Array]:
-        """The segments (n, 4) that have a height at both ends, and those heights (n, 2)."""
-        strings = np.array(self.breaklines, dtype=object)
-        xyz, line = shapely.get_coordinates(strings, include_z=True, return_index=True)
-        starts, ends = xyz[:-1], xyz[1:]
-        heights = np.column_stack([starts[:, 2], ends[:, 2]])
-        is_segment = (line[1:] == line[:-1]) & (starts[:, :2] != ends[:, :2]).any(axis=1)
-        rows = is_segment & np.isfinite(heights).all(axis=1)
-        return np.hstack([starts[rows, :2], ends[rows, :2]]), heights[rows]
+    def for_engine(self, blocks: PointBlocks) -> Lines:
+        """The lines of a fit to these points."""
+        spacing = blocks.median_spacing
+        linework, network = linework_of(self.barriers, self.breaklines, spacing)
+        with_seams = _with_seams(network, blocks.outline(), spacing) if len(network) else None
+        if with_seams is None:
+            return Lines(linework)
+        network, frame, steps = with_seams
+        plain = network.in_plan()
+        cuts = Cuts.of(plain.segments, plain.kinds, frame)
+        mesh = line_mesh(network, cuts.faces, steps, self.to_fitted_scale)
+        return Lines(linework.with_cuts(cuts), mesh, self.covariates_at)
 
-    def _sampled_heights(self, step: float) -> SampledHeights:
-        """At every vertex and along every segment, but no closer together than half a step."""
-        segments, heights = self._segments_with_heights()
-        xy, segment = along(segments, step)
-        share = np.hypot(*(xy - segments[segment, :2]).T) / lengths_of(segments)[segment]
-        at_start, at_end = heights[segment].T
-        values = at_start + share * (at_end - at_start)
-        walked = np.cumsum(np.hypot(*np.diff(xy, axis=0, prepend=xy[:1]).T))
-        rows = np.flatnonzero(run_starts(np.floor(walked / (step / 2))))
-        covariates = self.covariates_at(xy[rows]) if self.covariates_at and len(rows) else None
-        return SampledHeights(xy[rows], values[rows], covariates)
+
+def linework_of(
+    barriers: Sequence[Any], breaklines: Sequence[Any], spacing: float
+) -> tuple[Linework, Network]:
+    """The linework without cuts, and the network of the barriers and the lines with heights."""
+    tolerance, given = SAME_PLACE * spacing, segments_of(barriers)[0]
+    walls = Network.of_segments(given, BARRIER).noded(tolerance)
+    if len(links := _gap_links(walls, _GAP * spacing)):
+        walls = Network.concatenate([walls, links]).noded(tolerance)
+    segments, heights, _ = segments_of(breaklines)
+    has_heights = np.isfinite(heights).all(axis=1)
+    creases = Network.of_segments(segments[~has_heights], CREASE)
+    network = walls
+    if len(segments):
+        held = Network.of_segments(segments[has_heights], HEIGHTS, heights[has_heights])
+        network = Network.concatenate([walls, held.welded(tolerance).simplified(), creases])
+        network = network.noded(tolerance)
+        creases = network.take(network.kinds == CREASE).simplified()
+        network = replace(network, kinds=network.kinds & ~CREASE)
+        network = network.take(network.kinds > 0).simplified()
+    crease_segments, _, numbers = segments_of(creases.strokes())
+    linework = Linework.of_segments(
+        _as_drawn(walls.segments, given), crease_segments, numbers, spacing
+    )
+    return replace(linework, slits=walls.segments), network
+
+
+def _gap_links(barriers: Network, gap: float) -> Network:
+    """A link from each tip to the nearest other barrier within ``gap``, or to its own other tip."""
+    nodes, edges, _ = seams.tips_of(barriers)
+    segments, line = barriers.segments, barriers.components()
+    is_long = np.bincount(line, lengths_of(segments))[line[edges]] > 4 * gap
+    nodes, edges = nodes[is_long], edges[is_long]
+    tips, strings = shapely.points(barriers.nodes[nodes]), strings_of(segments)
+    tip, other = shapely.STRtree(strings).query(tips, "dwithin", gap)
+    links = shapely.get_coordinates(shapely.shortest_line(tips[tip], strings[other])).reshape(-1, 4)
+    outward = seams.tips_of(barriers)[2][is_long]
+    # Its own line lies behind a tip, and is linked only where it has come round to the front.
+    is_ahead = (steps_of(links) * outward[tip]).sum(axis=1) > 0
+    rows = np.flatnonzero(is_ahead | (line[edges[tip]] != line[other]))
+    rows = rows[np.argsort(lengths_of(links[rows]), kind="stable")]
+    nearest = np.unique(np.column_stack([tip, line[other]])[rows], axis=0, return_index=True)[1]
+    return Network.of_segments(links[rows[nearest]], BARRIER)
+
+
+def _as_drawn(segments: Array, given: Array) -> Array:
+    """Each segment in the direction of the nearest that was given, which decides what is left."""
+    if not len(segments):
+        return segments
+    middles = shapely.points((segments[:, :2] + segments[:, 2:]) / 2)
+    nearest = shapely.STRtree(strings_of(given)).nearest(middles)
+    is_turned = (steps_of(segments) * steps_of(given[nearest])).sum(axis=1) < 0
+    return np.where(is_turned[:, None], np.roll(segments, 2, axis=1), segments)
+
+
+def _with_seams(
+    network: Network, outline: Array, spacing: float
+) -> tuple[Network, Box, Steps] | None:
+    """The network with its seams and its frame, divided into steps; None if it needs no mesh."""
+    bounds, tolerance = bounds_of(outline), SAME_PLACE * spacing
+    held = network.segments[network.has(HEIGHTS)]
+    frame = union([bounds, bounds_of(held.reshape(-1, 2))])
+    frame = padded(frame, _FRAME_MARGIN * max(diagonal(frame), spacing))
+    extensions = seams.extensions(network, outline, spacing, frame)
+    if not (len(held) or len(extensions)):
+        return None
+    network = Network.concatenate([network, extensions, seams.frame_of(frame)]).noded(tolerance)
+    is_within = inside(network.nodes, frame, 2 * tolerance)[network.ends].all(axis=1)
+    network = network.take(is_within).simplified()
+    steps = Steps.of(network, spacing, bounds)
+    network = steps.divided(network)
+    if len(held):
+        ends = seams.links(network, steps.triangles(network.nodes, network.ends), spacing)
+        links = steps.divided(Network.of_segments(network.nodes[ends].reshape(-1, 4), SEAM))
+        # Only the ends that the links share with the lines are meant to be welded.
+        network = Network.concatenate([network, links]).welded(tolerance / 100)
+    return network, frame, steps

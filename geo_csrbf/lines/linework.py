@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
 import shapely
 
-from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside, padded, touching
-from geo_csrbf.core.features import CREASE, JUMP, Features
+from geo_csrbf.core.boxes import Box, bounds_of, diagonal, padded, touching
+from geo_csrbf.core.features import CREASE, FACE, JUMP, REGION, Features, parts_of
 from geo_csrbf.core.keys import cell_keys, is_among
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.lines.clearance import moved_off
 from geo_csrbf.lines.coordinates import ExtraCoordinates
-from geo_csrbf.lines.segments import along, boxes_of, clipped, lengths_of, steps_of
+from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, SEAM
+from geo_csrbf.lines.partition import Partition
+from geo_csrbf.lines.segments import along, boxes_of, clipped, lengths_of, steps_of, strings_of
 
-OUTSIDE = -1
-"""The label of the region of all that no barrier encloses."""
-_GAP = 0.05
-"""A gap in a barrier of under this many point spacings is a slip: no survey could show a way
-through it."""
 _ON_THE_LINE = 1e-5
 """A place within this many point spacings of a barrier is on it. That is above the rounding of
 projected coordinates, and below any survey's error."""
@@ -36,18 +31,39 @@ _TILT_STEP = 1e-4
 
 
 @dataclass(frozen=True)
+class Cuts:
+    """All the lines along which the plane is cut into faces, within a frame."""
+
+    segments: Array
+    kinds: Array
+    """The flags of each, as in a `Network`."""
+    frame: Box
+    faces: Partition
+
+    @classmethod
+    def of(cls, segments: Array, kinds: Array, frame: Box) -> Cuts:
+        return cls(segments, kinds, frame, Partition.of(segments))
+
+    def faces_of(self, xy: Array) -> Array:
+        """A place beyond the frame is in the face that is nearest to it."""
+        low, high = np.reshape(padded(self.frame, -1e-6 * diagonal(self.frame)), (2, 2))
+        return self.faces.labels_of(xy.clip(low, high))
+
+
+@dataclass(frozen=True)
 class Linework:
     """The engine's `Linework`, whose protocol describes the methods."""
 
     barriers: Array
-    """(segments, 4), which meet only at their ends."""
-    breaklines: Array
-    """(segments, 4)"""
-    breakline_numbers: Array
+    """(segments, 4), which meet only at their ends, and point the way that they were drawn."""
+    creases: Array
+    """(segments, 4) of the breaklines that have no heights."""
+    crease_numbers: Array
     """The number of the line that each of those segments is part of, in ascending order."""
-    regions: Array
-    """The polygons that the barriers close off. A region's label is its row."""
-    region_boxes: Array
+    slits: Array
+    """(segments, 4) across which the `JUMP` coordinates jump."""
+    partition: Partition
+    """The regions that the barriers close off."""
     spacing: float
     crease_width: float = 4.0
     """A breakline's coordinate flattens out over this many spacings. A narrower one bends too
@@ -55,73 +71,101 @@ class Linework:
     crease_slope: float = 3.0
     """This is its slope beside the line. A gentler one allows too slight a crease, with the same
     result."""
-
-    @classmethod
-    def of(cls, barriers: Sequence[Any], breaklines: Sequence[Any], spacing: float) -> Linework:
-        """From line strings, which may cross, repeat, or stop just short of one another."""
-        noded = shapely.get_parts(shapely.union_all(_closed(barriers, _GAP * spacing)))
-        segments, given = _segments(noded)[0], _segments(barriers)[0]
-        # Noding may turn a line round, and a point on it belongs to the left of it as it was given.
-        if len(segments):
-            middles = shapely.points((segments[:, :2] + segments[:, 2:]) / 2)
-            nearest = shapely.STRtree(_strings(given)).nearest(middles)
-            turned = (steps_of(segments) * steps_of(given[nearest])).sum(axis=1) < 0
-            segments[turned] = np.roll(segments[turned], 2, axis=1)
-        return cls.of_segments(segments, *_segments(breaklines), spacing)
+    cuts: Cuts | None = None
+    """None unless there are breaklines with heights, or seams."""
+    partings: Array = field(default_factory=lambda: np.empty((0, 4)))
+    """(segments, 4) of those breaklines and seams."""
 
     @classmethod
     def of_segments(
-        cls, barriers: Array, breaklines: Array, breakline_numbers: Array, spacing: float
+        cls, barriers: Array, creases: Array, crease_numbers: Array, spacing: float
     ) -> Linework:
-        regions = shapely.get_parts(shapely.polygonize(_strings(barriers)))
-        # Saved files number the regions, so their order must not depend on the library's.
-        regions = regions[np.lexsort((shapely.area(regions), *shapely.bounds(regions).T))]
-        return cls(
-            barriers, breaklines, breakline_numbers, regions, shapely.bounds(regions), spacing
-        )
+        return cls(barriers, creases, crease_numbers, barriers, Partition.of(barriers), spacing)
+
+    def with_cuts(self, cuts: Cuts) -> Linework:
+        slits = cuts.segments[cuts.kinds & FRAME == 0]
+        is_parting = (cuts.kinds & (HEIGHTS | SEAM) > 0) & (cuts.kinds & BARRIER == 0)
+        return replace(self, cuts=cuts, slits=slits, partings=cuts.segments[is_parting])
+
+    @property
+    def regions(self) -> Array:
+        """Their polygons. A region's label is its row."""
+        return self.partition.polygons
 
     @property
     def has_regions(self) -> bool:
-        return bool(len(self.regions))
+        return bool(len(self.partition))
+
+    @property
+    def has_faces(self) -> bool:
+        return self.cuts is not None and len(self.cuts.faces) > 1
+
+    @property
+    def breaklines(self) -> Array:
+        """(segments, 4) of all of them, with heights or without."""
+        if self.cuts is None:
+            return self.creases
+        return np.vstack([self.creases, self.cuts.segments[self.cuts.kinds & HEIGHTS > 0]])
 
     @cached_property
     def segments(self) -> Array:
-        return np.vstack([self.barriers, self.breaklines])
+        """Every line at which the surface may jump or crease."""
+        return np.vstack([self.barriers, self.partings, self.creases])
 
     def near(self, box: Box) -> Linework:
         reach = (_BEYOND - 0.5) * diagonal(box)
-        barriers, breaklines = (touching(boxes, box, reach) for boxes in self._segment_boxes)
-        return self._with_only(barriers, breaklines)
+        barriers, partings, creases, slits = (
+            touching(boxes, box, reach) for boxes in self._segment_boxes
+        )
+        return replace(
+            self,
+            barriers=self.barriers[barriers],
+            partings=self.partings[partings],
+            creases=self.creases[creases],
+            crease_numbers=self.crease_numbers[creases],
+            slits=self.slits[slits],
+        )
 
     def kinds_near(self, box: Box, distance: float) -> tuple[bool, bool]:
         """Whether any barrier, and whether any breakline, is within ``distance`` of ``box``."""
-        barriers, breaklines = (touching(boxes, box, distance) for boxes in self._segment_boxes)
+        barriers, breaklines = (
+            touching(boxes_of(own), box, distance) for own in (self.barriers, self.breaklines)
+        )
         return bool(len(barriers)), bool(len(breaklines))
 
-    def open_barriers(self) -> Linework:
-        middles = (self.barriers[:, :2] + self.barriers[:, 2:]) / 2
-        normals = steps_of(self.barriers)[:, ::-1] * [-1, 1] / lengths_of(self.barriers)[:, None]
-        aside = 2 * _ON_THE_LINE * self.spacing * normals
-        is_open = self.regions_of(middles + aside) == self.regions_of(middles - aside)
-        return self._with_only(np.flatnonzero(is_open), np.arange(0))
+    def open_cuts(self) -> Linework:
+        def is_open(segments: Array) -> Array:
+            middles = (segments[:, :2] + segments[:, 2:]) / 2
+            normals = steps_of(segments)[:, ::-1] * [-1, 1] / lengths_of(segments)[:, None]
+            aside = 2 * _ON_THE_LINE * self.spacing * normals
+            left, right = (self.labels_of(middles + side * aside) for side in (1, -1))
+            return np.asarray(parts_of(left, len(middles)) == parts_of(right, len(middles)))
 
-    def regions_of(self, xy: Array) -> Array:
-        found = np.full(len(xy), OUTSIDE)
-        if self.has_regions and len(xy):
+        return replace(
+            self,
+            barriers=self.barriers[is_open(self.barriers)],
+            partings=self.partings[is_open(self.partings)],
+            creases=self.creases[:0],
+            crease_numbers=self.crease_numbers[:0],
+        )
+
+    def labels_of(self, xy: Array) -> Features:
+        labels = {}
+        if self.has_regions or self.has_faces:
             xy = self.off_barriers(xy)
-            for label in touching(self.region_boxes, bounds_of(xy)):
-                rows = np.flatnonzero(inside(xy, self.region_boxes[label]))
-                # Prepared geometries are not thread-safe, so each call prepares a copy.
-                region = shapely.from_wkb(self.regions[label].wkb)
-                shapely.prepare(region)
-                found[rows[shapely.intersects_xy(region, *xy[rows].T)]] = label
-        return found
+        if self.has_regions:
+            labels[REGION] = self.partition.labels_of(xy)
+        if self.cuts is not None and self.has_faces:
+            labels[FACE] = self.cuts.faces_of(xy)
+        return labels
 
     def sides(self, box: Box, sites: Array, site_spacing: float) -> _Sides:
         centre, radius = np.add(box[:2], box[2:]) / 2, _BEYOND * diagonal(box) / 2
+        creases, rows = clipped(self.creases, centre, radius)
         coordinates = ExtraCoordinates.of(
-            clipped(self.barriers, centre, radius)[0],
-            *self._breaklines_within(centre, radius),
+            clipped(self.slits, centre, radius)[0],
+            creases,
+            self.crease_numbers[rows],
             self.crease_width * site_spacing,
             self.crease_slope,
         )
@@ -131,11 +175,11 @@ class Linework:
     def comes_near(self, corners: Array, distance: float) -> bool:
         hull = shapely.multipoints(corners).convex_hull
         close = self.segments[touching(boxes_of(self.segments), hull.bounds, distance)]
-        return bool(shapely.dwithin(hull, _strings(close), distance).any())
+        return bool(shapely.dwithin(hull, strings_of(close), distance).any())
 
     def touches(self, boxes: Array, distances: Array) -> Array:
         found = np.zeros(len(boxes), bool)
-        tree = shapely.STRtree(_strings(self.segments))
+        tree = shapely.STRtree(strings_of(self.segments))
         found[tree.query(shapely.box(*boxes.T), "dwithin", distances)[0]] = True
         return found
 
@@ -156,7 +200,7 @@ class Linework:
     def off_barriers(self, xy: Array) -> Array:
         """A place on a barrier belongs to the left of it, and is moved there."""
         tolerance = _ON_THE_LINE * self.spacing
-        return moved_off(xy, self.barriers, tolerance, tolerance)
+        return moved_off(xy, np.vstack([self.barriers, self.partings]), tolerance, tolerance)
 
     def off_lines(self, xy: Array, distance: float) -> Array:
         # Places are off the barriers by now, so only one exactly on a breakline lacks a side.
@@ -165,26 +209,14 @@ class Linework:
         )
 
     @cached_property
-    def _segment_boxes(self) -> tuple[Array, Array]:
-        return boxes_of(self.barriers), boxes_of(self.breaklines)
-
-    def _with_only(self, barriers: Array, breaklines: Array) -> Linework:
-        return replace(
-            self,
-            barriers=self.barriers[barriers],
-            breaklines=self.breaklines[breaklines],
-            breakline_numbers=self.breakline_numbers[breaklines],
-        )
+    def _segment_boxes(self) -> list[Array]:
+        return list(map(boxes_of, (self.barriers, self.partings, self.creases, self.slits)))
 
     def _around(self, box: Box, margin: float) -> Array:
         """The parts of the segments within the disc around ``box`` and its margin."""
         return clipped(
             self.segments, np.add(box[:2], box[2:]) / 2, diagonal(padded(box, margin)) / 2
         )[0]
-
-    def _breaklines_within(self, centre: Array, radius: float) -> tuple[Array, Array]:
-        segments, rows = clipped(self.breaklines, centre, radius)
-        return segments, self.breakline_numbers[rows]
 
     def _usual_gradient(self, coordinates: ExtraCoordinates, sites: Array, step: float) -> Array:
         """(2, m): the median gradient of the jump coordinates among the sites."""
@@ -214,29 +246,3 @@ class _Sides:
         xy = self.linework.off_barriers(xy)
         jumps = self.coordinates.jumps(xy) - from_origin(xy, self.centre) @ self.tilt
         return {JUMP: jumps, CREASE: self.coordinates.creases(xy)}
-
-
-def _closed(lines: Sequence[Any], gap: float) -> list[Any]:
-    """With a link from each end to a line that it all but meets, its own other end included."""
-    shapes = np.array(lines, dtype=object)
-    has_ends = np.flatnonzero(~shapely.is_closed(shapes) & (shapely.length(shapes) > 4 * gap))
-    ends = np.concatenate([shapely.get_point(shapes[has_ends], k) for k in (0, -1)])
-    tips, others = shapely.STRtree(shapes).query(ends, "dwithin", gap)
-    is_other = np.tile(has_ends, 2)[tips] != others
-    links = shapely.shortest_line(ends[tips[is_other]], shapes[others[is_other]])
-    closings = shapely.shortest_line(*np.split(ends, 2))
-    places = shapely.get_coordinates(links[shapely.length(links) > 0]).reshape(-1, 2, 2)
-    # Each link goes a little too far, so that rounding cannot leave it short of the line.
-    places[:, 1] += 0.01 * (places[:, 1] - places[:, 0])
-    return [*lines, *shapely.linestrings(places), *closings[shapely.length(closings) < gap]]
-
-
-def _segments(lines: Any) -> tuple[Array, Array]:
-    """The segments (n, 4) of some line strings, and the number of the line that each is part of."""
-    xy, line = shapely.get_coordinates(np.array(lines, dtype=object), return_index=True)
-    is_segment = (line[1:] == line[:-1]) & (xy[1:] != xy[:-1]).any(axis=1)
-    return np.hstack([xy[:-1], xy[1:]])[is_segment], line[1:][is_segment]
-
-
-def _strings(segments: Array) -> Array:
-    return np.asarray(shapely.linestrings(segments.reshape(-1, 2, 2)))

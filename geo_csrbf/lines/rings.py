@@ -58,13 +58,8 @@ def ring_pieces(barriers: Array) -> tuple[Pieces, Array]:
     """
     if not len(barriers):
         return Pieces.empty(0), np.empty(0, int)
-    # The second half of the half-edges are the first half reversed.
-    segments = np.concatenate([barriers[:, :4], barriers[:, [2, 3, 0, 1]]])
-    x0, y0, x1, y1 = segments.T
-    by_node = np.lexsort((np.arctan2(y1 - y0, x1 - x0), y0, x0))
-    successors, order, rings = np.full((3, len(segments)), -1)
-    _find_successors(segments, by_node, successors)
-    _walk(successors, order, rings)
+    segments = half_edges(barriers)
+    order, rings = walk_rings(segments)
     segments, rings = segments[order], rings[order]
 
     lengths = lengths_of(segments)
@@ -77,6 +72,21 @@ def ring_pieces(barriers: Array) -> tuple[Pieces, Array]:
     rank_by_perimeter = (-perimeters).argsort(kind="stable").argsort()
     pieces.slots[:] = (rank_by_perimeter % _MAX_SLOTS)[ring_of_piece]
     return pieces, ring_of_piece
+
+
+def half_edges(segments: Array) -> Array:
+    """The segments, and then each of them reversed."""
+    return np.concatenate([segments[:, :4], segments[:, [2, 3, 0, 1]]])
+
+
+def walk_rings(halves: Array) -> tuple[Array, Array]:
+    """The `half_edges` in the order of the walks, and the number of each one's ring."""
+    x0, y0, x1, y1 = halves.T
+    by_node = np.lexsort((np.arctan2(y1 - y0, x1 - x0), y0, x0))
+    successors, order, rings = np.full((3, len(halves)), -1)
+    _find_successors(halves, by_node, successors)
+    _walk(successors, order, rings)
+    return order, rings
 
 
 @compiled

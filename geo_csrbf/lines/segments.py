@@ -1,5 +1,7 @@
 """Operations on straight segments. A segment is a row of x0, y0, x1 and y1."""
 
+from typing import Any
+
 import numpy as np
 import shapely
 
@@ -19,6 +21,26 @@ def steps_of(segments: Array) -> Array:
 
 def lengths_of(segments: Array) -> Array:
     return np.hypot(*steps_of(segments).T)
+
+
+def cross(first: Array, second: Array) -> Array:
+    """Positive where the second of two vectors points to the left of the first."""
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def strings_of(segments: Array) -> Array:
+    return np.asarray(shapely.linestrings(segments.reshape(-1, 2, 2)))
+
+
+def segments_of(lines: Any) -> tuple[Array, Array, Array]:
+    """The segments of some line strings, the z (n, 2) at their ends, and the line of each."""
+    xyz, line = shapely.get_coordinates(
+        np.array(lines, dtype=object), include_z=True, return_index=True
+    )
+    rows = np.flatnonzero((line[1:] == line[:-1]) & (xyz[1:, :2] != xyz[:-1, :2]).any(axis=1))
+    starts, ends = xyz[rows], xyz[rows + 1]
+    heights = np.column_stack([starts[:, 2], ends[:, 2]])
+    return np.hstack([starts[:, :2], ends[:, :2]]), heights, line[rows]
 
 
 def boxes_of(segments: Array) -> Array:

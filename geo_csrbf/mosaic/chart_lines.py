@@ -1,6 +1,7 @@
 """Barriers and breaklines on the sphere, projected onto one chart."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,13 +26,13 @@ def lines_on_chart(drawing: Drawing, chart: Panel | Cap, blocks: PointBlocks) ->
     barriers, were_cut = _projected(drawing.barriers, chart)
     breaklines = _projected(drawing.breaklines, chart)[0]
     covariates_at = drawing.covariates_at and partial(_at_places_of, drawing.covariates_at, chart)
-    spacing = blocks.median_spacing
-    lines = Drawing(barriers, breaklines, covariates_at).for_engine(spacing)
+    drawing = replace(
+        drawing, barriers=barriers, breaklines=breaklines, covariates_at=covariates_at
+    )
+    lines = drawing.for_engine(blocks)
     if were_cut and shapes_surface(lines, blocks):
         # A barrier that closes off a region of the sphere must close it off on the chart too.
-        lines = Drawing([*barriers, chart_frame(chart)], breaklines, covariates_at).for_engine(
-            spacing
-        )
+        lines = replace(drawing, barriers=[*barriers, chart_frame(chart)]).for_engine(blocks)
     return lines
 
 

@@ -19,8 +19,8 @@ from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.engine import Margins, Patches, solve
 from geo_csrbf.engine.blocks import point_blocks
 from geo_csrbf.engine.cascade import stages
-from geo_csrbf.lines import Linework
 from geo_csrbf.lines.coordinates import ExtraCoordinates
+from geo_csrbf.lines.drawing import linework_of
 from tests import surveys
 from tests.engine_oracle import rmse
 
@@ -43,7 +43,7 @@ def faulted():
 
 
 def test_the_coordinates_are_the_double_layer_of_a_slit():
-    linework = Linework.of([LINE([(0, 0), (100, 0)])], [], 5.0)
+    linework = linework_of([LINE([(0, 0), (100, 0)])], [], 5.0)[0]
     places = np.array([[30.0, 8], [30, -8], [-20, 5], [70, 60]])
     found = ExtraCoordinates.of(linework.barriers, np.empty((0, 4)), np.empty(0), 1, 1).jumps(
         places
@@ -64,7 +64,7 @@ def test_the_covariance_is_positive_definite_whatever_the_lines(seed):
     rng = np.random.default_rng(seed)
     lines = [LINE(rng.uniform(0, 100, (4, 2))) for _ in range(4)]
     xy = rng.uniform(0, 100, (250, 2))
-    linework = Linework.of(lines[:2], lines[2:], 6.0)
+    linework = linework_of(lines[:2], lines[2:], 6.0)[0]
     features = linework.sides((0, 0, 100, 100), xy, 6.0)(xy) | {REGION: linework.regions_of(xy)}
     term = Term(Covariance(Wendland(), (20, 60), (1, 9)), (REGION,), {JUMP: 1.0, CREASE: 1.0})
     matrix = covariance_between([term], Places(xy, features), Places(xy, features))

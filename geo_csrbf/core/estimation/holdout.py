@@ -81,11 +81,15 @@ def stretches(xy: Array, gap: float) -> list[Group]:
     return groups
 
 
-def hold_out(windows: Sequence[tuple[Sites, Sequence[Group], Process]], excess: float) -> HeldOut:
+def hold_out(
+    windows: Sequence[tuple[Sites, Sequence[Group], Process]],
+    excess: float,
+    may_smooth: bool = True,
+) -> HeldOut:
     """Predict each group from the rest of its window, for each λ from that of the processes up.
 
     The processes all have the same λ. Holding out doubles a gap, so the best λ is taken to be
-    ``excess`` times too large.
+    ``excess`` times too large. Unless it ``may_smooth`` more, it only finds the inflation.
     """
     smoothing = next(process.smoothing for _, _, process in windows)
     squared_errors, between_tracks, along_tracks = np.zeros((3, len(_FACTORS)))
@@ -95,6 +99,14 @@ def hold_out(windows: Sequence[tuple[Sites, Sequence[Group], Process]], excess: 
         eigenvalues, vectors = np.linalg.eigh((matrix * scale).T * scale)
         projected = (sites.values[:, 0] * scale) @ vectors
         inverses = 1 / (np.maximum(eigenvalues, 0) + _FACTORS[:, None] * smoothing)
+        # The inflation multiplies v(x), so it is measured against the errors that v(x) comes from:
+        # a cascade's, which are like those of the quadratic form, or else those of leave-one-out.
+        if process.is_plain:
+            usual = (inverses * projected**2).mean(axis=1)
+        else:
+            usual = (((inverses * projected) @ vectors.T) ** 2 / (inverses @ vectors.T**2)).mean(
+                axis=1
+            )
         for rows, scored in groups:
             # A group's errors are its block of C⁻¹y, times the inverse of its block of C⁻¹.
             weighted = vectors[rows] * inverses[:, None]
@@ -102,8 +114,8 @@ def hold_out(windows: Sequence[tuple[Sites, Sequence[Group], Process]], excess: 
             error = (error_covariance @ (weighted @ projected)[..., None])[:, scored, 0]
             squared_errors += (error**2).sum(axis=1)
             between_tracks += (error**2 / error_covariance[:, scored, scored]).sum(axis=1)
-            along_tracks += len(scored) * (inverses * projected**2).mean(axis=1)
-    gains = squared_errors.min() < _WORTH * squared_errors[0]
+            along_tracks += len(scored) * usual
+    gains = may_smooth and squared_errors.min() < _WORTH * squared_errors[0]
     best = _FACTORS[np.argmin(squared_errors)] if gains else 1.0
     chosen = int(np.argmin(np.abs(np.log(_FACTORS) - np.log(best / excess))))
     inflation = max(between_tracks[chosen] / (along_tracks[chosen] + 1e-300), 1)

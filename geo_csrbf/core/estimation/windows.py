@@ -8,7 +8,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance.averaging import variance_left
 from geo_csrbf.core.covariance.process import Process
-from geo_csrbf.core.features import CREASE, JUMP, REGION
+from geo_csrbf.core.features import ARCH, CREASE, FACE, JUMP, parts_of
 from geo_csrbf.core.kriging.tile import orthonormal_rows
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
@@ -17,6 +17,9 @@ _NARROW_CELLS = 2
 """A level whose radius is under this many cells is partly averaged away in the cells' means."""
 _SITES_FOR_A_PLANE = 6
 """A region has a plane of its own in a window if it has twice as many sites as the plane terms."""
+_SPARE_SITES = 8
+"""The lines' coordinates are left out of a basis unless this many sites are to spare. Three go to
+the plane, and with next to none left nothing would show the variance."""
 _ROUNDING = 1e-6
 """A coordinate that varies by less than this share of the window's width holds only rounding."""
 
@@ -53,16 +56,34 @@ class Window:
         sites = self.sites
         xy = sites.xy - sites.xy.mean(axis=0)
         rows = [np.ones(len(sites)), *xy.T]
-        regions = np.unique(sites.features.get(REGION, 0))
-        for region in regions if len(regions) > 1 else ():
-            inside = sites.features[REGION] == region
-            rows += [inside, *(inside * xy.T)] if inside.sum() >= _SITES_FOR_A_PLANE else [inside]
+        if FACE not in sites.features:
+            rows += _planes_of_parts(sites)
         return orthonormal_rows(np.vstack([*rows, line_terms(sites), *sites.values.T[1:]])).copy()
 
 
 def line_terms(sites: Sites) -> Array:
-    """(k, n): those coordinates of the lines that vary among the sites."""
-    given = [sites.features[name].T for name in (JUMP, CREASE) if name in sites.features]
+    """(k, n): the planes of faces, and those coordinates of the lines that vary among the sites."""
+    features = sites.features
+    given = [features[name].T for name in (JUMP, CREASE) if name in features]
+    if ARCH in features:
+        parts = parts_of(features, len(sites))
+        given += [features[ARCH] * (parts == part) for part in np.unique(parts[features[ARCH] > 0])]
     rows = np.vstack([np.empty((0, len(sites))), *given])
     # A straight line leaves nothing but rounding in half of its coordinates.
-    return rows[np.ptp(rows, axis=1) > _ROUNDING * np.ptp(sites.xy, axis=0).max()]
+    rows = rows[np.ptp(rows, axis=1) > _ROUNDING * np.ptp(sites.xy, axis=0).max()]
+    planes = np.vstack([rows[:0], *(_planes_of_parts(sites) if FACE in features else ())])
+    rows = np.vstack([rows, planes])
+    is_too_many = len(sites) - len(rows) < _SPARE_SITES and (
+        len(sites) - len(orthonormal_rows(rows)) < _SPARE_SITES
+    )
+    return planes if is_too_many else rows
+
+
+def _planes_of_parts(sites: Sites) -> list[Array]:
+    """A constant for each region and face, and slopes for each that has enough sites."""
+    xy, parts = sites.xy - sites.xy.mean(axis=0), parts_of(sites.features, len(sites))
+    rows: list[Array] = []
+    for part in labels if len(labels := np.unique(parts)) > 1 else ():
+        inside = parts == part
+        rows += [inside, *(inside * xy.T)] if inside.sum() >= _SITES_FOR_A_PLANE else [inside]
+    return rows

@@ -10,7 +10,7 @@ import numpy as np
 from geo_csrbf.core.boxes import EVERYWHERE, bounds_of
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.dense.residual_sites import residual_sites, sides_of
-from geo_csrbf.engine.dense.solution import DenseSolution, Domain, Information
+from geo_csrbf.engine.dense.solution import DenseSolution, Domain, Information, with_faces
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.solution import Part, Query, Solution
 from geo_csrbf.engine.model.terms import has_lines
@@ -31,8 +31,9 @@ class Exact:
         assert sites is not None and process is not None
         box = bounds_of(sites.xy)
         sides = sides_of(model.linework if has_lines(process) else None, box, sites.xy)
-        domain = Domain(box, lambda xy, _: sides(xy), model.fixed.basis)
-        return DenseSolution(model, process, sites.with_features(sides(sites.xy)), domain)
+        domain = with_faces(Domain(box, lambda xy, _: sides(xy), model.fixed.basis), sites)
+        sites = sites.with_features(domain.local_features(sites.xy, sites.features))
+        return DenseSolution(model, process, sites, domain)
 
     def information(self, model: Description) -> Information:
         solution = self.solution(model)

@@ -1,6 +1,7 @@
-"""The heights that were given on breaklines, as further points of great weight."""
+"""The heights that were given on breaklines: as further points, and as offsets in corridors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,48 +12,97 @@ from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
-from geo_csrbf.engine.model.lines import Lines
+from geo_csrbf.engine.model.line_mesh import LineMesh
+from geo_csrbf.engine.model.lines import Lines, Linework, placed
+from geo_csrbf.engine.model.solution import Query
 
-_STEP = 0.5
-"""Heights are taken this many point spacings apart, so that no point lies far from one."""
-_WEIGHT = 100.0
-"""Each has this many times the largest weight of a point, and so a tenth of its noise."""
+_STEP = 1.0
+"""Heights are taken this many of the mesh's steps apart."""
+_WEIGHT = 4.0
+"""Each has this many times the largest weight of a point. The mesh makes up what the solution then
+misses, so they need not be exact, and more weight would spread a line's own errors far from it."""
+_STAND_INS = 60
+"""About this many heights stand in for points. That fixes a standard deviation to a tenth."""
 _NEIGHBOURS = 4
 """A covariate that is not known on a breakline is the mean of this many points around it."""
 
 
-def height_points(
-    lines: Lines,
-    blocks: PointBlocks,
-    fixed: FixedEffects,
-    noise_variance: float,
-    regions: Array | None,
-    cell: float,
-) -> Points:
-    """Sample the breaklines' heights as points, in the ``regions`` that have data.
-
-    There are at least two to each cell of side ``cell``. ``noise_variance`` is that of a point of
-    weight 1.
-    """
-    xy, values, covariates = lines.heights(_STEP * max(lines.linework.spacing, cell))
-    if covariates is None:
-        covariates = np.full((len(xy), len(fixed.slopes)), np.nan)
-    max_point_weight = blocks.reduce(lambda block: block.weights.max(), max) if len(xy) else 1.0
-    variance = np.full(len(xy), 1 / (_WEIGHT * max_point_weight))
+def with_offsets(lines: Lines, blocks: PointBlocks, fixed: FixedEffects) -> Lines:
+    """With the covariates and the offsets of the mesh. ``fixed`` is a first fit to the points."""
+    drawn, n_covariates = lines.drawn, len(fixed.slopes)
+    assert drawn is not None
+    vertices = drawn.mesh.vertices
+    covariates = np.full((len(vertices.xy), n_covariates), np.nan)
+    if n_covariates and lines.covariates_at:
+        covariates = lines.covariates_at(vertices.xy)
+    conflict = drawn.conflict.copy()
     if len(rows := np.flatnonzero(np.isnan(covariates).any(axis=1))):
-        around = blocks.reduce(partial(_neighbours, xy[rows]), _nearest_of_parts).covariates
+        around = blocks.reduce(
+            partial(_neighbours, vertices.xy[rows]), _nearest_of_parts
+        ).covariates
         is_unknown = np.isnan(covariates[rows])
         covariates[rows] = np.where(is_unknown, around.mean(axis=1), covariates[rows])
         # A height says less about the rest of the surface if its covariates' effect is uncertain.
         effects = (around * is_unknown[:, None]) @ fixed.slopes
-        variance[rows] += effects.var(axis=1) / noise_variance
-    features = {IS_HEIGHT: np.ones(len(xy), np.int64)}
+        conflict[rows] = np.hypot(conflict[rows], effects.std(axis=1))
+    rim = np.flatnonzero(vertices.in_corridor)
+    source, usual = drawn.rim_source[rim], np.tile(fixed.covariate_means, (len(rim), 1))
+    trend = fixed.evaluate(vertices.xy[rim], usual, lines.linework.labels_of(vertices.inner[rim]))
+    offsets, covariate_offsets = np.zeros(len(vertices.xy)), np.zeros_like(covariates)
+    offsets[rim] = vertices.heights[source] - trend[0]
+    covariate_offsets[rim] = covariates[source] - usual
+    vertices = vertices._replace(
+        offsets=offsets, covariates=covariates, covariate_offsets=covariate_offsets
+    )
+    mesh = replace(drawn.mesh, vertices=vertices)
+    return lines._replace(drawn=drawn._replace(mesh=mesh, conflict=conflict))
+
+
+def without_offsets(linework: Linework, mesh: LineMesh, block: Points) -> Points:
+    """The points as the solvers take them: with their features, and less the offsets."""
+    query, offsets, _ = placed(linework, mesh, Query(block.xy, block.covariates, block.features))
+    values = block.values - offsets[:, None]
+    return replace(block, values=values, covariates=query.covariates, features=query.features)
+
+
+def height_points(
+    lines: Lines, blocks: PointBlocks, noise_variance: float, regions: Array | None, cell: float
+) -> Points:
+    """Sample the heights as points on each side of the lines, in the ``regions`` with a surface.
+
+    There are about two to each cell of side ``cell``. ``noise_variance`` is that of a point of
+    weight 1.
+    """
+    drawn = lines.drawn
+    assert drawn is not None
+    rows, vertices = drawn.sample(max(_STEP * drawn.step, cell / 2)), drawn.mesh.vertices
+    query = drawn.mesh.at_vertices(rows, lines.linework.labels_of(vertices.inner[rows]))
+    max_point_weight = blocks.reduce(lambda block: block.weights.max(), max)
+    variance = 1 / (_WEIGHT * max_point_weight) + drawn.conflict[rows] ** 2 / noise_variance
+    features = {**query.features, IS_HEIGHT: np.ones(len(rows), np.int64)}
     if blocks.has_tracks:
-        features[TRACK] = np.full(len(xy), NO_LABEL)
-    if regions is not None:
-        features[REGION] = lines.linework.regions_of(xy)
-    points = Points.of(xy, values, 1 / variance, covariates, features=features)
+        features[TRACK] = np.full(len(rows), NO_LABEL)
+    values = (vertices.heights - vertices.offsets)[rows]
+    points = Points.of(query.xy, values, 1 / variance, query.covariates, features=features)
     return points if regions is None else points.take(np.isin(features[REGION], regions))
+
+
+def loose_height_points(lines: Lines, regions: Array | None) -> Points:
+    """As `height_points`, from `Lines.loose_heights`."""
+    points = lines.loose_heights
+    assert points is not None
+    labels = lines.linework.labels_of(points.xy)
+    points = points.with_features({**labels, IS_HEIGHT: np.ones(len(points), np.int64)})
+    return points if regions is None else points.take(np.isin(labels[REGION], regions))
+
+
+def stand_ins(lines: Lines, blocks: PointBlocks, regions: Array | None) -> Points:
+    """A few heights as ordinary points, for a fit whose own points cannot show any variance."""
+    assert lines.drawn is not None
+    n_heights = np.count_nonzero(np.isfinite(lines.drawn.mesh.vertices.heights))
+    cell = 2 * lines.drawn.step * n_heights / _STAND_INS
+    points = height_points(lines, blocks, np.inf, regions, cell).without_feature(IS_HEIGHT)
+    return replace(points, weights=points.weights / _WEIGHT)
 
 
 class _Neighbours(NamedTuple):

@@ -18,18 +18,18 @@ from geo_csrbf.core.boxes import EVERYWHERE, Box, bounds_of, inside
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Term
-from geo_csrbf.core.features import REGION, Features
+from geo_csrbf.core.features import FACE, REGION, Features, parts_of
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.keys import cell_keys, is_among, keys_with_features, number_keys
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.dense.residual_sites import residual_sites, sides_of
-from geo_csrbf.engine.dense.solution import DenseSolution, Domain
+from geo_csrbf.engine.dense.solution import DenseSolution, Domain, with_faces
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.lines import Linework
 from geo_csrbf.engine.model.solution import Query
-from geo_csrbf.engine.model.terms import has_lines
+from geo_csrbf.engine.model.terms import PLANE, has_lines
 
 _SUBCELLS = 3
 """Means are first taken in this many subcells along a cell's side, so that a line can split
@@ -73,7 +73,7 @@ class Overview:
     def of(cls, model: Description, blocks: PointBlocks) -> Overview:
         assert model.process is not None
         side, scales = blocks.extent / _MAX_SUBCELLS_ACROSS, model.process.coordinate_scales
-        of_block = partial(_means_of_block, replace(model, linework=None), side, scales)
+        of_block = partial(_means_of_block, replace(model, linework=None, mesh=None), side, scales)
         origin = model.fixed.origin
         subcells = blocks.reduce(of_block, partial(_means, side, scales, origin))
         while number_keys(cell_keys(subcells.xy, _SUBCELLS * side, origin))[1] > _MAX_CELLS:
@@ -100,6 +100,10 @@ class Overview:
             basis=lambda xy, _: np.empty((0, len(xy))),
             cell=cell,
         )
+        domain = with_faces(domain, sites)
+        if FACE in sites.features:
+            centre = np.add(self.bounds[:2], self.bounds[2:]) / 2
+            sites = sites.with_features({PLANE: sites.xy - centre})
         variance = _TREND_VARIANCE * (
             sum(model.process.levels.weights) + model.process.typical_noise
         )
@@ -123,13 +127,13 @@ class Overview:
     def _clear_of(self, lines: Linework) -> Sites:
         """The subcells, with almost no weight for those that may mix the two sides of a barrier."""
         sites = self.subcells
-        crossed = lines.open_barriers().in_crossed_cells(
+        crossed = lines.open_cuts().in_crossed_cells(
             sites.xy, self.subcell_side, self.origin, self.bounds
         )
         share = np.where(crossed & (sites.count > 1), _LAST_RESORT_WEIGHT, 1.0)
-        if REGION in sites.features:
-            # The mean of points along a curve lies off it, and perhaps in another region.
-            share[lines.regions_of(sites.xy) != sites.features[REGION]] = _LAST_RESORT_WEIGHT
+        # The mean of points along a curve lies off it, and perhaps in another region or face.
+        there = parts_of(lines.labels_of(sites.xy), len(sites))
+        share[there != parts_of(sites.features, len(sites))] = _LAST_RESORT_WEIGHT
         return replace(sites, weight=share * sites.weight, spread=share * sites.spread)
 
     @cached_property
@@ -144,7 +148,7 @@ class Overview:
         return centres, np.concatenate(sums)
 
     def _coverage(self, places: Places, centres: Places, heights: Array) -> Array:
-        bump = Term(Covariance(Wendland(), (_BUMP_RADIUS * self.subcell_side,)), (REGION,))
+        bump = Term(Covariance(Wendland(), (_BUMP_RADIUS * self.subcell_side,)), (REGION, FACE))
         near = np.flatnonzero(inside(centres.xy, bounds_of(places.xy), bump.levels.radius))
         return covariance_times([bump], places, centres.take(near), heights[near])
 
@@ -155,7 +159,7 @@ class Overview:
 
 
 def _region_only(features: Features) -> Features:
-    return {name: feature for name, feature in features.items() if name == REGION}
+    return {name: feature for name, feature in features.items() if name in (REGION, FACE)}
 
 
 def _means_of_block(

@@ -13,17 +13,17 @@ import numpy as np
 from geo_csrbf.core.boxes import Box, diagonal, inside, padded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import Process
-from geo_csrbf.core.features import REGION, Features
+from geo_csrbf.core.features import REGION, Features, parts_of
 from geo_csrbf.core.keys import cell_keys, number_keys
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.dense.layout import Layout
-from geo_csrbf.engine.dense.residual_sites import sides_of
+from geo_csrbf.engine.dense.residual_sites import part_constants, sides_of
 from geo_csrbf.engine.dense.solution import DenseSolution, Domain
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.lines import Linework, Sides
-from geo_csrbf.engine.model.terms import has_lines, vague_slope_variance, with_line_effects
+from geo_csrbf.engine.model.terms import PLANE, has_lines, vague_slope_variance, with_line_effects
 
 _MAX_DETAIL = 450
 """Beside much denser points, the margin of detail holds the means of up to this many cells."""
@@ -33,8 +33,6 @@ _CELL_GROWTH = 1.3
 """It grows them by this factor, and so ends with at least half the number allowed."""
 _SPANNING = 2.0
 """A level this many times as wide as a patch stands in for all wider ones."""
-_PLANE = "patch_plane"
-"""The coordinate whose linear effect is the patch's own plane: the offset from its centre."""
 _REGION_TREND = "region_trend"
 """The coordinate whose linear effect is the error of each region's trend. It holds the monomials
 over the root of the region's number of points, since that is how the error falls."""
@@ -63,11 +61,11 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
     centre = np.add(box[:2], box[2:]) / 2
     trends = partial(_trend_features, model.fixed, centre)
     sites = sites.with_features(trends(sites.xy, sites.features))
-    regions = np.unique(sites.features.get(REGION, 0))
+    parts = np.unique(parts_of(sites.features, len(sites)))
     domain = Domain(
         box,
         local_features=lambda xy, given: {**sides(xy), **trends(xy, given)},
-        basis=partial(_region_constants, regions),
+        basis=partial(part_constants, parts),
         cell=cell,
         name=tuple(np.round((square - np.tile(origin, 2)) / side, 3).tolist()),
     )
@@ -75,7 +73,7 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
 
 
 def _trend_features(fixed: FixedEffects, centre: Array, xy: Array, given: Features) -> Features:
-    features = {_PLANE: from_origin(xy, centre)}
+    features = {PLANE: from_origin(xy, centre)}
     if (regions := fixed.regions) is not None:
         n_points = regions.n_points[regions.rows_of(given[REGION])]
         features[_REGION_TREND] = fixed.monomials(xy, given) / np.sqrt(n_points)[:, None]
@@ -108,13 +106,6 @@ def _count_cells(xy: Array, cell: float, origin: Array) -> int:
     return number_keys(cell_keys(xy, cell, origin))[1] if cell else len(xy)
 
 
-def _region_constants(regions: Array, xy: Array, features: Features) -> Array:
-    """(regions, n): a constant for each region."""
-    if REGION not in features:
-        return np.ones((1, len(xy)))
-    return 1.0 * (regions[:, None] == features[REGION])
-
-
 def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     """The model's process, with a plane and throws that are vague beside the patch's own values.
 
@@ -127,7 +118,7 @@ def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     mean_square = float(np.mean(centred**2)) / model.variance.overall
     variance = vague_slope_variance(process, mean_square, width)
     process = with_line_effects(process, variance).with_linear_effects(
-        {_PLANE: variance, _REGION_TREND: vague_slope_variance(process, mean_square, 1.0)}
+        {PLANE: variance, _REGION_TREND: vague_slope_variance(process, mean_square, 1.0)}
     )
     kept = int(np.searchsorted(process.levels.radii, _SPANNING * width)) + 1
     value_levels = process.value_levels and _lumped(process.value_levels, kept)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from geo_csrbf.core.boxes import Box, inside
-from geo_csrbf.core.features import Features
+from geo_csrbf.core.features import Features, parts_of
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.model.description import Description
@@ -33,6 +33,11 @@ def sides_of(lines: Linework | None, box: Box, sites: Array, site_spacing: float
     if lines is None:
         return _no_features
     return lines.sides(box, sites, max(lines.spacing, site_spacing))
+
+
+def part_constants(parts: Array, xy: Array, features: Features) -> Array:
+    """(parts, n): a constant for each of these regions and faces; see `parts_of`."""
+    return 1.0 * (parts[:, None] == parts_of(features, len(xy)))
 
 
 def _no_features(xy: Array) -> Features:

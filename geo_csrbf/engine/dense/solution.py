@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,15 +14,17 @@ from geo_csrbf.core.boxes import Box, diagonal
 from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
-from geo_csrbf.core.features import IS_HEIGHT, REGION, Features
+from geo_csrbf.core.features import FACE, IS_HEIGHT, Features, parts_of
 from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms
 from geo_csrbf.core.simulation.random_field import key_of
 from geo_csrbf.core.sites import Sites
+from geo_csrbf.engine.dense.residual_sites import part_constants
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.scales import SPACINGS_PER_RADIUS
 from geo_csrbf.engine.model.solution import Query, SiteFit
+from geo_csrbf.engine.model.terms import PLANE
 from geo_csrbf.engine.model.variance import Variances
 
 _RESIDUAL, _COVARIATES = 0, slice(1, None)
@@ -43,6 +45,22 @@ class Domain:
     """The side of the cells whose means are its most detailed sites; 0 for the points."""
     name: tuple[float, ...] = ()
     """It tells this solve from every other, so that their draws are independent."""
+
+
+def with_faces(domain: Domain, sites: Sites) -> Domain:
+    """With a level and a slope for each face that holds some of the ``sites``, if there are faces."""
+    if FACE not in sites.features:
+        return domain
+    parts = np.unique(parts_of(sites.features, len(sites)))
+    centre = np.add(domain.box[:2], domain.box[2:]) / 2
+
+    def local_features(xy: Array, given: Features) -> Features:
+        return {**domain.local_features(xy, given), PLANE: from_origin(xy, centre)}
+
+    def basis(xy: Array, given: Features) -> Array:
+        return np.vstack([domain.basis(xy, given), part_constants(parts, xy, given)])
+
+    return replace(domain, local_features=local_features, basis=basis)
 
 
 class Information(NamedTuple):
@@ -70,10 +88,9 @@ class DenseSolution:
         self._is_point = sites.features.get(IS_HEIGHT, np.zeros(len(sites))) == 0
 
     def knows(self, query: Query) -> Array:
-        """Whether it has a site in each target's region. It must be asked about no others."""
-        if REGION not in self.sites.features:
-            return np.ones(len(query.xy), bool)
-        return np.isin(query.features[REGION], np.unique(self.sites.features[REGION]))
+        """Whether it has a site in each target's region and face. It must be asked about no others."""
+        known = np.unique(parts_of(self.sites.features, len(self.sites)))
+        return np.isin(parts_of(query.features, len(query.xy)), known)
 
     def values(self, query: Query, order: int = 0) -> Array:
         assert order == 0, "The features that lines give have no derivatives."

@@ -13,6 +13,8 @@ from geo_csrbf.core.estimation.holdout import are_contours, hold_out, inner_cont
 from geo_csrbf.core.estimation.likelihood import maximise_likelihood
 from geo_csrbf.core.estimation.search import Search
 from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.features import FACE, parts_of
+from geo_csrbf.core.keys import number_keys
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
@@ -42,6 +44,9 @@ _SETTLED_SD = 1e-3
 """With this prior standard deviation a search stays where it starts."""
 _WINDOWS_FOR_CONTOURS = 6
 """This many of the likelihood's windows are enough to recognise contours."""
+_WINDOWS_AMONG_LINES = 3
+"""Transects of a lake or a river that fill fewer windows than this are never smoothed for errors of
+their own. The few that can be held out differ by the shape of the bed, and pass the test by chance."""
 
 
 class _HoldOut(NamedTuple):
@@ -125,9 +130,10 @@ def allow_for_shared_errors(residuals: Residuals, plan: Plan, windows: Sequence[
         groups = [stretches(window.sites.xy, plan.track_gap) for window in found]
     else:
         return plan
-    sites = [window.sites for window in found]
+    sites = [_centred_by_face(window.sites) for window in found]
     processes = [_process_within(plan, own) for own in sites]
-    held = hold_out(list(zip(sites, groups, processes, strict=True)), kind.excess)
+    is_telling = kind is _CONTOURS or not residuals.lines or len(found) >= _WINDOWS_AMONG_LINES
+    held = hold_out(list(zip(sites, groups, processes, strict=True)), kind.excess, is_telling)
     search, factor = None, 1.0
     if kind is _TRACKS:
         factor = held.smoothing / plan.process.smoothing
@@ -140,6 +146,14 @@ def allow_for_shared_errors(residuals: Residuals, plan: Plan, windows: Sequence[
         inflation=held.inflation,
         holdout_factor=factor,
     )
+
+
+def _centred_by_face(sites: Sites) -> Sites:
+    """Less the mean of each face, whose level is free."""
+    if FACE not in sites.features:
+        return sites
+    groups, count = number_keys(parts_of(sites.features, len(sites)))
+    return replace(sites, values=sites.values - sites.merge(groups, count).values[groups])
 
 
 def _process_within(plan: Plan, sites: Sites) -> Process:

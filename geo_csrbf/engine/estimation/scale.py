@@ -50,6 +50,9 @@ def estimate_variance(plan: Plan, figures: FitFigures) -> tuple[Process, Varianc
         # This is the restricted maximum likelihood estimate, which also holds for an interpolant.
         from_scatter = figures.scatter / smoothing if smoothing > _NEGLIGIBLE_SMOOTHING else 0.0
         overall = figures.reml_variance + from_scatter
+    if not overall > 0 and plan.variance:
+        # Points that lie exactly on the planes of their faces leave the solve nothing but rounding.
+        overall = plan.variance
     is_measured = figures.is_whole or plan.variance is not None
     log_variance_sd = plan.log_variance_sd if is_measured else _USUAL_LOG_VARIANCE_SD
     # The log of a variance estimate with k degrees of freedom has a variance of about 2 / k.

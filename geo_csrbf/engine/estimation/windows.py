@@ -10,7 +10,7 @@ import numpy as np
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.features import TRACK
-from geo_csrbf.core.keys import keys_with_label, packed_keys, run_starts, scramble
+from geo_csrbf.core.keys import keys_with_label, packed_keys, random_signs, run_starts, scramble
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
@@ -35,6 +35,8 @@ _POINTS_PER_CRITERION_WINDOW = 1_500
 """A fit has two windows, and another for each this many points."""
 _FEWEST_SITES = 30
 """A window with no more sites than this has few left over once its local basis is fitted."""
+_DITHER = 1e-11
+"""This share of the values is far above their rounding, and far below the noise of any survey."""
 _IGNORED_WEIGHT = 1e-12
 """A mean that may reach across a line keeps this share of its weight, and so counts for nothing."""
 
@@ -103,6 +105,7 @@ class Residuals:
             return Window(sites, cell)
         box, site_spacing = bounds_of(xy), max(self.lines.spacing, cell)
         lines, straddling = self.lines.near(box), None
+        sites = self._dithered(sites)
         if sites.spread.any():
             # Nearly all the points of a mean are within twice their RMS distance from it.
             reach = 2 * np.sqrt(sites.spread / sites.weight)
@@ -110,6 +113,13 @@ class Residuals:
             share = np.where(straddling, _IGNORED_WEIGHT, 1.0)
             sites = replace(sites, weight=share * sites.weight, spread=share * sites.spread)
         return Window(sites.with_features(lines.sides(box, xy, site_spacing)(xy)), cell, straddling)
+
+    def _dithered(self, sites: Sites) -> Sites:
+        """With a trace of noise, since a design's faces may be planes that leave no variance."""
+        size = _DITHER * (np.abs(self.fixed.observed_values(sites)).max() or 1.0)
+        values = sites.values.copy()
+        values[:, 0] += size * random_signs(sites.xy, self.blocks.median_spacing, 1)[0]
+        return replace(sites, values=values)
 
     def _seeds(self, count: int) -> Array:
         # They lie off the points, so that on a lattice no two neighbours are equally near.

@@ -28,7 +28,7 @@ from geo_csrbf.engine.cascade import uncertainty
 from geo_csrbf.engine.cascade.draws import CascadeDraws
 from geo_csrbf.engine.cascade.prior import CascadePrior
 from geo_csrbf.engine.dense.solution import DenseSolution
-from geo_csrbf.engine.fitted.local_spline import LocalSpline
+from geo_csrbf.engine.fitted.local_spline import LocalSpline, as_given
 from geo_csrbf.engine.fitted.spline import Spline
 from geo_csrbf.engine.model.scales import SPACINGS_PER_RADIUS
 from geo_csrbf.engine.model.solution import Query, Solution
@@ -100,6 +100,8 @@ class _SplineErrors:
         errors *= np.sqrt(scale.inflation)
         if scale.levelling:
             errors += self._of_levelling(query)
+        if spline.model.mesh is not None:
+            errors += self._of_heights(as_given(xy, covariates, features))
         return errors
 
     def _of_solution(self, solution: Solution, query: Query) -> Array:
@@ -136,6 +138,20 @@ class _SplineErrors:
             covariance = model.variance.overall * model.fixed.slope_covariance
             slopes = draw_normal(covariance, key_of(self.key, "covariates"), self.draws)
             errors += slopes.T @ solution.unexplained_covariates(query)
+        return errors
+
+    def _of_heights(self, targets: Query) -> Array:
+        """The errors of the heights on breaklines, which are alike over the finest radius."""
+        (spline,), errors = self.local, np.zeros((len(self.draws), len(targets.xy)))
+        process, rows = spline.model.process, spline.in_mesh(targets)
+        assert process is not None
+        if len(rows):
+            term = Term(Covariance(process.levels.kernel, (process.radius,)))
+            places = Places(spline.model.frame.forward(targets.xy[rows]), {})
+            field = draw_terms(
+                [term], places, self.spacing, key_of(self.key, "heights"), self.draws
+            )
+            errors[:, rows] = field.T * spline.surface(targets.take(rows)).line_errors
         return errors
 
     def _of_levelling(self, query: Query) -> Array:

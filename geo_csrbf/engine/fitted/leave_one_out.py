@@ -1,5 +1,6 @@
 """Fitted values, leverage and leave-one-out residuals at the points that were fitted."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +25,24 @@ class AtPoints(NamedTuple):
 @single_threaded()
 def leave_one_out(spline: LocalSpline, points: Points) -> dict[str, Array]:
     """The fields of `AtPoints`. ``points`` carry the weights that they were fitted with."""
-    query = spline.query(points.xy, points.covariates, points.features)
+    targets = Query(points.xy, points.covariates, points.features)
+    query, offsets, _ = spline.placed(targets)
+    points = replace(points, values=points.values - offsets[:, None])
     blend = Blend(len(AtPoints._fields), len(points))
     of_part = _of_fixed_effects if spline.model.process is None else _of_process
     for solution, rows, weight in spline.parts(query):
         blend.add(
             rows, weight, np.array(of_part(spline, solution, query.take(rows), points.take(rows)))
         )
-    return dict(zip(AtPoints._fields, blend.mean(), strict=True))
+    found = AtPoints(*blend.mean())
+    found.fitted[:] += offsets
+    if spline.model.mesh is not None:
+        # The correction moves the surface at these points, whether or not they are left out.
+        rows = spline.in_ribbon(points.xy).rows
+        corrections = spline.surface(targets.take(rows)).corrections
+        found.fitted[rows] += corrections
+        found.loo_residual[rows] -= corrections
+    return found._asdict()
 
 
 def _of_process(spline: LocalSpline, solution: Solution, query: Query, points: Points) -> AtPoints:

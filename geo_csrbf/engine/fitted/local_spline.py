@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.evaluation.blending import Blend
+from geo_csrbf.core.evaluation.triangles import Located, locate
 from geo_csrbf.core.features import REGION, Features
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.points import Array
@@ -15,10 +17,22 @@ from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.patches import LocalPatches
 from geo_csrbf.engine.fitted.differences import Stencil
 from geo_csrbf.engine.model.description import Description
+from geo_csrbf.engine.model.lines import Placed, placed
 from geo_csrbf.engine.model.solution import Part, Query, Solution
 
 _BATCH = 300_000
 """A cascade takes this many targets at a time, which bounds its working memory."""
+
+
+class Evaluated(NamedTuple):
+    values: Array
+    corrections: Array
+    """The part of the values that carries them to the heights on breaklines."""
+    line_errors: Array
+    """The part of the standard error that comes from the errors of those heights."""
+    stderr: Array
+    noise: Array
+    """The standard deviation of a new point of weight 1 about the surface."""
 
 
 @dataclass(frozen=True)
@@ -40,19 +54,18 @@ class LocalSpline:
         features: Features | None = None,
     ) -> dict[str, Array]:
         names = jets.NAMES[: jets.LENGTHS[derivatives]] + ("stderr", "noise") * stderr
-        query = self.query(xy, covariates, features)
         if self.cascade and self.dense is None and self.model.regions_with_points is None:
             # One cascade has all the weight, so there is nothing to blend.
-            out = np.empty((len(names), len(xy)))
+            query, out = self.query(xy, covariates, features), np.empty((len(names), len(xy)))
             for start in range(0, len(xy), _BATCH):
                 batch = slice(start, start + _BATCH)
                 out[:, batch] = self._evaluated(
                     self.cascade, query.take(batch), derivatives, stderr
                 )
-        elif derivatives and len(xy) and (self.dense or self.model.fixed.regions):
-            out = self._by_differences(query, derivatives, stderr)
+        elif self.dense or self.model.fixed.regions:
+            out = self._by_differences(as_given(xy, covariates, features), derivatives, stderr)
         else:
-            blend = Blend(len(names), len(xy))
+            query, blend = self.query(xy, covariates, features), Blend(len(names), len(xy))
             for solution, rows, weight in self.parts(query):
                 blend.add(
                     rows, weight, self._evaluated(solution, query.take(rows), derivatives, stderr)
@@ -61,11 +74,53 @@ class LocalSpline:
         return dict(zip(names, out, strict=True))
 
     def query(self, xy: Array, covariates: Array | None, features: Features | None) -> Query:
-        """The targets, with the regions that they are in."""
-        xy, features = np.ascontiguousarray(xy, dtype=float), dict(features or {})
-        if self.model.linework and self.model.regions_with_points is not None:
-            features[REGION] = self.model.linework.regions_of(xy)
-        return Query(xy, np.empty((len(xy), 0)) if covariates is None else covariates, features)
+        """The targets, with the features that the lines give them."""
+        return self.placed(as_given(xy, covariates, features))[0]
+
+    def placed(self, targets: Query) -> Placed:
+        """As `query`, and the offset of the line mesh at each target."""
+        if self.model.linework is None or not self.model.uses_lines:
+            return Placed(targets, np.zeros(len(targets.xy)))
+        return placed(self.model.linework, self.model.mesh, targets)
+
+    def surface(self, targets: Query, n_with_errors: int = 0) -> Evaluated:
+        """The values at all the targets, and the standard errors at the first so many of them."""
+        (query, offsets, in_corridor), count = self.placed(targets), len(targets.xy)
+        lines, mesh, corrections = self.model.linework, self.model.mesh, np.zeros(count)
+        if lines and mesh:
+            # The vertices are evaluated with the targets, so as to solve each patch once.
+            in_ribbon = self.in_ribbon(query.xy)
+            needed = mesh.needed_by(in_ribbon.vertices)
+            labels = lines.labels_of(mesh.vertices.inner[needed])
+            query = query.followed_by(mesh.at_vertices(needed, labels))
+        values, errors = Blend(1, len(query.xy)), Blend(2, n_with_errors)
+        for solution, rows, weight in self.parts(query):
+            values.add(rows, weight, self.values(solution, query.take(rows)))
+            if (is_wanted := rows < n_with_errors).any():
+                found = self._standard_errors(solution, query.take(rows[is_wanted]))
+                errors.add(rows[is_wanted], weight[is_wanted], found)
+        solved, (stderr, noise) = values.mean()[0], errors.mean()
+        line_errors = np.zeros(count)
+        if lines and mesh:
+            corrections[in_ribbon.rows] = mesh.corrections(in_ribbon, needed, solved[count:])
+            at_vertices = mesh.height_errors(self.model.typical_noise_std)
+            for found in filter(None, (in_ribbon, in_corridor)):
+                line_errors[found.rows] = found.linear(at_vertices)
+            # A height that the points contradict may be wrong by as much.
+            line_errors = np.hypot(line_errors, corrections)
+        stderr = np.hypot(stderr, line_errors[:n_with_errors])
+        values_at_targets = solved[:count] + offsets + corrections
+        return Evaluated(values_at_targets, corrections, line_errors, stderr, noise)
+
+    def in_mesh(self, targets: Query) -> Array:
+        """The rows of the targets that are in the ribbon or in a corridor."""
+        rows, in_corridor = self.in_ribbon(targets.xy).rows, self.placed(targets).in_corridor
+        return rows if in_corridor is None else np.union1d(rows, in_corridor.rows)
+
+    def in_ribbon(self, xy: Array) -> Located:
+        lines, mesh = self.model.linework, self.model.mesh
+        assert lines is not None and mesh is not None
+        return locate(mesh.vertices.xy, mesh.ribbon, xy, lines.off_barriers(xy))
 
     def parts(self, query: Query) -> Iterator[Part]:
         """The solutions that have weight at the targets. A region without points has none."""
@@ -101,14 +156,14 @@ class LocalSpline:
         from_slopes = self.variance_from_slopes(solution, query)
         return self.model.variance.standard_errors(solution.variances(query), from_slopes)
 
-    def _by_differences(self, query: Query, order: int, stderr: bool) -> Array:
+    def _by_differences(self, targets: Query, order: int, stderr: bool) -> Array:
         """The targets and the places around them are evaluated together, so as to solve once."""
-        count, stencil = len(query.xy), Stencil(self.model, query, order)
-        values, errors = Blend(1, len(stencil.query.xy)), Blend(2, count)
-        for solution, rows, weight in self.parts(stencil.query):
-            values.add(rows, weight, self.values(solution, stencil.query.take(rows)))
-            if stderr and (is_target := rows < count).any():
-                found = self._standard_errors(solution, query.take(rows[is_target]))
-                errors.add(rows[is_target], weight[is_target], found)
-        jet = stencil.jet(values.mean()[0])
-        return np.vstack([jet, errors.mean()]) if stderr else jet
+        stencil = Stencil(self.model, targets, order) if order else None
+        found = self.surface(stencil.query if stencil else targets, stderr * len(targets.xy))
+        jet = stencil.jet(found.values) if stencil else found.values[None]
+        return np.vstack([jet, found.stderr, found.noise]) if stderr else jet
+
+
+def as_given(xy: Array, covariates: Array | None, features: Features | None) -> Query:
+    covariates = np.empty((len(xy), 0)) if covariates is None else covariates
+    return Query(np.ascontiguousarray(xy, dtype=float), covariates, features or {})

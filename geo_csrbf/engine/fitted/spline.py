@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from geo_csrbf.core.boxes import Box, bounds_of, corners, padded
+from geo_csrbf.core.boxes import Box, bounds_of, corners, padded, union
 from geo_csrbf.core.features import Features, take_features
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array, Points
@@ -72,8 +72,12 @@ class Spline:
         cascade, dense, is_held = self.cascade, self.dense, False
         local_dense: Exact | LocalPatches | None = dense if isinstance(dense, Exact) else None
         blocks: list[Any] = []
+        model = self.model
         if isinstance(dense, Patches):
-            bounds = padded(bounds, _STENCIL_STEPS * step_of(self.model))
+            bounds = padded(bounds, _STENCIL_STEPS * step_of(model))
+            if model.mesh is not None:
+                mesh = model.mesh.near(bounds)
+                model, bounds = replace(model, mesh=mesh), union([bounds, mesh.reach])
             layout = dense.layout.near(bounds)
             local_dense = LocalPatches(layout, dense.overview, [])
             cascade = None if layout.is_patch.all() else cascade
@@ -84,9 +88,7 @@ class Spline:
         if cascade is not None:
             summands, chunks = cascade.pieces_near(self.model.frame.box(bounds), with_sites)
             is_held = is_held or cascade.is_held
-        build = partial(
-            _local_spline, self.model, cascade.parameters if cascade else None, local_dense
-        )
+        build = partial(_local_spline, model, cascade.parameters if cascade else None, local_dense)
         pieces = summands, chunks, blocks
         return Deferred(build, pieces) if is_held else build(*pieces)
 

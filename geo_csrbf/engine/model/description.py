@@ -11,6 +11,7 @@ from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.frame import Frame
+from geo_csrbf.engine.model.line_mesh import LineMesh
 from geo_csrbf.engine.model.lines import Linework
 from geo_csrbf.engine.model.terms import has_lines
 from geo_csrbf.engine.model.variance import VarianceModel
@@ -27,6 +28,7 @@ class Description:
     linework: Linework | None = None
     regions_with_points: Array | None = None
     """Their labels, if the lines close off regions. In any other region the surface is NaN."""
+    mesh: LineMesh | None = None
 
     @property
     def frame(self) -> Frame:
@@ -37,6 +39,15 @@ class Description:
         """Whether the lines shape the surface or bound it."""
         shape_it = self.process is not None and has_lines(self.process)
         return shape_it or self.regions_with_points is not None
+
+    @property
+    def typical_noise_std(self) -> float:
+        """That of a typical point."""
+        return (
+            float(np.sqrt(self.variance.overall * self.process.typical_noise))
+            if self.process
+            else 0.0
+        )
 
     def near(self, box: Box) -> Description:
         """With only the lines that bear on places within ``box``, so that it is quick to send."""

@@ -50,7 +50,8 @@ class RegionTrends:
         rows = self.rows_of(regions)
         u, v = np.einsum("nij,nj->in", self.axes[rows], xy - self.centres[rows])
         terms = np.column_stack([u**i * v**j for i, j in self.powers.tolist()])
-        return terms * self.is_used[rows]
+        # A region that has heights but no points has no trend of its own.
+        return terms * (self.is_used[rows] & (self.labels[rows] == regions)[:, None])
 
     def evaluate(self, xy: Array, regions: Array) -> Array:
         return (self.monomials(xy, regions) * self.coefficients[self.rows_of(regions)]).sum(axis=1)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
-from geo_csrbf.core.features import Features, take_features
+import numpy as np
+
+from geo_csrbf.core.features import Features, concatenate_features, take_features
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.model.variance import Variances
 
@@ -20,6 +22,14 @@ class Query(NamedTuple):
     def take(self, rows: Array | slice) -> Query:
         xy = self.xy[rows] if isinstance(rows, slice) else self.xy.take(rows, axis=0)
         return Query(xy, self.covariates[rows], take_features(self.features, rows))
+
+    def followed_by(self, more: Query) -> Query:
+        """A feature that either lacks is zero there."""
+        return Query(
+            np.vstack([self.xy, more.xy]),
+            np.vstack([self.covariates, more.covariates]),
+            concatenate_features([self.features, more.features], [len(self.xy), len(more.xy)]),
+        )
 
 
 class SiteFit(NamedTuple):

@@ -7,11 +7,13 @@ import numpy as np
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.anisotropy import given_stretch
 from geo_csrbf.core.covariance.process import Process, Term
-from geo_csrbf.core.features import CREASE, JUMP, REGION, TRACK
+from geo_csrbf.core.features import ARCH, CREASE, FACE, JUMP, REGION, TRACK
 from geo_csrbf.core.model import Settings
 
-LINE_FEATURES = frozenset({REGION, JUMP, CREASE})
+LINE_FEATURES = frozenset({REGION, FACE, JUMP, CREASE, ARCH})
 """These features change only at lines, so far from every line the process is planar."""
+PLANE = "plane"
+"""The offset from a solve's centre. Its linear effect is the slope of each face, or of a patch."""
 _TRACK_LEVELS = 4
 """The errors along a track vary on this many scales. Slower drifts count toward its offset."""
 _VAGUE = 4.0
@@ -38,7 +40,7 @@ def form_of_process(
     surface = Term(levels(radii))
     if has_lines:
         # The coordinates of lines are lengths in the plane already.
-        surface = Term(surface.levels, (REGION,), {JUMP: 1.0, CREASE: 1.0})
+        surface = Term(surface.levels, (REGION, FACE), {JUMP: 1.0, CREASE: 1.0})
     errors: tuple[Term, ...] = ()
     if has_tracks:
         # A level of infinite radius is a constant offset for each track.
@@ -69,4 +71,7 @@ def with_line_effects(process: Process, variance: float) -> Process:
     """
     if not has_lines(process):
         return process
-    return process.with_linear_effects({JUMP: variance, CREASE: _STEEPER_BANKS**2 * variance})
+    steep = _STEEPER_BANKS**2 * variance
+    return process.with_linear_effects(
+        {JUMP: variance, PLANE: variance, CREASE: steep, ARCH: steep}
+    )

@@ -1,7 +1,6 @@
 """The keys of a model's description."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from geo_csrbf import engine
@@ -10,7 +9,7 @@ from geo_csrbf.core.covariance.process import Process, Term
 from geo_csrbf.core.kernels import kernel_from_dict
 from geo_csrbf.core.kriging.trend import Trend
 from geo_csrbf.core.points import Array
-from geo_csrbf.lines import Linework
+from geo_csrbf.surface.file_schema import lines
 from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
 
 TREND = Keys("centre axes powers")
@@ -20,8 +19,6 @@ _VARIANCE = Keys(
     "overall prior_mean prior_df inflation levelling mean_offset track_noise square_blend"
 )
 _PROCESS = Keys("smoothing n_subgrid_levels typical_weight")
-_SEGMENTS = Keys("barriers breaklines breakline_numbers")
-_CREASE = Keys("crease_width crease_slope")
 
 
 def pack(model: engine.Description) -> Parts:
@@ -38,15 +35,15 @@ def pack(model: engine.Description) -> Parts:
             "value_levels": optional(pack_levels, process.value_levels),
         }
     if model.linework is not None:
-        attributes["lines"] = _CREASE.of(model.linework) | {"spacing": model.linework.spacing}
-        arrays |= _SEGMENTS.of(model.linework, "lines_")
+        attributes["lines"], more = lines.pack(model.linework, model.mesh)
+        arrays |= more
     if model.regions_with_points is not None:
         arrays["regions_with_points"] = model.regions_with_points
     return attributes, arrays
 
 
 def unpack(attributes: dict[str, Any], arrays: dict[str, Array]) -> engine.Description:
-    regions, process, lines = None, None, None
+    regions, process, linework, mesh = None, None, None, None
     if "region_labels" in arrays:
         regions = engine.RegionTrends(**_REGIONS.read(arrays, "region_"))
     trend = Trend(**TREND.read(arrays, "fixed_trend_"))
@@ -60,11 +57,10 @@ def unpack(attributes: dict[str, Any], arrays: dict[str, Array]) -> engine.Descr
             **_PROCESS.read(saved),
         )
     if saved := attributes.get("lines"):
-        # The regions are found again from the barriers.
-        lines = Linework.of_segments(**_SEGMENTS.read(arrays, "lines_"), spacing=saved["spacing"])
-        lines = replace(lines, **_CREASE.read(saved))
+        linework, mesh = lines.unpack(saved, arrays)
     variance = engine.VarianceModel(**_VARIANCE.read(attributes["variance"]))
-    return engine.Description(fixed, process, variance, lines, arrays.get("regions_with_points"))
+    regions_with_points = arrays.get("regions_with_points")
+    return engine.Description(fixed, process, variance, linework, regions_with_points, mesh)
 
 
 def pack_levels(levels: Covariance) -> dict[str, Any]:

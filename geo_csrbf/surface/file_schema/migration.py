@@ -90,8 +90,7 @@ def _solved_with_lines(
     # The points have lost their track errors already. The heights are those of greater weight.
     stored = Points.of(arrays["lines_xy"], arrays["lines_values"], arrays["lines_weights"])
     is_height = stored.weights > saved["heaviest"]
-    heights = engine.SampledHeights(stored.xy[is_height], stored.values[is_height, 0], None)
-    lines = engine.Lines(linework, lambda step: heights, bool(is_height.any()))
+    lines = engine.Lines(linework, loose_heights=stored.take(is_height))
 
     powers = model.fixed.trend.powers
     settings = Settings(

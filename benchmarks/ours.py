@@ -43,18 +43,17 @@ def _dataset(rows: np.ndarray) -> xr.Dataset:
 def to_geotiff(
     frame: bool = False,
     threads: int | None = None,
-    lines: int = 0,
     workers: int = 0,
     **options: Any,
 ) -> Result:
-    """From a Dataset or a GeoDataFrame to a finished GeoTIFF, with ``lines`` barriers.
+    """From a Dataset or a GeoDataFrame to a finished GeoTIFF, with the job's faults as barriers.
 
     With ``workers``, it runs on a local cluster of so many processes.
     """
     job, rows = Job.here(), read_rows("points.bin")
     points = _frame(rows) if frame else _dataset(rows)
-    if lines:
-        options["barriers"] = _faults(job, lines)
+    if job.n_faults:
+        options["barriers"] = list(shapely.linestrings(job.faults()))
     with _cluster(workers) if workers else dask.config.set(num_workers=threads):
         start = time.perf_counter()
         grid = points.csrbf.smooth("elev", resolution=job.resolution, bounds=job.bounds, **options)
@@ -67,15 +66,6 @@ def _cluster(workers: int) -> Any:
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": "."}
     return Client(n_workers=workers, threads_per_worker=1, **local)
-
-
-def _faults(job: Job, count: int) -> list[shapely.LineString]:
-    """Wandering lines of 50 vertices, which are one point spacing apart."""
-    rng = np.random.default_rng(0)
-    headings = rng.uniform(0, 2 * np.pi, (count, 1)) + rng.normal(0, 0.15, (count, 50)).cumsum(1)
-    steps = job.side / np.sqrt(job.points) * np.dstack([np.cos(headings), np.sin(headings)])
-    starts = rng.uniform(job.bounds[:2], job.bounds[2:], (count, 1, 2))
-    return list(shapely.linestrings(starts + steps.cumsum(axis=1)))
 
 
 def bare_lapack(threads: int) -> Result:

@@ -68,8 +68,8 @@ class Run:
     limit: float
 
     @contextmanager
-    def bench(self, points: int, pattern: str = "uniform") -> Iterator[Bench]:
-        job = Job.of(max(points * self.scale, 500), pattern)
+    def bench(self, points: int, pattern: str = "uniform", n_faults: int = 0) -> Iterator[Bench]:
+        job = Job.of(max(points * self.scale, 500), pattern, n_faults)
         with scratch_folder() as folder:
             job.prepare(Path(folder))
             yield Bench(job, Path(folder), self.limit)
@@ -118,13 +118,13 @@ def interpolators(run: Run) -> None:
 
 
 def lines(run: Run) -> None:
-    """The million-point job without and with 200 barriers of 50 vertices; best of three"""
-    with run.bench(1_000_000) as bench:
-        lined, rasters = partial(bench.grid, lines=max(round(200 * run.scale), 1)), []
-        results = best({"no lines": bench.grid, "with lines": lined})
-        rasters.append(bench.cells())
-        results["with lines, on two workers"] = lined(workers=2)
-        rasters.append(bench.cells())
+    """The million-point job without and with 200 faults of 50 vertices; best of three"""
+    n_faults = max(round(200 * run.scale), 1)
+    with run.bench(1_000_000) as plain, run.bench(1_000_000, n_faults=n_faults) as faulted:
+        results = best({"no lines": plain.grid, "with lines": faulted.grid})
+        rasters = [faulted.cells()]
+        results["with lines, on two workers"] = faulted.grid(workers=2)
+        rasters.append(faulted.cells())
     show(results)
     same = np.isclose(*rasters, rtol=1e-6, atol=0, equal_nan=True)
     print(f"\nCells that differ on the workers by over a millionth: {np.count_nonzero(~same):,}.")

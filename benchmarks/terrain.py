@@ -51,11 +51,12 @@ class Job:
     """Along each side."""
     resolution: float = 50.0
     pattern: str = "uniform"
+    n_faults: int = 0
 
     @classmethod
-    def of(cls, points: float, pattern: str = "uniform") -> Job:
+    def of(cls, points: float, pattern: str = "uniform", n_faults: int = 0) -> Job:
         """A hundred points to the square kilometre, and four cells to a point."""
-        return cls(round(points), round(2 * points**0.5), pattern=pattern)
+        return cls(round(points), round(2 * points**0.5), pattern=pattern, n_faults=n_faults)
 
     @classmethod
     def here(cls) -> Job:
@@ -81,6 +82,27 @@ class Job:
         x, y = np.meshgrid(self.bounds[0] + offsets, self.bounds[3] - offsets)
         return x, y
 
+    def faults(self) -> np.ndarray:
+        """(faults, 50, 2): wandering lines, whose vertices are one point spacing apart."""
+        rng, count = np.random.default_rng(0), self.n_faults
+        turns = rng.uniform(0, 2 * np.pi, (count, 1)), rng.normal(0, 0.15, (count, 50))
+        headings = turns[0] + turns[1].cumsum(axis=1)
+        steps = self.side / np.sqrt(self.points) * np.dstack([np.cos(headings), np.sin(headings)])
+        return rng.uniform(self.bounds[:2], self.bounds[2:], (count, 1, 2)) + steps.cumsum(axis=1)
+
+    def truth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The terrain, with throws of 10 to 50 times the noise that die out toward the tips."""
+        z, places = truth(x, y).ravel(), (x + 1j * y).ravel()
+        throws = np.random.default_rng(1).uniform(10 * NOISE, 50 * NOISE, self.n_faults)
+        for vertices, throw in zip(self.faults() @ [1, 1j], throws, strict=True):
+            away = np.abs(places - vertices[25]) / np.abs(np.diff(vertices)).sum()
+            rows = np.flatnonzero(away < 1)
+            rays = vertices - places[rows, None]
+            slip = throw * np.sin(np.pi * (np.arange(49) + 0.5) / 49)
+            fading = np.cos(np.pi / 2 * away[rows]) ** 2
+            z[rows] += fading * (np.angle(rays[:, 1:] / rays[:, :-1]) @ slip) / (2 * np.pi)
+        return z.reshape(x.shape)
+
     def survey(self, count: int, seed: int) -> np.ndarray:
         """Rows of x, y and noisy z, in no order."""
         rng = np.random.default_rng(seed)
@@ -95,7 +117,7 @@ class Job:
             crowded = rng.random(count) < 0.9
             unit[crowded] = 0.3 + 0.1 * unit[crowded]
         x, y = (ORIGIN + unit * self.side).T
-        return np.column_stack([x, y, truth(x, y) + rng.normal(0, NOISE, count)])
+        return np.column_stack([x, y, self.truth(x, y) + rng.normal(0, NOISE, count)])
 
     def save(self, folder: Path) -> None:
         (folder / "job.json").write_text(json.dumps(asdict(self)))
@@ -105,7 +127,7 @@ class Job:
         self.save(folder)
         self.survey(self.points, seed=0).tofile(folder / "points.bin")
         x, y, _ = self.survey(2000, seed=1).T
-        np.column_stack([x, y, truth(x, y)]).tofile(folder / "checks.bin")
+        np.column_stack([x, y, self.truth(x, y)]).tofile(folder / "checks.bin")
 
     def rmse(self, path: Path) -> float:
         """Error of a raster's first band against the noiseless terrain, where it has values."""
@@ -114,7 +136,7 @@ class Job:
             if not file.transform.almost_equals(self.transform, 1e-3):
                 raise ValueError(f"{path} is not on the job's grid: {file.transform}")
             values = file.read(1, masked=True)[::stride, ::stride].filled(np.nan)
-        return float(np.sqrt(np.nanmean((values - truth(*self.centres(stride))) ** 2)))
+        return float(np.sqrt(np.nanmean((values - self.truth(*self.centres(stride))) ** 2)))
 
 
 def read_rows(name: str | Path) -> np.ndarray:

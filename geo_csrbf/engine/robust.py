@@ -47,10 +47,13 @@ def fit_robustly(blocks: PointBlocks, fit: Callable[[PointBlocks], Spline]) -> S
         if spline.model.process is None:
             break
         found = _find_outliers(blocks, spline, outliers)
-        if found.differences(outliers) <= _SETTLED * len(found):
+        if not (n_changed := found.differences(outliers)):
             break
+        # Even one blunder that was hidden by another would show in the surface.
         outliers = found
         spline = fit(blocks.changed([outliers.near(box).apply for box in blocks.boxes]))
+        if n_changed <= _SETTLED * len(found):
+            break
     return replace(spline, outliers=outliers, report=spline.report | {"outliers": len(outliers)})
 
 

@@ -206,7 +206,9 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     information = partial(
         sampled_information, blocks=blocks, layout=layout, sample=problem.blocks.sample
     )
-    model, leverage = with_estimated_slopes(_dense_model(problem, chosen, figures), information)
+    model = _dense_model(problem, chosen, figures)
+    model = replace(model, variance=replace(model.variance, is_sequential=True))
+    model, leverage = with_estimated_slopes(model, information)
     cascade = None
     if not layout.is_patch.all():
         solved, _ = _run_cascade(problem, for_cascade, stages, layout.squares[layout.is_patch])

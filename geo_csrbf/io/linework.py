@@ -27,12 +27,14 @@ from geo_csrbf.geo.crs import (
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.ingest.observations import Observations
 from geo_csrbf.lines import Drawing
-from geo_csrbf.lines.segments import densified
+from geo_csrbf.lines.segments import boxes_of, densified, segments_of, straddles
 
 MAX_VERTICES = 500_000
 """Each option may have this many. Cleaning then takes some seconds, and a raster some minutes."""
 MAX_CROSSINGS = 200_000
-"""Barriers may cross this many times. Each crossing adds vertices, and may close off a region."""
+"""Lines may cross this many times. Each crossing adds vertices, and may close off a region."""
+_MAX_OVERLAPS = 5_000_000
+"""This many pairs of segments may have overlapping boxes. Each pair must be tested for a crossing."""
 _SAMPLED = 300
 """Segments from which the number of crossings is estimated."""
 _FAR = 2.5
@@ -55,6 +57,9 @@ def prepare_lines(
     creases = _breaklines(breaklines, observations, transform)
     if not len(walls) and not any(creases.values()):
         return {}
+    given = {"barriers=": list(walls.geometry), "breaklines=": next(iter(creases.values()))}
+    options = " and ".join(option for option, lines in given.items() if lines)
+    _check_tangles(options, [line for lines in given.values() for line in lines])
     rasters = [observations.rasters.get(name) for name in covariates]
     covariates_at = partial(_sampled, rasters, observations.crs) if any(rasters) else None
     to_fitted_scale = partial(transforms.forward, transform)
@@ -189,8 +194,6 @@ def _strings(
     lines = _projected(
         option, np.array(strings, dtype=object), features.index[owners], source, observations
     )
-    if option == "barriers":
-        _check_crossings(lines)
     attributes = pd.DataFrame(features.drop(columns=features.geometry.name)).iloc[owners]
     return gpd.GeoDataFrame(attributes, geometry=gpd.array.from_shapely(lines))
 
@@ -221,18 +224,29 @@ def _projected(
     return lines
 
 
-def _check_crossings(lines: Array) -> None:
-    xy, line = shapely.get_coordinates(lines, return_index=True)
-    starts = np.flatnonzero(line[1:] == line[:-1])
-    if len(starts) ** 2 < 2 * MAX_CROSSINGS:
+def _check_tangles(options: str, lines: Sequence[Any]) -> None:
+    """Refuse lines whose crossings would take too long to find, judged from a sample."""
+    segments = segments_of(lines)[0]
+    if len(segments) ** 2 < 2 * MAX_CROSSINGS:
         return
-    segments = shapely.linestrings(np.stack([xy[starts], xy[starts + 1]], axis=1))
-    sample = segments[:: len(segments) // _SAMPLED + 1]
-    found = shapely.STRtree(segments).query(sample, "crosses").shape[1]
-    if (crossings := found / len(sample) * len(segments) / 2) > MAX_CROSSINGS:
+    (west, south, east, north), n_overlaps, n_crossings = boxes_of(segments).T.copy(), 0, 0
+    sample = np.random.default_rng(0).integers(len(segments), size=_SAMPLED)
+    for k in sample:
+        others = segments[(west <= east[k]) & (east >= west[k]) & (south <= north[k]) & (north >= south[k])]
+        n_overlaps += len(others)
+        n_crossings += np.count_nonzero(
+            straddles(segments[k], others) & straddles(others, segments[k])
+        )
+    crossings, overlaps = np.array([n_crossings, n_overlaps]) * len(segments) / _SAMPLED / 2
+    if crossings > MAX_CROSSINGS:
         raise LimitError(
-            f"The barriers cross one another about {crossings:,.0f} times, and the limit is "
-            f"{MAX_CROSSINGS:,}. Check that their vertices are in order, or give fewer."
+            f"The lines of {options} cross one another about {crossings:,.0f} times, and the limit "
+            f"is {MAX_CROSSINGS:,}. Check that their vertices are in order, or give fewer."
+        )
+    if overlaps > _MAX_OVERLAPS:
+        raise LimitError(
+            f"About {overlaps:,.0f} pairs of segments of {options} lie over or close beside each "
+            f"other, and the limit is {_MAX_OVERLAPS:,}. Remove repeated lines, or give fewer."
         )
 
 

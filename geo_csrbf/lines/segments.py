@@ -28,6 +28,12 @@ def cross(first: Array, second: Array) -> Array:
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
 
 
+def straddles(segments: Array, lines: Array) -> Array:
+    """Whether each segment has its ends on opposite sides of the line through the other."""
+    start, step = lines[..., :2], lines[..., 2:] - lines[..., :2]
+    return cross(step, segments[..., :2] - start) * cross(step, segments[..., 2:] - start) < 0
+
+
 def strings_of(segments: Array) -> Array:
     return np.asarray(shapely.linestrings(segments.reshape(-1, 2, 2)))
 

@@ -65,7 +65,7 @@ def test_the_covariance_is_positive_definite_whatever_the_lines(seed):
     lines = [LINE(rng.uniform(0, 100, (4, 2))) for _ in range(4)]
     xy = rng.uniform(0, 100, (250, 2))
     linework = linework_of(lines[:2], lines[2:], 6.0)[0]
-    features = linework.sides((0, 0, 100, 100), xy, 6.0)(xy) | {REGION: linework.regions_of(xy)}
+    features = linework.sides((0, 0, 100, 100), xy, 6.0)(xy) | linework.labels_of(xy)
     term = Term(Covariance(Wendland(), (20, 60), (1, 9)), (REGION,), {JUMP: 1.0, CREASE: 1.0})
     matrix = covariance_between([term], Places(xy, features), Places(xy, features))
     assert np.linalg.eigvalsh(matrix)[0] > 0

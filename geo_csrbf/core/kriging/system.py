@@ -52,6 +52,10 @@ class Kriging:
         """C⁻¹ times ``values`` (n, columns): the coefficients if the trend is known to be zero."""
         return dense.solve(self._lower, values) if values.size else values
 
+    def innovations(self, values: Array) -> Array:
+        """Each site's error when predicted from those before it, in standard deviations."""
+        return np.asarray(solve_triangular(self._lower, values, lower=True, check_finite=False))
+
     def coefficients(self, values: Array) -> Coefficients:
         trend = self.trend_covariance @ (self.basis_coefficients.T @ values)
         return Coefficients(self.simple_coefficients(values - self.basis.T @ trend), trend)

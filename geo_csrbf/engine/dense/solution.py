@@ -15,6 +15,7 @@ from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
 from geo_csrbf.core.features import FACE, IS_HEIGHT, Features, parts_of
+from geo_csrbf.core.keys import cell_keys, scramble
 from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms
@@ -83,6 +84,8 @@ class DenseSolution:
 
         The sites already have the domain's local features.
         """
+        if model.variance.is_sequential:
+            sites = sites.take(_random_order(sites, model.fixed.origin, process.radius))
         self.model, self.process, self.sites, self.domain = model, process, sites, domain
         self._centre = np.add(domain.box[:2], domain.box[2:]) / 2
         self._is_point = sites.features.get(IS_HEIGHT, np.zeros(len(sites))) == 0
@@ -206,13 +209,16 @@ class DenseSolution:
 
     @cached_property
     def _squared_errors(self) -> tuple[Places, Array]:
-        """The sites that are points, and their squared standardised leave-one-out residuals."""
+        """The sites that are points, and their squared standardised errors of prediction."""
         system, rows = self._for_errors, np.flatnonzero(self._is_point)
         residual = (
             self.sites.values[:, [_RESIDUAL]]
             - system.basis.T @ self._coefficients.trend[:, [_RESIDUAL]]
         )
-        squares = system.simple_coefficients(residual)[:, 0] ** 2 / system.simple_precisions
+        if self.model.variance.is_sequential:
+            squares = system.innovations(residual)[:, 0] ** 2
+        else:
+            squares = system.simple_coefficients(residual)[:, 0] ** 2 / system.simple_precisions
         return system.sites.take(rows)._replace(amplitudes={}), squares[rows]
 
     def _local_variance(self, targets: Places) -> Array:
@@ -240,3 +246,9 @@ class DenseSolution:
             return np.column_stack(axes)
 
         return rows[scipy.spatial.KDTree(position(sites)).query(position(points))[1]]
+
+
+def _random_order(sites: Sites, origin: Array, radius: float) -> Array:
+    """An order that is fixed by position, with any heights first."""
+    hashes = scramble(cell_keys(sites.xy, radius / (1000 * np.pi), origin))
+    return np.lexsort((hashes, -sites.features.get(IS_HEIGHT, np.zeros(len(sites)))))

@@ -8,6 +8,7 @@ import numpy as np
 
 from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.features import REGION, Features
+from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.kriging.trend import Trend
 from geo_csrbf.core.points import Array, Points, from_origin
 from geo_csrbf.core.sites import Sites
@@ -47,19 +48,37 @@ class RegionTrends:
 
     def monomials(self, xy: Array, regions: Array) -> Array:
         """(n, terms): the terms of each place's own region, and zero for those that it lacks."""
-        rows = self.rows_of(regions)
-        u, v = np.einsum("nij,nj->in", self.axes[rows], xy - self.centres[rows])
-        terms = np.column_stack([u**i * v**j for i, j in self.powers.tolist()])
+        rows, terms = self.rows_of(regions), np.zeros((len(xy), len(self.powers)))
         # A region that has heights but no points has no trend of its own.
-        return terms * (self.is_used[rows] & (self.labels[rows] == regions)[:, None])
+        rows[self.labels[rows] != regions] = -1
+        arrays = xy, rows, self.centres, self.axes, self.powers, self.is_used
+        _monomials(*map(np.ascontiguousarray, arrays), terms)
+        return terms
 
     def evaluate(self, xy: Array, regions: Array) -> Array:
-        return (self.monomials(xy, regions) * self.coefficients[self.rows_of(regions)]).sum(axis=1)
+        coefficients = self.coefficients.take(self.rows_of(regions), axis=0)
+        return np.asarray(np.einsum("nk,nk->n", self.monomials(xy, regions), coefficients))
 
     def basis(self, xy: Array, regions: Array) -> Array:
         """(k, n): every term of every region, which is zero outside that region."""
         region, term = np.nonzero(self.is_used)
         return self.monomials(xy, regions).T[term] * (region[:, None] == self.rows_of(regions))
+
+
+@compiled
+def _monomials(
+    xy: Array, rows: Array, centres: Array, axes: Array, powers: Array, is_used: Array, out: Array
+) -> None:
+    """Write the terms that each place's row of the regions uses. A row of −1 has none."""
+    for i in range(len(xy)):
+        row = rows[i]
+        if row >= 0:
+            dx, dy = xy[i, 0] - centres[row, 0], xy[i, 1] - centres[row, 1]
+            u = axes[row, 0, 0] * dx + axes[row, 0, 1] * dy
+            v = axes[row, 1, 0] * dx + axes[row, 1, 1] * dy
+            for term in range(len(powers)):
+                if is_used[row, term]:
+                    out[i, term] = u ** powers[term, 0] * v ** powers[term, 1]
 
 
 @dataclass(frozen=True)

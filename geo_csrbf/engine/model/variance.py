@@ -4,8 +4,8 @@ Near a place x the process has v(x) times its covariance, and a point of weight 
 variance v(x) λ / w. The local variance v(x) is estimated from the prediction errors around x, and
 shrunk toward a prior mean that counts for ``prior_df`` points.
 
-A solver that has every site's leave-one-out residual uses `VarianceModel.local_variance`. A cascade
-of several stages has not, and takes the errors that `neighbourhood_variances` finds on its way.
+Dense solves use `VarianceModel.local_variance`. A cascade of several stages takes the errors that
+`neighbourhood_variances` finds on its way.
 """
 
 from __future__ import annotations
@@ -58,6 +58,9 @@ class VarianceModel:
     square_blend: float = 0.5
     """See `LocalModel`. In a cascade each square has its own estimate of v(x), so with less
     blending the squares would show in a map of standard errors."""
+    is_sequential: bool = False
+    """Whether a dense solve predicts each site from those before it in a random order, as a cascade
+    does, and not from all the others. Those errors span the gaps between tracks or contours too."""
 
     @property
     def is_constant(self) -> bool:
@@ -66,7 +69,7 @@ class VarianceModel:
     def local_variance(
         self, targets: Places, sites: Places, squared_errors: Array, term: Term, radius: float
     ) -> Array:
-        """v(x), from the sites' squared standardised leave-one-out residuals.
+        """v(x), from the sites' squared standardised errors of prediction.
 
         A site's weight is the kernel of ``term``, with its features, over `LOCAL_REACH` radii.
         """

@@ -16,8 +16,10 @@ TREND = Keys("centre axes powers")
 _FIXED = Keys("origin trend_coefficients covariate_means slopes slope_covariance")
 _REGIONS = Keys("labels n_points centres axes powers is_used coefficients")
 _VARIANCE = Keys(
-    "overall prior_mean prior_df inflation levelling mean_offset track_noise square_blend"
+    "overall prior_mean prior_df inflation levelling mean_offset track_noise square_blend "
+    "is_sequential"
 )
+_NOT_IN_VERSION_3 = {"is_sequential": False}
 _PROCESS = Keys("smoothing n_subgrid_levels typical_weight")
 
 
@@ -58,7 +60,7 @@ def unpack(attributes: dict[str, Any], arrays: dict[str, Array]) -> engine.Descr
         )
     if saved := attributes.get("lines"):
         linework, mesh = lines.unpack(saved, arrays)
-    variance = engine.VarianceModel(**_VARIANCE.read(attributes["variance"]))
+    variance = engine.VarianceModel(**_VARIANCE.read(_NOT_IN_VERSION_3 | attributes["variance"]))
     regions_with_points = arrays.get("regions_with_points")
     return engine.Description(fixed, process, variance, linework, regions_with_points, mesh)
 

@@ -27,6 +27,14 @@ class Places:
     """(n, m): the extra coordinates u, as lengths in the plane."""
     covariates: np.ndarray
     track: np.ndarray | None = None
+    face: np.ndarray | None = None
+    """None unless the lines cut the plane into several."""
+    effects: np.ndarray | None = None
+    """(n, k): further coordinates with a linear effect, each times the root of its β."""
+
+    @property
+    def part(self):
+        return self.region if self.face is None else 2 * self.face + self.region
 
 
 @dataclass
@@ -52,14 +60,16 @@ def distances(model, a, b):
 
 def level(model, radius, a, b):
     damping = (1 + 5 * cdist(a.coordinates, b.coordinates, "sqeuclidean") / (4 * radius**2)) ** -4
-    same_region = a.region[:, None] == b.region
-    return same_region * damping * model.kernel(np.minimum(distances(model, a, b) / radius, 1))
+    same_part = a.part[:, None] == b.part
+    return same_part * damping * model.kernel(np.minimum(distances(model, a, b) / radius, 1))
 
 
 def surface_covariance(model, a, b):
     levels = sum(w * level(model, r, a, b) for r, w in zip(model.radii, model.weights, strict=True))
     linear = (a.coordinates * model.slope_variances) @ b.coordinates.T
-    return levels + (a.region[:, None] == b.region) * linear
+    if a.effects is not None:
+        linear = linear + a.effects @ b.effects.T
+    return levels + (a.part[:, None] == b.part) * linear
 
 
 def track_covariance(model, a):
@@ -84,13 +94,18 @@ class GaussianProcess:
         self.residuals = values - design @ self.effects
 
     def design(self, places):
-        """A polynomial in each region that has points, and then the covariates."""
+        """A polynomial in each region with points, a level for each face, and the covariates."""
         degree, columns = -1 if self.model.trend is None else self.model.trend, []
         for region in np.unique(self.points.region):
             own = self.points.xy[self.points.region == region]
             x, y = ((places.xy - own.mean(axis=0)) / own.std(axis=0)).T
             powers = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
             columns += [(places.region == region) * x**i * y**j for i, j in powers]
+        if places.face is not None:
+            # The first face of each region takes its level from that region's trend.
+            parts, regions = np.unique([self.points.part, self.points.region], axis=1)
+            is_first = np.isin(range(len(parts)), np.unique(regions, return_index=True)[1])
+            columns += [places.part == part for part in parts[~is_first | (degree < 0)]]
         centred = places.covariates - self.points.covariates.mean(axis=0) * (degree >= 0)
         return np.column_stack([*columns, centred])
 

@@ -1,8 +1,8 @@
 """Made-up surveys of roads, kerbs, walls, ditches, pits, lakes, rivers, ridges and faults.
 
 A seed fixes the ground, the size of each feature, the number of points, their noise and how the
-lines are drawn. Each feature is laid out along the x axis or round the origin, and the whole is then
-turned and moved. Lengths are metres.
+lines are drawn. Each feature is laid out along the x axis or round the origin, and the whole is
+then turned and moved. Lengths are metres.
 """
 
 from collections.abc import Callable, Sequence

@@ -28,6 +28,8 @@ JUMP = "jump"
 CREASE = "crease"
 """The coordinates whose slope jumps across a breakline."""
 
+OUTSIDE = -1
+"""The label of the region, or the face, of all that no line encloses."""
 NO_LABEL = np.iinfo(np.int64).min
 """A place with this value of a label has no part in the terms that name that label. A height on
 a breakline has it for its track."""

@@ -8,15 +8,12 @@ import numpy as np
 
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.windows import Window
-from geo_csrbf.core.features import REGION
-from geo_csrbf.core.keys import distinct
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Settings
-from geo_csrbf.core.points import Array, Points
+from geo_csrbf.core.points import Array
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.cascade.stages import Portion
-from geo_csrbf.engine.dense.heights import stand_ins, with_offsets, without_offsets
-from geo_csrbf.engine.estimation.least_squares import LeastSquares, fit_least_squares
+from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.many_levels import allow_for_shared_errors, is_settled, plan_levels
 from geo_csrbf.engine.estimation.near_duplicates import (
     NearDuplicates,
@@ -29,11 +26,12 @@ from geo_csrbf.engine.estimation.radius import check_radii, dense_spacing
 from geo_csrbf.engine.estimation.tension import with_tension
 from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.fitted.spline import Spline
-from geo_csrbf.engine.model.lines import Lines, Linework
+from geo_csrbf.engine.model.lines import Lines
 from geo_csrbf.engine.model.scales import EXACT_POINTS
 from geo_csrbf.engine.model.variance import VarianceModel
+from geo_csrbf.engine.preparation import problem_of, with_labels
 from geo_csrbf.engine.robust import fit_robustly
-from geo_csrbf.engine.solve import Problem, solve, solve_fixed_effects
+from geo_csrbf.engine.solve import solve, solve_fixed_effects
 from geo_csrbf.errors import OptionError, warn
 
 LINE_REACH = 0.1
@@ -49,8 +47,6 @@ the tiles of one time do."""
 _COPIES = 0.5
 """Near-duplicates are copies if their scatter is below this share of the noise found without
 them."""
-_SPARE_POINTS = 7
-"""With fewer points than this beyond the fixed effects, heights on breaklines stand in for more."""
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -76,7 +72,7 @@ def fit_splines(
         fitter = _Fitter(
             settings, lines, lines is not None and shapes_surface(lines, blocks), portion
         )
-        blocks = _in_regions(blocks, lines)
+        blocks = with_labels(blocks, lines)
         is_small = len(blocks.observed) > 1 and blocks.observed.max() <= EXACT_POINTS
         if (
             stack
@@ -103,38 +99,9 @@ def solve_again(
 ) -> Spline:
     """The spline of a model whose process and variance are known already, as in an old file."""
     with single_threaded():
-        blocks = _in_regions(blocks, lines)
-        least_squares = fit_least_squares(blocks, settings.trend, blocks.origin)
-        problem = Problem(
-            blocks, least_squares, settings, lines, _regions_with_points(blocks, lines)
-        )
+        problem = problem_of(with_labels(blocks, lines), settings, lines, blocks.origin)
         spline = solve(problem, Plan(process, search=None, variance=variance.overall))
     return replace(spline, model=replace(spline.model, variance=variance))
-
-
-def _in_regions(blocks: PointBlocks, lines: Lines | None) -> PointBlocks:
-    """The points with the labels of their regions and faces, if the lines close off any."""
-    if not (lines and (lines.linework.has_regions or lines.linework.has_faces)):
-        return blocks
-    return blocks.changed([partial(_with_labels, lines.linework)] * len(blocks.blocks), now=True)
-
-
-def _regions_with_points(blocks: PointBlocks, lines: Lines | None) -> Array | None:
-    if not (lines and lines.linework.has_regions):
-        return None
-    regions = blocks.reduce(
-        lambda block: distinct(block.features[REGION]),
-        lambda parts: distinct(np.concatenate(parts)),
-    )
-    if lines.mesh is None:
-        return regions
-    vertices = lines.mesh.vertices
-    with_heights = lines.linework.labels_of(vertices.inner[np.isfinite(vertices.heights)])[REGION]
-    return np.union1d(regions, with_heights[with_heights >= 0])
-
-
-def _with_labels(linework: Linework, block: Points) -> Points:
-    return block.with_features(linework.labels_of(block.xy))
 
 
 class _WithoutCopies(NamedTuple):
@@ -175,7 +142,9 @@ class _Fitter:
         windows: list[Window] = []
         copies = None
         while pending and sum(len(window.sites) ** 2 for window in windows) < _MAX_SITE_PAIRS:
-            blocks, _, least_squares = self._detrended(stack.variable(pending.pop(0)), stack.origin)
+            one = stack.variable(pending.pop(0))
+            problem = problem_of(one, self.settings, self.lines, stack.origin)
+            blocks, least_squares = problem.blocks, problem.least_squares
             if blocks.extent and not least_squares.is_exact:
                 residuals = Residuals(blocks, least_squares.fixed, self._shaping)
                 if not windows and (found := self._without_copies(residuals, _windows(residuals))):
@@ -191,17 +160,10 @@ class _Fitter:
     def fit(self, blocks: PointBlocks) -> Spline:
         """Fit one variable, taking its weights as they are."""
         settings, shared = self.settings, self._shared
-        blocks, lines, least_squares = self._detrended(
-            blocks, shared.origin if shared else blocks.origin
-        )
-        count, regions = blocks.count, _regions_with_points(blocks, lines)
-        n_spare = count - least_squares.fixed.n_coefficients
-        if lines and lines.has_heights and (least_squares.is_exact or n_spare < _SPARE_POINTS):
-            blocks = PointBlocks.from_points(
-                Points.concatenate([blocks.gather(), stand_ins(lines, blocks, regions)])
-            )
-            least_squares = fit_least_squares(blocks, settings.trend, least_squares.fixed.origin)
-        problem = Problem(blocks, least_squares, settings, lines, regions, self.portion, self.notes)
+        count, origin = blocks.count, shared.origin if shared else blocks.origin
+        problem = problem_of(blocks, settings, self.lines, origin)
+        problem = replace(problem, portion=self.portion, notes=self.notes)
+        blocks, lines, least_squares = problem.blocks, problem.lines, problem.least_squares
         self._note_degenerate_points(blocks, least_squares)
         has_corridors = bool(lines and lines.mesh and lines.mesh.corridors)
         if not blocks.extent or (least_squares.is_exact and not has_corridors):
@@ -217,20 +179,6 @@ class _Fitter:
         spline = solve(replace(problem, blocks=solved), plan)
         counts = {"n": count, "copies": blocks.count - solved.count}
         return replace(spline, report=spline.report | counts)
-
-    def _detrended(
-        self, blocks: PointBlocks, origin: Array
-    ) -> tuple[PointBlocks, Lines | None, LeastSquares]:
-        """The points less the ruled surfaces of corridors, the lines with those, and the trend."""
-        lines, least_squares = self.lines, fit_least_squares(blocks, self.settings.trend, origin)
-        if lines is None or lines.mesh is None:
-            return blocks, lines, least_squares
-        lines = with_offsets(lines, blocks, least_squares.fixed)
-        if (mesh := lines.mesh) and mesh.corridors:
-            take_out = partial(partial, without_offsets, lines.linework)
-            blocks = blocks.changed([take_out(mesh.near(box)) for box in blocks.boxes], now=True)
-            least_squares = fit_least_squares(blocks, self.settings.trend, origin)
-        return blocks, lines, least_squares
 
     def _planned(self, residuals: Residuals) -> tuple[PointBlocks, Plan]:
         """The points to solve, in which copies are merged, and their plan."""

@@ -7,11 +7,12 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.boxes import Box
+from geo_csrbf.core.features import OUTSIDE
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Spline
 from geo_csrbf.findings.finding import Finding, Subject, place_text
-from geo_csrbf.lines import OUTSIDE, Linework
+from geo_csrbf.lines import Linework
 from geo_csrbf.mosaic import Part, planar_parts
 
 _SLIVER = 1 / 50

@@ -31,10 +31,10 @@ from geo_csrbf.lines.segments import boxes_of, densified, segments_of, straddles
 
 MAX_VERTICES = 500_000
 """Each option may have this many. Cleaning then takes some seconds, and a raster some minutes."""
-MAX_CROSSINGS = 200_000
+MAX_CROSSINGS = 50_000
 """Lines may cross this many times. Each crossing adds vertices, and may close off a region."""
 _MAX_OVERLAPS = 5_000_000
-"""This many pairs of segments may have overlapping boxes. Each pair must be tested for a crossing."""
+"""This many pairs of segments may have overlapping boxes. Each must be tested for a crossing."""
 _SAMPLED = 300
 """Segments from which the number of crossings is estimated."""
 _FAR = 2.5
@@ -229,14 +229,14 @@ def _check_tangles(options: str, lines: Sequence[Any]) -> None:
     segments = segments_of(lines)[0]
     if len(segments) ** 2 < 2 * MAX_CROSSINGS:
         return
-    (west, south, east, north), n_overlaps, n_crossings = boxes_of(segments).T.copy(), 0, 0
+    (west, south, east, north), n_overlaps, n_crossings = boxes_of(segments).T.copy(), 0, 0.0
     sample = np.random.default_rng(0).integers(len(segments), size=_SAMPLED)
     for k in sample:
-        others = segments[(west <= east[k]) & (east >= west[k]) & (south <= north[k]) & (north >= south[k])]
+        others = segments[
+            (west <= east[k]) & (east >= west[k]) & (south <= north[k]) & (north >= south[k])
+        ]
         n_overlaps += len(others)
-        n_crossings += np.count_nonzero(
-            straddles(segments[k], others) & straddles(others, segments[k])
-        )
+        n_crossings += np.sum(straddles(segments[k], others) & straddles(others, segments[k]))
     crossings, overlaps = np.array([n_crossings, n_overlaps]) * len(segments) / _SAMPLED / 2
     if crossings > MAX_CROSSINGS:
         raise LimitError(

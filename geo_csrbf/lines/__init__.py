@@ -2,6 +2,5 @@
 
 from geo_csrbf.lines.drawing import Drawing
 from geo_csrbf.lines.linework import Cuts, Linework
-from geo_csrbf.lines.partition import OUTSIDE
 
-__all__ = ["OUTSIDE", "Cuts", "Drawing", "Linework"]
+__all__ = ["Cuts", "Drawing", "Linework"]

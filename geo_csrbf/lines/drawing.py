@@ -10,11 +10,13 @@ import shapely
 from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside, padded, union
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Lines, PointBlocks
-from geo_csrbf.lines import seams
+from geo_csrbf.lines import limits, seams
+from geo_csrbf.lines.conflicts import warn_of_conflicts
 from geo_csrbf.lines.linework import Cuts, Linework
-from geo_csrbf.lines.meshing import Steps, line_mesh
+from geo_csrbf.lines.meshing import line_mesh
 from geo_csrbf.lines.network import BARRIER, CREASE, HEIGHTS, SEAM, Network
-from geo_csrbf.lines.segments import lengths_of, segments_of, steps_of, strings_of
+from geo_csrbf.lines.segments import cross, lengths_of, segments_of, steps_of, strings_of
+from geo_csrbf.lines.steps import Steps
 
 SAME_PLACE = 1e-4
 """Lines within this many point spacings of each other coincide. That is above the rounding of
@@ -47,8 +49,17 @@ class Drawing:
 
     def for_engine(self, blocks: PointBlocks) -> Lines:
         """The lines of a fit to these points."""
-        spacing = blocks.median_spacing
+        spacing, bounds = blocks.median_spacing, blocks.bounds
+        barriers, (breaklines, heights, _) = (
+            segments_of(self.barriers)[0],
+            segments_of(self.breaklines),
+        )
+        limits.check_length(np.vstack([barriers, breaklines]), bounds, spacing)
+        limits.check_reach(breaklines[np.isfinite(heights).all(axis=1)], bounds, spacing)
         linework, network = linework_of(self.barriers, self.breaklines, spacing)
+        creases = Network.of_segments(linework.creases, CREASE).welded(0.0)
+        limits.check_joints(Network.concatenate([network, creases]), bounds, spacing)
+        warn_of_conflicts(breaklines, heights, network, SAME_PLACE * spacing)
         with_seams = _with_seams(network, blocks.outline(), spacing) if len(network) else None
         if with_seams is None:
             return Lines(linework)
@@ -86,20 +97,22 @@ def linework_of(
 
 
 def _gap_links(barriers: Network, gap: float) -> Network:
-    """A link from each tip to the nearest other barrier within ``gap``, or to its own other tip."""
-    nodes, edges, _ = seams.tips_of(barriers)
+    """Links from each tip to the nearest barrier within ``gap`` on either side of it."""
+    nodes, edges, outward = seams.tips_of(barriers)
     segments, line = barriers.segments, barriers.components()
     is_long = np.bincount(line, lengths_of(segments))[line[edges]] > 4 * gap
-    nodes, edges = nodes[is_long], edges[is_long]
+    if not is_long.any():
+        return barriers.take(edges[:0])
+    nodes, edges, outward = nodes[is_long], edges[is_long], outward[is_long]
     tips, strings = shapely.points(barriers.nodes[nodes]), strings_of(segments)
     tip, other = shapely.STRtree(strings).query(tips, "dwithin", gap)
     links = shapely.get_coordinates(shapely.shortest_line(tips[tip], strings[other])).reshape(-1, 4)
-    outward = seams.tips_of(barriers)[2][is_long]
     # Its own line lies behind a tip, and is linked only where it has come round to the front.
     is_ahead = (steps_of(links) * outward[tip]).sum(axis=1) > 0
     rows = np.flatnonzero(is_ahead | (line[edges[tip]] != line[other]))
     rows = rows[np.argsort(lengths_of(links[rows]), kind="stable")]
-    nearest = np.unique(np.column_stack([tip, line[other]])[rows], axis=0, return_index=True)[1]
+    side = cross(outward[tip], steps_of(links)) > 0
+    nearest = np.unique((2 * tip + side)[rows], return_index=True)[1]
     return Network.of_segments(links[rows[nearest]], BARRIER)
 
 
@@ -126,7 +139,7 @@ def _with_seams(
         return None
     network = Network.concatenate([network, extensions, seams.frame_of(frame)]).noded(tolerance)
     is_within = inside(network.nodes, frame, 2 * tolerance)[network.ends].all(axis=1)
-    network = network.take(is_within).simplified()
+    network = network.take(np.flatnonzero(is_within)).simplified()
     steps = Steps.of(network, spacing, bounds)
     network = steps.divided(network)
     if len(held):

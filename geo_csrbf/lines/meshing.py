@@ -1,121 +1,32 @@
 """Building the `LineMesh` along breaklines with heights and along seams."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy
 import shapely
 
-from geo_csrbf.core.boxes import Box
-from geo_csrbf.core.keys import run_starts
+from geo_csrbf.core.keys import cell_keys, number_keys, run_starts
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine import Corridors, DrawnMesh, LineMesh, Vertices
+from geo_csrbf.engine import DrawnMesh, LineMesh, Vertices
+from geo_csrbf.lines.corridors import find_corridors
 from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, SEAM, Network
 from geo_csrbf.lines.partition import Partition
+from geo_csrbf.lines.sector_triangles import SIDES, Triangles
 from geo_csrbf.lines.sectors import Sectors
-from geo_csrbf.lines.segments import cross, lengths_of, strings_of
-from geo_csrbf.lines.triangulation import triangulate
+from geo_csrbf.lines.segments import lengths_of, strings_of
+from geo_csrbf.lines.steps import Steps
 
-_STEP = 0.5
-"""Nodes are this many point spacings apart along a line, so that no point lies far from one."""
-_MAX_STEPS = 100_000
-"""The step grows until the lines among the points are no more than this many steps long."""
-_GROWTH = 0.15
-"""Away from the points, the step is this share of the distance from them."""
 _INSET = 4e-5
 """A sector's own place is this many steps from its lines, which is just off them."""
-_JITTER = 1e-6
-"""The triangulation may move a node by this many steps. That is far less than the inset."""
 _CLEARANCE = 0.7
 """A free node is at least this many steps from every line."""
-_CORRIDOR_WIDTHS = 5.0
-"""A face is a corridor if it is at least this many times as long as its greatest width."""
-_NARROW_STEPS = 3.0
-"""A face no wider than this many steps counts as a corridor whatever its length, since points are
-too far apart to show its shape."""
-_LEAST_TURN = 0.02
-"""A line has a corner where it turns by more than this, in radians."""
-_HIP_SLACK = 0.2
-"""A hip may point this much farther from a corner's bisector than half of its turn, in radians."""
-_NO_PLACES, _NO_EDGES = np.empty((0, 2)), np.empty((0, 2), np.int64)
-
-
-@dataclass(frozen=True)
-class Steps:
-    """The distance between nodes, which grows away from the points."""
-
-    least: float
-    bounds: Box
-
-    @classmethod
-    def of(cls, network: Network, spacing: float, bounds: Box) -> "Steps":
-        steps = cls(_STEP * spacing, bounds)
-        while steps._pieces(steps._halved(network), exactly=True).sum() > _MAX_STEPS:
-            steps = cls(1.5 * steps.least, bounds)
-        return steps
-
-    def at(self, xy: Array) -> Array:
-        beyond = np.maximum(np.maximum(self.bounds[:2] - xy, xy - self.bounds[2:]), 0)
-        return np.maximum(self.least, _GROWTH * np.hypot(*beyond.T))
-
-    def divided(self, network: Network) -> Network:
-        """With no edge of a line with heights, or of a seam, longer than a step."""
-        network = self._halved(network)
-        return network.divided(np.ceil(self._pieces(network)).astype(np.int64))
-
-    def _halved(self, network: Network) -> Network:
-        """With edges halved until the step is about the same all along each."""
-        while True:
-            at_ends = self.at(network.nodes)[network.ends]
-            is_uneven = (at_ends.max(axis=1) > self.least) & (self._pieces(network) > 4)
-            if not is_uneven.any():
-                return network
-            network = network.divided(1 + is_uneven)
-
-    def _pieces(self, network: Network, exactly: bool = False) -> Array:
-        segments = network.segments
-        pieces = lengths_of(segments) / self.at((segments[:, :2] + segments[:, 2:]) / 2)
-        pieces = pieces * ~network.has(FRAME)
-        # An edge of exactly one step must not be split through rounding.
-        return pieces if exactly else np.maximum(pieces - 1e-6, 0.5)
-
-    def triangles(self, nodes: Array, ends: Array) -> Array:
-        return triangulate(nodes, ends, _JITTER * self.at(nodes))
-
-
-class _Triangles(NamedTuple):
-    vertices: Array
-    """(t, 3): sectors, and then free nodes."""
-    side_kinds: Array
-    """(t, 3): the flags of the side opposite each corner; 0 if it is no edge of the network."""
-    side_lengths: Array
-    areas: Array
-
-    @classmethod
-    def of(
-        cls, sectors: Sectors, steps: Steps, free: Array = _NO_PLACES, more_edges: Array = _NO_EDGES
-    ) -> "_Triangles":
-        network = sectors.network
-        nodes, count = np.vstack([network.nodes, free]), len(network.nodes)
-        corners = steps.triangles(nodes, np.vstack([network.ends, more_edges]))
-        xy = nodes[corners]
-        on_line = corners < count
-        vertices = corners - count + len(sectors)
-        centres = np.broadcast_to(xy.mean(axis=1, keepdims=True), xy.shape)
-        vertices[on_line] = sectors.toward(corners[on_line], centres[on_line])
-        sides = np.sort(corners[:, [[1, 2], [2, 0], [0, 1]]], axis=2) @ [len(nodes), 1]
-        edges = np.sort(network.ends, axis=1) @ [len(nodes), 1]
-        order = np.argsort(edges)
-        edge = order[np.searchsorted(edges, sides, sorter=order).clip(max=len(edges) - 1)]
-        opposite = np.roll(xy, 1, axis=1) - np.roll(xy, -1, axis=1)
-        return cls(
-            vertices,
-            np.where(edges[edge] == sides, network.kinds[edge], 0),
-            np.linalg.norm(opposite, axis=2),
-            cross(opposite[:, 0], opposite[:, 1]) / 2,
-        )
+_CROWD_STEPS = 8.0
+"""Crowding is judged in squares of this many steps, which is about the finest radius."""
+_CROWD = 120.0
+"""Such a square gives the solvers up to this many heights, which is all those of seven lines. A
+patch then has no more than about a thousand."""
 
 
 def line_mesh(
@@ -130,17 +41,9 @@ def line_mesh(
     is_tied = sectors.borders(SEAM) & ~has_height & ~sectors.borders(FRAME | BARRIER)
     kinks, sags = _unevenness(network, to_fitted_scale)[:, sectors.node]
     rim_source = _nearest_with_height(inner, face, has_height)
-    in_corridor, corridors = np.zeros(len(sectors), bool), None
-    if has_height.any():
-        spanning = _Triangles.of(sectors, steps, more_edges=_hips(network, steps))
-        in_corridor = _in_corridors(spanning, face, has_height, steps)
-    if in_corridor.any():
-        is_inside = in_corridor[spanning.vertices].all(axis=1) & (spanning.areas > 0)
-        corridors = _corridors(
-            _Triangles(*(part[is_inside] for part in spanning)), sectors, heights[rim_source]
-        )
+    in_corridor, corridors = find_corridors(sectors, face, has_height, heights[rim_source], steps)
     free = _free_nodes(sectors, has_height | is_tied, walked, step)
-    triangles = _Triangles.of(sectors, steps, free)
+    triangles = Triangles.of(sectors, steps, free)
 
     def padded(values: Array, fill: float) -> Array:
         return np.append(values, np.full(len(free), fill, values.dtype))
@@ -164,61 +67,21 @@ def line_mesh(
         LineMesh(vertices, triangles.vertices[is_ribbon & (triangles.areas > 0)], corridors),
         rim_source=rim_source,
         conflict=_conflicts(triangles, np.where(vertices.in_corridor, np.nan, vertices.heights)),
-        walked=walked * steps.least,
+        walked=sectors.walked(step * _crowding(sectors, has_height, step)) * steps.least,
         step=steps.least,
     )
 
 
-def _hips(network: Network, steps: Steps) -> Array:
-    """(n, 2) nodes: the edges that join a corner of one rim to the matching corner of the other.
-
-    Without them the nodes along the rims would cut the corners of a rectangular pit or platform.
-    """
-    sectors = Sectors.of(network.in_plan())
-    triangles = _Triangles.of(sectors, steps)
-    pairs = triangles.vertices[:, [[1, 2], [2, 0], [0, 1]]][triangles.side_kinds == 0]
-    turns, way = sectors.angle[pairs] - np.pi, np.diff(sectors.xy[pairs], axis=1)
-    way = way / np.linalg.norm(way, axis=2, keepdims=True) * [[1], [-1]]
-    off = np.arccos((way * sectors.bisectors[pairs]).sum(axis=2).clip(-1, 1))
-    least = np.abs(turns).min(axis=1)
-    is_hip = (least > _LEAST_TURN) & (np.abs(turns.sum(axis=1)) < least)
-    is_hip &= off.max(axis=1) < least / 2 + _HIP_SLACK
-    return np.asarray(scipy.spatial.KDTree(network.nodes).query(sectors.xy[pairs[is_hip]])[1])
-
-
-def _corridors(triangles: _Triangles, sectors: Sectors, heights: Array) -> Corridors:
-    """Flat triangles would show as a saw-tooth where one rim climbs faster than the other.
-
-    Each side that crosses the corridor is therefore bent as a ruled surface is. There are two
-    estimates of that bend. One is exact for a plane, and the other for level rims with corners, so
-    the smaller is taken.
-    """
-    xy, z = sectors.xy[triangles.vertices], heights[triangles.vertices]
-    sides = np.roll(xy, 1, axis=1) - np.roll(xy, -1, axis=1)
-    starts, ends = np.roll(triangles.vertices, -1, axis=1), np.roll(triangles.vertices, 1, axis=1)
-    gradients = (z[..., None] * sides[..., ::-1] * [-1, 1]).sum(axis=1) / (
-        2 * triangles.areas[:, None]
-    )
-    on_rim = triangles.side_kinds > 0
-
-    def around_vertices(of_sides: Array) -> Array:
-        """The mean over the two sides on the rim that meet at each vertex."""
-        totals = np.zeros((len(heights), 2))
-        for vertices in (starts, ends):
-            np.add.at(totals, vertices[on_rim], of_sides[on_rim] / 2)
-        return totals
-
-    tangent = around_vertices(sides / triangles.side_lengths[..., None])
-    gradient = around_vertices(np.broadcast_to(gradients[:, None], sides.shape))
-    rises = (heights[ends] - heights[starts]) / triangles.side_lengths
-    climb = around_vertices(np.repeat(rises[..., None], 2, axis=2))[:, 0]
-    # The two rims run in opposite directions.
-    along = tangent[starts] - tangent[ends]
-    along /= np.linalg.norm(along, axis=2, keepdims=True) + 1e-300
-    from_climbs = (climb[starts] + climb[ends]) * (sides * along).sum(axis=2)
-    from_gradients = ((gradient[starts] - gradient[ends]) * sides).sum(axis=2) / 2
-    twists = np.clip(from_gradients, np.minimum(from_climbs, 0), np.maximum(from_climbs, 0))
-    return Corridors(triangles.vertices, np.abs(cross(sides, along)) * ~on_rim, twists * ~on_rim)
+def _crowding(sectors: Sectors, has_height: Array, step: Array) -> Array:
+    """How many times farther apart than a step each sector's heights are to be sampled."""
+    if not has_height.any():
+        return np.ones(len(sectors))
+    side = _CROWD_STEPS * step.min()
+    squares = number_keys(
+        cell_keys(sectors.xy, side, sectors.xy[has_height].min(axis=0) - side / np.pi)
+    )[0]
+    lengths = lengths_of(sectors.network.segments)[sectors.edges[:, 0]] / step
+    return np.maximum(np.bincount(squares, lengths * has_height)[squares] / _CROWD, 1.0)
 
 
 def _heights(sectors: Sectors) -> Array:
@@ -258,22 +121,6 @@ def _unevenness(network: Network, to_fitted_scale: Callable[[Array], Array]) -> 
     return found
 
 
-def _in_corridors(triangles: _Triangles, face: Array, has_height: Array, steps: Steps) -> Array:
-    """Whether each sector's face is a corridor, as far as it lies beside lines with heights."""
-    rows = has_height[triangles.vertices].any(axis=1)
-    labels, face = np.unique(face, return_inverse=True)
-    own, areas = face[triangles.vertices[rows, 0]], triangles.areas[rows]
-    lengths, is_edge = triangles.side_lengths[rows], triangles.side_kinds[rows] > 0
-    base = (lengths * is_edge).max(axis=1)
-    across = np.divide(2 * areas, base, out=lengths.max(axis=1), where=base > 0)
-    width = np.zeros(len(labels))
-    np.maximum.at(width, own, across)
-    area = np.bincount(own, areas, len(labels))
-    is_corridor = (area >= _CORRIDOR_WIDTHS * width**2) | (width <= _NARROW_STEPS * steps.least)
-    is_corridor &= (labels >= 0) & (np.bincount(face, has_height, len(labels)) > 0)
-    return is_corridor[face]
-
-
 def _nearest_with_height(xy: Array, face: Array, has_height: Array) -> Array:
     """For each sector, the nearest in its face that has a height; itself if there is none."""
     found, known = np.arange(len(xy)), np.flatnonzero(has_height)
@@ -300,9 +147,9 @@ def _free_nodes(sectors: Sectors, is_wanted: Array, walked: Array, step: Array) 
     return np.delete(xy, pairs[:, 1], axis=0)
 
 
-def _conflicts(triangles: _Triangles, heights: Array) -> Array:
+def _conflicts(triangles: Triangles, heights: Array) -> Array:
     """For each vertex, the greatest step to a height beside it that is not along its own line."""
-    pairs = triangles.vertices[:, [[1, 2], [2, 0], [0, 1]]][(triangles.side_kinds & HEIGHTS) == 0]
+    pairs = triangles.vertices[:, SIDES][(triangles.side_kinds & HEIGHTS) == 0]
     steps = np.nan_to_num(np.abs(np.diff(heights[pairs], axis=1)))
     conflict = np.zeros(len(heights))
     np.maximum.at(conflict, pairs, steps)

@@ -8,11 +8,9 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.boxes import bounds_of, inside, touching
+from geo_csrbf.core.features import OUTSIDE
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.segments import strings_of
-
-OUTSIDE = -1
-"""The label of all that no polygon holds."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ continuous across a seam, but is solved on each side without the other.
 import numpy as np
 import shapely
 
-from geo_csrbf.core.boxes import Box, corners, diagonal
+from geo_csrbf.core.boxes import Box, corners, diagonal, inside
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.network import FRAME, HEIGHTS, SEAM, Network, connected
 from geo_csrbf.lines.segments import cross, lengths_of, strings_of
@@ -15,10 +15,14 @@ from geo_csrbf.lines.segments import cross, lengths_of, strings_of
 _AT_THE_EDGE = 1.5
 """A tip is at the edge of the survey if its line, carried straight on, would leave the points' hull
 within this many spacings. No point could then show whether the feature dies out."""
+_LEAST_LENGTH = 2.0
+"""A line of fewer spacings than this is not carried on. It could not part many points."""
+_MAX_EXTENSIONS = 200
+"""Only this many tips are carried on, of the longest lines, since the extensions may all cross."""
 _LENGTHS_PER_MOUTH = 6.0
 """A tip is linked to a neighbouring line if both lines are this many times as long as the link."""
 _SKEW = 0.5
-"""A link that is longer than a spacing must be square to its line, to within the angle of this sine."""
+"""A link of over a spacing must be square to its line, to within the angle that has this sine."""
 
 
 def tips_of(network: Network) -> tuple[Array, Array, Array]:
@@ -35,16 +39,22 @@ def extensions(network: Network, outline: Array, spacing: float, frame: Box) -> 
     ``outline`` holds the corners of the points' hull.
     """
     hull = shapely.multipoints(outline).convex_hull
+    shapely.prepare(hull)
     nodes, edges, outward = tips_of(network)
     starts = network.nodes[nodes]
     rays = np.hstack([starts, starts + diagonal(frame) * outward])
     beyond = rays + _AT_THE_EDGE * spacing * np.pad(outward, ((0, 0), (0, 2)))
+    is_extended = ~shapely.intersects(hull, strings_of(beyond))
+    is_extended &= inside(starts, frame)
+    if not is_extended.any():
+        return Network.of_segments(rays[:0], SEAM)
     components = network.components()
-    among_points = components[shapely.intersects(strings_of(network.segments), hull)]
-    is_extended = ~shapely.intersects(strings_of(beyond), hull)
+    among_points = components[shapely.intersects(hull, strings_of(network.segments))]
     is_extended &= np.isin(components[edges], among_points) | network.has(HEIGHTS)[edges]
-    is_extended &= shapely.intersects_xy(shapely.box(*frame), *starts.T)
-    return Network.of_segments(rays[is_extended], SEAM)
+    lengths = np.bincount(components, lengths_of(network.segments))[components[edges]]
+    rows = np.flatnonzero(is_extended & (lengths > _LEAST_LENGTH * spacing))
+    rows = rows[np.argsort(-lengths[rows].astype(np.float32), kind="stable")[:_MAX_EXTENSIONS]]
+    return Network.of_segments(rays[rows], SEAM)
 
 
 def frame_of(box: Box) -> Network:

@@ -1,7 +1,7 @@
 """Sectors: the wedges of ground between the edges that meet at a node.
 
-A node in the middle of a line has two sectors, one on each side, and a free tip has one. The surface
-may have another slope, and beside a barrier another value, in each.
+A node in the middle of a line has two sectors, one on each side, and a free tip has one. The
+surface may have another slope, and beside a barrier another value, in each.
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ class Sectors:
 
     def borders(self, kinds: int) -> Array:
         """Whether either of each sector's edges has any of these flags."""
-        return self.network.has(kinds)[self.edges].any(axis=1)
+        return np.asarray(self.network.has(kinds)[self.edges].any(axis=1))
 
     def inset(self, distance: Array | float) -> Array:
         """A place in each sector that is ``distance`` from its edges, if it is wide enough."""

@@ -233,7 +233,7 @@ def _recover(mesh: _Mesh, a: int, b: int) -> None:
         if _can_flip(mesh, half):
             _flip(mesh, half)
             start, end = mesh.starts[half], mesh.starts[_next(half)]
-        is_at_an_end = start == a or start == b or end == a or end == b
+        is_at_an_end = start in (a, b) or end in (a, b)
         if not is_at_an_end and _turn(mesh.xy, a, b, start) * _turn(mesh.xy, a, b, end) < 0:
             tail = (head + count) % room
             queue[2 * tail], queue[2 * tail + 1] = start, end

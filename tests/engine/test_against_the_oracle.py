@@ -10,7 +10,8 @@ import xarray as xr
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import Process, Term
-from geo_csrbf.core.features import CREASE, IS_HEIGHT, JUMP
+from geo_csrbf.core.evaluation.triangles import locate
+from geo_csrbf.core.features import ARCH, CREASE, FACE, IS_HEIGHT, JUMP
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
@@ -20,7 +21,9 @@ from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.patches import Patches
 from geo_csrbf.engine.estimation.least_squares import fit_least_squares
 from geo_csrbf.engine.estimation.plan import Plan
-from geo_csrbf.engine.model.terms import has_lines
+from geo_csrbf.engine.model.lines import Placed, placed
+from geo_csrbf.engine.model.solution import Query
+from geo_csrbf.engine.model.terms import PLANE, has_lines
 from geo_csrbf.engine.solve import Problem, solve
 from tests import oracle, surveys
 from tests.engine_oracle import hills, rmse
@@ -134,6 +137,7 @@ def compare(points, options, monkeypatch):
         weights = weights * surface.residuals().robust_weight
     # Heights on breaklines are further points, which lie on no track.
     tracks, is_point = np.asarray(points.get("track", np.zeros(len(xy)))), np.ones(len(xy))
+    values = values - on_lines(spline, xy).offsets
     if spline.dense is not None:
         own = (
             spline.dense.points if isinstance(spline.dense, Exact) else spline.dense.blocks.gather()
@@ -149,7 +153,15 @@ def compare(points, options, monkeypatch):
     def places(at, track=None):
         region = shapely.contains_xy(ISLAND, *at.T) & (ISLAND in options.get("barriers", []))
         covariates = covariate(at)[:, None] if "covariates" in options else np.empty((len(at), 0))
-        return oracle.Places(at, region, sides(at), covariates, track)
+        features, effects = on_lines(spline, at).query.features, np.empty((len(at), 0))
+        deviations = {
+            name: np.sqrt(beta) for name, beta in process.surface[0].linear_variances.items()
+        }
+        if FACE in features:
+            effects = deviations[PLANE] * (at - 500)
+        if ARCH in features:
+            effects = np.column_stack([effects, deviations[ARCH] * features[ARCH]])
+        return oracle.Places(at, region, sides(at), covariates, track, features.get(FACE), effects)
 
     errors = plans[-1].process.errors
     estimated = oracle.Parameters(
@@ -178,7 +190,33 @@ def compare(points, options, monkeypatch):
     covariance = np.sqrt(np.outer(local, local)) * for_errors.kriging_covariance(targets)
     covariance += scale.overall * for_values.covariance_from_effects(targets)
     found = surface.predict(surveys.places(TARGETS).assign(c=covariate(TARGETS)), stderr=True)
-    return Comparison(surface, found, for_values.mean(targets), scale.inflation * covariance)
+    mean, covariance = for_values.mean(targets), scale.inflation * covariance
+    if spline.model.mesh is not None:
+        moved, errors = from_the_mesh(spline, lambda at: for_values.mean(places(at)))
+        mean, covariance = mean + moved, covariance + np.diag(errors**2)
+    return Comparison(surface, found, mean, covariance)
+
+
+def on_lines(spline, xy):
+    """The faces of some places, and the offsets of corridors, which are geometry."""
+    model, given = spline.model, Query(xy, np.zeros((len(xy), len(spline.model.fixed.slopes))), {})
+    return placed(model.linework, model.mesh, given) if model.uses_lines else Placed(given, 0.0)
+
+
+def from_the_mesh(spline, solved_at):
+    """What the offsets and the corrections add at `TARGETS`, and the errors of the lines there."""
+    mesh, (_, offsets, in_corridor) = spline.model.mesh, on_lines(spline, TARGETS)
+    vertices, errors = mesh.vertices, np.zeros(len(TARGETS))
+    solved = solved_at(vertices.inner) + vertices.offsets
+    shares = np.where(vertices.in_corridor, 1e-6, 1)
+    means = np.bincount(vertices.node, shares * solved) / np.bincount(vertices.node, shares)
+    wanted = np.where(vertices.is_tied, means[vertices.node], vertices.heights)
+    in_ribbon, corrections = locate(vertices.xy, mesh.ribbon, TARGETS, TARGETS), 0 * errors
+    corrections[in_ribbon.rows] = in_ribbon.linear(np.nan_to_num(wanted - solved))
+    kinks = np.minimum(vertices.kinks, spline.model.typical_noise_std)
+    for located in filter(None, (in_ribbon, in_corridor)):
+        errors[located.rows] = located.linear(np.hypot(0.8 * kinks, vertices.sags))
+    return offsets + corrections, np.hypot(errors, corrections)
 
 
 def line_coordinates(spline, xy):
@@ -229,6 +267,30 @@ def test_the_exact_solver_is_the_model_with_tracks_and_heights_together(monkeypa
     np.testing.assert_allclose(comparison.found.z, comparison.mean, atol=1e-7)
     np.testing.assert_allclose(comparison.found.z_stderr, comparison.stderr, atol=1e-7)
     assert_draws_agree(comparison, spread=0.08, correlation=0.075)
+
+
+@pytest.mark.parametrize("count", [260, 1700])
+def test_the_dense_solvers_are_the_model_with_a_road_on_a_bank(count, monkeypatch):
+    case = surveys.embankment(0, count)
+    lines = [
+        shapely.transform(line, lambda xyz: xyz * [5, 5, 1], include_z=True) for line in case.lines
+    ]
+    points = surveys.places(5 * case.xy).assign(z=case.z, w=1.0)
+    options = {"kernel": "wendland-c2", "trend": 1, "breaklines": lines}
+    comparison = compare(points, options, monkeypatch)
+    assert comparison.surface.model().model.mesh.corridors is not None
+    if count < 1500:
+        # The oracle takes the arch just off the lines, where the engine takes it as zero.
+        np.testing.assert_allclose(comparison.found.z, comparison.mean, atol=1e-5)
+        np.testing.assert_allclose(comparison.found.z_stderr, comparison.stderr, atol=1e-5)
+        assert_draws_agree(comparison, spread=0.08, correlation=0.075)
+        return
+    # Each patch has an arch of its own, so in corridors the truth must judge.
+    on_bank = on_lines(comparison.surface.model(), TARGETS).in_corridor.rows
+    differences = (comparison.found.z - comparison.mean) / comparison.stderr
+    assert rmse(differences.drop(on_bank)) < 1 / 7
+    truth = case.truth(TARGETS / 5)
+    assert rmse((comparison.found.z - truth)[on_bank]) < rmse((comparison.mean - truth)[on_bank])
 
 
 def assert_close(comparison, share, stderr_share=0.1):

@@ -25,8 +25,8 @@ from geo_csrbf.graph import Graph
 _RINGING_RADII = 2.0
 """Even a small jump makes the cascade ring for this many of the radii that it resolves."""
 _MISFIT = 3.5
-"""A cell's mean residual is a misfit at this many standard errors. By chance it would be in one cell
-of 2,000 if the cascade did not follow the noise at all, and is in far fewer as it is."""
+"""A cell's mean residual is a misfit at this many standard errors. By chance it would be in one
+cell of 2,000 if the cascade did not follow the noise at all, and is in far fewer as it is."""
 _MARGIN_CELLS = 1.9
 """Ringing that is too slight to detect goes on for about this many cells from the middle of one."""
 _MOST_NOISE = 4.0

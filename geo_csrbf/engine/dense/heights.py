@@ -77,7 +77,7 @@ def height_points(
     assert drawn is not None
     rows, vertices = drawn.sample(max(_STEP * drawn.step, cell / 2)), drawn.mesh.vertices
     query = drawn.mesh.at_vertices(rows, lines.linework.labels_of(vertices.inner[rows]))
-    max_point_weight = blocks.reduce(lambda block: block.weights.max(), max)
+    max_point_weight: float = blocks.reduce(lambda block: block.weights.max(), max)
     variance = 1 / (_WEIGHT * max_point_weight) + drawn.conflict[rows] ** 2 / noise_variance
     features = {**query.features, IS_HEIGHT: np.ones(len(rows), np.int64)}
     if blocks.has_tracks:

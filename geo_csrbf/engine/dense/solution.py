@@ -49,7 +49,7 @@ class Domain:
 
 
 def with_faces(domain: Domain, sites: Sites) -> Domain:
-    """With a level and a slope for each face that holds some of the ``sites``, if there are faces."""
+    """With a level and a slope for each face that holds some of the ``sites``, if any does."""
     if FACE not in sites.features:
         return domain
     parts = np.unique(parts_of(sites.features, len(sites)))
@@ -91,7 +91,7 @@ class DenseSolution:
         self._is_point = sites.features.get(IS_HEIGHT, np.zeros(len(sites))) == 0
 
     def knows(self, query: Query) -> Array:
-        """Whether it has a site in each target's region and face. It must be asked about no others."""
+        """Whether it has a site in each target's region and face."""
         known = np.unique(parts_of(self.sites.features, len(self.sites)))
         return np.isin(parts_of(query.features, len(query.xy)), known)
 

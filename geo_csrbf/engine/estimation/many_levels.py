@@ -46,7 +46,8 @@ _WINDOWS_FOR_CONTOURS = 6
 """This many of the likelihood's windows are enough to recognise contours."""
 _WINDOWS_AMONG_LINES = 3
 """Transects of a lake or a river that fill fewer windows than this are never smoothed for errors of
-their own. The few that can be held out differ by the shape of the bed, and pass the test by chance."""
+their own. The few that can be held out differ by the shape of the bed, and would pass the
+test by chance."""
 
 
 class _HoldOut(NamedTuple):

@@ -104,8 +104,8 @@ class LocalSpline:
         if lines and mesh:
             corrections[in_ribbon.rows] = mesh.corrections(in_ribbon, needed, solved[count:])
             at_vertices = mesh.height_errors(self.model.typical_noise_std)
-            for found in filter(None, (in_ribbon, in_corridor)):
-                line_errors[found.rows] = found.linear(at_vertices)
+            for located in filter(None, (in_ribbon, in_corridor)):
+                line_errors[located.rows] = located.linear(at_vertices)
             # A height that the points contradict may be wrong by as much.
             line_errors = np.hypot(line_errors, corrections)
         stderr = np.hypot(stderr, line_errors[:n_with_errors])

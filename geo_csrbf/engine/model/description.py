@@ -27,7 +27,8 @@ class Description:
     variance: VarianceModel
     linework: Linework | None = None
     regions_with_points: Array | None = None
-    """Their labels, if the lines close off regions. In any other region the surface is NaN."""
+    """The labels of those with points or heights, if the lines close off regions. In any other
+    region the surface is NaN."""
     mesh: LineMesh | None = None
 
     @property

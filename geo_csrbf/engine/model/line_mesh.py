@@ -125,7 +125,7 @@ class LineMesh:
         """The standard error of each vertex's height, if a point has this standard deviation.
 
         A drawing does not say how good its heights are. Kinks up to the size of the points' noise
-        are taken for errors of measurement, and a run of kinks for a curve that was drawn in chords.
+        are taken for errors of measurement, and a run of kinks for a curve drawn in chords.
         """
         own = self.vertices
         return np.asarray(np.hypot(_KINK_ERROR * np.minimum(own.kinks, noise), own.sags))

@@ -27,7 +27,7 @@ from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, s
 from geo_csrbf.engine.dense.beside_cascade import away_from_lines, without_ringing
 from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.heights import height_points, loose_height_points
-from geo_csrbf.engine.dense.layout import Margins, lay_out_squares
+from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
 from geo_csrbf.engine.dense.levelling import level_tracks
 from geo_csrbf.engine.dense.patches import Patches, sampled_information
 from geo_csrbf.engine.dense.solve import choose_smoothing, merging_cell, with_estimated_slopes
@@ -54,6 +54,8 @@ _MAX_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
 _PATCH_CELLS_PER_GAP = 8.0
 """Along tracks, patches merge points in cells of which at least this many span the gap."""
+_MUCH_RINGING = 1.5
+"""If ringing multiplies the number of patches by more than this, the cascade is solved again."""
 _FEW_SQUARES = 1_000
 """If no more than this many squares hold points, all are solved as patches. That takes a few
 seconds, and leaves no seam."""
@@ -211,16 +213,36 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     model, leverage = with_estimated_slopes(model, information)
     cascade = None
     if not layout.is_patch.all():
-        solved, _ = _run_cascade(problem, for_cascade, stages, layout.squares[layout.is_patch])
-        alone = Description(solved.fixed, model.process, model.variance)
-        layout = without_ringing(
-            layout, Spline(alone, solved.cascade, None, {}, np.empty((2, 0))), problem.blocks
+        solved, layout = _cascade_beside(
+            problem, for_cascade, stages, model, layout, figures.noise_variance
         )
         # The cascade's own slopes are spoilt by the jumps that it does not know of.
         cascade, fixed = solved.cascade.with_slopes(solved.fixed, model.fixed.slopes)
         model = replace(model, fixed=replace(fixed, slope_covariance=model.fixed.slope_covariance))
     patches = Patches.of(model, blocks, layout)
     return _dense_spline(problem, plan, figures, leverage, model, patches, cascade)
+
+
+def _cascade_beside(
+    problem: Problem,
+    plan: Plan,
+    stages: list[Stage],
+    model: Description,
+    layout: Layout,
+    noise: float,
+) -> tuple[SolvedCascade, Layout]:
+    """The cascade for the squares that are not patches, and the layout less those that ring."""
+    while True:
+        solved, _ = _run_cascade(problem, plan, stages, layout.squares[layout.is_patch])
+        alone = Description(solved.fixed, model.process, model.variance)
+        spline, n_patches = (
+            Spline(alone, solved.cascade, None, {}, np.empty((2, 0))),
+            layout.is_patch.sum(),
+        )
+        layout = without_ringing(layout, spline, problem.blocks, noise)
+        # Otherwise tiles that took the ringing for detail will have chosen too little smoothing.
+        if layout.is_patch.sum() <= _MUCH_RINGING * n_patches or layout.is_patch.all():
+            return solved, layout
 
 
 def _heights(problem: Problem, plan: Plan, cell: float) -> Points:

@@ -7,7 +7,7 @@ import scipy
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Corridors
-from geo_csrbf.lines.network import Network
+from geo_csrbf.lines.network import FRAME, Network
 from geo_csrbf.lines.sector_triangles import SIDES, Triangles
 from geo_csrbf.lines.sectors import Sectors
 from geo_csrbf.lines.segments import cross
@@ -25,21 +25,26 @@ _HIP_SLACK = 0.2
 
 
 def find_corridors(
-    sectors: Sectors, face: Array, has_height: Array, heights: Array, steps: Steps
+    sectors: Sectors, face: Array, is_empty: Array, has_height: Array, heights: Array, steps: Steps
 ) -> tuple[Array, Corridors | None]:
     """Whether each sector faces into a corridor, and the triangles that span those.
 
-    Each sector has its ``face``. One that lacks a height has a borrowed one in ``heights``.
+    Each sector has its ``face``, and whether that ``is_empty`` of points. One that lacks a height
+    has a borrowed one in ``heights``.
     """
     if not has_height.any():
         return np.zeros(len(sectors), bool), None
     triangles = Triangles.of(sectors, steps, more_edges=_hips(sectors.network, steps))
     in_corridor = _in_corridors(triangles, face, has_height, steps)
+    # With no points to show its shape, an enclosed face such as a lake is left as a TIN has it.
+    in_corridor |= (
+        is_empty & np.isin(face, face[has_height]) & ~np.isin(face, face[sectors.borders(FRAME)])
+    )
     is_inside = in_corridor[triangles.vertices].all(axis=1) & (triangles.areas > 0)
     if not is_inside.any():
         return np.zeros(len(sectors), bool), None
     inside = Triangles(*(part[is_inside] for part in triangles))
-    return in_corridor, _spanned(inside, sectors, heights)
+    return in_corridor, _spanned(inside, sectors, heights, steps)
 
 
 def _in_corridors(triangles: Triangles, face: Array, has_height: Array, steps: Steps) -> Array:
@@ -75,12 +80,12 @@ def _hips(network: Network, steps: Steps) -> Array:
     return np.asarray(scipy.spatial.KDTree(network.nodes).query(sectors.xy[pairs[is_hip]])[1])
 
 
-def _spanned(triangles: Triangles, sectors: Sectors, heights: Array) -> Corridors:
+def _spanned(triangles: Triangles, sectors: Sectors, heights: Array, steps: Steps) -> Corridors:
     """Flat triangles would show as a saw-tooth where one rim climbs faster than the other.
 
-    Each side that crosses the corridor is therefore bent as a ruled surface is. There are two
-    estimates of that bend. One is exact for a plane, and the other for level rims with corners, so
-    the smaller is taken.
+    Each side that crosses the corridor is therefore bent as a ruled surface is. The bend comes from
+    how the rims climb, which is exact for parallel rims. It is limited to twice an estimate from
+    the triangles' gradients, which is zero for any plane.
     """
     xy, z = sectors.xy[triangles.vertices], heights[triangles.vertices]
     sides = np.roll(xy, 1, axis=1) - np.roll(xy, -1, axis=1)
@@ -104,7 +109,11 @@ def _spanned(triangles: Triangles, sectors: Sectors, heights: Array) -> Corridor
     # The two rims run in opposite directions.
     along = tangent[starts] - tangent[ends]
     along /= np.linalg.norm(along, axis=2, keepdims=True) + 1e-300
-    from_climbs = (climb[starts] + climb[ends]) * (sides * along).sum(axis=2)
+    # Between parallel rims a side slants by under a step. Any more would magnify their noise.
+    step = steps.at(sectors.xy)[starts]
+    from_climbs = (climb[starts] + climb[ends]) * (sides * along).sum(axis=2).clip(-step, step)
     from_gradients = ((gradient[starts] - gradient[ends]) * sides).sum(axis=2) / 2
-    twists = np.clip(from_gradients, np.minimum(from_climbs, 0), np.maximum(from_climbs, 0))
+    twists = np.clip(
+        from_climbs, np.minimum(2 * from_gradients, 0), np.maximum(2 * from_gradients, 0)
+    )
     return Corridors(triangles.vertices, np.abs(cross(sides, along)) * ~on_rim, twists * ~on_rim)

@@ -66,7 +66,13 @@ class Drawing:
         network, frame, steps = with_seams
         plain = network.in_plan()
         cuts = Cuts.of(plain.segments, plain.kinds, frame)
-        mesh = line_mesh(network, cuts.faces, steps, self.to_fitted_scale)
+        with_points = np.arange(0)
+        if network.has(HEIGHTS).any():
+            with_points = blocks.reduce(
+                lambda block: np.unique(cuts.faces_of(block.xy)),
+                lambda parts: np.unique(np.concatenate(parts)),
+            )
+        mesh = line_mesh(network, cuts.faces, with_points, steps, self.to_fitted_scale)
         return Lines(linework.with_cuts(cuts), mesh, self.covariates_at)
 
 
@@ -84,7 +90,7 @@ def linework_of(
     network = walls
     if len(segments):
         held = Network.of_segments(segments[has_heights], HEIGHTS, heights[has_heights])
-        network = Network.concatenate([walls, held.welded(tolerance).simplified(), creases])
+        network = Network.concatenate([walls, held, creases])
         network = network.noded(tolerance)
         creases = network.take(network.kinds == CREASE).simplified()
         network = replace(network, kinds=network.kinds & ~CREASE)

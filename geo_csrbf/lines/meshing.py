@@ -30,9 +30,16 @@ patch then has no more than about a thousand."""
 
 
 def line_mesh(
-    network: Network, faces: Partition, steps: Steps, to_fitted_scale: Callable[[Array], Array]
+    network: Network,
+    faces: Partition,
+    with_points: Array,
+    steps: Steps,
+    to_fitted_scale: Callable[[Array], Array],
 ) -> DrawnMesh:
-    """``network`` has been divided into ``steps``, and closes off the ``faces``."""
+    """``network`` has been divided into ``steps``, and closes off the ``faces``.
+
+    ``with_points`` are the labels of those that hold any.
+    """
     sectors = Sectors.of(network)
     step = steps.at(sectors.xy)
     inner, heights = sectors.inset(_INSET * step), to_fitted_scale(_heights(sectors))
@@ -41,7 +48,9 @@ def line_mesh(
     is_tied = sectors.borders(SEAM) & ~has_height & ~sectors.borders(FRAME | BARRIER)
     kinks, sags = _unevenness(network, to_fitted_scale)[:, sectors.node]
     rim_source = _nearest_with_height(inner, face, has_height)
-    in_corridor, corridors = find_corridors(sectors, face, has_height, heights[rim_source], steps)
+    in_corridor, corridors = find_corridors(
+        sectors, face, ~np.isin(face, with_points), has_height, heights[rim_source], steps
+    )
     free = _free_nodes(sectors, has_height | is_tied, walked, step)
     triangles = Triangles.of(sectors, steps, free)
 

@@ -84,7 +84,8 @@ class Network:
 
     def noded(self, tolerance: float) -> Network:
         """With a node wherever edges meet or come within ``tolerance``, and no needless one."""
-        network = self.welded(tolerance)
+        # Needless vertices go first, or one of them might be welded to a corner and move it.
+        network = self.welded(0.0).simplified().welded(tolerance)
         for _ in range(_NODING_PASSES):
             edges, shares, places = _meetings(network, tolerance)
             if not len(edges):

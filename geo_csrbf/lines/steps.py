@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,9 +13,14 @@ from geo_csrbf.lines.segments import lengths_of
 from geo_csrbf.lines.triangulation import triangulate
 
 _STEP = 0.5
-"""Nodes are this many point spacings apart along a line, so that no point lies far from one."""
+"""Among the points a step is this many spacings, so that the ribbon holds few of them."""
 _MAX_STEPS = 100_000
 """The step grows until the lines among the points are no more than this many steps long."""
+_CHEAP_NODES = 20_000
+"""Up to this many nodes take a tenth of a second, so short linework has several to a step."""
+_MOST_NODES_PER_STEP = 5.0
+"""Between nodes the surface misses a line by the square of their distance. With this many to a step
+that is a few millimetres on a hillside with points ten metres apart."""
 _GROWTH = 0.15
 """Away from the points, the step is this share of the distance from them."""
 _EVEN_STEPS = 4.0
@@ -26,18 +31,20 @@ _JITTER = 1e-6
 
 @dataclass(frozen=True)
 class Steps:
-    """The distance between nodes, which grows away from the points."""
+    """A step is the width of the ribbon beside a line. It grows away from the points."""
 
     least: float
     bounds: Box
     """Those of the points."""
+    nodes_per_step: float = 1.0
 
     @classmethod
     def of(cls, network: Network, spacing: float, bounds: Box) -> Steps:
         steps = cls(_STEP * spacing, bounds)
-        while steps._lengths(steps._halved(network)).sum() > _MAX_STEPS:
+        while (total := steps._lengths(steps._halved(network)).sum()) > _MAX_STEPS:
             steps = cls(1.5 * steps.least, bounds)
-        return steps
+        affordable = np.clip(_CHEAP_NODES / (total + 1), 1, _MOST_NODES_PER_STEP)
+        return replace(steps, nodes_per_step=float(affordable))
 
     def at(self, xy: Array) -> Array:
         beyond = np.maximum(np.maximum(self.bounds[:2] - xy, xy - self.bounds[2:]), 0)
@@ -47,7 +54,7 @@ class Steps:
         """With no edge longer than a step, but for those of the frame."""
         network = self._halved(network)
         # An edge of exactly one step must not be split through rounding.
-        pieces = np.ceil(self._lengths(network) - 1e-6).clip(1)
+        pieces = np.ceil(self.nodes_per_step * self._lengths(network) - 1e-6).clip(1)
         return network.divided(pieces.astype(np.int64))
 
     def _halved(self, network: Network) -> Network:

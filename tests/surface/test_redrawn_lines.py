@@ -1,5 +1,7 @@
 """The surface depends on the linework, and not on how it was drawn. Absurd linework is refused."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import shapely
@@ -33,7 +35,7 @@ def redrawn(lines, rng):
         for _ in range(rng.choice([1, 1, 2])):
             own = with_more_vertices(vertices, rng)
             cuts = np.unique(np.r_[0, rng.integers(len(own), size=rng.integers(6)), len(own) - 1])
-            for start, stop in zip(cuts, cuts[1:], strict=False):
+            for start, stop in pairwise(cuts):
                 features.append(shapely.LineString(own[start : stop + 1][:: rng.choice([1, -1])]))
     return [features[k] for k in rng.permutation(len(features))]
 

@@ -24,13 +24,15 @@ from geo_csrbf.graph import Graph
 
 _RINGING_RADII = 2.0
 """Even a small jump makes the cascade ring for this many of the radii that it resolves."""
-_MISFIT = 3.5
-"""A cell's mean residual is a misfit at this many standard errors. By chance it would be in one
-cell of 2,000 if the cascade did not follow the noise at all, and is in far fewer as it is."""
-_MARGIN_CELLS = 1.9
-"""Ringing that is too slight to detect goes on for about this many cells from the middle of one."""
-_MOST_NOISE = 4.0
-"""Scatter within a cell counts as its own noise, up to this many times the fit's variance."""
+_CELLS_PER_SIDE = 2
+"""Residuals are summed in this many cells along the side of a square."""
+_MEAN_MISFIT = 4.0
+"""A cell is a misfit if its mean residual is this many standard errors, as under a slow swell."""
+_SCATTER_MISFIT = 2.5
+"""So it is if its squared residuals are this many times the noise, as under short waves. For twenty
+points either has a chance of under one in 5,000."""
+_MARGIN = 1.0
+"""Ringing that is too slight to detect goes on for about this many sides of a square."""
 
 
 def away_from_lines(layout: Layout, plan: Plan, linework: Linework, extent: float) -> Layout:
@@ -47,12 +49,13 @@ def away_from_lines(layout: Layout, plan: Plan, linework: Linework, extent: floa
     return replace(layout, is_patch=linework.touches(layout.unbounded(2 * extent), reach))
 
 
-def without_ringing(layout: Layout, cascade: Spline, blocks: PointBlocks) -> Layout:
-    """With patches wherever ``cascade`` has a misfit, and a little way round."""
+def without_ringing(layout: Layout, cascade: Spline, blocks: PointBlocks, noise: float) -> Layout:
+    """With the patches spread outward for as long as ``cascade`` has misfits beside them.
+
+    ``noise`` is the variance of a point of weight 1.
+    """
     model, graph = cascade.model, Graph()
-    assert model.process is not None
-    cell = float(np.median(layout.side_lengths)) / 2
-    noise = model.variance.overall * model.process.smoothing
+    cell = float(np.median(layout.side_lengths)) / _CELLS_PER_SIDE
     task = graph.task(_residual_sums, model.fixed.origin, cell)
     each = [
         task(block, cascade.near(box, with_sites=False))
@@ -61,13 +64,19 @@ def without_ringing(layout: Layout, cascade: Spline, blocks: PointBlocks) -> Lay
     keys, sums = map(np.concatenate, zip(*graph.compute(*each), strict=True))
     keys, cells = np.unique(keys, return_inverse=True)
     count, weight, total, squares = (np.bincount(cells, column) for column in sums.T)
-    between = total**2 / weight
-    variance = np.clip((squares - between) / np.maximum(count - 1, 1), noise, _MOST_NOISE * noise)
-    misfits = (unpacked_keys(keys[between > _MISFIT**2 * variance]) + 0.5) * cell
-    centres = (layout.squares[:, :2] + layout.squares[:, 2:]) / 2 - model.fixed.origin
-    distances = scipy.spatial.KDTree(misfits).query(centres, p=np.inf)[0]
-    is_ringing = distances < layout.side_lengths / 2 + _MARGIN_CELLS * cell
-    return replace(layout, is_patch=layout.is_patch | is_ringing)
+    is_misfit = total**2 / weight > _MEAN_MISFIT**2 * noise
+    is_misfit |= squares > _SCATTER_MISFIT * noise * np.maximum(count, np.median(count))
+    misfits = (unpacked_keys(keys[is_misfit]) + 0.5) * cell + model.fixed.origin
+    centres = (layout.squares[:, :2] + layout.squares[:, 2:]) / 2
+    is_patch, added = layout.is_patch.copy(), np.flatnonzero(layout.is_patch)
+    # Rough ground has misfits everywhere, and only those that spread from a line are ringing.
+    while len(added) and len(misfits):
+        distances, nearest = scipy.spatial.KDTree(centres[added]).query(misfits, p=np.inf)
+        is_beside = distances < layout.side_lengths[added[nearest]] / 2 + cell
+        distances = scipy.spatial.KDTree(misfits[is_beside]).query(centres, p=np.inf)[0]
+        added = np.flatnonzero(~is_patch & (distances < (0.5 + _MARGIN) * layout.side_lengths))
+        is_patch[added], misfits = True, misfits[~is_beside]
+    return replace(layout, is_patch=is_patch)
 
 
 def _residual_sums(

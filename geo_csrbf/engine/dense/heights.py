@@ -99,7 +99,7 @@ def loose_height_points(lines: Lines, regions: Array | None) -> Points:
 def stand_ins(lines: Lines, blocks: PointBlocks, regions: Array | None) -> Points:
     """A few heights as ordinary points, for a fit whose own points cannot show any variance."""
     assert lines.drawn is not None
-    n_heights = np.count_nonzero(np.isfinite(lines.drawn.mesh.vertices.heights))
+    n_heights = len(lines.drawn.sample(lines.drawn.step))
     cell = 2 * lines.drawn.step * n_heights / _STAND_INS
     points = height_points(lines, blocks, np.inf, regions, cell).without_feature(IS_HEIGHT)
     return replace(points, weights=points.weights / _WEIGHT)

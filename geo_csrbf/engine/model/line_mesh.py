@@ -2,9 +2,10 @@
 
 With f the solved spline, the surface is f + offset + correction.
 
-The **offset** is zero except in a **corridor**, which is a long or narrow face between lines. There
-it is the ruled surface from one line to the other, less the trend. It is taken out of the points
-before they are fitted, so that a steep bank does not make all the ground seem rough.
+The **offset** is zero except in a **corridor**, which is a face between lines that is long, narrow
+or without points. There it is the ruled surface from one line to the other, less the trend. It is
+taken out of the points before they are fitted, so that a steep bank does not make all the ground
+seem rough.
 
 The **correction** is what the other two still miss of a height. It is linear along the line, and
 fades across a **ribbon** of triangles on either side.
@@ -148,7 +149,7 @@ class DrawnMesh(NamedTuple):
     walked: Array
     """The distance along the sides of the lines."""
     step: float
-    """The distance between nodes among the points."""
+    """The width of the ribbon among the points."""
 
     def sample(self, step: float) -> Array:
         """Vertices with heights, about ``step`` apart along each side of each line."""

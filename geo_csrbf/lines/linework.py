@@ -133,7 +133,7 @@ class Linework:
         )
         return bool(len(barriers)), bool(len(breaklines))
 
-    def open_cuts(self) -> Linework:
+    def within_parts(self, with_creases: bool) -> Linework:
         def is_open(segments: Array) -> Array:
             middles = (segments[:, :2] + segments[:, 2:]) / 2
             normals = steps_of(segments)[:, ::-1] * [-1, 1] / lengths_of(segments)[:, None]
@@ -141,12 +141,13 @@ class Linework:
             left, right = (self.labels_of(middles + side * aside) for side in (1, -1))
             return np.asarray(parts_of(left, len(middles)) == parts_of(right, len(middles)))
 
+        creases = slice(None if with_creases else 0)
         return replace(
             self,
             barriers=self.barriers[is_open(self.barriers)],
             partings=self.partings[is_open(self.partings)],
-            creases=self.creases[:0],
-            crease_numbers=self.crease_numbers[:0],
+            creases=self.creases[creases],
+            crease_numbers=self.crease_numbers[creases],
         )
 
     def labels_of(self, xy: Array) -> Features:

@@ -127,7 +127,7 @@ class Overview:
     def _clear_of(self, lines: Linework) -> Sites:
         """The subcells, with almost no weight for those that may mix the two sides of a barrier."""
         sites = self.subcells
-        crossed = lines.open_cuts().in_crossed_cells(
+        crossed = lines.within_parts(with_creases=False).in_crossed_cells(
             sites.xy, self.subcell_side, self.origin, self.bounds
         )
         share = np.where(crossed & (sites.count > 1), _LAST_RESORT_WEIGHT, 1.0)

@@ -109,7 +109,8 @@ class Residuals:
         if sites.spread.any():
             # Nearly all the points of a mean are within twice their RMS distance from it.
             reach = 2 * np.sqrt(sites.spread / sites.weight)
-            straddling = (reach > 0) & lines.passes_within(xy, reach, site_spacing / 8)
+            unlabelled = lines.within_parts(with_creases=True)
+            straddling = (reach > 0) & unlabelled.passes_within(xy, reach, site_spacing / 8)
             share = np.where(straddling, _IGNORED_WEIGHT, 1.0)
             sites = replace(sites, weight=share * sites.weight, spread=share * sites.spread)
         return Window(sites.with_features(lines.sides(box, xy, site_spacing)(xy)), cell, straddling)

@@ -58,8 +58,11 @@ class Linework(Protocol):
         The cells have the side ``cell``, and are laid from ``origin``.
         """
 
-    def open_cuts(self) -> Linework:
-        """Only the lines that the surface may jump across with no change of region or face."""
+    def within_parts(self, with_creases: bool) -> Linework:
+        """Only the lines with one region and one face on both sides, which a mean may straddle.
+
+        Breaklines without heights are left out unless ``with_creases``.
+        """
 
     def off_lines(self, xy: Array, distance: float) -> Array:
         """Each place at least this far from the lines, on its own side of them."""

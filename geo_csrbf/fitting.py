@@ -260,8 +260,9 @@ def _warn_of_idle_options(
     splines = [part for part in parts if isinstance(part, engine.Spline) and part.model.process]
     if drawing and splines and (idle := _idle_lines(drawing, splines)):
         warn(
-            f"{' and '.join(idle)} has no effect: no line comes near the points. Check the lines' "
-            "coordinates and their CRS, or leave them out."
+            f"{' and '.join(idle)} has no effect: no line comes near the points, or those that "
+            "do have next to no length. Check the lines' coordinates and their CRS, or leave them "
+            "out."
         )
     if settings.overlap and splines and all(spline.report["tiles"] == 1 for spline in splines):
         warn(

@@ -177,7 +177,9 @@ class _Fitter:
             plan = replace(plan, process=replace(plan.process, value_levels=value_levels))
         self._note_idle_options(plan)
         spline = solve(replace(problem, blocks=solved), plan)
-        counts = {"n": count, "copies": blocks.count - solved.count}
+        counts: dict[str, float] = {"n": count, "copies": blocks.count - solved.count}
+        # Heights that stood in for points have had their share of the degrees of freedom.
+        counts["df"] = spline.report["df"] * (count / blocks.count)
         return replace(spline, report=spline.report | counts)
 
     def _planned(self, residuals: Residuals) -> tuple[PointBlocks, Plan]:

@@ -58,7 +58,7 @@ _MUCH_RINGING = 1.5
 """If ringing multiplies the number of patches by more than this, the cascade is solved again."""
 _FEW_SQUARES = 1_000
 """If no more than this many squares hold points, all are solved as patches. That takes a few
-seconds, and leaves no seam."""
+seconds, and needs no blend with the cascade."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Problem:
     least_squares: LeastSquares
     settings: Settings
     lines: Lines | None = None
-    regions_with_points: Array | None = None
+    regions_with_a_surface: Array | None = None
     portion: Portion | None = None
     notes: dict[str, str] = field(default_factory=dict)
     """The solvers add their warnings here, one of each kind."""
@@ -86,7 +86,7 @@ class Problem:
         mesh = self.lines.mesh if parts["process"] and has_lines(parts["process"]) else None
         return Description(
             linework=self.lines.linework,
-            regions_with_points=self.regions_with_points,
+            regions_with_a_surface=self.regions_with_a_surface,
             mesh=mesh,
             **parts,
         )
@@ -248,14 +248,14 @@ def _cascade_beside(
 def _heights(problem: Problem, plan: Plan, cell: float) -> Points:
     fixed = problem.least_squares.fixed
     if problem.lines and problem.lines.loose_heights:
-        return loose_height_points(problem.lines, problem.regions_with_points)
+        return loose_height_points(problem.lines, problem.regions_with_a_surface)
     if problem.lines is None or not problem.lines.has_heights:
         return Points.of(np.empty((0, 2)), np.empty(0), covariates=np.empty((0, len(fixed.slopes))))
     # With one level there is no estimate yet, but λ says how the residuals' variance is shared.
     process = plan.process
     variance = plan.variance or problem.least_squares.mean_square / (1 + process.typical_noise)
     noise = process.smoothing * variance
-    return height_points(problem.lines, problem.blocks, noise, problem.regions_with_points, cell)
+    return height_points(problem.lines, problem.blocks, noise, problem.regions_with_a_surface, cell)
 
 
 def _dense_model(problem: Problem, plan: Plan, figures: FitFigures) -> Description:

@@ -31,18 +31,18 @@ def _splines(model: Model) -> list[tuple[Spline, Part | None]]:
 
 def slice_with_fewest_regions(models: Sequence[Model | None]) -> int | None:
     """The slice whose points are in the fewest regions; None if no slice has a model."""
-    counts = {k: _count_regions_with_points(model) for k, model in enumerate(models) if model}
+    counts = {k: _count_regions_with_a_surface(model) for k, model in enumerate(models) if model}
     return min(counts, key=counts.__getitem__, default=None)
 
 
-def _count_regions_with_points(model: Model) -> int:
-    held = (spline.model.regions_with_points for spline, _ in _splines(model))
+def _count_regions_with_a_surface(model: Model) -> int:
+    held = (spline.model.regions_with_a_surface for spline, _ in _splines(model))
     return sum(len(labels) for labels in held if labels is not None)
 
 
 def _empty_regions_of(spline: Spline, part: Part | None, bounds: Box) -> Iterator[_EmptyRegion]:
     """Those within ``bounds``. On the sphere, only where this chart has most of the weight."""
-    linework, held = spline.model.linework, spline.model.regions_with_points
+    linework, held = spline.model.linework, spline.model.regions_with_a_surface
     if held is None or not isinstance(linework, Linework):
         return
     regions, survey = linework.regions, shapely.box(*bounds)

@@ -62,9 +62,10 @@ def prepare_lines(
     _check_tangles(options, [line for lines in given.values() for line in lines])
     rasters = [observations.rasters.get(name) for name in covariates]
     covariates_at = partial(_sampled, rasters, observations.crs) if any(rasters) else None
+    ranges = {name: own.highest - own.lowest for name, own in observations.extremes.items()}
     to_fitted_scale = partial(transforms.forward, transform)
     return {
-        name: Drawing(list(walls.geometry), lines, covariates_at, to_fitted_scale)
+        name: Drawing(list(walls.geometry), lines, covariates_at, to_fitted_scale, ranges[name])
         for name, lines in creases.items()
     }
 

@@ -9,13 +9,18 @@ from geo_csrbf.lines.network import BARRIER, HEIGHTS, Network
 from geo_csrbf.lines.segments import lengths_of, strings_of
 
 _TOLERATED = 0.05
-"""Lines that meet may differ by this share of the range of all the heights, as surveyed ones do."""
+"""Lines that meet may differ by this share of the range of the values, as surveyed ones do."""
 _SAMPLED = 20_000
 """This many segments are checked for lying over others, which finds any long wall."""
 
 
-def warn_of_conflicts(given: Array, heights: Array, network: Network, tolerance: float) -> None:
-    """``given`` are the segments that were drawn, with the ``heights`` (n, 2) of their ends."""
+def warn_of_conflicts(
+    given: Array, heights: Array, network: Network, tolerance: float, value_range: float
+) -> None:
+    """``given`` are the segments that were drawn, with the ``heights`` (n, 2) of their ends.
+
+    ``value_range`` is that of the points.
+    """
     rows = np.flatnonzero(np.isfinite(heights).all(axis=1))
     if not network.has(HEIGHTS).any():
         return
@@ -27,12 +32,12 @@ def warn_of_conflicts(given: Array, heights: Array, network: Network, tolerance:
         ]
     )
     low, high = np.sort(pairs[np.argmax(np.ptp(pairs, axis=1))])
-    if high - low > _TOLERATED * np.ptp(heights[rows]) + 1e-9 * abs(high):
+    if high - low > _TOLERATED * max(np.ptp(heights[rows]), value_range) + 1e-9 * abs(high):
         warn(
             f"Two lines of breaklines= meet or lie over each other with different heights, such as "
-            f"{low:g} and {high:g}, so the surface takes the mean there. Draw the foot and the top "
-            "of a wall a little apart, or give it as barriers=. Remove a line that passes over or "
-            "under the ground."
+            f"{low:g} and {high:g}, so the surface is midway between them there. Draw the foot and "
+            "the top of a wall a little apart, or remove both and give the wall as barriers=. "
+            "Remove a line that passes over or under the ground."
         )
 
 
@@ -47,15 +52,15 @@ def _where_lines_meet(network: Network) -> Array:
 
 def _where_lines_overlie(given: Array, heights: Array, network: Network, tolerance: float) -> Array:
     """(n, 2): the height in the middle of each segment, and that of any other line there."""
-    held = network.take(network.has(HEIGHTS))
+    with_heights = network.take(network.has(HEIGHTS))
     middles = (given[:, :2] + given[:, 2:]) / 2
-    tree = shapely.STRtree(strings_of(held.segments))
+    tree = shapely.STRtree(strings_of(with_heights.segments))
     own, edge = tree.query(shapely.points(middles), "dwithin", tolerance)
     # Where it meets two edges it is at a node, and so is judged with the others.
     is_alone = np.bincount(own)[own] == 1
     own, edge = own[is_alone], edge[is_alone]
-    segments, (at_start, at_end) = held.segments[edge], held.heights[edge].T
+    segments, (at_start, at_end) = with_heights.segments[edge], with_heights.heights[edge].T
     share = np.hypot(*(middles[own] - segments[:, :2]).T) / lengths_of(segments)
     drawn, kept = heights[own].mean(axis=1), at_start + share * (at_end - at_start)
-    # The network keeps the mean of the two.
+    # The network keeps the height that is midway between the two.
     return np.column_stack([drawn, 2 * kept - drawn])

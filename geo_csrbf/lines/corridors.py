@@ -7,10 +7,10 @@ import scipy
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Corridors
-from geo_csrbf.lines.network import FRAME, Network
+from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, Network
 from geo_csrbf.lines.sector_triangles import SIDES, Triangles
 from geo_csrbf.lines.sectors import Sectors
-from geo_csrbf.lines.segments import cross
+from geo_csrbf.lines.segments import cross, lengths_of
 from geo_csrbf.lines.steps import Steps
 
 _CORRIDOR_WIDTHS = 5.0
@@ -18,10 +18,14 @@ _CORRIDOR_WIDTHS = 5.0
 _NARROW_STEPS = 3.0
 """A face no wider than this many steps counts as a corridor whatever its length, since points are
 too far apart to show its shape."""
+_BARRIER_SHARE = 0.25
+"""Barriers on a corridor's rim may be this share of its lines with heights, as at its two ends."""
 _LEAST_TURN = 0.02
-"""A line has a corner where it turns by more than this, in radians."""
+"""A line has a corner where it turns by more than this, in radians. Cutting a gentler one changes
+the surface by under a hundredth of its rise across the corridor."""
 _HIP_SLACK = 0.2
-"""A hip may point this much farther from a corner's bisector than half of its turn, in radians."""
+"""A hip may point this much farther from a corner's bisector than half of its turn, in radians.
+Half the turn allows for sides of any two widths, and this for rims that are not quite parallel."""
 
 
 def find_corridors(
@@ -30,7 +34,7 @@ def find_corridors(
     """Whether each sector faces into a corridor, and the triangles that span those.
 
     Each sector has its ``face``, and whether that ``is_empty`` of points. One that lacks a height
-    has a borrowed one in ``heights``.
+    has one in ``heights`` from along its rim, or else NaN.
     """
     if not has_height.any():
         return np.zeros(len(sectors), bool), None
@@ -40,11 +44,21 @@ def find_corridors(
     in_corridor |= (
         is_empty & np.isin(face, face[has_height]) & ~np.isin(face, face[sectors.borders(FRAME)])
     )
+    in_corridor &= _has_known_rim(sectors, face, heights)
     is_inside = in_corridor[triangles.vertices].all(axis=1) & (triangles.areas > 0)
     if not is_inside.any():
         return np.zeros(len(sectors), bool), None
     inside = Triangles(*(part[is_inside] for part in triangles))
     return in_corridor, _spanned(inside, sectors, heights, steps)
+
+
+def _has_known_rim(sectors: Sectors, face: Array, heights: Array) -> Array:
+    """Whether each sector's face has heights all round, but for seams and short barriers."""
+    network, edges = sectors.network, sectors.edges[:, 0]
+    face, lengths = np.unique(face, return_inverse=True)[1], lengths_of(network.segments)[edges]
+    known = np.bincount(face, lengths * network.has(HEIGHTS)[edges])
+    unknown = np.bincount(face, lengths * (network.kinds == BARRIER)[edges])
+    return ((unknown <= _BARRIER_SHARE * known) & (np.bincount(face, np.isnan(heights)) == 0))[face]
 
 
 def _in_corridors(triangles: Triangles, face: Array, has_height: Array, steps: Steps) -> Array:
@@ -86,6 +100,9 @@ def _spanned(triangles: Triangles, sectors: Sectors, heights: Array, steps: Step
     Each side that crosses the corridor is therefore bent as a ruled surface is. The bend comes from
     how the rims climb, which is exact for parallel rims. It is limited to twice an estimate from
     the triangles' gradients, which is zero for any plane.
+
+    A side from one rim to the other, which slants by δ along the corridor, has the twist
+    (s₁ − s₂) δ, where s₁ and s₂ are the rims' slopes in that direction.
     """
     xy, z = sectors.xy[triangles.vertices], heights[triangles.vertices]
     sides = np.roll(xy, 1, axis=1) - np.roll(xy, -1, axis=1)

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import shapely
 
 from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside, padded, union
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine import Lines, PointBlocks
 from geo_csrbf.lines import limits, seams
 from geo_csrbf.lines.conflicts import warn_of_conflicts
 from geo_csrbf.lines.linework import Cuts, Linework
 from geo_csrbf.lines.meshing import line_mesh
-from geo_csrbf.lines.network import BARRIER, CREASE, HEIGHTS, SEAM, Network
-from geo_csrbf.lines.segments import cross, lengths_of, segments_of, steps_of, strings_of
+from geo_csrbf.lines.network import BARRIER, HEIGHTS, NO_HEIGHTS, SEAM, Network
+from geo_csrbf.lines.segments import cross, lengths_of, segments_of, strings_of, vectors_of
 from geo_csrbf.lines.steps import Steps
 
 SAME_PLACE = 1e-4
@@ -41,6 +42,8 @@ class Drawing:
     """Gives the covariates (n, p) at places, with NaN where they are not known."""
     to_fitted_scale: Callable[[Array], Array] = np.asarray
     """The variable's transform. Heights are interpolated before it, as they are in a drawing."""
+    value_range: float = 0.0
+    """The range of the variable's values at the points, before the transform."""
 
     def heights(self) -> Array:
         """All that were given, on the scale of the fit."""
@@ -50,30 +53,32 @@ class Drawing:
     def for_engine(self, blocks: PointBlocks) -> Lines:
         """The lines of a fit to these points."""
         spacing, bounds = blocks.median_spacing, blocks.bounds
-        barriers, (breaklines, heights, _) = (
-            segments_of(self.barriers)[0],
-            segments_of(self.breaklines),
-        )
+        barriers = segments_of(self.barriers)[0]
+        breaklines, heights, _ = segments_of(self.breaklines)
         limits.check_length(np.vstack([barriers, breaklines]), bounds, spacing)
         limits.check_reach(breaklines[np.isfinite(heights).all(axis=1)], bounds, spacing)
         linework, network = linework_of(self.barriers, self.breaklines, spacing)
-        creases = Network.of_segments(linework.creases, CREASE).welded(0.0)
+        creases = Network.of_segments(linework.creases, NO_HEIGHTS).welded(0.0)
         limits.check_joints(Network.concatenate([network, creases]), bounds, spacing)
-        warn_of_conflicts(breaklines, heights, network, SAME_PLACE * spacing)
+        warn_of_conflicts(breaklines, heights, network, SAME_PLACE * spacing, self.value_range)
         with_seams = _with_seams(network, blocks.outline(), spacing) if len(network) else None
         if with_seams is None:
             return Lines(linework)
         network, frame, steps = with_seams
         plain = network.in_plan()
         cuts = Cuts.of(plain.segments, plain.kinds, frame)
-        with_points = np.arange(0)
-        if network.has(HEIGHTS).any():
-            with_points = blocks.reduce(
-                lambda block: np.unique(cuts.faces_of(block.xy)),
-                lambda parts: np.unique(np.concatenate(parts)),
-            )
-        mesh = line_mesh(network, cuts.faces, with_points, steps, self.to_fitted_scale)
+        with_points: Array = blocks.reduce(
+            partial(_faces_with_points, cuts), lambda parts: np.unique(np.concatenate(parts))
+        )
+        mesh = line_mesh(network, cuts.polygons, with_points, steps, self.to_fitted_scale)
+        cuts = replace(
+            cuts, faces=seams.faces_with_data(plain, cuts.polygons, with_points, spacing)
+        )
         return Lines(linework.with_cuts(cuts), mesh, self.covariates_at)
+
+
+def _faces_with_points(cuts: Cuts, block: Points) -> Array:
+    return np.unique(cuts.faces_of(block.xy))
 
 
 def linework_of(
@@ -81,31 +86,32 @@ def linework_of(
 ) -> tuple[Linework, Network]:
     """The linework without cuts, and the network of the barriers and the lines with heights."""
     tolerance, given = SAME_PLACE * spacing, segments_of(barriers)[0]
-    walls = Network.of_segments(given, BARRIER).noded(tolerance)
-    if len(links := _gap_links(walls, _GAP * spacing)):
-        walls = Network.concatenate([walls, links]).noded(tolerance)
+    barrier_network = Network.of_segments(given, BARRIER).noded(tolerance)
+    if len(links := _gap_links(barrier_network, _GAP * spacing)):
+        barrier_network = Network.concatenate([barrier_network, links]).noded(tolerance)
     segments, heights, _ = segments_of(breaklines)
     has_heights = np.isfinite(heights).all(axis=1)
-    creases = Network.of_segments(segments[~has_heights], CREASE)
-    network = walls
+    creases = Network.of_segments(segments[~has_heights], NO_HEIGHTS)
+    network = barrier_network
     if len(segments):
-        held = Network.of_segments(segments[has_heights], HEIGHTS, heights[has_heights])
-        network = Network.concatenate([walls, held, creases])
+        with_heights = Network.of_segments(segments[has_heights], HEIGHTS, heights[has_heights])
+        network = Network.concatenate([barrier_network, with_heights, creases])
         network = network.noded(tolerance)
-        creases = network.take(network.kinds == CREASE).simplified()
-        network = replace(network, kinds=network.kinds & ~CREASE)
+        creases = network.take(network.kinds == NO_HEIGHTS).simplified()
+        network = replace(network, kinds=network.kinds & ~NO_HEIGHTS)
         network = network.take(network.kinds > 0).simplified()
     crease_segments, _, numbers = segments_of(creases.strokes())
     linework = Linework.of_segments(
-        _as_drawn(walls.segments, given), crease_segments, numbers, spacing
+        _as_drawn(barrier_network.segments, given), crease_segments, numbers, spacing
     )
-    return replace(linework, slits=walls.segments), network
+    return replace(linework, slits=barrier_network.segments), network
 
 
 def _gap_links(barriers: Network, gap: float) -> Network:
     """Links from each tip to the nearest barrier within ``gap`` on either side of it."""
     nodes, edges, outward = seams.tips_of(barriers)
     segments, line = barriers.segments, barriers.components()
+    # A line little longer than the gap would be linked to itself.
     is_long = np.bincount(line, lengths_of(segments))[line[edges]] > 4 * gap
     if not is_long.any():
         return barriers.take(edges[:0])
@@ -114,10 +120,10 @@ def _gap_links(barriers: Network, gap: float) -> Network:
     tip, other = shapely.STRtree(strings).query(tips, "dwithin", gap)
     links = shapely.get_coordinates(shapely.shortest_line(tips[tip], strings[other])).reshape(-1, 4)
     # Its own line lies behind a tip, and is linked only where it has come round to the front.
-    is_ahead = (steps_of(links) * outward[tip]).sum(axis=1) > 0
+    is_ahead = (vectors_of(links) * outward[tip]).sum(axis=1) > 0
     rows = np.flatnonzero(is_ahead | (line[edges[tip]] != line[other]))
     rows = rows[np.argsort(lengths_of(links[rows]), kind="stable")]
-    side = cross(outward[tip], steps_of(links)) > 0
+    side = cross(outward[tip], vectors_of(links)) > 0
     nearest = np.unique((2 * tip + side)[rows], return_index=True)[1]
     return Network.of_segments(links[rows[nearest]], BARRIER)
 
@@ -128,7 +134,7 @@ def _as_drawn(segments: Array, given: Array) -> Array:
         return segments
     middles = shapely.points((segments[:, :2] + segments[:, 2:]) / 2)
     nearest = shapely.STRtree(strings_of(given)).nearest(middles)
-    is_turned = (steps_of(segments) * steps_of(given[nearest])).sum(axis=1) < 0
+    is_turned = (vectors_of(segments) * vectors_of(given[nearest])).sum(axis=1) < 0
     return np.where(is_turned[:, None], np.roll(segments, 2, axis=1), segments)
 
 
@@ -137,18 +143,18 @@ def _with_seams(
 ) -> tuple[Network, Box, Steps] | None:
     """The network with its seams and its frame, divided into steps; None if it needs no mesh."""
     bounds, tolerance = bounds_of(outline), SAME_PLACE * spacing
-    held = network.segments[network.has(HEIGHTS)]
-    frame = union([bounds, bounds_of(held.reshape(-1, 2))])
+    with_heights = network.segments[network.has(HEIGHTS)]
+    frame = union([bounds, bounds_of(with_heights.reshape(-1, 2))])
     frame = padded(frame, _FRAME_MARGIN * max(diagonal(frame), spacing))
     extensions = seams.extensions(network, outline, spacing, frame)
-    if not (len(held) or len(extensions)):
+    if not (len(with_heights) or len(extensions)):
         return None
     network = Network.concatenate([network, extensions, seams.frame_of(frame)]).noded(tolerance)
     is_within = inside(network.nodes, frame, 2 * tolerance)[network.ends].all(axis=1)
     network = network.take(np.flatnonzero(is_within)).simplified()
     steps = Steps.of(network, spacing, bounds)
     network = steps.divided(network)
-    if len(held):
+    if len(with_heights):
         ends = seams.links(network, steps.triangles(network.nodes, network.ends), spacing)
         links = steps.divided(Network.of_segments(network.nodes[ends].reshape(-1, 4), SEAM))
         # Only the ends that the links share with the lines are meant to be welded.

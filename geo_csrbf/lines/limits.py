@@ -11,18 +11,18 @@ from geo_csrbf.core.keys import cell_keys
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import LimitError
 from geo_csrbf.lines.network import Network
-from geo_csrbf.lines.segments import clipped, lengths_of, steps_of
+from geo_csrbf.lines.segments import clipped, lengths_of, vectors_of
 
 _SQUARE = 10.0
 """The side of a square, in point spacings."""
 _MAX_LENGTH = 1_000.0
 """A square may hold this many spacings of line, which is ten lines between any two points."""
 _SHORT = 200.0
-"""With up to this many spacings of line, such as a shore, it may hold any number of vertices."""
+"""A square with up to this many spacings of line, such as a shore, may hold any vertices."""
 _MAX_VERTICES = 10_000
-"""With more it may hold this many, since every place in it is then near most of them."""
+"""A square with more line may hold this many vertices, since each place is near most of them."""
 _MAX_JOINTS = 1_500
-"""It may hold this many tips, junctions and rings. Each can add a face, with sites of its own."""
+"""A square may hold this many tips, junctions and rings. Each can add a face, with its sites."""
 _MAX_REACH = 1e9
 """Heights may reach this many spacings from the points. Beyond, rounding would move the lines."""
 _SAMPLED = 200_000
@@ -39,7 +39,7 @@ def check_length(segments: Array, bounds: Box, spacing: float) -> None:
     marks = (np.arange(_SAMPLED) + 0.5) * walked[-1] / _SAMPLED
     rows = np.searchsorted(walked, marks)
     before_end = (walked[rows] - marks) / lengths[rows]
-    places = segments[rows, 2:] - before_end[:, None] * steps_of(segments[rows])
+    places = segments[rows, 2:] - before_end[:, None] * vectors_of(segments[rows])
     length = _most_in_a_square(places, centre, side) * walked[-1] / _SAMPLED
     if length > _MAX_LENGTH * spacing:
         raise _too_intricate(f"a length of {length:,.0f}", f"{_MAX_LENGTH * spacing:,.0f}", side)

@@ -17,7 +17,7 @@ from geo_csrbf.lines.clearance import moved_off
 from geo_csrbf.lines.coordinates import ExtraCoordinates
 from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, SEAM
 from geo_csrbf.lines.partition import Partition
-from geo_csrbf.lines.segments import along, boxes_of, clipped, lengths_of, steps_of, strings_of
+from geo_csrbf.lines.segments import along, boxes_of, clipped, lengths_of, strings_of, vectors_of
 
 _ON_THE_LINE = 1e-5
 """A place within this many point spacings of a barrier is on it. That is above the rounding of
@@ -38,21 +38,35 @@ class Cuts:
     kinds: Array
     """The flags of each, as in a `Network`."""
     frame: Box
-    faces: Partition
+    polygons: Partition
+    faces: Array
+    """The face of each polygon. One that has no data of its own shares that of a neighbour."""
 
     @classmethod
-    def of(cls, segments: Array, kinds: Array, frame: Box) -> Cuts:
-        return cls(segments, kinds, frame, Partition.of(segments))
+    def of(cls, segments: Array, kinds: Array, frame: Box, faces: Array | None = None) -> Cuts:
+        polygons = Partition.of(segments)
+        return cls(
+            segments, kinds, frame, polygons, np.arange(len(polygons)) if faces is None else faces
+        )
 
     def faces_of(self, xy: Array) -> Array:
         """A place beyond the frame is in the face that is nearest to it."""
         low, high = np.reshape(padded(self.frame, -1e-6 * diagonal(self.frame)), (2, 2))
-        return self.faces.labels_of(xy.clip(low, high))
+        return self.faces[self.polygons.labels_of(xy.clip(low, high))]
 
 
 @dataclass(frozen=True)
 class Linework:
-    """The engine's `Linework`, whose protocol describes the methods."""
+    """The engine's `Linework`, whose protocol describes the methods.
+
+    | Segments | Barriers | Lines with heights | Seams | Lines without heights | Frame |
+    |---|---|---|---|---|---|
+    | ``barriers`` | yes | | | | |
+    | ``partings`` | | yes | yes | | |
+    | ``creases`` | | | | yes | |
+    | ``slits`` | yes | yes | yes | | |
+    | ``cuts`` | yes | yes | yes | | yes |
+    """
 
     barriers: Array
     """(segments, 4), which meet only at their ends, and point the way that they were drawn."""
@@ -98,7 +112,7 @@ class Linework:
 
     @property
     def has_faces(self) -> bool:
-        return self.cuts is not None and len(self.cuts.faces) > 1
+        return self.cuts is not None and bool(np.ptp(self.cuts.faces))
 
     @property
     def breaklines(self) -> Array:
@@ -113,6 +127,7 @@ class Linework:
         return np.vstack([self.barriers, self.partings, self.creases])
 
     def near(self, box: Box) -> Linework:
+        # The disc of `sides` reaches under this far beyond the box, wherever in it a solve lies.
         reach = (_BEYOND - 0.5) * diagonal(box)
         barriers, partings, creases, slits = (
             touching(boxes, box, reach) for boxes in self._segment_boxes
@@ -136,7 +151,7 @@ class Linework:
     def within_parts(self, with_creases: bool) -> Linework:
         def is_open(segments: Array) -> Array:
             middles = (segments[:, :2] + segments[:, 2:]) / 2
-            normals = steps_of(segments)[:, ::-1] * [-1, 1] / lengths_of(segments)[:, None]
+            normals = vectors_of(segments)[:, ::-1] * [-1, 1] / lengths_of(segments)[:, None]
             aside = 2 * _ON_THE_LINE * self.spacing * normals
             left, right = (self.labels_of(middles + side * aside) for side in (1, -1))
             return np.asarray(parts_of(left, len(middles)) == parts_of(right, len(middles)))
@@ -153,7 +168,7 @@ class Linework:
     def labels_of(self, xy: Array) -> Features:
         labels = {}
         if self.has_regions or self.has_faces:
-            xy = self.off_barriers(xy)
+            xy = self.off_cuts(xy)
         if self.has_regions:
             labels[REGION] = self.partition.labels_of(xy)
         if self.cuts is not None and self.has_faces:
@@ -198,15 +213,15 @@ class Linework:
         crossed = np.sort(cell_keys(corners.reshape(-1, 2), cell, origin))
         return is_among(cell_keys(xy, cell, origin), crossed)
 
-    def off_barriers(self, xy: Array) -> Array:
-        """A place on a barrier belongs to the left of it, and is moved there."""
+    def off_cuts(self, xy: Array) -> Array:
+        """A place on a barrier or a parting belongs to the left of it, and is moved there."""
         tolerance = _ON_THE_LINE * self.spacing
         return moved_off(xy, np.vstack([self.barriers, self.partings]), tolerance, tolerance)
 
     def off_lines(self, xy: Array, distance: float) -> Array:
         # Places are off the barriers by now, so only one exactly on a breakline lacks a side.
         return moved_off(
-            self.off_barriers(xy), self.segments, distance, 1e-3 * _ON_THE_LINE * self.spacing
+            self.off_cuts(xy), self.segments, distance, 1e-3 * _ON_THE_LINE * self.spacing
         )
 
     @cached_property
@@ -229,6 +244,7 @@ class Linework:
         slopes = np.sort((found[1:] - found[0]) / step, axis=1)
         # This median is several times as quick as NumPy's, for so few numbers.
         median = (slopes[:, len(sample) // 2] + slopes[:, (len(sample) - 1) // 2]) / 2
+        # A steeper gradient comes from a site beside a tip, and is not the usual one.
         return median.clip(-1, 1)
 
 
@@ -244,6 +260,6 @@ class _Sides:
     stretch the covariance."""
 
     def __call__(self, xy: Array) -> Features:
-        xy = self.linework.off_barriers(xy)
+        xy = self.linework.off_cuts(xy)
         jumps = self.coordinates.jumps(xy) - from_origin(xy, self.centre) @ self.tilt
         return {JUMP: jumps, CREASE: self.coordinates.creases(xy)}

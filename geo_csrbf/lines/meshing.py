@@ -47,9 +47,10 @@ def line_mesh(
     has_height = np.isfinite(heights)
     is_tied = sectors.borders(SEAM) & ~has_height & ~sectors.borders(FRAME | BARRIER)
     kinks, sags = _unevenness(network, to_fitted_scale)[:, sectors.node]
-    rim_source = _nearest_with_height(inner, face, has_height)
+    on_rims = sectors.interpolation(has_height)
+    rim_heights = np.where(on_rims.sum(axis=1) > 0, on_rims @ np.nan_to_num(heights), np.nan)
     in_corridor, corridors = find_corridors(
-        sectors, face, ~np.isin(face, with_points), has_height, heights[rim_source], steps
+        sectors, face, ~np.isin(face, with_points), has_height, rim_heights, steps
     )
     free = _free_nodes(sectors, has_height | is_tied, walked, step)
     triangles = Triangles.of(sectors, steps, free)
@@ -74,8 +75,10 @@ def line_mesh(
     is_ribbon = padded(has_height | is_tied, False)[triangles.vertices].any(axis=1)
     return DrawnMesh(
         LineMesh(vertices, triangles.vertices[is_ribbon & (triangles.areas > 0)], corridors),
-        rim_source=rim_source,
-        conflict=_conflicts(triangles, np.where(vertices.in_corridor, np.nan, vertices.heights)),
+        on_rims=on_rims,
+        extra_height_std=_height_differences(
+            triangles, np.where(vertices.in_corridor, np.nan, vertices.heights)
+        ),
         walked=sectors.walked(step * _crowding(sectors, has_height, step)) * steps.least,
         step=steps.least,
     )
@@ -85,6 +88,7 @@ def _crowding(sectors: Sectors, has_height: Array, step: Array) -> Array:
     """How many times farther apart than a step each sector's heights are to be sampled."""
     if not has_height.any():
         return np.ones(len(sectors))
+    # The squares are laid from an irrational offset, so that no line runs along their borders.
     side = _CROWD_STEPS * step.min()
     squares = number_keys(
         cell_keys(sectors.xy, side, sectors.xy[has_height].min(axis=0) - side / np.pi)
@@ -130,16 +134,6 @@ def _unevenness(network: Network, to_fitted_scale: Callable[[Array], Array]) -> 
     return found
 
 
-def _nearest_with_height(xy: Array, face: Array, has_height: Array) -> Array:
-    """For each sector, the nearest in its face that has a height; itself if there is none."""
-    found, known = np.arange(len(xy)), np.flatnonzero(has_height)
-    rows = np.flatnonzero(~has_height & np.isin(face, face[known]))
-    if len(rows):
-        places = np.column_stack([xy, 4 * np.ptp(xy, axis=0).max() * face])
-        found[rows] = known[scipy.spatial.KDTree(places[known]).query(places[rows])[1]]
-    return found
-
-
 def _free_nodes(sectors: Sectors, is_wanted: Array, walked: Array, step: Array) -> Array:
     """Nodes a step out from the lines, at which the correction to their heights has faded."""
     rows = sectors.walk[is_wanted[sectors.walk]]
@@ -152,14 +146,14 @@ def _free_nodes(sectors: Sectors, is_wanted: Array, walked: Array, step: Array) 
     ways = np.hstack([sectors.inset(_INSET * step.min(initial=1))[rows], xy])
     is_clear[tree.query(strings_of(ways), "intersects")[0]] = False
     xy = xy[is_clear]
+    # Of two nodes that all but coincide one is enough. No regular drawing has this very distance.
     pairs = scipy.spatial.KDTree(xy).query_pairs(step.min(initial=1) / np.pi, output_type="ndarray")
     return np.delete(xy, pairs[:, 1], axis=0)
 
 
-def _conflicts(triangles: Triangles, heights: Array) -> Array:
-    """For each vertex, the greatest step to a height beside it that is not along its own line."""
+def _height_differences(triangles: Triangles, heights: Array) -> Array:
+    """For each vertex, the greatest difference to a height beside it, but not along its line."""
     pairs = triangles.vertices[:, SIDES][(triangles.side_kinds & HEIGHTS) == 0]
-    steps = np.nan_to_num(np.abs(np.diff(heights[pairs], axis=1)))
-    conflict = np.zeros(len(heights))
-    np.maximum.at(conflict, pairs, steps)
-    return conflict
+    greatest = np.zeros(len(heights))
+    np.maximum.at(greatest, pairs, np.nan_to_num(np.abs(np.diff(heights[pairs], axis=1))))
+    return greatest

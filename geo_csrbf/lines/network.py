@@ -16,9 +16,9 @@ import shapely
 
 from geo_csrbf.core.keys import scramble
 from geo_csrbf.core.points import Array
-from geo_csrbf.lines.segments import boxes_of, cross, lengths_of, steps_of, strings_of
+from geo_csrbf.lines.segments import boxes_of, cross, lengths_of, strings_of, vectors_of
 
-BARRIER, HEIGHTS, CREASE, SEAM, FRAME = 1, 2, 4, 8, 16
+BARRIER, HEIGHTS, NO_HEIGHTS, SEAM, FRAME = 1, 2, 4, 8, 16
 """The kinds of edge, as flags: a barrier, a breakline with heights, one without, and two kinds that
 are not drawn, which `seams` describes."""
 _SORTING_DIRECTION = np.array([1.0, 1 / np.pi])
@@ -111,7 +111,7 @@ class Network:
         """With new nodes at these shares of the way along these edges, or else at ``places``."""
         if places is None:
             segments = self.segments[edges]
-            places = segments[:, :2] + shares[:, None] * steps_of(segments)
+            places = segments[:, :2] + shares[:, None] * vectors_of(segments)
         every = np.arange(len(self))
         owner = np.concatenate([every, edges, every])
         share = np.concatenate([np.zeros(len(self)), shares, np.ones(len(self))])
@@ -149,7 +149,7 @@ class Network:
         """Line strings that each take the straightest way on at every junction."""
         if not len(self):
             return []
-        arms, directions = self.ends.ravel(), steps_of(self.segments)
+        arms, directions = self.ends.ravel(), vectors_of(self.segments)
         directions = directions / lengths_of(self.segments)[:, None]
         outward = np.stack([directions, -directions], axis=1).reshape(-1, 2)
         at_node = scipy.sparse.csr_array((np.ones(len(arms)), (np.arange(len(arms)), arms)))
@@ -229,7 +229,7 @@ def _meetings(network: Network, tolerance: float) -> tuple[Array, Array, Array]:
     boxes = shapely.box(*(boxes_of(segments) + tolerance / 2 * np.array([-1, -1, 1, 1])).T)
     own, other = shapely.STRtree(boxes).query(boxes)
     own, other = own[own != other], other[own != other]
-    step, length = steps_of(segments)[own], lengths_of(segments)[own]
+    step, length = vectors_of(segments)[own], lengths_of(segments)[own]
     found, sides = [], []
     for end in (0, 1):
         place = network.nodes[network.ends[other, end]]
@@ -241,7 +241,7 @@ def _meetings(network: Network, tolerance: float) -> tuple[Array, Array, Array]:
         sides.append(across)
     rows = np.flatnonzero((sides[0] * sides[1] < 0) & (np.abs(sides).min(axis=0) > tolerance))
     other_share = sides[0][rows] / (sides[0][rows] - sides[1][rows])
-    place = segments[other[rows], :2] + other_share[:, None] * steps_of(segments)[other[rows]]
+    place = segments[other[rows], :2] + other_share[:, None] * vectors_of(segments)[other[rows]]
     share = ((place - segments[own[rows], :2]) * step[rows]).sum(axis=1) / length[rows] ** 2
     is_within = np.minimum(share, 1 - share) * length[rows] > tolerance
     found.append((own[rows][is_within], share[is_within], place[is_within]))

@@ -8,9 +8,11 @@ import numpy as np
 import shapely
 
 from geo_csrbf.core.boxes import Box, corners, diagonal, inside
+from geo_csrbf.core.features import OUTSIDE
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.network import FRAME, HEIGHTS, SEAM, Network, connected
-from geo_csrbf.lines.segments import cross, lengths_of, strings_of
+from geo_csrbf.lines.partition import Partition
+from geo_csrbf.lines.segments import cross, lengths_of, strings_of, vectors_of
 
 _AT_THE_EDGE = 1.5
 """A tip is at the edge of the survey if its line, carried straight on, would leave the points' hull
@@ -21,6 +23,8 @@ _MAX_EXTENSIONS = 200
 """Only this many tips are carried on, of the longest lines, since the extensions may all cross."""
 _LENGTHS_PER_MOUTH = 6.0
 """A tip is linked to a neighbouring line if both lines are this many times as long as the link."""
+_ASIDE = 2e-5
+"""A place this many spacings from an edge is clear of rounding, and short of any other line."""
 _SKEW = 0.5
 """A link of over a spacing must be square to its line, to within the angle that has this sine."""
 
@@ -53,6 +57,7 @@ def extensions(network: Network, outline: Array, spacing: float, frame: Box) -> 
     is_extended &= np.isin(components[edges], among_points) | network.has(HEIGHTS)[edges]
     lengths = np.bincount(components, lengths_of(network.segments))[components[edges]]
     rows = np.flatnonzero(is_extended & (lengths > _LEAST_LENGTH * spacing))
+    # In single precision, lengths that differ by rounding are equal, and keep their order.
     rows = rows[np.argsort(-lengths[rows].astype(np.float32), kind="stable")[:_MAX_EXTENSIONS]]
     return Network.of_segments(rays[rows], SEAM)
 
@@ -85,7 +90,32 @@ def links(network: Network, triangles: Array, spacing: float) -> Array:
     # A link never turns back along its own line.
     is_slip = is_short & (gap < spacing) & ((ahead > 0) | (line[tip] != line[other]))
     rows = np.flatnonzero(is_mouth | is_slip)
+    # As for the extensions, single precision keeps rounding from deciding between equal gaps.
     rows = rows[np.argsort(gap[rows].astype(np.float32), kind="stable")]
     side = cross(direction[tip[rows]], step[rows]) > 0
     rows = rows[np.unique(2 * tip[rows] + side, return_index=True)[1]]
     return np.unique(np.sort(np.column_stack([tip[rows], other[rows]]), axis=1), axis=0)
+
+
+def faces_with_data(
+    network: Network, polygons: Partition, with_points: Array, spacing: float
+) -> Array:
+    """The face of each polygon: its own label if it has points or heights, and else a neighbour's.
+
+    A seam must not cut ground off from all that is known about it.
+    """
+    segments = network.segments
+    middles, normals = (
+        (segments[:, :2] + segments[:, 2:]) / 2,
+        vectors_of(segments)[:, ::-1] * [-1, 1],
+    )
+    aside = _ASIDE * spacing * normals / lengths_of(segments)[:, None]
+    sides = np.column_stack([polygons.labels_of(middles + sign * aside) for sign in (1, -1)])
+    faces, has_data = np.arange(len(polygons)), np.zeros(len(polygons) + 1, bool)
+    has_data[with_points] = has_data[sides[network.has(HEIGHTS)]] = True
+    across = sides[(network.kinds == SEAM) & (sides != OUTSIDE).all(axis=1)]
+    givers, takers = np.vstack([across, across[:, ::-1]]).T
+    while len(rows := np.flatnonzero(has_data[givers] & ~has_data[takers])):
+        rows = rows[np.unique(takers[rows], return_index=True)[1]]
+        faces[takers[rows]], has_data[takers[rows]] = faces[givers[rows]], True
+    return faces

@@ -7,15 +7,19 @@ surface may have another slope, and beside a barrier another value, in each.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy
 
 from geo_csrbf.core.keys import run_starts
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.network import Network
 from geo_csrbf.lines.rings import half_edges, walk_rings
-from geo_csrbf.lines.segments import lengths_of, steps_of
+from geo_csrbf.lines.segments import lengths_of, vectors_of
 
+_RING_GAP = 1e6 * np.pi
+"""Rings start this many steps apart, which is more than any is long."""
 _KEY_STEP = 8.0
 """It is more than a full turn, so this times a node's number, plus an angle, sorts by both."""
 
@@ -42,7 +46,7 @@ class Sectors:
     def of(cls, network: Network) -> Sectors:
         halves = half_edges(network.segments)
         node, heights = network.ends.T.ravel(), network.heights.T.ravel()
-        dx, dy = steps_of(halves).T
+        dx, dy = vectors_of(halves).T
         angles = np.arctan2(dy, dx)
         first = np.lexsort((angles, node))
         is_new = run_starts(node[first])
@@ -94,11 +98,31 @@ class Sectors:
         last = np.searchsorted(self.node, nodes, "right") - 1
         return np.where((found >= 0) & (self.node[found] == nodes), found, last)
 
+    def interpolation(self, is_known: Array) -> Any:
+        """A sparse matrix that fills in the other sectors, linearly along each ring.
+
+        Its rows are empty for a ring on which none is known.
+        """
+        rings, known = self.ring[self.walk], np.flatnonzero(is_known[self.walk])
+        lengths = lengths_of(self.network.segments)[self.edges[self.walk, 0]]
+        at, perimeters = np.cumsum(lengths) - lengths, np.bincount(rings, lengths)[rings]
+        first, stop = (np.searchsorted(rings[known], rings, side) for side in ("left", "right"))
+        rows = np.flatnonzero(stop > first)
+        first, count = first[rows], (stop - first)[rows]
+        latest = np.searchsorted(known, rows, "right") - 1 - first
+        before, after = (known[first + (latest + k) % count] for k in (0, 1))
+        behind = (at[rows] - at[before]) % perimeters[rows]
+        share = behind / (behind + (at[after] - at[rows]) % perimeters[rows] + 1e-300)
+        entries = self.walk[np.tile(rows, 2)], self.walk[np.append(before, after)]
+        return scipy.sparse.csr_array(
+            (np.append(1 - share, share), entries), shape=(len(self),) * 2
+        )
+
     def walked(self, steps: Array) -> Array:
         """How far along the walk each is, counted in its own ``steps``. Rings are far apart."""
         lengths = lengths_of(self.network.segments)[self.edges[:, 0]] / steps
         before = np.cumsum(lengths[self.walk]) - lengths[self.walk]
         rings = self.ring[self.walk]
         out = np.empty(len(self))
-        out[self.walk] = before - before[run_starts(rings)][rings] + 1e6 * np.pi * rings
+        out[self.walk] = before - before[run_starts(rings)][rings] + _RING_GAP * rings
         return out

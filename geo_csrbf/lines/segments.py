@@ -14,13 +14,13 @@ _MIN_RUNS = 32
 """A run is no longer than the segments' total length over this, so that few are near a place."""
 
 
-def steps_of(segments: Array) -> Array:
+def vectors_of(segments: Array) -> Array:
     """Return the vector from the start of each segment to its end."""
     return segments[:, 2:] - segments[:, :2]
 
 
 def lengths_of(segments: Array) -> Array:
-    return np.hypot(*steps_of(segments).T)
+    return np.hypot(*vectors_of(segments).T)
 
 
 def cross(first: Array, second: Array) -> Array:
@@ -60,7 +60,7 @@ def along(segments: Array, step: float) -> tuple[Array, Array]:
     owner = np.repeat(np.arange(len(segments)), pieces + 1)
     first_place = np.cumsum(pieces + 1) - pieces - 1
     share = (np.arange(len(owner)) - first_place[owner]) / pieces[owner]
-    return segments[owner, :2] + share[:, None] * steps_of(segments)[owner], owner
+    return segments[owner, :2] + share[:, None] * vectors_of(segments)[owner], owner
 
 
 @compiled

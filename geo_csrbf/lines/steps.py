@@ -26,7 +26,8 @@ _GROWTH = 0.15
 _EVEN_STEPS = 4.0
 """Over this many steps the step itself changes little enough for equal pieces to serve."""
 _JITTER = 1e-6
-"""The triangulation may move a node by this many steps. That is far less than `SAME_PLACE`."""
+"""The triangulation may move a node by this many steps. That is far more than rounding, and
+far less than the distance of a sector's own place from its lines."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.keys import scramble
 from geo_csrbf.core.points import Array
+from geo_csrbf.errors import DataError
 
 _OUTER_CORNERS = 20 * np.array([[-1.0, -0.61], [1.0, -0.57], [0.03, 1.1]])
 """The first triangle holds all the nodes. These are its corners, in multiples of their extent."""
@@ -37,8 +38,9 @@ class _Mesh(NamedTuple):
 def triangulate(xy: Array, edges: Array, jitter: Array) -> Array:
     """The triangles (t, 3) of the nodes ``xy``, among whose sides are all the ``edges`` (m, 2).
 
-    Edges may meet only at their ends. Each node is first moved by up to its ``jitter``, so that no
-    three are in line and no four on a circle, and rounding decides nothing.
+    Edges may meet only at their ends; one that passes through a node raises an error. Each node is
+    first moved by up to its ``jitter``, so that no three are in line and no four on a circle, and
+    rounding decides nothing.
     """
     count = len(xy)
     hashes = scramble(np.arange(1, 3 * count + 1)).reshape(3, count) / 2.0**64
@@ -53,7 +55,11 @@ def triangulate(xy: Array, edges: Array, jitter: Array) -> Array:
         np.empty(4 * size, np.int64),
     )
     mesh.starts[:3] = count + np.arange(3)
-    _build(mesh, _insertion_order(local, hashes[2]), np.ascontiguousarray(edges))
+    if not _build(mesh, _insertion_order(local, hashes[2]), np.ascontiguousarray(edges)):
+        raise DataError(
+            "Some lines run so nearly over each other that the ground between them cannot be "
+            "triangulated. Remove repeated lines, or snap them together."
+        )
     triangles = mesh.starts.reshape(-1, 3)
     return triangles[(triangles < count).all(axis=1)]
 
@@ -67,17 +73,20 @@ def _insertion_order(xy: Array, chance: Array) -> Array:
 
 
 @compiled
-def _build(mesh: _Mesh, order: Array, edges: Array) -> None:
+def _build(mesh: _Mesh, order: Array, edges: Array) -> bool:
+    """Return whether all the edges were recovered."""
     mesh = borrowed(mesh)
     near = 0
     for k in range(len(order)):
         near = _containing(mesh, order[k], near)
         _insert(mesh, order[k], near, 3 * (2 * k + 1))
     for k in range(len(edges)):
-        _recover(mesh, edges[k, 0], edges[k, 1])
+        if not _recover(mesh, edges[k, 0], edges[k, 1]):
+            return False
     for half in range(len(mesh.starts)):
         mesh.pending[0] = half
         _make_delaunay(mesh, np.int64(1))
+    return True
 
 
 @compiled
@@ -113,8 +122,8 @@ def _containing(mesh: _Mesh, node: int, half: int) -> int:
 
 
 @compiled
-def _pair(mesh: _Mesh, half: int, twin: int, start: int, is_fixed: bool) -> None:
-    mesh.starts[half], mesh.twins[half], mesh.is_fixed[half] = start, twin, is_fixed
+def _pair(mesh: _Mesh, half: int, twin: int, start: int) -> None:
+    mesh.starts[half], mesh.twins[half] = start, twin
     mesh.leaving[start] = half
     if twin >= 0:
         mesh.twins[twin] = half
@@ -128,10 +137,9 @@ def _insert(mesh: _Mesh, node: int, first: int, free: int) -> None:
     outside = mesh.twins[first], mesh.twins[first + 1], mesh.twins[first + 2]
     for k in range(3):
         own, after, before = triangles[k], triangles[(k + 1) % 3], triangles[(k + 2) % 3]
-        is_fixed = mesh.is_fixed[own]
-        _pair(mesh, own, outside[k], corners[k], is_fixed)
-        _pair(mesh, own + 1, after + 2, corners[(k + 1) % 3], is_fixed)
-        _pair(mesh, own + 2, before + 1, node, is_fixed)
+        _pair(mesh, own, outside[k], corners[k])
+        _pair(mesh, own + 1, after + 2, corners[(k + 1) % 3])
+        _pair(mesh, own + 2, before + 1, node)
         mesh.pending[k] = own
     _make_delaunay(mesh, np.int64(3))
 
@@ -158,7 +166,8 @@ def _flip(mesh: _Mesh, half: int) -> None:
     # Each of the four sides moves back one place round the quadrilateral.
     places = d, a, b, c
     for k in range(4):
-        _pair(mesh, places[k], twins[k], starts[k], fixed[k])
+        _pair(mesh, places[k], twins[k], starts[k])
+        mesh.is_fixed[places[k]] = fixed[k]
     mesh.starts[half], mesh.starts[twin] = starts[3], starts[1]
 
 
@@ -219,8 +228,8 @@ def _list_crossings(mesh: _Mesh, a: int, b: int) -> int:
 
 
 @compiled
-def _recover(mesh: _Mesh, a: int, b: int) -> None:
-    """Make an edge from a to b, and fix it."""
+def _recover(mesh: _Mesh, a: int, b: int) -> bool:
+    """Make an edge from a to b, fix it, and return whether that succeeded."""
     queue = mesh.pending
     room = 0 if _find(mesh, a, b) >= 0 else _list_crossings(mesh, a, b)
     head, count = 0, room
@@ -242,3 +251,4 @@ def _recover(mesh: _Mesh, a: int, b: int) -> None:
     if made >= 0:
         mesh.is_fixed[made] = True
         mesh.is_fixed[mesh.twins[made]] = True
+    return made >= 0

@@ -29,8 +29,8 @@ _CELLS_PER_SIDE = 2
 _MEAN_MISFIT = 4.0
 """A cell is a misfit if its mean residual is this many standard errors, as under a slow swell."""
 _SCATTER_MISFIT = 2.5
-"""So it is if its squared residuals are this many times the noise, as under short waves. For twenty
-points either has a chance of under one in 5,000."""
+"""A cell is also a misfit if its mean squared residual is this many times the noise variance,
+as under short waves. For twenty points each test has a chance of under one in 5,000."""
 _MARGIN = 1.0
 """Ringing that is too slight to detect goes on for about this many sides of a square."""
 
@@ -63,9 +63,9 @@ def without_ringing(layout: Layout, cascade: Spline, blocks: PointBlocks, noise:
     ]
     keys, sums = map(np.concatenate, zip(*graph.compute(*each), strict=True))
     keys, cells = np.unique(keys, return_inverse=True)
-    count, weight, total, squares = (np.bincount(cells, column) for column in sums.T)
+    count, weight, total, sum_of_squares = (np.bincount(cells, column) for column in sums.T)
     is_misfit = total**2 / weight > _MEAN_MISFIT**2 * noise
-    is_misfit |= squares > _SCATTER_MISFIT * noise * np.maximum(count, np.median(count))
+    is_misfit |= sum_of_squares > _SCATTER_MISFIT * noise * np.maximum(count, np.median(count))
     misfits = (unpacked_keys(keys[is_misfit]) + 0.5) * cell + model.fixed.origin
     centres = (layout.squares[:, :2] + layout.squares[:, 2:]) / 2
     is_patch, added = layout.is_patch.copy(), np.flatnonzero(layout.is_patch)

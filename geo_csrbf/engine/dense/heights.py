@@ -16,8 +16,6 @@ from geo_csrbf.engine.model.line_mesh import LineMesh
 from geo_csrbf.engine.model.lines import Lines, Linework, placed
 from geo_csrbf.engine.model.solution import Query
 
-_STEP = 1.0
-"""Heights are taken this many of the mesh's steps apart."""
 _WEIGHT = 4.0
 """Each has this many times the largest weight of a point. The mesh makes up what the solution then
 misses, so they need not be exact, and more weight would spread a line's own errors far from it."""
@@ -35,7 +33,7 @@ def with_offsets(lines: Lines, blocks: PointBlocks, fixed: FixedEffects) -> Line
     covariates = np.full((len(vertices.xy), n_covariates), np.nan)
     if n_covariates and lines.covariates_at:
         covariates = lines.covariates_at(vertices.xy)
-    conflict = drawn.conflict.copy()
+    extra_std = drawn.extra_height_std.copy()
     if len(rows := np.flatnonzero(np.isnan(covariates).any(axis=1))):
         around = blocks.reduce(
             partial(_neighbours, vertices.xy[rows]), _nearest_of_parts
@@ -44,18 +42,18 @@ def with_offsets(lines: Lines, blocks: PointBlocks, fixed: FixedEffects) -> Line
         covariates[rows] = np.where(is_unknown, around.mean(axis=1), covariates[rows])
         # A height says less about the rest of the surface if its covariates' effect is uncertain.
         effects = (around * is_unknown[:, None]) @ fixed.slopes
-        conflict[rows] = np.hypot(conflict[rows], effects.std(axis=1))
+        extra_std[rows] = np.hypot(extra_std[rows], effects.std(axis=1))
     rim = np.flatnonzero(vertices.in_corridor)
-    source, usual = drawn.rim_source[rim], np.tile(fixed.covariate_means, (len(rim), 1))
+    on_rim, usual = drawn.on_rims[rim], np.tile(fixed.covariate_means, (len(rim), 1))
     trend = fixed.evaluate(vertices.xy[rim], usual, lines.linework.labels_of(vertices.inner[rim]))
     offsets, covariate_offsets = np.zeros(len(vertices.xy)), np.zeros_like(covariates)
-    offsets[rim] = vertices.heights[source] - trend[0]
-    covariate_offsets[rim] = covariates[source] - usual
+    offsets[rim] = on_rim @ np.nan_to_num(vertices.heights[: on_rim.shape[1]]) - trend[0]
+    covariate_offsets[rim] = on_rim @ covariates[: on_rim.shape[1]] - usual
     vertices = vertices._replace(
         offsets=offsets, covariates=covariates, covariate_offsets=covariate_offsets
     )
     mesh = replace(drawn.mesh, vertices=vertices)
-    return lines._replace(drawn=drawn._replace(mesh=mesh, conflict=conflict))
+    return lines._replace(drawn=drawn._replace(mesh=mesh, extra_height_std=extra_std))
 
 
 def without_offsets(linework: Linework, mesh: LineMesh, block: Points) -> Points:
@@ -75,10 +73,10 @@ def height_points(
     """
     drawn = lines.drawn
     assert drawn is not None
-    rows, vertices = drawn.sample(max(_STEP * drawn.step, cell / 2)), drawn.mesh.vertices
+    rows, vertices = drawn.sample(max(drawn.step, cell / 2)), drawn.mesh.vertices
     query = drawn.mesh.at_vertices(rows, lines.linework.labels_of(vertices.inner[rows]))
     max_point_weight: float = blocks.reduce(lambda block: block.weights.max(), max)
-    variance = 1 / (_WEIGHT * max_point_weight) + drawn.conflict[rows] ** 2 / noise_variance
+    variance = 1 / (_WEIGHT * max_point_weight) + drawn.extra_height_std[rows] ** 2 / noise_variance
     features = {**query.features, IS_HEIGHT: np.ones(len(rows), np.int64)}
     if blocks.has_tracks:
         features[TRACK] = np.full(len(rows), NO_LABEL)

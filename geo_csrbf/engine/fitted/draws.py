@@ -89,7 +89,7 @@ class _SplineErrors:
     ) -> Array:
         (spline,) = self.local
         scale, query = spline.model.variance, spline.query(xy, covariates, features)
-        if spline.dense is None and spline.model.regions_with_points is None:
+        if spline.dense is None and spline.model.regions_with_a_surface is None:
             # One cascade has all the weight, so there is nothing to blend.
             errors = self._of_cascade(query)
         else:

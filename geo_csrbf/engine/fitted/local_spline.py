@@ -54,7 +54,7 @@ class LocalSpline:
         features: Features | None = None,
     ) -> dict[str, Array]:
         names = jets.NAMES[: jets.LENGTHS[derivatives]] + ("stderr", "noise") * stderr
-        if self.cascade and self.dense is None and self.model.regions_with_points is None:
+        if self.cascade and self.dense is None and self.model.regions_with_a_surface is None:
             # One cascade has all the weight, so there is nothing to blend.
             query, out = self.query(xy, covariates, features), np.empty((len(names), len(xy)))
             for start in range(0, len(xy), _BATCH):
@@ -120,13 +120,13 @@ class LocalSpline:
     def in_ribbon(self, xy: Array) -> Located:
         lines, mesh = self.model.linework, self.model.mesh
         assert lines is not None and mesh is not None
-        return locate(mesh.vertices.xy, mesh.ribbon, xy, lines.off_barriers(xy))
+        return locate(mesh.vertices.xy, mesh.ribbon, xy, lines.off_cuts(xy))
 
     def parts(self, query: Query) -> Iterator[Part]:
-        """The solutions that have weight at the targets. A region without points has none."""
+        """The solutions that have weight at the targets. A region without a surface has none."""
         rows = np.arange(len(query.xy))
-        if self.model.regions_with_points is not None:
-            rows = rows[np.isin(query.features[REGION], self.model.regions_with_points)]
+        if self.model.regions_with_a_surface is not None:
+            rows = rows[np.isin(query.features[REGION], self.model.regions_with_a_surface)]
             query = query.take(rows)
         if not len(rows):
             return

@@ -46,7 +46,7 @@ def _one_plain_tile(spline: Any) -> LocalStages | None:
     if not isinstance(spline, LocalSpline) or spline.cascade is None or spline.dense is not None:
         return None
     levels = spline.cascade.levels
-    is_plain = not len(spline.model.fixed.slopes) and spline.model.regions_with_points is None
+    is_plain = not len(spline.model.fixed.slopes) and spline.model.regions_with_a_surface is None
     is_one_tile = len(levels.parameters.stages) == 1 and levels.starts_with_one_tile
     return levels if is_plain and is_one_tile else None
 

@@ -26,7 +26,7 @@ class Description:
     """None if the fixed effects fit the points exactly."""
     variance: VarianceModel
     linework: Linework | None = None
-    regions_with_points: Array | None = None
+    regions_with_a_surface: Array | None = None
     """The labels of those with points or heights, if the lines close off regions. In any other
     region the surface is NaN."""
     mesh: LineMesh | None = None
@@ -39,7 +39,7 @@ class Description:
     def uses_lines(self) -> bool:
         """Whether the lines shape the surface or bound it."""
         shape_it = self.process is not None and has_lines(self.process)
-        return shape_it or self.regions_with_points is not None
+        return shape_it or self.regions_with_a_surface is not None
 
     @property
     def typical_noise_std(self) -> float:

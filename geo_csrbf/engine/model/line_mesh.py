@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -142,10 +142,12 @@ class DrawnMesh(NamedTuple):
 
     mesh: LineMesh
     """Its vertices have no offsets and no covariates."""
-    rim_source: Array
-    """The vertex whose height a corridor takes here: this one, or the nearest that has one."""
-    conflict: Array
-    """The step to another line's height that is too close for a smooth surface to join them."""
+    on_rims: Any
+    """A sparse matrix that gives the vertices on lines the heights that a corridor takes there:
+    their own, or else those along the rim on either side. It leaves out the free vertices."""
+    extra_height_std: Array
+    """What makes a height say less about the surface around it: another line's height that is too
+    close for a smooth surface to join the two, or covariates that are not known there."""
     walked: Array
     """The distance along the sides of the lines."""
     step: float

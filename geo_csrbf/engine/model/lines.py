@@ -34,7 +34,7 @@ class Linework(Protocol):
     def labels_of(self, xy: Array) -> Features:
         """The `REGION` of each place if there are regions, and its `FACE` if there are faces."""
 
-    def off_barriers(self, xy: Array) -> Array:
+    def off_cuts(self, xy: Array) -> Array:
         """The places, with those on a line moved to the side that they belong to."""
 
     def sides(self, box: Box, sites: Array, site_spacing: float) -> Sides:
@@ -101,7 +101,7 @@ def placed(linework: Linework, mesh: LineMesh | None, given: Query) -> Placed:
     features = {**given.features, **linework.labels_of(xy)}
     if mesh is not None and (corridors := mesh.corridors) is not None:
         vertices = mesh.vertices
-        found = locate(vertices.xy, corridors.triangles, xy, linework.off_barriers(xy))
+        found = locate(vertices.xy, corridors.triangles, xy, linework.off_cuts(xy))
         offsets[found.rows] = found.linear(vertices.offsets) + found.quadratic(corridors.twists)
         features[ARCH] = np.zeros(len(xy))
         features[ARCH][found.rows] = found.quadratic(corridors.widths)

@@ -39,8 +39,8 @@ def pack(model: engine.Description) -> Parts:
     if model.linework is not None:
         attributes["lines"], more = lines.pack(model.linework, model.mesh)
         arrays |= more
-    if model.regions_with_points is not None:
-        arrays["regions_with_points"] = model.regions_with_points
+    if model.regions_with_a_surface is not None:
+        arrays["regions_with_points"] = model.regions_with_a_surface
     return attributes, arrays
 
 
@@ -61,8 +61,8 @@ def unpack(attributes: dict[str, Any], arrays: dict[str, Array]) -> engine.Descr
     if saved := attributes.get("lines"):
         linework, mesh = lines.unpack(saved, arrays)
     variance = engine.VarianceModel(**_VARIANCE.read(_NOT_IN_VERSION_3 | attributes["variance"]))
-    regions_with_points = arrays.get("regions_with_points")
-    return engine.Description(fixed, process, variance, linework, regions_with_points, mesh)
+    regions_with_a_surface = arrays.get("regions_with_points")
+    return engine.Description(fixed, process, variance, linework, regions_with_a_surface, mesh)
 
 
 def pack_levels(levels: Covariance) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from geo_csrbf.surface.file_schema.keys import Keys, Parts
 
 _SEGMENTS = Keys("barriers", breaklines="creases", breakline_numbers="crease_numbers")
 _CREASE = Keys("crease_width crease_slope")
-_CUTS = Keys("segments kinds")
+_CUTS = Keys("segments kinds faces")
 _VERTICES = Keys(
     "xy inner node heights kinks sags is_tied in_corridor offsets covariates covariate_offsets"
 )

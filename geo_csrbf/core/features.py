@@ -23,6 +23,10 @@ ARCH = "arch"
 """The coordinate that rises from the rim of a corridor between breaklines to its middle."""
 IS_HEIGHT = "is_height"
 """The label that is 1 for a height given on a breakline, and 0 for a measured point."""
+ON_LINE = "on_line"
+"""The label of a point that is also a vertex of a breakline with heights, which thus predict it
+exactly. It is `ON_RIM` if the point is fitted in a corridor, 1 for other such points, else 0."""
+ON_RIM = 2
 JUMP = "jump"
 """The coordinates that jump across a barrier, and are smooth elsewhere."""
 CREASE = "crease"

@@ -37,7 +37,7 @@ def problem_of(
     regions = _regions_with_a_surface(blocks, lines)
     if lines.mesh is not None:
         lines = with_offsets(lines, blocks, least_squares.fixed)
-    if (mesh := lines.mesh) and mesh.corridors:
+    if (mesh := lines.mesh) and lines.has_heights:
         changes = [partial(without_offsets, lines.linework, mesh.near(box)) for box in blocks.boxes]
         blocks = blocks.changed(changes, now=True)
         least_squares = fit(blocks)

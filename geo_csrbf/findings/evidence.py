@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.spatial import Delaunay, QhullError
+from scipy.spatial import Delaunay, KDTree, QhullError
 
 from geo_csrbf.core.boxes import bounds_of, inside
 from geo_csrbf.core.keys import cell_keys, number_keys
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.findings.finding import Subject
-from geo_csrbf.findings.neighbourhoods import SCORE, VALUE, Neighbourhoods, X
+from geo_csrbf.findings.neighbourhoods import RAW, SCORE, VALUE, Neighbourhoods, X
 from geo_csrbf.geo import transforms
 from geo_csrbf.graph import computed_property
 from geo_csrbf.ingest.sampling import sample_rows
@@ -62,6 +62,19 @@ class Evidence:
             reach = np.hypot(*(places[nearest(places, seeds, _NEIGHBOURS + 1)[:, -1]] - seeds).T)
         each = partial(_neighbours, self._slopes, seeds, reach)
         return self.blocks.reduce(each, _merge_neighbours)[:, : self.blocks.count]
+
+    def loo_residuals(self, table: Array) -> Array:
+        """The fit's leave-one-out residual at each row of a table of its points."""
+
+        def in_table(block: Points) -> Points:
+            return block.take(np.flatnonzero(np.isin(block.values[:, 0], table[:, RAW])))
+
+        def own_rows(points: Points) -> Points:
+            places = np.column_stack([points.xy, points.values])
+            return points.take(KDTree(places).query(table[:, [X, X + 1, RAW]])[1])
+
+        points = own_rows(self.blocks.reduce(in_table, Points.concatenate))
+        return self.subject.model.at_points(points)["loo_residual"]
 
     @computed_property
     def neighbourhoods(self) -> tuple[Neighbourhoods, Neighbourhoods]:

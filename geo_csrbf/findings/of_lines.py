@@ -29,6 +29,10 @@ def _splines(model: Model) -> list[tuple[Spline, Part | None]]:
     return [(own, part) for own, part in planar_parts(model) if isinstance(own, Spline)]
 
 
+def has_lines(model: Model) -> bool:
+    return any(spline.model.uses_lines for spline, _ in _splines(model))
+
+
 def slice_with_fewest_regions(models: Sequence[Model | None]) -> int | None:
     """The slice whose points are in the fewest regions; None if no slice has a model."""
     counts = {k: _count_regions_with_a_surface(model) for k, model in enumerate(models) if model}

@@ -5,6 +5,7 @@ import numpy as np
 from geo_csrbf.findings.evidence import FEWEST_POINTS, SUSPECTS, Evidence
 from geo_csrbf.findings.finding import Finding, place_text, rows_text
 from geo_csrbf.findings.neighbourhoods import RAW, WEIGHT, Neighbourhoods
+from geo_csrbf.findings.of_lines import has_lines
 
 _SKEW = 8.0
 """The 95th percentile over the median: that of a lognormal whose logarithm has a spread of 1.3."""
@@ -17,6 +18,8 @@ _GROSS = 0.1
 """A blunder matters to a map if it is this share of the spread of all the values."""
 _ON_A_LINE, _ACROSS_LINES = 0.2, 0.4
 """The thickness of a neighbourhood below which it is one track, and above which it is several."""
+_UNEXPLAINED = 1 / 3
+"""Among lines, the fit must miss a blunder by this share of what its neighbours miss it by."""
 _LINE_FACTOR = 5.0
 """Lines that share no error have a factor of 1."""
 _FEWEST_CROSSINGS, _DISAGREEMENT, _VISIBLE = 8, 2.5, 0.005
@@ -62,6 +65,11 @@ def blunders(evidence: Evidence) -> Finding | None:
     # A value that neighbours share is the corner of a roof or the edge of a cliff.
     alike = suspects.others & (np.abs(suspects.values) < misses[:, None] / 10)
     misses[alike.sum(axis=1) >= 2] = 0
+    if misses.any() and has_lines(subject.model):
+        # The neighbours may lie across a wall or a fault, which only the fit knows of.
+        flagged = np.flatnonzero(misses)
+        unexplained = np.abs(evidence.loo_residuals(suspects.seeds[flagged]))
+        misses[flagged[unexplained < _UNEXPLAINED * misses[flagged]]] = 0
     # Where nearly all values are equal, as with rain on a dry day, any other would stand out.
     if not misses.any() or not evidence.spread:
         return None

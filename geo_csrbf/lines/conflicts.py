@@ -6,7 +6,7 @@ import shapely
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import warn
 from geo_csrbf.lines.network import BARRIER, HEIGHTS, Network
-from geo_csrbf.lines.segments import lengths_of, strings_of
+from geo_csrbf.lines.segments import strings_of
 
 _TOLERATED = 0.05
 """Lines that meet may differ by this share of the range of the values, as surveyed ones do."""
@@ -59,8 +59,6 @@ def _where_lines_overlie(given: Array, heights: Array, network: Network, toleran
     # Where it meets two edges it is at a node, and so is judged with the others.
     is_alone = np.bincount(own)[own] == 1
     own, edge = own[is_alone], edge[is_alone]
-    segments, (at_start, at_end) = with_heights.segments[edge], with_heights.heights[edge].T
-    share = np.hypot(*(middles[own] - segments[:, :2]).T) / lengths_of(segments)
-    drawn, kept = heights[own].mean(axis=1), at_start + share * (at_end - at_start)
+    drawn, kept = heights[own].mean(axis=1), with_heights.heights_at(edge, middles[own])
     # The network keeps the height that is midway between the two.
     return np.column_stack([drawn, 2 * kept - drawn])

@@ -7,7 +7,7 @@ import scipy
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Corridors
-from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, Network
+from geo_csrbf.lines.network import BARRIER, FRAME, Network
 from geo_csrbf.lines.sector_triangles import SIDES, Triangles
 from geo_csrbf.lines.sectors import Sectors
 from geo_csrbf.lines.segments import cross, lengths_of
@@ -18,8 +18,8 @@ _CORRIDOR_WIDTHS = 5.0
 _NARROW_STEPS = 3.0
 """A face no wider than this many steps counts as a corridor whatever its length, since points are
 too far apart to show its shape."""
-_BARRIER_SHARE = 0.25
-"""Barriers on a corridor's rim may be this share of its lines with heights, as at its two ends."""
+_BARRIER_WIDTHS = 4.0
+"""Barriers without heights may run for this many widths of a corridor's rim, as across its ends."""
 _LEAST_TURN = 0.02
 """A line has a corner where it turns by more than this, in radians. Cutting a gentler one changes
 the surface by under a hundredth of its rise across the corridor."""
@@ -39,12 +39,19 @@ def find_corridors(
     if not has_height.any():
         return np.zeros(len(sectors), bool), None
     triangles = Triangles.of(sectors, steps, more_edges=_hips(sectors.network, steps))
-    in_corridor = _in_corridors(triangles, face, has_height, steps)
+    labels, face = np.unique(face, return_inverse=True)
+
+    def in_each_face(of_sectors: Array) -> Array:
+        return np.bincount(face, of_sectors, len(labels))
+
+    area, width = _sizes_of_faces(triangles, face, has_height)
+    is_corridor = (area >= _CORRIDOR_WIDTHS * width**2) | (width <= _NARROW_STEPS * steps.least)
     # With no points to show its shape, an enclosed face such as a lake is left as a TIN has it.
-    in_corridor |= (
-        is_empty & np.isin(face, face[has_height]) & ~np.isin(face, face[sectors.borders(FRAME)])
-    )
-    in_corridor &= _has_known_rim(sectors, face, heights)
+    is_corridor |= (in_each_face(is_empty) > 0) & (in_each_face(sectors.borders(FRAME)) == 0)
+    network, edges = sectors.network, sectors.edges[:, 0]
+    barriers = in_each_face((lengths_of(network.segments) * (network.kinds == BARRIER))[edges])
+    is_corridor &= (barriers <= _BARRIER_WIDTHS * width) & (in_each_face(np.isnan(heights)) == 0)
+    in_corridor = is_corridor[face]
     is_inside = in_corridor[triangles.vertices].all(axis=1) & (triangles.areas > 0)
     if not is_inside.any():
         return np.zeros(len(sectors), bool), None
@@ -52,29 +59,15 @@ def find_corridors(
     return in_corridor, _spanned(inside, sectors, heights, steps)
 
 
-def _has_known_rim(sectors: Sectors, face: Array, heights: Array) -> Array:
-    """Whether each sector's face has heights all round, but for seams and short barriers."""
-    network, edges = sectors.network, sectors.edges[:, 0]
-    face, lengths = np.unique(face, return_inverse=True)[1], lengths_of(network.segments)[edges]
-    known = np.bincount(face, lengths * network.has(HEIGHTS)[edges])
-    unknown = np.bincount(face, lengths * (network.kinds == BARRIER)[edges])
-    return ((unknown <= _BARRIER_SHARE * known) & (np.bincount(face, np.isnan(heights)) == 0))[face]
-
-
-def _in_corridors(triangles: Triangles, face: Array, has_height: Array, steps: Steps) -> Array:
-    """Whether each sector's face is a corridor, as far as it lies beside lines with heights."""
-    rows = has_height[triangles.vertices].any(axis=1)
-    labels, face = np.unique(face, return_inverse=True)
+def _sizes_of_faces(triangles: Triangles, face: Array, has_height: Array) -> tuple[Array, Array]:
+    """The area and the greatest width of each face, as far as it lies beside lines with heights."""
+    rows, count = has_height[triangles.vertices].any(axis=1), face.max() + 1
     own, areas = face[triangles.vertices[rows, 0]], triangles.areas[rows]
     lengths, is_edge = triangles.side_lengths[rows], triangles.side_kinds[rows] > 0
     base = (lengths * is_edge).max(axis=1)
-    across = np.divide(2 * areas, base, out=lengths.max(axis=1), where=base > 0)
-    width = np.zeros(len(labels))
-    np.maximum.at(width, own, across)
-    area = np.bincount(own, areas, len(labels))
-    is_corridor = (area >= _CORRIDOR_WIDTHS * width**2) | (width <= _NARROW_STEPS * steps.least)
-    is_corridor &= (labels >= 0) & (np.bincount(face, has_height, len(labels)) > 0)
-    return is_corridor[face]
+    width = np.zeros(count)
+    np.maximum.at(width, own, np.divide(2 * areas, base, out=lengths.max(axis=1), where=base > 0))
+    return np.bincount(own, areas, count), width
 
 
 def _hips(network: Network, steps: Steps) -> Array:

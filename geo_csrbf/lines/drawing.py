@@ -11,20 +11,17 @@ import shapely
 from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside, padded, union
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine import Lines, PointBlocks
-from geo_csrbf.lines import limits, seams
+from geo_csrbf.lines import limits, seams, slips
 from geo_csrbf.lines.conflicts import warn_of_conflicts
 from geo_csrbf.lines.linework import Cuts, Linework
 from geo_csrbf.lines.meshing import line_mesh
 from geo_csrbf.lines.network import BARRIER, HEIGHTS, NO_HEIGHTS, SEAM, Network
-from geo_csrbf.lines.segments import cross, lengths_of, segments_of, strings_of, vectors_of
+from geo_csrbf.lines.segments import segments_of, strings_of, vectors_of
 from geo_csrbf.lines.steps import Steps
 
 SAME_PLACE = 1e-4
 """Lines within this many point spacings of each other coincide. That is above the rounding of
 projected coordinates, and below the width of any wall."""
-_GAP = 0.05
-"""A gap in a barrier of under this many point spacings is a slip: no survey could show a way
-through it."""
 _FRAME_MARGIN = np.pi / 3
 """The frame is this many diagonals beyond the points and the heights, which is farther than any
 useful grid. The number is irrational, so that no drawn line lies along the frame."""
@@ -87,14 +84,14 @@ def linework_of(
     """The linework without cuts, and the network of the barriers and the lines with heights."""
     tolerance, given = SAME_PLACE * spacing, segments_of(barriers)[0]
     barrier_network = Network.of_segments(given, BARRIER).noded(tolerance)
-    if len(links := _gap_links(barrier_network, _GAP * spacing)):
-        barrier_network = Network.concatenate([barrier_network, links]).noded(tolerance)
+    barrier_network = slips.closed(barrier_network, BARRIER, spacing, tolerance)
     segments, heights, _ = segments_of(breaklines)
     has_heights = np.isfinite(heights).all(axis=1)
     creases = Network.of_segments(segments[~has_heights], NO_HEIGHTS)
     network = barrier_network
     if len(segments):
         with_heights = Network.of_segments(segments[has_heights], HEIGHTS, heights[has_heights])
+        with_heights = slips.closed(with_heights.noded(tolerance), HEIGHTS, spacing, tolerance)
         network = Network.concatenate([barrier_network, with_heights, creases])
         network = network.noded(tolerance)
         creases = network.take(network.kinds == NO_HEIGHTS).simplified()
@@ -105,27 +102,6 @@ def linework_of(
         _as_drawn(barrier_network.segments, given), crease_segments, numbers, spacing
     )
     return replace(linework, slits=barrier_network.segments), network
-
-
-def _gap_links(barriers: Network, gap: float) -> Network:
-    """Links from each tip to the nearest barrier within ``gap`` on either side of it."""
-    nodes, edges, outward = seams.tips_of(barriers)
-    segments, line = barriers.segments, barriers.components()
-    # A line little longer than the gap would be linked to itself.
-    is_long = np.bincount(line, lengths_of(segments))[line[edges]] > 4 * gap
-    if not is_long.any():
-        return barriers.take(edges[:0])
-    nodes, edges, outward = nodes[is_long], edges[is_long], outward[is_long]
-    tips, strings = shapely.points(barriers.nodes[nodes]), strings_of(segments)
-    tip, other = shapely.STRtree(strings).query(tips, "dwithin", gap)
-    links = shapely.get_coordinates(shapely.shortest_line(tips[tip], strings[other])).reshape(-1, 4)
-    # Its own line lies behind a tip, and is linked only where it has come round to the front.
-    is_ahead = (vectors_of(links) * outward[tip]).sum(axis=1) > 0
-    rows = np.flatnonzero(is_ahead | (line[edges[tip]] != line[other]))
-    rows = rows[np.argsort(lengths_of(links[rows]), kind="stable")]
-    side = cross(outward[tip], vectors_of(links)) > 0
-    nearest = np.unique((2 * tip + side)[rows], return_index=True)[1]
-    return Network.of_segments(links[rows[nearest]], BARRIER)
 
 
 def _as_drawn(segments: Array, given: Array) -> Array:

@@ -20,8 +20,14 @@ from geo_csrbf.lines.steps import Steps
 
 _INSET = 4e-5
 """A sector's own place is this many steps from its lines, which is just off them."""
+_REACH = 3.0
+"""A correction reaches this many steps at the most, however large a triangle of the ribbon is."""
 _CLEARANCE = 0.7
 """A free node is at least this many steps from every line."""
+_SHARP = 1.24 * np.pi
+"""A sector that is wider than this gets a fan of free nodes. No usual corner has this angle."""
+_FAN = 0.3, 0.5, 0.7
+"""They lie at these shares of its angle."""
 _CROWD_STEPS = 8.0
 """Crowding is judged in squares of this many steps, which is about the finest radius."""
 _CROWD = 120.0
@@ -64,6 +70,7 @@ def line_mesh(
         inner=np.vstack([inner, free]),
         node=np.append(sectors.node, len(network.nodes) + np.arange(len(free))),
         heights=padded(heights, np.nan),
+        reach=padded(_REACH * step, 1),
         kinks=padded(kinks, 0),
         sags=padded(sags, 0),
         is_tied=padded(is_tied, False),
@@ -138,7 +145,12 @@ def _free_nodes(sectors: Sectors, is_wanted: Array, walked: Array, step: Array) 
     """Nodes a step out from the lines, at which the correction to their heights has faded."""
     rows = sectors.walk[is_wanted[sectors.walk]]
     rows = rows[run_starts(np.floor(walked[rows] + 1e-6))]
-    xy, step = sectors.xy[rows] + step[rows, None] * sectors.bisectors[rows], step[rows]
+    # Round a tip or a sharp corner one node would leave the ribbon open on both sides of it.
+    corners = np.flatnonzero(is_wanted & (sectors.angle > _SHARP))
+    shares = np.append(np.full(len(rows), 0.5), np.tile(_FAN, len(corners)))
+    rows = np.append(rows, np.repeat(corners, len(_FAN)))
+    angles, step = sectors.start_angle[rows] + shares * sectors.angle[rows], step[rows]
+    xy = sectors.xy[rows] + step[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     tree = shapely.STRtree(strings_of(sectors.network.segments))
     is_clear = np.ones(len(rows), bool)
     is_clear[tree.query(shapely.points(xy), "dwithin", _CLEARANCE * step)[0]] = False

@@ -78,6 +78,12 @@ class Network:
     def take(self, rows: Array) -> Network:
         return Network(self.nodes, self.ends[rows], self.kinds[rows], self.heights[rows])
 
+    def heights_at(self, edges: Array, places: Array) -> Array:
+        """At a place on each of these edges."""
+        segments, (at_start, at_end) = self.segments[edges], self.heights[edges].T
+        share = np.hypot(*(places - segments[:, :2]).T) / lengths_of(segments)
+        return np.asarray(at_start + share * (at_end - at_start))
+
     def components(self) -> Array:
         """A number for each edge, which connected edges share."""
         return connected(len(self.nodes), self.ends)[self.ends[:, 0]]

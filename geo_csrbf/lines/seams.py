@@ -14,9 +14,9 @@ from geo_csrbf.lines.network import FRAME, HEIGHTS, SEAM, Network, connected
 from geo_csrbf.lines.partition import Partition
 from geo_csrbf.lines.segments import cross, lengths_of, strings_of, vectors_of
 
-_AT_THE_EDGE = 1.5
+_AT_THE_EDGE = 0.25
 """A tip is at the edge of the survey if its line, carried straight on, would leave the points' hull
-within this many spacings. No point could then show whether the feature dies out."""
+within this many spacings. Farther in, a bank that does end would be carried across the survey."""
 _LEAST_LENGTH = 2.0
 """A line of fewer spacings than this is not carried on. It could not part many points."""
 _MAX_EXTENSIONS = 200

@@ -10,7 +10,6 @@ import xarray as xr
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import Process, Term
-from geo_csrbf.core.evaluation.triangles import locate
 from geo_csrbf.core.features import ARCH, CREASE, FACE, IS_HEIGHT, JUMP
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Settings
@@ -211,7 +210,7 @@ def from_the_mesh(spline, solved_at):
     shares = np.where(vertices.in_corridor, 1e-6, 1)
     means = np.bincount(vertices.node, shares * solved) / np.bincount(vertices.node, shares)
     wanted = np.where(vertices.is_tied, means[vertices.node], vertices.heights)
-    in_ribbon, corrections = locate(vertices.xy, mesh.ribbon, TARGETS, TARGETS), 0 * errors
+    in_ribbon, corrections = mesh.in_ribbon(TARGETS, TARGETS), 0 * errors
     corrections[in_ribbon.rows] = in_ribbon.linear(np.nan_to_num(wanted - solved))
     kinks = np.minimum(vertices.kinks, spline.model.typical_noise_std)
     for located in filter(None, (in_ribbon, in_corridor)):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.features import IS_HEIGHT, NO_LABEL, REGION, TRACK
+from geo_csrbf.core.evaluation.triangles import Located
+from geo_csrbf.core.features import IS_HEIGHT, NO_LABEL, ON_LINE, ON_RIM, REGION, TRACK
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -19,6 +20,8 @@ from geo_csrbf.engine.model.solution import Query
 _WEIGHT = 4.0
 """Each has this many times the largest weight of a point. The mesh makes up what the solution then
 misses, so they need not be exact, and more weight would spread a line's own errors far from it."""
+_AT_A_VERTEX = 1e-3
+"""A point within this share of a vertex's reach is that vertex: 7 mm among points 5 m apart."""
 _STAND_INS = 60
 """About this many heights stand in for points. That fixes a standard deviation to a tenth."""
 _NEIGHBOURS = 4
@@ -58,9 +61,26 @@ def with_offsets(lines: Lines, blocks: PointBlocks, fixed: FixedEffects) -> Line
 
 def without_offsets(linework: Linework, mesh: LineMesh, block: Points) -> Points:
     """The points as the solvers take them: with their features, and less the offsets."""
-    query, offsets, _ = placed(linework, mesh, Query(block.xy, block.covariates, block.features))
+    query, offsets, in_corridor = placed(
+        linework, mesh, Query(block.xy, block.covariates, block.features)
+    )
+    on_line = np.zeros(len(block), np.int64)
+    in_ribbon = mesh.in_ribbon(block.xy, linework.off_cuts(block.xy))
+    rows = in_ribbon.rows[_are_on_lines(mesh, in_ribbon, block.xy)]
+    on_line[rows] = np.where(np.isin(rows, in_corridor.rows if in_corridor else []), ON_RIM, 1)
+    features = {**query.features, ON_LINE: on_line}
     values = block.values - offsets[:, None]
-    return replace(block, values=values, covariates=query.covariates, features=query.features)
+    return replace(block, values=values, covariates=query.covariates, features=features)
+
+
+def _are_on_lines(mesh: LineMesh, in_ribbon: Located, xy: Array) -> Array:
+    """Whether each place is at a vertex with a height, to within the rounding of a drawing."""
+    vertices, corners = mesh.vertices, in_ribbon.vertices
+    distances = np.linalg.norm(vertices.xy[corners] - xy[in_ribbon.rows, None], axis=2)
+    is_at = (distances < _AT_A_VERTEX * vertices.reach[corners]) & np.isfinite(
+        vertices.heights[corners]
+    )
+    return np.asarray(is_at.any(axis=1))
 
 
 def height_points(

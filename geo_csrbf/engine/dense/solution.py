@@ -14,7 +14,7 @@ from geo_csrbf.core.boxes import Box, diagonal
 from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
-from geo_csrbf.core.features import FACE, IS_HEIGHT, Features, parts_of
+from geo_csrbf.core.features import FACE, IS_HEIGHT, ON_LINE, Features, parts_of
 from geo_csrbf.core.keys import cell_keys, scramble
 from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
@@ -210,7 +210,8 @@ class DenseSolution:
     @cached_property
     def _squared_errors(self) -> tuple[Places, Array]:
         """The sites that are points, and their squared standardised errors of prediction."""
-        system, rows = self._for_errors, np.flatnonzero(self._is_point)
+        system = self._for_errors
+        rows = np.flatnonzero(self._is_point & (self.sites.features.get(ON_LINE, 0) == 0))
         residual = (
             self.sites.values[:, [_RESIDUAL]]
             - system.basis.T @ self._coefficients.trend[:, [_RESIDUAL]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.estimation.windows import Window
-from geo_csrbf.core.features import TRACK
+from geo_csrbf.core.features import ON_LINE, ON_RIM, TRACK
 from geo_csrbf.core.keys import keys_with_label, packed_keys, random_signs, run_starts, scramble
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
@@ -35,6 +35,8 @@ _POINTS_PER_CRITERION_WINDOW = 1_500
 """A fit has two windows, and another for each this many points."""
 _FEWEST_SITES = 30
 """A window with no more sites than this has few left over once its local basis is fitted."""
+_FEWEST_TELLING = 8
+"""A window needs more sites than this to show any variance beyond its plane."""
 _DITHER = 1e-11
 """This share of the values is far above their rounding, and far below the noise of any survey."""
 _IGNORED_WEIGHT = 1e-12
@@ -100,6 +102,11 @@ class Residuals:
 
     def window(self, sites: Sites, cell: float = 0.0) -> Window:
         """A window of these sites, with their sides of the lines."""
+        if ON_LINE in sites.features:
+            # The ruled surface passes through its own vertices, which would argue against noise.
+            is_telling = sites.features[ON_LINE] != ON_RIM
+            if is_telling.sum() > _FEWEST_TELLING:
+                sites = sites.take(np.flatnonzero(is_telling))
         xy = sites.xy + self.fixed.origin
         if self.lines is None or not np.ptp(xy, axis=0).any():
             return Window(sites, cell)

@@ -8,7 +8,7 @@ import numpy as np
 
 from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.evaluation.blending import Blend
-from geo_csrbf.core.evaluation.triangles import Located, locate
+from geo_csrbf.core.evaluation.triangles import Located
 from geo_csrbf.core.features import REGION, Features
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.points import Array
@@ -120,7 +120,7 @@ class LocalSpline:
     def in_ribbon(self, xy: Array) -> Located:
         lines, mesh = self.model.linework, self.model.mesh
         assert lines is not None and mesh is not None
-        return locate(mesh.vertices.xy, mesh.ribbon, xy, lines.off_cuts(xy))
+        return mesh.in_ribbon(xy, lines.off_cuts(xy))
 
     def parts(self, query: Query) -> Iterator[Part]:
         """The solutions that have weight at the targets. A region without a surface has none."""

@@ -77,7 +77,7 @@ class Spline:
             bounds = padded(bounds, _STENCIL_STEPS * step_of(model))
             if model.mesh is not None:
                 mesh = model.mesh.near(bounds)
-                model, bounds = replace(model, mesh=mesh), union([bounds, mesh.reach])
+                model, bounds = replace(model, mesh=mesh), union([bounds, mesh.needed_box])
             layout = dense.layout.near(bounds)
             local_dense = LocalPatches(layout, dense.overview, [])
             cascade = None if layout.is_patch.all() else cascade

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geo_csrbf.core.boxes import Box, bounds_of, touching
-from geo_csrbf.core.evaluation.triangles import Located, boxes_of_triangles
+from geo_csrbf.core.evaluation.triangles import Located, boxes_of_triangles, locate
 from geo_csrbf.core.features import ARCH, Features
 from geo_csrbf.core.keys import run_starts
 from geo_csrbf.core.points import Array
@@ -43,6 +43,8 @@ class Vertices(NamedTuple):
     """A number that the vertices at one place share."""
     heights: Array
     """NaN where there is none."""
+    reach: Array
+    """Its correction starts to fade at half this distance, and is zero beyond it."""
     kinks: Array
     """How far the drawn vertices nearby are from the line through their neighbours' heights."""
     sags: Array
@@ -82,7 +84,7 @@ class LineMesh:
         return np.asarray(np.isfinite(self.vertices.heights) | self.vertices.is_tied)
 
     @property
-    def reach(self) -> Box:
+    def needed_box(self) -> Box:
         """The box of the places at which the ribbon needs f."""
         return bounds_of(self.vertices.inner[self.needed_by(self.ribbon)])
 
@@ -99,6 +101,13 @@ class LineMesh:
             corridors = corridors._replace(triangles=number[corridors.triangles])
         vertices = Vertices(*(part[is_used] for part in self.vertices))
         return replace(self, vertices=vertices, ribbon=number[ribbon], corridors=corridors)
+
+    def in_ribbon(self, xy: Array, off_cuts: Array) -> Located:
+        """The places in the ribbon. Their weights add up to less than one far from its vertices."""
+        found = locate(self.vertices.xy, self.ribbon, xy, off_cuts)
+        distances = np.linalg.norm(self.vertices.xy[found.vertices] - xy[found.rows, None], axis=2)
+        fading = (2 - 2 * distances / self.vertices.reach[found.vertices]).clip(0, 1)
+        return found._replace(weights=found.weights * fading)
 
     def at_vertices(self, rows: Array, labels: Features) -> Query:
         """These vertices as targets for a solver. ``labels`` are those of their inner places."""

@@ -16,7 +16,8 @@ _SEGMENTS = Keys("barriers", breaklines="creases", breakline_numbers="crease_num
 _CREASE = Keys("crease_width crease_slope")
 _CUTS = Keys("segments kinds faces")
 _VERTICES = Keys(
-    "xy inner node heights kinks sags is_tied in_corridor offsets covariates covariate_offsets"
+    "xy inner node heights reach kinks sags is_tied in_corridor offsets "
+    "covariates covariate_offsets"
 )
 _CORRIDORS = Keys("triangles widths twists")
 

@@ -33,6 +33,13 @@ def has_lines(model: Model) -> bool:
     return any(spline.model.uses_lines for spline, _ in _splines(model))
 
 
+def range_of_heights(model: Model) -> tuple[float, float]:
+    """The least and the greatest height on any breakline, or an empty range."""
+    meshes = (spline.model.mesh for spline, _ in _splines(model))
+    heights = np.concatenate([[], *(mesh.vertices.heights for mesh in meshes if mesh)])
+    return np.fmin.reduce(heights, initial=np.inf), np.fmax.reduce(heights, initial=-np.inf)
+
+
 def slice_with_fewest_regions(models: Sequence[Model | None]) -> int | None:
     """The slice whose points are in the fewest regions; None if no slice has a model."""
     counts = {k: _count_regions_with_a_surface(model) for k, model in enumerate(models) if model}

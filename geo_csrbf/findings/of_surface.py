@@ -6,6 +6,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.findings.evidence import Evidence
 from geo_csrbf.findings.finding import Finding, place_text
 from geo_csrbf.findings.neighbourhoods import RAW, SCORE, VALUE
+from geo_csrbf.findings.of_lines import range_of_heights
 from geo_csrbf.geo import sphere
 
 _GAP = 2.0
@@ -31,6 +32,9 @@ def overshoot(evidence: Evidence) -> Finding | None:
     np.minimum.at(lows, mesh.simplices, each.min(axis=1, keepdims=True))
     np.maximum.at(highs, mesh.simplices, each.max(axis=1, keepdims=True))
     low, high = lows[corners].min(axis=1), highs[corners].max(axis=1)
+    # A pit or a shore that breaklines draw may lie beyond every point.
+    least_height, greatest_height = range_of_heights(subject.model)
+    low, high = np.minimum(low, least_height), np.maximum(high, greatest_height)
     gap = _GAP * evidence.blocks.spacing
     clear = np.linalg.norm(evidence.sample[corners, :2] - places[:, None], axis=2).min(axis=1) > gap
     excess = _excess(evidence, surface[:, 0], low, high) * clear

@@ -71,7 +71,7 @@ class Drawing:
         cuts = replace(
             cuts, faces=seams.faces_with_data(plain, cuts.polygons, with_points, spacing)
         )
-        return Lines(linework.with_cuts(cuts), mesh, self.covariates_at)
+        return Lines(linework.with_cuts(cuts).with_shores(), mesh, self.covariates_at)
 
 
 def _faces_with_points(cuts: Cuts, block: Points) -> Array:

@@ -10,7 +10,7 @@ from geo_csrbf.core.boxes import Box, bounds_of, diagonal, inside
 from geo_csrbf.core.keys import cell_keys
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import LimitError
-from geo_csrbf.lines.network import Network
+from geo_csrbf.lines.network import HEIGHTS, Network
 from geo_csrbf.lines.segments import clipped, lengths_of, vectors_of
 
 _SQUARE = 10.0
@@ -23,6 +23,8 @@ _MAX_VERTICES = 10_000
 """A square with more line may hold this many vertices, since each place is near most of them."""
 _MAX_JOINTS = 1_500
 """A square may hold this many tips, junctions and rings. Each can add a face, with its sites."""
+_MAX_CROSSINGS = 250
+"""Lines with heights may cross this often in a square. Each crossing adds a face with heights."""
 _MAX_REACH = 1e9
 """Heights may reach this many spacings from the points. Beyond, rounding would move the lines."""
 _SAMPLED = 200_000
@@ -57,6 +59,11 @@ def check_joints(network: Network, bounds: Box, spacing: float) -> None:
     joints = network.nodes[is_joint & inside(network.nodes, bounds, side)]
     if (count := _most_in_a_square(joints, centre, side)) > _MAX_JOINTS:
         raise _too_intricate(f"{count:,} ends, crossings and rings", f"{_MAX_JOINTS:,}", side)
+    is_crossing = network.take(network.has(HEIGHTS)).degrees > 3
+    crossings = network.nodes[is_crossing & inside(network.nodes, bounds, side)]
+    if (count := _most_in_a_square(crossings, centre, side)) > _MAX_CROSSINGS:
+        found = f"{count:,} crossings of lines with heights"
+        raise _too_intricate(found, f"{_MAX_CROSSINGS:,}", side)
 
 
 def check_reach(with_heights: Array, bounds: Box, spacing: float) -> None:

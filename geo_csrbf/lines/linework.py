@@ -15,13 +15,23 @@ from geo_csrbf.core.keys import cell_keys, is_among
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.lines.clearance import moved_off
 from geo_csrbf.lines.coordinates import ExtraCoordinates
-from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, SEAM
+from geo_csrbf.lines.network import BARRIER, FRAME, HEIGHTS, SEAM, Network
 from geo_csrbf.lines.partition import Partition
-from geo_csrbf.lines.segments import along, boxes_of, clipped, lengths_of, strings_of, vectors_of
+from geo_csrbf.lines.segments import (
+    along,
+    boxes_of,
+    clipped,
+    lengths_of,
+    segments_of,
+    strings_of,
+    vectors_of,
+)
 
 _ON_THE_LINE = 1e-5
 """A place within this many point spacings of a barrier is on it. That is above the rounding of
 projected coordinates, and below any survey's error."""
+_SHORES = -1
+"""The number of the one crease that all shores make together."""
 _BEYOND = 1.5
 """Lines are cut at this many times the radius of the sites, so that the cuts do not act as tips."""
 _TILT_SAMPLE = 16
@@ -71,7 +81,7 @@ class Linework:
     barriers: Array
     """(segments, 4), which meet only at their ends, and point the way that they were drawn."""
     creases: Array
-    """(segments, 4) of the breaklines that have no heights."""
+    """(segments, 4) of the breaklines that have no heights, and of shores; see `with_shores`."""
     crease_numbers: Array
     """The number of the line that each of those segments is part of, in ascending order."""
     slits: Array
@@ -101,6 +111,19 @@ class Linework:
         is_parting = (cuts.kinds & (HEIGHTS | SEAM) > 0) & (cuts.kinds & BARRIER == 0)
         return replace(self, cuts=cuts, slits=slits, partings=cuts.segments[is_parting])
 
+    def with_shores(self) -> Linework:
+        """With one more crease, along all the barriers that have heights.
+
+        Its coordinate is the distance from the shore. The slope of the bed that transects show
+        where they cross the shore then holds between them too.
+        """
+        assert self.cuts is not None
+        shores = self.cuts.segments[self.cuts.kinds == BARRIER | HEIGHTS]
+        strokes = Network.of_segments(shores, HEIGHTS).welded(0.0).strokes()
+        creases = np.vstack([segments_of(strokes)[0], self.creases])
+        numbers = np.append(np.full(len(shores), _SHORES), self.crease_numbers)
+        return replace(self, creases=creases, crease_numbers=numbers)
+
     @property
     def regions(self) -> Array:
         """Their polygons. A region's label is its row."""
@@ -119,7 +142,8 @@ class Linework:
         """(segments, 4) of all of them, with heights or without."""
         if self.cuts is None:
             return self.creases
-        return np.vstack([self.creases, self.cuts.segments[self.cuts.kinds & HEIGHTS > 0]])
+        drawn = self.creases[self.crease_numbers != _SHORES]
+        return np.vstack([drawn, self.cuts.segments[self.cuts.kinds & HEIGHTS > 0]])
 
     @cached_property
     def segments(self) -> Array:

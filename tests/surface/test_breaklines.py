@@ -168,3 +168,87 @@ def test_two_heights_at_one_place_give_a_warning(other):
     lines = gpd.GeoSeries(map(shapely.LineString, ([(50, 0, 0), (50, 100, 0)], other)))
     with pytest.warns(geo_csrbf.CsrbfWarning, match="different heights, such as 0 and 2"):
         geo_csrbf.fit(points, "z", breaklines=lines)
+
+
+def test_a_wall_that_ends_at_full_height_disturbs_only_the_ground_beside_its_ends():
+    def ground(x, y):
+        return 0.02 * x + 2 * np.clip((y - 50) / (0.03 + (abs(x - 50) - 20).clip(0)) + 0.5, 0, 1)
+
+    lines = draped(ground, *([(30, y), (70, y)] for y in (49.985, 50.015)))
+    surface = geo_csrbf.fit(sampled(ground, 1000, 0.02), "z", breaklines=lines)
+    truth = sampled(ground, 5000, 0, seed=1)
+    is_away = truth.distance(shapely.MultiPoint([(30, 50), (70, 50)])) > 8
+    assert errors(surface, truth[is_away]).abs().max() < 0.25
+
+
+def test_a_bank_that_ends_inside_a_sparse_survey_is_not_carried_across_it():
+    def bund(x, y):
+        return np.sin(x / 30) + 2 * np.interp(y, [45, 49, 51, 55], [0, 1, 1, 0]) * (
+            abs(x - 50) <= 25
+        )
+
+    lines = draped(bund, *(np.c_[np.linspace(25, 75, 11), [y] * 11] for y in (45, 49, 51, 55)))
+    surface = geo_csrbf.fit(sampled(bund, 40, 0.02), "z", breaklines=lines)
+    beyond = surveys.places([(8, 50), (92, 50)]).assign(z=np.sin([8 / 30, 92 / 30]))
+    assert errors(surface, beyond).abs().max() < 0.4
+
+
+@pytest.mark.parametrize("slip", [-0.02, -0.002, 0.3])
+def test_rings_that_just_fail_to_close_or_overshoot_are_as_good_as_closed(slip):
+    def pad(x, y):
+        return 0.01 * x + np.interp(np.maximum(abs(x - 50), abs(y - 50)), [15, 20], [5, 0])
+
+    def ring(low, high, slip):
+        return [(low, low), (high, low), (high, high), (low, high), (low, low - slip)]
+
+    points, truth = sampled(pad, 300, 0.02), sampled(pad, 5000, 0, seed=1)
+    lines = draped(pad, ring(35, 65, 0), ring(30, 70, 0))
+    slipped = [
+        shapely.LineString(np.c_[ring(low, 100 - low, slip), np.array(line.coords)[:, 2]])
+        for low, line in zip((35, 30), lines, strict=True)
+    ]
+    assert errors(geo_csrbf.fit(points, "z", breaklines=slipped), truth).abs().max() < 0.1
+
+
+def test_points_that_are_also_vertices_do_not_hide_the_noise():
+    case, rng = surveys.embankment(0, 60), np.random.default_rng(0)
+    shots = [
+        np.array(line.coords) + [0, 0, 1] * rng.normal(0, 0.03, (len(line.coords), 1))
+        for line in case.lines
+    ]
+    every = np.vstack([np.c_[case.xy, case.z], *shots])
+    points = surveys.places(every[:, :2]).assign(z=every[:, 2])
+    surface = geo_csrbf.fit(points, "z", breaklines=list(map(shapely.LineString, shots)))
+    assert surface.summary()["noise_std"] == pytest.approx(0.03, rel=0.35)
+
+
+@pytest.mark.parametrize("transects", [[35, 65], [25, 50, 75]])
+def test_two_or_three_transects_give_the_volume_of_a_lake(transects):
+    lake = shapely.Point(50, 50).buffer(45)
+
+    def depth(x, y):
+        return 6 * np.tanh((45 - np.hypot(x - 50, y - 50)).clip(0) / 8) * (1 + 0.002 * (x - 50))
+
+    xy = np.array([(x, y) for y in transects for x in range(100)], float)
+    xy = xy[depth(*xy.T) > 0.3]
+    points = surveys.places(xy).assign(
+        z=depth(*xy.T) + np.random.default_rng(0).normal(0, 0.05, len(xy))
+    )
+    shore = gpd.GeoDataFrame({"z": [0.0]}, geometry=[lake], crs=points.crs)
+    surface = geo_csrbf.fit(points, "z", barriers=shore, breaklines=shore)
+    volume, found = depth(*np.indices((400, 400)) / 4).sum() / 16, surface.zonal(shore).iloc[0]
+    assert abs(found.z_total - volume) < min(3 * found.z_total_stderr, 0.05 * volume)
+    assert set(surface.findings().kind) <= {"empty_region"}
+
+
+def test_a_pit_that_lines_draw_raises_no_finding():
+    def pit(x, y):
+        return 0.01 * x + np.interp(np.maximum(abs(x - 50), abs(y - 50)), [10, 18], [42, 50])
+
+    rims = draped(pit, *(shapely.box(50 - k, 50 - k, 50 + k, 50 + k).exterior for k in (10, 18)))
+    for seed in range(4):
+        assert geo_csrbf.fit(sampled(pit, 40, 0.02, seed), "z", breaklines=rims).findings().empty
+    spoilt = sampled(pit, 200, 0.02)
+    spoilt.loc[3, "z"] += 30
+    with pytest.warns(geo_csrbf.CsrbfWarning, match="gross blunders in row 3"):
+        geo_csrbf.fit(spoilt, "z", breaklines=rims)

@@ -24,7 +24,6 @@ from geo_csrbf.engine.cascade.assembly import SolvedCascade, assemble, cascade_w
 from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solve import solve_stages
 from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, stages_of
-from geo_csrbf.engine.dense.beside_cascade import away_from_lines, without_ringing
 from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.heights import height_points, loose_height_points
 from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
@@ -49,6 +48,7 @@ from geo_csrbf.engine.model.terms import (
 )
 from geo_csrbf.engine.model.track_errors import LevellingVariance
 from geo_csrbf.engine.model.variance import VarianceModel
+from geo_csrbf.engine.ringing import away_from_lines, without_ringing
 
 _MAX_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""

@@ -252,3 +252,12 @@ def test_a_pit_that_lines_draw_raises_no_finding():
     spoilt.loc[3, "z"] += 30
     with pytest.warns(geo_csrbf.CsrbfWarning, match="gross blunders in row 3"):
         geo_csrbf.fit(spoilt, "z", breaklines=rims)
+
+
+def test_tracks_are_levelled_when_some_points_are_vertices_of_a_corridor():
+    case = surveys.embankment(0, 1600)
+    every = np.vstack([np.c_[case.xy, case.z], *(line.coords for line in case.lines)])
+    track, offsets = np.arange(len(every)) % 8, np.random.default_rng(0).normal(0, 0.3, 8)
+    points = surveys.places(every[:, :2]).assign(z=every[:, 2] + offsets[track], track=track)
+    surface = geo_csrbf.fit(points, "z", breaklines=case.lines, tracks="track")
+    assert case.rmse(surface) < 0.05

@@ -85,7 +85,9 @@ def level_tracks(
     neighbourhoods = _neighbourhoods(sites.xy @ process.stretch)
 
     def in_each(method: Callable[..., Any], data: Sites) -> list[Any]:
-        work = [(residuals.window(data.take(rows), cell), share) for rows, share in neighbourhoods]
+        work = [
+            (residuals.whole_window(data.take(rows), cell), share) for rows, share in neighbourhoods
+        ]
         graph, starts = Graph(), range(0, len(work), _SOLVES_PER_TASK)
         tasks = [
             graph.task(_apply, method, process, work[k : k + _SOLVES_PER_TASK])() for k in starts

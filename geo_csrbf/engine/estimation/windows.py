@@ -101,12 +101,16 @@ class Residuals:
         return usable or windows
 
     def window(self, sites: Sites, cell: float = 0.0) -> Window:
-        """A window of these sites, with their sides of the lines."""
+        """A window of those of the sites that are evidence about the model."""
         if ON_LINE in sites.features:
             # The ruled surface passes through its own vertices, which would argue against noise.
             is_telling = sites.features[ON_LINE] != ON_RIM
             if is_telling.sum() > _FEWEST_TELLING:
                 sites = sites.take(np.flatnonzero(is_telling))
+        return self.whole_window(sites, cell)
+
+    def whole_window(self, sites: Sites, cell: float) -> Window:
+        """A window of all these sites, in their order, with their sides of the lines."""
         xy = sites.xy + self.fixed.origin
         if self.lines is None or not np.ptp(xy, axis=0).any():
             return Window(sites, cell)

@@ -6,7 +6,7 @@ import shapely
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import warn
 from geo_csrbf.lines.network import BARRIER, HEIGHTS, Network
-from geo_csrbf.lines.segments import strings_of
+from geo_csrbf.lines.segments import middles_of, strings_of
 
 _TOLERATED = 0.05
 """Lines that meet may differ by this share of the range of the values, as surveyed ones do."""
@@ -53,7 +53,7 @@ def _where_lines_meet(network: Network) -> Array:
 def _where_lines_overlie(given: Array, heights: Array, network: Network, tolerance: float) -> Array:
     """(n, 2): the height in the middle of each segment, and that of any other line there."""
     with_heights = network.take(network.has(HEIGHTS))
-    middles = (given[:, :2] + given[:, 2:]) / 2
+    middles = middles_of(given)
     tree = shapely.STRtree(strings_of(with_heights.segments))
     own, edge = tree.query(shapely.points(middles), "dwithin", tolerance)
     # Where it meets two edges it is at a node, and so is judged with the others.

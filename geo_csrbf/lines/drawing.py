@@ -16,7 +16,7 @@ from geo_csrbf.lines.conflicts import warn_of_conflicts
 from geo_csrbf.lines.linework import Cuts, Linework
 from geo_csrbf.lines.meshing import line_mesh
 from geo_csrbf.lines.network import BARRIER, HEIGHTS, NO_HEIGHTS, SEAM, Network
-from geo_csrbf.lines.segments import segments_of, strings_of, vectors_of
+from geo_csrbf.lines.segments import middles_of, segments_of, strings_of, vectors_of
 from geo_csrbf.lines.steps import Steps
 
 SAME_PLACE = 1e-4
@@ -108,7 +108,7 @@ def _as_drawn(segments: Array, given: Array) -> Array:
     """Each segment in the direction of the nearest that was given, which decides what is left."""
     if not len(segments):
         return segments
-    middles = shapely.points((segments[:, :2] + segments[:, 2:]) / 2)
+    middles = shapely.points(middles_of(segments))
     nearest = shapely.STRtree(strings_of(given)).nearest(middles)
     is_turned = (vectors_of(segments) * vectors_of(given[nearest])).sum(axis=1) < 0
     return np.where(is_turned[:, None], np.roll(segments, 2, axis=1), segments)

@@ -21,10 +21,9 @@ from geo_csrbf.lines.segments import (
     along,
     boxes_of,
     clipped,
-    lengths_of,
+    places_beside,
     segments_of,
     strings_of,
-    vectors_of,
 )
 
 _ON_THE_LINE = 1e-5
@@ -174,11 +173,10 @@ class Linework:
 
     def within_parts(self, with_creases: bool) -> Linework:
         def is_open(segments: Array) -> Array:
-            middles = (segments[:, :2] + segments[:, 2:]) / 2
-            normals = vectors_of(segments)[:, ::-1] * [-1, 1] / lengths_of(segments)[:, None]
-            aside = 2 * _ON_THE_LINE * self.spacing * normals
-            left, right = (self.labels_of(middles + side * aside) for side in (1, -1))
-            return np.asarray(parts_of(left, len(middles)) == parts_of(right, len(middles)))
+            left, right = map(
+                self.labels_of, places_beside(segments, 2 * _ON_THE_LINE * self.spacing)
+            )
+            return np.asarray(parts_of(left, len(segments)) == parts_of(right, len(segments)))
 
         creases = slice(None if with_creases else 0)
         return replace(

@@ -12,7 +12,7 @@ from geo_csrbf.core.features import OUTSIDE
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.network import FRAME, HEIGHTS, SEAM, Network, connected
 from geo_csrbf.lines.partition import Partition
-from geo_csrbf.lines.segments import cross, lengths_of, strings_of, vectors_of
+from geo_csrbf.lines.segments import cross, lengths_of, places_beside, strings_of
 
 _AT_THE_EDGE = 0.25
 """A tip is at the edge of the survey if its line, carried straight on, would leave the points' hull
@@ -104,13 +104,8 @@ def faces_with_data(
 
     A seam must not cut ground off from all that is known about it.
     """
-    segments = network.segments
-    middles, normals = (
-        (segments[:, :2] + segments[:, 2:]) / 2,
-        vectors_of(segments)[:, ::-1] * [-1, 1],
-    )
-    aside = _ASIDE * spacing * normals / lengths_of(segments)[:, None]
-    sides = np.column_stack([polygons.labels_of(middles + sign * aside) for sign in (1, -1)])
+    beside = places_beside(network.segments, _ASIDE * spacing)
+    sides = np.column_stack([polygons.labels_of(places) for places in beside])
     faces, has_data = np.arange(len(polygons)), np.zeros(len(polygons) + 1, bool)
     has_data[with_points] = has_data[sides[network.has(HEIGHTS)]] = True
     across = sides[(network.kinds == SEAM) & (sides != OUTSIDE).all(axis=1)]

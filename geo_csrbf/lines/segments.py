@@ -23,6 +23,17 @@ def lengths_of(segments: Array) -> Array:
     return np.hypot(*vectors_of(segments).T)
 
 
+def middles_of(segments: Array) -> Array:
+    return (segments[:, :2] + segments[:, 2:]) / 2
+
+
+def places_beside(segments: Array, distance: float) -> tuple[Array, Array]:
+    """The places that are ``distance`` to the left of each segment's middle, and to its right."""
+    normals = vectors_of(segments)[:, ::-1] * [-1, 1] / lengths_of(segments)[:, None]
+    middles = middles_of(segments)
+    return middles + distance * normals, middles - distance * normals
+
+
 def cross(first: Array, second: Array) -> Array:
     """Positive where the second of two vectors points to the left of the first."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

@@ -9,7 +9,7 @@ import numpy as np
 from geo_csrbf.core.boxes import Box
 from geo_csrbf.core.points import Array
 from geo_csrbf.lines.network import FRAME, Network
-from geo_csrbf.lines.segments import lengths_of
+from geo_csrbf.lines.segments import lengths_of, middles_of
 from geo_csrbf.lines.triangulation import triangulate
 
 _STEP = 0.5
@@ -70,7 +70,7 @@ class Steps:
     def _lengths(self, network: Network) -> Array:
         """Of the edges in steps, and zero for those of the frame."""
         segments = network.segments
-        steps = self.at((segments[:, :2] + segments[:, 2:]) / 2)
+        steps = self.at(middles_of(segments))
         return np.asarray(lengths_of(segments) / steps * ~network.has(FRAME))
 
     def triangles(self, nodes: Array, ends: Array) -> Array:

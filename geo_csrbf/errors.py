@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Hashable, Iterable
 
 __all__ = [
     "CRSError",
@@ -53,3 +54,9 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("geo_csrbf."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CsrbfWarning, stacklevel=level)
+
+
+def listed(names: Iterable[Hashable], limit: int = 40) -> str:
+    texts = [repr(name) for name in names]
+    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return (", ".join(texts[:limit]) or "none") + more

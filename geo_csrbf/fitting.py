@@ -16,13 +16,13 @@ from geo_csrbf.core.boxes import diagonal
 from geo_csrbf.core.features import TRACK
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.errors import CsrbfWarning, DataError, LimitError, OptionError, warn
+from geo_csrbf.errors import CsrbfWarning, DataError, LimitError, OptionError, listed, warn
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import fit_unit_name, is_geographic, reproject
 from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.geo.sphere import mean_radius
 from geo_csrbf.ingest.observations import Observed, observe
-from geo_csrbf.ingest.source import Selection, listed
+from geo_csrbf.ingest.source import Selection
 from geo_csrbf.io.linework import prepare_lines
 from geo_csrbf.lines import Drawing, Linework
 from geo_csrbf.options import FitOptions, checks, split
@@ -232,12 +232,19 @@ def _models(
                 [partial(Points.without_feature, name=TRACK)] * len(blocks.blocks)
             )
         stack, drawing = variable.labels is not None, prepared.drawings.get(variable.name)
+        names = variable.slice_names() if stack or len(prepared.observations.variables) > 1 else []
         if crs is not None and crs.is_geographic:
             radius = mean_radius(crs)
-            models = list(mosaic.fit_sphere(blocks, settings, radius, stack=stack, drawing=drawing))
+            models = list(
+                mosaic.fit_sphere(
+                    blocks, settings, radius, stack=stack, drawing=drawing, names=names
+                )
+            )
         else:
             lines = drawing.for_engine(blocks) if drawing else None
-            models = list(engine.fit_splines(blocks, settings, stack=stack, lines=lines))
+            models = list(
+                engine.fit_splines(blocks, settings, stack=stack, lines=lines, names=names)
+            )
         _warn_of_idle_options(models, settings, drawing)
     else:
         models = _thin_plates(observed, method, settings)

@@ -13,11 +13,10 @@ import xarray as xr
 
 from geo_csrbf.cli import declaring, flags, reading_flags, wording
 from geo_csrbf.cli.session import Session
-from geo_csrbf.errors import DataError, OptionError, warn
+from geo_csrbf.errors import DataError, OptionError, listed, warn
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.ingest.point_table import PointTable
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import arrays, read_request
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.formats import ARRAYS, Format, identify

@@ -20,12 +20,12 @@ from geo_csrbf.contours.margins import MARGIN, ChunkBorder, borrowed, with_margi
 from geo_csrbf.contours.ties import Ties, rounding_of
 from geo_csrbf.contours.tracing import Pieces, Tracer
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, OptionError, warn
+from geo_csrbf.errors import DataError, OptionError, listed, warn
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.graph import Graph
-from geo_csrbf.ingest.source import listed, unknown_name
+from geo_csrbf.ingest.source import unknown_name
 from geo_csrbf.io.writers.georeference import NorthUpGrid
 from geo_csrbf.options import checks
 from geo_csrbf.progress import progress_bar

@@ -1,5 +1,6 @@
 """Fit a spline to each variable of some points: estimate its model, and then solve that."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,7 +33,7 @@ from geo_csrbf.engine.model.variance import VarianceModel
 from geo_csrbf.engine.preparation import problem_of, with_labels
 from geo_csrbf.engine.robust import fit_robustly
 from geo_csrbf.engine.solve import solve, solve_fixed_effects
-from geo_csrbf.errors import OptionError, warn
+from geo_csrbf.errors import OptionError, listed, warn
 
 LINE_REACH = 0.1
 """Lines shape the surface if one comes within this share of the points' extent of their hull. A
@@ -47,6 +48,8 @@ the tiles of one time do."""
 _COPIES = 0.5
 """Near-duplicates are copies if their scatter is below this share of the noise found without
 them."""
+_NOTES_OF_A_SLICE = ("line", "few")
+"""These depend on which points have a value, so their warnings name the slices."""
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -57,11 +60,12 @@ def fit_splines(
     stack: bool = False,
     lines: Lines | None = None,
     portion: Portion | None = None,
+    names: Sequence[str] = (),
 ) -> list[Spline | None]:
     """A spline for each variable; None for one that has no points.
 
     Small slices of a ``stack`` share the radius, the levels' weights and the anisotropy, and each
-    has its own smoothing.
+    has its own smoothing. Warnings about only some of the variables call them by their ``names``.
     """
     if settings.robust and settings.smoothing == 0:
         raise OptionError(
@@ -82,7 +86,15 @@ def fit_splines(
         ):
             fitter.share_plan(blocks)
         fit = partial(fit_robustly, fit=fitter.fit) if settings.robust else fitter.fit
-        splines = [fit(blocks.variable(k)) if n else None for k, n in enumerate(blocks.observed)]
+        splines: list[Spline | None] = []
+        noted: dict[str, list[str]] = {}
+        for k, count in enumerate(blocks.observed):
+            splines.append(fit(blocks.variable(k)) if count else None)
+            for kind in _NOTES_OF_A_SLICE:
+                if note := fitter.notes.pop(kind, None):
+                    noted.setdefault(note, []).extend(names[k : k + 1])
+    for note, slices in noted.items():
+        warn(f"{listed(slices, 5)}: {note}" if slices else note)
     for note in fitter.notes.values():
         warn(note)
     return splines

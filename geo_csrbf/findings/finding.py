@@ -11,10 +11,10 @@ import pandas as pd
 
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
+from geo_csrbf.errors import listed
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import horizontal, reproject
 from geo_csrbf.ingest.observations import Observations, Observed
-from geo_csrbf.ingest.source import listed
 
 MOST_ROWS = 1000
 """Rows that a finding lists. Its message gives the count."""

@@ -12,7 +12,7 @@ import pandas as pd
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, listed
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
 
@@ -121,9 +121,3 @@ def unknown_name(kind: str, name: Hashable, known: Iterable[Hashable]) -> DataEr
     close = difflib.get_close_matches(str(name).lower(), by_text, n=1)
     hint = f" Did you mean {by_text[close[0]]!r}?" if close else ""
     return DataError(f"There is no {kind} {name!r}.{hint} The {kind}s are: {listed(known)}.")
-
-
-def listed(names: Iterable[Hashable], limit: int = 40) -> str:
-    texts = [repr(name) for name in names]
-    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
-    return (", ".join(texts[:limit]) or "none") + more

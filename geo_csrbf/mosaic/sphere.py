@@ -34,6 +34,7 @@ def fit_sphere(
     *,
     stack: bool = False,
     drawing: Drawing | None = None,
+    names: Sequence[str] = (),
 ) -> list[Mosaic | None]:
     """As `engine.fit_splines`, for longitudes and latitudes in degrees.
 
@@ -58,7 +59,9 @@ def fit_sphere(
         # It needs a spline all the same if barriers divide it, since nothing else heeds those.
         is_wanted = (owned[k] >= 1) | bool(lines and lines.linework.has_regions)
         fewest = np.select([owned.argmax(axis=0) == k, is_wanted], [1, _FEWEST_POINTS], np.inf)
-        each.append(_fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count, lines))
+        each.append(
+            _fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count, lines, names)
+        )
     return [
         _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
         for k, count in enumerate(blocks.observed)
@@ -87,6 +90,7 @@ def _fit_chart(
     fullest: bool,
     total: int,
     lines: Lines | None,
+    names: Sequence[str],
 ) -> list[Spline | Points | None]:
     """For each slice a spline, or else its few points, if it has any."""
     enough = (blocks.observed >= fewest) & bool(blocks.count and (fullest or blocks.extent))
@@ -106,6 +110,7 @@ def _fit_chart(
                 stack=stack,
                 lines=lines,
                 portion=portion,
+                names=names,
             )
         except DataError as error:
             raise DataError(f"On the sphere, among the points {chart.name}: {error}") from error

@@ -16,9 +16,8 @@ from shapely import Geometry
 
 from geo_csrbf import plots
 from geo_csrbf.core.model import Model
-from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.errors import DataError, OptionError, listed
 from geo_csrbf.findings import as_frame
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import GridOptions, PredictOptions, reject_unknown
 from geo_csrbf.options.keywords import (
     GridKeywords,

@@ -14,12 +14,12 @@ from pyproj import CRS
 from geo_csrbf.core import boxes
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.errors import OptionError, warn
+from geo_csrbf.errors import OptionError, listed, warn
 from geo_csrbf.findings import Finding
 from geo_csrbf.geo.crs import horizontal, is_geographic, reproject_bounds, unit_size
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
-from geo_csrbf.ingest.source import Variable, listed, unknown_name
+from geo_csrbf.ingest.source import Variable, unknown_name
 from geo_csrbf.lines import Drawing
 
 _WHOLE_PLANE = 1e10

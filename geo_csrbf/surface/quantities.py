@@ -13,13 +13,13 @@ from pyproj import CRS
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.engine import values_together
-from geo_csrbf.errors import OptionError, warn
+from geo_csrbf.errors import OptionError, listed, warn
 from geo_csrbf.geo import sphere, transforms
 from geo_csrbf.geo.crs import describe, height_unit, is_geographic, unit_name, unit_size
 from geo_csrbf.geo.derivatives import DERIVATIVES, Axes, derive, order_needed
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import scale_error
-from geo_csrbf.ingest.source import Variable, listed
+from geo_csrbf.ingest.source import Variable
 from geo_csrbf.options import OutputOptions
 from geo_csrbf.surface.fit_result import FitResult, Slice
 

@@ -13,12 +13,11 @@ from pyproj import CRS
 
 from geo_csrbf.core import boxes
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, warn
+from geo_csrbf.errors import CRSError, listed, warn
 from geo_csrbf.geo.crs import describe, fit_unit_name, horizontal, parse_crs, reproject
 from geo_csrbf.geo.lengths import metres_in
 from geo_csrbf.geo.projection import check_degrees
 from geo_csrbf.geo.zones import read_zones
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice

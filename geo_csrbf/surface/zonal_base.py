@@ -7,13 +7,12 @@ from typing import Any, Literal
 
 from geo_csrbf.core.model import Model
 from geo_csrbf.engine import Spline
-from geo_csrbf.errors import CRSError, FileError, OptionError
+from geo_csrbf.errors import CRSError, FileError, OptionError, listed
 from geo_csrbf.geo.crs import unit_size
 from geo_csrbf.geo.lengths import is_number, metres_in
 from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
 from geo_csrbf.geo.sphere import metres_per_degree
 from geo_csrbf.geo.zones import Resolution
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.mosaic import planar_parts
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice

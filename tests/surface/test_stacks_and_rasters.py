@@ -134,3 +134,17 @@ def test_a_dask_backed_raster_by_time_gives_the_same_grid(clouded):
     lazy = series.chunk(time=1, lat=7, lon=10).transpose("lon", "time", "lat")
     grids = [one.csrbf.grid(keep_observed=True, smoothing=1e-3) for one in (series, lazy)]
     xr.testing.assert_allclose(*grids, rtol=1e-7)
+
+
+@pytest.mark.parametrize("crs", [None, "sphere"])
+def test_warnings_about_sparse_slices_name_them(crs):
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(10, 11, (2, 12))
+    rain = rng.uniform(5, 15, (4, 12))
+    rain[1, 1:] = rain[2, 2:] = np.nan
+    coordinates = {"x": ("gauge", x), "y": ("gauge", y), "day": list("abcd")}
+    gauges = xr.Dataset({"rain": (("day", "gauge"), rain)}, coordinates)
+    with pytest.warns(CsrbfWarning) as caught:
+        gauges.csrbf.fit("rain", src_crs=4326, crs=crs)
+    named = [str(warning.message).split(":")[0] for warning in caught]
+    assert named == (["'rain_b'"] if crs else ["'rain_b', 'rain_c'", "'rain_c'"])

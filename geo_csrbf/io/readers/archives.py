@@ -11,8 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from geo_csrbf.errors import FileError, LimitError
-from geo_csrbf.ingest.source import listed
+from geo_csrbf.errors import FileError, LimitError, listed
 
 ZIP = b"PK\x03\x04"
 

@@ -6,10 +6,9 @@ import numpy as np
 import pyproj
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, DataError, warn
+from geo_csrbf.errors import CRSError, DataError, listed, warn
 from geo_csrbf.geo.crs import describe, same_crs, unit_name
 from geo_csrbf.geo.lengths import metres_in
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import angles
 from geo_csrbf.io.readers.angles import is_angle
 from geo_csrbf.io.readers.request import Request, Table

@@ -13,9 +13,8 @@ import pandas as pd
 import pyproj
 import shapely
 
-from geo_csrbf.errors import CRSError, DataError, FileError
+from geo_csrbf.errors import CRSError, DataError, FileError, listed
 from geo_csrbf.extras import require
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.assemble import to_points
 from geo_csrbf.io.readers.failures import reading
 from geo_csrbf.io.readers.request import Request, Table

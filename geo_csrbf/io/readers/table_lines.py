@@ -10,9 +10,8 @@ import shapely
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, warn
+from geo_csrbf.errors import DataError, listed, warn
 from geo_csrbf.geo.crs import is_geographic
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import coordinates
 from geo_csrbf.io.readers.angles import is_angle
 from geo_csrbf.io.readers.fitted_points import FittedPoints

@@ -17,9 +17,8 @@ import pandas as pd
 import pyogrio
 import shapely
 
-from geo_csrbf.errors import DataError, FileError, warn
+from geo_csrbf.errors import DataError, FileError, listed, warn
 from geo_csrbf.geo.local_paths import for_pyogrio
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers import archives, gpx
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs

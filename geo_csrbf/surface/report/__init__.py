@@ -13,10 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from geo_csrbf import __version__
-from geo_csrbf.errors import DataError, OptionError
+from geo_csrbf.errors import DataError, OptionError, listed
 from geo_csrbf.extras import require
 from geo_csrbf.geo.crs import describe_fit
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.atomic import PathLike, check_writable, replacing
 from geo_csrbf.options import GridOptions, checks, reject_unknown
 from geo_csrbf.progress import progress_bar

@@ -10,10 +10,9 @@ import pyproj
 import shapely
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import CRSError, DataError, warn
+from geo_csrbf.errors import CRSError, DataError, listed, warn
 from geo_csrbf.geo.crs import reproject_bounds, unit_name, unit_size
 from geo_csrbf.geo.lengths import metres_in
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.blanking import Role
 from geo_csrbf.io.readers.coordinates import SAME_UNIT
 from geo_csrbf.io.readers.fitted_points import SURFACE_ATTRIBUTE, FittedPoints

@@ -11,8 +11,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import ParseError, iterparse
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, FileError, LimitError
-from geo_csrbf.ingest.source import listed
+from geo_csrbf.errors import DataError, FileError, LimitError, listed
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.xml_encoding import as_utf8
 

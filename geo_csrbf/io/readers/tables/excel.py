@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from geo_csrbf.errors import DataError, FileError, LimitError
+from geo_csrbf.errors import DataError, FileError, LimitError, listed
 from geo_csrbf.extras import require
-from geo_csrbf.ingest.source import listed
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import footers, headers, structure, workbook_process

@@ -5,8 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from geo_csrbf.errors import DataError
-from geo_csrbf.ingest.source import listed
+from geo_csrbf.errors import DataError, listed
 
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _UNITS = r"(?:m|km|ft|usft|feet|met(?:er|re)s?)"

@@ -25,6 +25,7 @@ from benchmarks.isolated import Result
 from benchmarks.terrain import CRS, Job, read_rows
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.linalg.lapack import LETTERS, dpbtrf
+from tests import surveys
 
 for _module in ("fitting", "engine.fit", "core.thinplate", "io.writers.geotiff"):
     importlib.import_module(f"geo_csrbf.{_module}")
@@ -59,6 +60,17 @@ def to_geotiff(
         grid = points.csrbf.smooth("elev", resolution=job.resolution, bounds=job.bounds, **options)
         grid.csrbf.to_geotiff("out.tif")
         return {"seconds": time.perf_counter() - start}
+
+
+def on_passes(with_tracks: bool, **layout: Any) -> Result:
+    """The fit alone, of `surveys.passes`. Its standard error is the root mean square."""
+    case = surveys.passes(**layout)
+    points, start = case.frame(), time.perf_counter()
+    surface = points.csrbf.fit("z", tracks="track" if with_tracks else None)
+    seconds = time.perf_counter() - start
+    found = surface.predict(surveys.places(case.probes), stderr=True)
+    stderr = float(np.sqrt(np.mean(found.z_stderr**2)))
+    return {"seconds": seconds, "RMSE": case.rmse(surface), "standard error": stderr}
 
 
 def _cluster(workers: int) -> Any:

@@ -205,6 +205,21 @@ def patterns(run: Run) -> None:
     show(results)
 
 
+def tracks(run: Run) -> None:
+    """Up to 1,000,000 points in 10,000 or 100,000 passes with offsets, without and with tracks="""
+    layouts = {
+        "short passes": (100_000, 10, None),
+        "pairs": (100_000, 2, None),
+        "long passes": (10_000, 100, 1000),
+    }
+    with scratch_folder() as folder:
+        for name, (count, each, length) in layouts.items():
+            layout = {"tracks": max(int(count * run.scale), 50), "each": each, "length": length}
+            fit = partial(run_function, ours.on_passes, Path(folder), _OUR_LIMIT, **layout)
+            label = f"{layout['tracks']:,} {name}"
+            show({label: fit(with_tracks=False), "tracks=": fit(with_tracks=True)})
+
+
 def threads(run: Run) -> None:
     """The million-point job and bare LAPACK, on two threads and on one; best of three"""
     with run.bench(1_000_000) as bench:
@@ -266,6 +281,7 @@ SECTIONS = {
         profile,
         scaling,
         patterns,
+        tracks,
         threads,
         stderr,
         thousand,

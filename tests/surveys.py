@@ -152,6 +152,25 @@ def sonar(seed=0, offsets=0.2):
     return Survey(xy, z, truth, rng.uniform(40, 960, (4000, 2)), {"track": track})
 
 
+def passes(seed=0, tracks=300, each=10, length=None):
+    """Straight passes in every direction, each with an offset of ten times the noise.
+
+    Their points are as far apart as those of different passes, unless a ``length`` is given.
+    """
+    rng, n = np.random.default_rng(seed), tracks * each
+
+    def truth(p):
+        x, y = p.T
+        return 3 * np.sin(x / 130) * np.cos(y / 170) + np.sin((x + 2 * y) / 90)
+
+    track = np.repeat(np.arange(tracks), each)
+    along = np.tile(np.linspace(-0.5, 0.5, each), tracks) * (length or 1000 * each / np.sqrt(n))
+    angle = rng.uniform(0, np.pi, tracks)[track]
+    xy = rng.uniform(0, 1000, (tracks, 2))[track] + (along * [np.cos(angle), np.sin(angle)]).T
+    z = truth(xy) + rng.normal(0, 1, tracks)[track] + rng.normal(0, 0.1, n)
+    return Survey(xy, z, truth, rng.uniform(40, 960, (4000, 2)), {"track": track})
+
+
 FAULTS = {((200, 150), (450, 500), (520, 850)): 60, ((650, 100), (800, 600)): -35}
 
 

@@ -17,12 +17,12 @@ _NEIGHBOURS = 4
 
 
 class LevellingVariance(NamedTuple):
-    """How uncertain the estimated errors are, in multiples of the finest level's variance."""
+    """What the errors of the estimates do to the surface, in multiples of the overall variance."""
 
     total: float = 0.0
-    """The variance of one point's estimate, on average."""
+    """The variance that they add at a point, on average."""
     mean_offset: float = 0.0
-    """The part of it that all the points share."""
+    """The part that all the points share. The exact solver has only this."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class TrackErrors:
             return np.column_stack([xy, 2 * reach * np.searchsorted(labels, tracks)])
 
         tree = scipy.spatial.KDTree(places(self.xy, self.tracks))
-        distance, rows = tree.query(places(points.xy, points.features[TRACK]), _NEIGHBOURS)
+        wanted = places(points.xy, points.features[TRACK])
+        # The bound keeps a short track from searching all the others for its missing neighbours.
+        distance, rows = tree.query(wanted, _NEIGHBOURS, distance_upper_bound=reach)
         # Shepard's weights fade to nothing within the reach, which takes in a point's own cell.
         weights = np.maximum(1 - distance / reach, 0) ** 4
         return (weights * self.errors.take(rows, mode="clip")).sum(axis=1) / weights.sum(axis=1)

@@ -23,6 +23,7 @@ from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.geo.sphere import mean_radius
 from geo_csrbf.ingest.observations import Observed, observe
 from geo_csrbf.ingest.source import Selection
+from geo_csrbf.ingest.track_labels import check_track_labels
 from geo_csrbf.io.linework import prepare_lines
 from geo_csrbf.lines import Drawing, Linework
 from geo_csrbf.options import FitOptions, checks, split
@@ -119,6 +120,9 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         tracks=options.tracks,
     )
     observations = observe(data, selection, options.crs)
+    if options.tracks is not None and options.uses("tracks") and options.levels != 1:
+        for observed in observations.variables.values():
+            check_track_labels(observed, options.tracks)
     settings = _record(options, options.settings(observations.crs))
     covariates = tuple(map(str, options.covariates))
     found = findings.check_input(observations, settings)

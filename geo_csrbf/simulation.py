@@ -24,7 +24,7 @@ from geo_csrbf.core.simulation.random_field import GROUP, key_of
 from geo_csrbf.engine import Spline, SplineSimulator
 from geo_csrbf.errors import OptionError
 from geo_csrbf.graph import Graph
-from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight, weighted_parts
+from geo_csrbf.mosaic import Chart, InverseDistance, Mosaic, Weight, planar_parts, weighted_parts
 
 _SITE_VALUES = 22_000_000
 """A batch has at most this many points times draws, which take about 500 MB."""
@@ -57,20 +57,41 @@ class Simulator(Protocol):
         """`Errors` that are valid within ``bounds``, or a `Deferred` that builds them."""
 
 
-def simulator_of(model: Model, graph: Graph, key: int) -> Simulator:
-    """Models with different keys have independent errors."""
+def simulator_of(model: Model, graph: Graph, key: int, with_shift: bool = True) -> Simulator:
+    """Models with different keys have independent errors.
+
+    Unless ``with_shift``, the draws lack the error that `shift_stderr` measures.
+    """
     if isinstance(model, Spline):
         # A trend that fits exactly has no error, or one that is unknown.
-        has_process = model.model.process is not None
-        return SplineSimulator(model, graph, key) if has_process else _Scaled(model, 1.0, key)
+        if model.model.process is None:
+            return _Scaled(model, 1.0, key)
+        return SplineSimulator(model, graph, key, with_shift)
     if isinstance(model, Mosaic):
-        return _MosaicSimulator(model, graph, key)
+        return _MosaicSimulator(model, graph, key, with_shift)
     if isinstance(model, InverseDistance):
         return _Scaled(model, model.length, key)
     raise OptionError(
         'simulate and zonal need the covariance that method="csrbf" estimates, and a thin-plate '
         'spline (method="tps" or "tps-grid") has none. Fit again, and leave method unset.'
     )
+
+
+def shift_stderr(model: Model) -> float:
+    """The standard error of a shift of the whole surface, by the mean offset of its tracks.
+
+    The charts of a sphere have many of their tracks in common, and are taken to shift together.
+    """
+    splines = [part for part, _ in planar_parts(model) if isinstance(part, Spline)]
+    variances = [spline.model.variance.mean_offset for spline in splines]
+    return float(np.sqrt(np.mean(variances))) if splines else 0.0
+
+
+def shifted(
+    shifts: Array, xy: Array, covariates: Array | None, features: Features | None = None
+) -> Array:
+    """Given ``shifts``, these are `Errors` that are the same at every place."""
+    return np.repeat(shifts[:, None], len(xy), axis=1)
 
 
 def batches(draws: int, points: int, places: int) -> list[range]:
@@ -102,10 +123,10 @@ class _Scaled:
 
 
 class _MosaicSimulator:
-    def __init__(self, mosaic: Mosaic, graph: Graph, key: int) -> None:
+    def __init__(self, mosaic: Mosaic, graph: Graph, key: int, with_shift: bool) -> None:
         self.graph = graph
         self.parts = [
-            (part, simulator_of(part.model, graph, key_of(key, k)))
+            (part, simulator_of(part.model, graph, key_of(key, k), with_shift))
             for k, part in enumerate(mosaic.parts)
         ]
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
+from geo_csrbf.core.features import TRACK
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine import report
@@ -109,7 +110,9 @@ def solve(problem: Problem, plan: Plan) -> Spline:
         heights = _heights(problem, plan, cell=0.0)
         if problem.blocks.count + len(heights) <= _MAX_EXACT_SITES:
             spline = _by_exact_solver(problem, plan, heights)
-            return _with_tracks(spline, plan, LevellingVariance()) if process.errors else spline
+            if not process.errors:
+                return spline
+            return _with_tracks(spline, plan, _unlevelled(problem, plan, heights))
     solver = _by_cascade if process.is_plain else _by_patches
     if not process.errors:
         return solver(problem, plan)
@@ -122,6 +125,14 @@ def solve(problem: Problem, plan: Plan) -> Spline:
     problem = replace(problem, blocks=blocks, is_levelled=True)
     spline = solver(problem, replace(plan, process=replace(process, errors=())))
     return replace(_with_tracks(spline, plan, levelling), track_errors=errors)
+
+
+def _unlevelled(problem: Problem, plan: Plan, heights: Points) -> LevellingVariance:
+    """The exact solver's. The mean offset goes whole into a trend, unless heights tie it down."""
+    if len(heights) or problem.settings.trend is None:
+        return LevellingVariance()
+    n_tracks = len(np.unique(problem.blocks.gather().features[TRACK]))
+    return LevellingVariance(mean_offset=plan.process.errors[0].levels.weights[-1] / n_tracks)
 
 
 def _with_tracks(spline: Spline, plan: Plan, levelling: LevellingVariance) -> Spline:

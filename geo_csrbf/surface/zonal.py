@@ -24,7 +24,7 @@ from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.quantities import check_distinct, output_name, warn_of_unknown_errors
 from geo_csrbf.surface.zonal_base import Base, fits_of
 from geo_csrbf.surface.zonal_graph import integrate
-from geo_csrbf.surface.zonal_sums import Sums
+from geo_csrbf.surface.zonal_sums import Drawn, Sums
 
 DRAWS = 128
 """A standard error from so many draws is itself uncertain by 6%."""
@@ -62,7 +62,7 @@ def zonal(
 
     unit = fitted.metres_per_unit
     area = np.where(geometry.isna(), np.nan, found.area)
-    figures = {name: _figures(sums, area, unit) for name, sums in found.sums.items()}
+    figures = {name: _figures(sums, area, unit, draws) for name, sums in found.sums.items()}
     columns = [area / unit**2, *(figures[one.name][suffix] for one, suffix in order)]
     for fit in fits_of(fitted, base):
         medians = " Medians are added up in place of means, which is too low."
@@ -95,9 +95,9 @@ def zones_for(fitted: FitResult, polygons: Any) -> gpd.GeoDataFrame | gpd.GeoSer
     return read_zones(polygons)
 
 
-def _figures(sums: Sums, area: Array, unit: float) -> dict[str, Array]:
+def _figures(sums: Sums, area: Array, unit: float, draws: int) -> dict[str, Array]:
     """A column for each suffix. ``unit`` is the metres in the unit of length of the result."""
-    drawn = sums.drawn
+    drawn, shifted = (Drawn(*own) for own in np.split(np.array(sums.drawn), [draws], axis=1))
     volumes = {
         "total": sums.above - sums.below,
         "total_stderr": drawn.total.std(axis=0, ddof=1),
@@ -106,6 +106,11 @@ def _figures(sums: Sums, area: Array, unit: float) -> dict[str, Array]:
         "below": sums.below,
         "below_stderr": _error_of_part(sums.below, drawn.above - drawn.total, drawn.crossed),
     }
+    parts = {"total": shifted.total, "above": shifted.above, "below": shifted.above - shifted.total}
+    for name, own in parts.items():
+        # Each fit is shifted both ways, and counts for the mean square of the two changes.
+        from_shifts = np.sqrt(np.square(own[1:] - own[:1]).sum(axis=0) / 2)
+        volumes[f"{name}_stderr"] = np.hypot(volumes[f"{name}_stderr"], from_shifts)
     is_covered = sums.covered > 0
     figures = {
         suffix: np.where(is_covered | (area == 0), volume, np.nan) / unit**2

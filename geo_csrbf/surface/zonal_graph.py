@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, check_rims
 from geo_csrbf.geo.zones import WINDOW, Layout, Nodes, Piece, compact_groups, cut_up
 from geo_csrbf.graph import Graph
-from geo_csrbf.simulation import batches, simulator_of
+from geo_csrbf.simulation import batches, shift_stderr, shifted, simulator_of
 from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.realizations import key_for
@@ -29,7 +30,7 @@ from geo_csrbf.surface.zonal_heights import (
     Membranes,
     Sampler,
 )
-from geo_csrbf.surface.zonal_sums import Difference, Sums, by_zone
+from geo_csrbf.surface.zonal_sums import SHIFTS, Difference, Sums, by_zone
 
 
 class Integrals(NamedTuple):
@@ -71,7 +72,7 @@ def integrate(
     builder = _Builder(fitted, base, layout, crs, covariates, draws, seed)
     graph, slices = builder.graph, fitted.slices()
     zones = [layout.zones[[piece.polygon for piece in group]] for group in layout.groups]
-    add_up = graph.task(by_zone, zones, len(shapes), draws)
+    add_up = graph.task(by_zone, zones, len(shapes), builder.batches[-1].stop)
     sums = [add_up(builder.sums(one)) for one in slices]
     area = graph.task(_total_areas, zones, len(shapes))(
         [graph.task(_piece_areas, len(own))(n) for own, n in zip(zones, builder.nodes, strict=True)]
@@ -101,7 +102,12 @@ class _Builder:
         fits = fits_of(fitted, base)
         self.rasters = {id(fit): _rasters_of(fit, covariates, fits) for fit in fits}
         points = sum(max(one.observed.count for one in fit.slices()) for fit in fits)
-        self.batches = batches(draws, points, WINDOW**2)
+        self.batches = self.random_batches = batches(draws, points, WINDOW**2)
+        self.has_shifts = any(
+            one.model and shift_stderr(one.model) for fit in fits for one in fit.slices()
+        )
+        if self.has_shifts:
+            self.batches = [*self.batches, range(draws, draws + SHIFTS.shape[1])]
 
         self.nodes, self.places = [], []
         lines = [graph.shared(FitLines.of(fit, "barriers", "breaklines")) for fit in fits]
@@ -144,7 +150,9 @@ class _Builder:
             return self._exact(graph.task(ExactHeights.absent, gap), places)
         # Two surveys err independently, but one does not differ from itself.
         labels = () if fit is self.fitted else ("base",)
-        simulator = simulator_of(one.model, graph, key_for(one, self.seed, *labels))
+        key = key_for(one, self.seed, *labels)
+        simulator = simulator_of(one.model, graph, key, with_shift=False)
+        shifts = partial(shifted, shift_stderr(one.model) * SHIFTS[int(fit is not self.fitted)])
         limits = fit.limits_of(one.observed.variable.name, one.position)
         sampler = Sampler(self.crs, fit.crs, fit.transform, limits, fit.covariates, is_base)
         rasters = [graph.shared(raster) for raster in self.rasters[id(fit)]]
@@ -153,7 +161,8 @@ class _Builder:
             reach = fit.reach(bounds, self.crs)
             local = graph.shared(one.model.near(reach))
             source.heights.append(graph.task(sampler.__call__)(xy, local, rasters))
-            source.errors.append([simulator.near(reach, draws) for draws in self.batches])
+            errors = [simulator.near(reach, draws) for draws in self.random_batches]
+            source.errors.append(errors + [shifts] * self.has_shifts)
         return source
 
     def _of_base(self, one: Slice) -> _Source:

@@ -13,9 +13,16 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.geo.zones import Nodes
 from geo_csrbf.surface.zonal_heights import Chosen, Gap, Heights
 
+SHIFTS = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+"""The shifts, in standard errors, of the surface and of a fitted base in five further draws.
+
+The mean offset of tracks can be nearly all the error of a large zone. It is one number, so its
+effect is found from these, and not left to chance.
+"""
+
 
 class Drawn(NamedTuple):
-    """Each is (draws, pieces) or (draws, zones)."""
+    """Each is (draws, pieces) or (draws, zones). Any `SHIFTS` follow the random draws."""
 
     total: Array
     above: Array

@@ -24,11 +24,16 @@ def draw_terms(
 
     ``spacing`` is that of the points, whose errors the finest detail must still show.
     """
-    keys = [key if number == 0 else key_of(key, number) for number in range(len(terms))]
+    keys = [term_key(key, number) for number in range(len(terms))]
     each = [
         _draw_term(term, places, spacing, own, draws) for term, own in zip(terms, keys, strict=True)
     ]
     return sum(each[1:], each[0])
+
+
+def term_key(key: int, number: int) -> int:
+    """With this key, one term alone is drawn as it is at that position in a sum."""
+    return key_of(key, number) if number else key
 
 
 def draw_noise(sites: Places, radius: float, key: int, draws: range) -> Array:

@@ -14,11 +14,11 @@ from geo_csrbf.core.boxes import Box, diagonal
 from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
-from geo_csrbf.core.features import FACE, IS_HEIGHT, ON_LINE, Features, parts_of
+from geo_csrbf.core.features import FACE, IS_HEIGHT, ON_LINE, TRACK, Features, parts_of
 from geo_csrbf.core.keys import cell_keys, scramble
 from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
-from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms
+from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms, term_key
 from geo_csrbf.core.simulation.random_field import key_of
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.dense.residual_sites import part_constants
@@ -151,10 +151,13 @@ class DenseSolution:
             covariate_scores=share * products[:, _RESIDUAL],
         )
 
-    def draw_errors(self, query: Query, spacing: float, key: int, draws: range) -> Array:
+    def draw_errors(
+        self, query: Query, spacing: float, key: int, draws: range, with_shift: bool = True
+    ) -> Array:
         """(targets, draws): a made-up surface, less its kriging from made-up observations.
 
         They have the variances of `variances`, but for those of the covariates' slopes.
+        Unless ``with_shift``, they lack the mean offset of any tracks that are in the system.
         """
         system, process, targets = self._for_errors, self.process, self._targets(query)
         key = key_of(key, *self.domain.name)
@@ -164,10 +167,24 @@ class DenseSolution:
         errors = draw_terms(process.surface, targets, spacing, key, draws)
         solved = system.simple_coefficients(observed)
         errors -= predictions(process.surface, targets, system.sites, solved)
+        unexplained = self._unexplained_trend(query, targets)
+        if process.errors and self.model.variance.mean_offset and not with_shift:
+            # The target is then the surface plus that offset, which every site has in full.
+            shared = self.model.variance.mean_offset / self.model.variance.overall
+            errors += self._draw_mean_offset(spacing, key, draws) - shared * solved.sum(axis=0)
+            unexplained -= shared * self._for_values.basis_coefficients.sum(axis=0)[:, None]
         errors *= np.sqrt(self._local_variance(targets))[:, None]
         covariance = self.model.variance.overall * self._for_values.trend_covariance
         trend = draw_normal(covariance, key_of(key, "trend"), draws)
-        return errors + self._unexplained_trend(query, targets).T @ trend
+        return errors + unexplained.T @ trend
+
+    def _draw_mean_offset(self, spacing: float, key: int, draws: range) -> Array:
+        """The mean of the offsets that `draw_terms` gives the tracks, as their last level."""
+        (tracks,), sites = self.process.errors, self._for_errors.sites
+        offsets = replace(tracks, levels=tracks.levels.part(-1, None))
+        one_of_each = sites.take(np.unique(sites.features[TRACK], return_index=True)[1])
+        own_key = term_key(key, len(self.process.surface))
+        return draw_terms([offsets], one_of_each, spacing, own_key, draws).mean(axis=0)
 
     @cached_property
     def _for_values(self) -> Kriging:

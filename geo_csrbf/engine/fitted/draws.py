@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from geo_csrbf.core.boxes import Box, padded
+from geo_csrbf.core.boxes import Box, diagonal, padded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import Places, Term
 from geo_csrbf.core.evaluation import lattice
@@ -40,12 +40,15 @@ _MAX_SMOOTH_DF_SHARE = 0.7
 """With more degrees of freedom to a point than this, it changes from one point to the next."""
 _VALUES_AT_ONCE = 1_000_000
 """A cascade takes this many targets times draws at a time, which bounds its working memory."""
+_WIDE_LEVEL_SHARE = 0.5
+"""A level holds at most this share of the variance of the mean error of the tracks in a square of
+its radius. Two or three levels add up in the mean of a zone, which then has about all of it."""
 
 
 class SplineSimulator:
     """A `simulation.Simulator`, for a spline that has a process."""
 
-    def __init__(self, spline: Spline, graph: Graph, key: int) -> None:
+    def __init__(self, spline: Spline, graph: Graph, key: int, with_shift: bool = True) -> None:
         assert spline.model.process is not None
         self.spline, self.graph, self.radius = spline, graph, spline.model.process.radius
         report, self.cascade = spline.report, None
@@ -57,7 +60,8 @@ class SplineSimulator:
             is_smooth = (
                 len(cascade.stages) == 1 or report["df"] <= _MAX_SMOOTH_DF_SHARE * report["n"]
             )
-        self._errors = partial(_SplineErrors, key, spacing, prior, is_smooth)
+        levelling = _levelling_levels(spline) if spline.model.variance.levelling else None
+        self._errors = partial(_SplineErrors, key, with_shift, spacing, prior, is_smooth, levelling)
 
     def near(self, bounds: Box, draws: range) -> Deferred:
         frame = self.spline.model.frame
@@ -70,15 +74,39 @@ class SplineSimulator:
         return Deferred(partial(self._errors, draws), ([local], summands))  # type: ignore[arg-type]
 
 
+def _levelling_levels(spline: Spline) -> Covariance:
+    """The covariance of the track errors that stay in the surface, but for their mean offset.
+
+    The fit keeps their variance but not their extent, so the levels share it evenly. A wide level
+    has less if it spans many tracks, whose errors average out.
+    """
+    process, scale = spline.model.process, spline.model.variance
+    assert process is not None
+    radii = process.levels.radii[process.n_subgrid_levels :]
+    n_tracks = len(np.unique(spline.track_errors.tracks)) if spline.track_errors else 1
+    area_per_track = diagonal(spline.bounds) ** 2 / 2 / n_tracks
+    left, weights = scale.levelling - scale.mean_offset, []
+    for n_left, radius in zip(range(len(radii), 1, -1), radii[::-1], strict=False):
+        most = _WIDE_LEVEL_SHARE * scale.track_noise * area_per_track / radius**2
+        weights.append(min(left / n_left, most))
+        left -= weights[-1]
+    # A field with no variance at all cannot be drawn.
+    finest = max(left, np.finfo(float).eps * scale.levelling)
+    return Covariance(process.levels.kernel, radii, (finest, *weights[::-1]))
+
+
 @dataclass(frozen=True)
 class _SplineErrors:
     """A `simulation.Errors`."""
 
     key: int
+    with_shift: bool
+    """Whether the error of the tracks' mean offset is drawn."""
     spacing: float
     cascade_prior: CascadePrior | None
     has_smooth_variance: bool
     """Whether a cascade's local variance may be interpolated, which saves a quarter of the time."""
+    levelling: Covariance | None
     draws: range
     local: Sequence[LocalSpline]
     """It holds the one local spline."""
@@ -98,8 +126,8 @@ class _SplineErrors:
                 blend.add(rows, weight, self._of_solution(solution, query.take(rows)))
             errors = blend.draws()
         errors *= np.sqrt(scale.inflation)
-        if scale.levelling:
-            errors += self._of_levelling(query)
+        if self.levelling is not None:
+            errors += self._of_levelling(query, self.levelling)
         if spline.model.mesh is not None:
             errors += self._of_heights(as_given(xy, covariates, features))
         return errors
@@ -107,7 +135,7 @@ class _SplineErrors:
     def _of_solution(self, solution: Solution, query: Query) -> Array:
         if not isinstance(solution, DenseSolution):
             return self._of_cascade(query)
-        errors = solution.draw_errors(query, self.spacing, self.key, self.draws).T
+        errors = solution.draw_errors(query, self.spacing, self.key, self.draws, self.with_shift).T
         return self._with_slopes(errors, solution, query)
 
     def _of_cascade(self, query: Query) -> Array:
@@ -154,20 +182,10 @@ class _SplineErrors:
             errors[:, rows] = field.T * spline.surface(targets.take(rows)).line_errors
         return errors
 
-    def _of_levelling(self, query: Query) -> Array:
-        """The track errors that stay in the surface.
-
-        Their mean offset shifts the whole surface. Of the rest the fit keeps the variance but not
-        the extent, so that is shared evenly by the levels.
-        """
+    def _of_levelling(self, query: Query, levels: Covariance) -> Array:
+        """The track errors that stay in the surface: a shift, and a field with these levels."""
         model = self.local[0].model
-        assert model.process is not None
-        radii = model.process.levels.radii[model.process.n_subgrid_levels :]
-        varying = model.variance.levelling - model.variance.mean_offset
-        weights = (varying / len(radii),) * len(radii)
-        term = Term(Covariance(model.process.levels.kernel, radii, weights))
         places, key = Places(model.frame.forward(query.xy), {}), key_of(self.key, "levelling")
-        shift = draw_normal(
-            np.array([[model.variance.mean_offset]]), key_of(key, "offset"), self.draws
-        )
-        return (draw_terms([term], places, radii[0], key, self.draws) + shift).T
+        variance = np.array([[self.with_shift * model.variance.mean_offset]])
+        shift = draw_normal(variance, key_of(key, "offset"), self.draws)
+        return (draw_terms([Term(levels)], places, levels.radius, key, self.draws) + shift).T

@@ -51,8 +51,8 @@ class VarianceModel:
     levelling: float = 0.0
     """The variance that track errors leave in the surface, if they were subtracted beforehand."""
     mean_offset: float = 0.0
-    """The part of ``levelling`` that is the same everywhere. It is the variance of the mean of the
-    tracks' offsets, which no survey can tell from the level of the surface."""
+    """The variance of the mean of the tracks' offsets, which no survey can tell from the level of
+    the surface. It is a part of ``levelling``, or else of the exact solver's own variance."""
     track_noise: float = 0.0
     """The variance that a point on a new track shares with its neighbours."""
     square_blend: float = 0.5

@@ -55,7 +55,7 @@ FITTING = [
     option(
         "--covariates",
         Parsed("NAME[=RASTER]", values.covariate),
-        "A linear term: a column, and its raster for grids. Repeat for several.",
+        "A linear term: a column, and its raster (or a number) for grids. Repeat for several.",
         multiple=True,
     ),
     option("--robust", bool, "Downweight and flag blunders."),

@@ -71,11 +71,12 @@ def blocks(text: str) -> bool | float | str:
     return text.strip().lower() == "auto" or number_or_text(text)
 
 
-def covariate(text: str) -> tuple[str, str | None]:
+def covariate(text: str) -> tuple[str, float | str | None]:
     name, equals, raster = text.partition("=")
     if not name.strip() or (equals and not raster):
         raise ValueError("NAME or NAME=RASTER, such as elev=dem.tif")
-    return name.strip(), raster or None
+    number = number_or_text(raster)
+    return name.strip(), (raster or None) if isinstance(number, str) else number
 
 
 def _numbers(text: str, count: int, expected: str) -> tuple[float, ...]:

@@ -25,6 +25,8 @@ RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
 ZARR_MARKERS = (".zgroup", "zarr.json")
 _BLOCK = 1024  # Cells a side read at once when sampling: 8 MiB as doubles.
 _CELLS_READ_AT_ONCE = 10**6  # A file this small travels to the workers, who need not see the disk.
+_EVERYWHERE = Grid(-1e30, 1e30, 2e30, 2e30, 1, 1, None)
+"""One cell that holds every place in any CRS. A constant is a raster on it, and is saved as one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,11 @@ class Raster:
 
     grid: Grid
     cells: Any
+
+    @property
+    def constant(self) -> float | None:
+        """The number that was given in place of a raster, if one was."""
+        return float(self.cells[0, 0]) if self.grid == _EVERYWHERE else None
 
     def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> Array:
         window = self.cells[rows, columns]
@@ -43,6 +50,8 @@ class Raster:
 
     def beside(self, crs: CRS | None, name: str) -> Raster:
         """This raster as the covariate ``name`` of points in ``crs``."""
+        if self.constant is not None:
+            return self
         return Raster(placed(self.grid, crs, f"covariates[{name!r}]"), self.cells)
 
     def sample(self, xy: Array, crs: CRS | None) -> Array:
@@ -115,6 +124,8 @@ def grid_of(source: Any, option: str) -> Grid:
 def open_raster(source: Any, name: str) -> Raster:
     """The raster that supplies the covariate ``name``."""
     option = f"covariates[{name!r}]"
+    if isinstance(source, float):
+        return Raster(_EVERYWHERE, np.full((1, 1), source))
     if isinstance(source, xr.DataArray | xr.Dataset):
         return _xarray_raster(cf.as_dataset(source), name, option)
     if (variables := _open_variables(source, option)) is not None:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import math
 import os
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -185,16 +186,26 @@ def raster(option: str, value: Any) -> Any:
 
 
 def covariates(option: str, value: Any) -> dict[Hashable, Any]:
-    """Each name, with its raster or None."""
+    """Each name, with its raster, its constant or None."""
     if isinstance(value, RASTER_TYPES) and not isinstance(value, str):
         raise invalid(option, value, 'names, or a raster for each name: {"elev": raster}')
     sources = value if isinstance(value, Mapping) else {}
     if not sources and not _items(value):
         return {}
     return {
-        key: None if sources.get(key) is None else raster(f"{option}[{key!r}]", sources[key])
+        key: _covariate_source(f"{option}[{key!r}]", sources.get(key))
         for key in names(option, value)
     }
+
+
+def _covariate_source(option: str, value: Any) -> Any:
+    if value is None or isinstance(value, RASTER_TYPES):
+        return value
+    if isinstance(value, Real) and math.isfinite(value):
+        return float(value)
+    raise invalid(
+        option, value, "the path of a raster, an xarray DataArray or Dataset, or a number"
+    )
 
 
 def resolution(option: str, value: Any) -> tuple[Length, Length]:

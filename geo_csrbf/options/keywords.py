@@ -49,11 +49,12 @@ class _CommonKeywords(TypedDict, total=False):
 
     covariates
         Columns that enter the model linearly, or {name: raster} to supply each on grids too.
+        A number in place of a raster is its value everywhere.
     progress
         Show a progress bar. By default only in a terminal or notebook.
     """
 
-    covariates: Hashable | Sequence[Hashable] | Mapping[Any, RasterLike | None]
+    covariates: Hashable | Sequence[Hashable] | Mapping[Any, RasterLike | float | None]
     progress: bool | None
 
 
@@ -213,7 +214,7 @@ class GridKeywords(_OutputKeywords, total=False):
 
 
 class ZonalKeywords(TypedDict, total=False):
-    covariates: Mapping[Any, RasterLike | None]
+    covariates: Mapping[Any, RasterLike | float | None]
     progress: bool | None
 
 

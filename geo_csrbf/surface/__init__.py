@@ -82,7 +82,8 @@ class Surface:
         crs
             CRS of the grid, if not that of the fit. Cell centres are transformed, not resampled.
         covariates
-            A raster for each covariate, as a path or an xarray object. By default the fit's.
+            A raster for each covariate (a path or an xarray object), or a number. By default the
+            fit's.
 
         Returns
         -------
@@ -148,7 +149,8 @@ class Surface:
         crs
             CRS of the grid, if not that of the fit.
         covariates
-            A raster for each covariate, as a path or an xarray object. By default the fit's.
+            A raster for each covariate (a path or an xarray object), or a number. By default the
+            fit's.
 
         Returns
         -------
@@ -200,7 +202,8 @@ class Surface:
         seed
             Of those simulations.
         covariates
-            A raster for each covariate, as a path or an xarray object. By default the fit's.
+            A raster for each covariate (a path or an xarray object), or a number. By default the
+            fit's.
 
         Returns
         -------

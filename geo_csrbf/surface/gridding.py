@@ -58,7 +58,8 @@ class GridPlan:
             if name not in self.rasters:
                 raise OptionError(
                     f"A grid needs the covariate {name!r} in every cell. Give its raster, as a "
-                    f'path or an xarray object: covariates={{{name!r}: "{name}.tif"}}.'
+                    f'path or an xarray object: covariates={{{name!r}: "{name}.tif"}}. Or give a '
+                    "number in its place, to grid at that value."
                 )
         self.sizes = _chunk_sizes(self.grid, options.chunks)
         variables = fitted.observations.variables

@@ -2,11 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import shapely
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
+import geo_csrbf
 from geo_csrbf import CsrbfWarning, DataError, OptionError
+from tests import surveys
 
 
 @pytest.fixture(scope="module")
@@ -97,3 +100,15 @@ def test_colorado_temperatures_with_elevation(data_dir, points):
     with rasterio.open(path) as file:
         assert grid.tmax.shape == file.shape
         assert np.corrcoef(grid.tmax.values.ravel(), file.read(1).ravel())[0, 1] < -0.9
+
+
+def test_a_number_stands_for_a_raster(tmp_path):
+    survey = surveys.stations()
+    is_raised = np.arange(150) % 2
+    points = survey.frame().assign(z=survey.z + 5 * is_raised, c=is_raised)
+    surface = points.csrbf.fit("z", covariates={"c": 0})
+    surface.save(tmp_path / "s.nc")
+    low = geo_csrbf.load(tmp_path / "s.nc").grid(resolution=1, crs=4326).z
+    high = surface.grid(resolution=1, crs=4326, covariates={"c": 1}).z
+    np.testing.assert_allclose(high - low, surface.summary()["coefficients"]["c"], rtol=1e-5)
+    assert surface.zonal(shapely.box(0, 0, 2e5, 2e5)).z_mean[0] == pytest.approx(15, abs=0.3)

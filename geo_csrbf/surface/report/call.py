@@ -7,6 +7,7 @@ from typing import Any
 
 from geo_csrbf.core.kernels import KERNELS
 from geo_csrbf.geo.crs import describe, horizontal
+from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.options import FitOptions
 from geo_csrbf.surface.fit_lines import kinds_of_lines
 from geo_csrbf.surface.fit_result import FitResult
@@ -35,7 +36,7 @@ def given_options(fitted: FitResult) -> dict[str, str]:
     if fitted.covariates:
         rasters = fitted.observations.rasters
         sources = (
-            f"{name!r}: {f'raster_{number}' if name in rasters else None}"
+            f"{name!r}: {_source(rasters.get(name), number)}"
             for number, name in enumerate(fitted.covariates, start=1)
         )
         options["covariates"] = f"{{{', '.join(sources)}}}"
@@ -73,3 +74,9 @@ def _has_weights(fitted: FitResult) -> bool:
     """Weights that were given as an array have no name. Points out of memory cannot have those."""
     variables = fitted.observations.variables.values()
     return any(one.in_memory and (one.gather().weights != 1).any() for one in variables)
+
+
+def _source(raster: Raster | None, number: int) -> str:
+    if raster is None:
+        return "None"
+    return f"raster_{number}" if raster.constant is None else repr(raster.constant)

@@ -145,7 +145,12 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
 def checked(fitted: FitResult) -> FitResult:
     """With the findings about the models, each of which is also a warning."""
     found = findings.check_fit(
-        fitted.observations, fitted.models, fitted.limits, fitted.settings, fitted.findings
+        fitted.observations,
+        fitted.models,
+        fitted.limits,
+        fitted.settings,
+        fitted.findings,
+        fitted.drawings,
     )
     for finding in found:
         warn(finding.message)

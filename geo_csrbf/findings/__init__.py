@@ -13,10 +13,11 @@ import numpy as np
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
-from geo_csrbf.findings import of_input, of_lines, of_points, of_surface
+from geo_csrbf.findings import of_input, of_lines, of_points, of_residuals, of_surface, of_weights
 from geo_csrbf.findings.evidence import FEWEST_POINTS, Evidence
 from geo_csrbf.findings.finding import Finding, Subject, as_frame
 from geo_csrbf.ingest.observations import Observations, Observed
+from geo_csrbf.lines import Drawing
 
 __all__ = ["Finding", "as_frame", "check_fit", "check_input"]
 
@@ -36,6 +37,7 @@ def check_fit(
     limits: Mapping[str, Array],
     settings: Mapping[str, Any],
     earlier: Sequence[Finding],
+    drawings: Mapping[str, Drawing],
 ) -> list[Finding]:
     """One finding of a kind at most for each variable. ``earlier`` are those of `check_input`."""
     spoilt = {finding.column for finding in earlier if finding.kind in ("marker", "direction")}
@@ -45,7 +47,15 @@ def check_fit(
     for name, observed in observations.variables.items():
         if name in spoilt:
             continue
-        subject = partial(_subject, observations, name, models[name], limits.get(name), settings)
+        subject = partial(
+            _subject,
+            observations,
+            name,
+            models[name],
+            limits.get(name),
+            settings,
+            drawings.get(name),
+        )
         each: list[Finding | None] = []
         for position in _telling_slices(observed, models[name]):
             each += _check_slice(Evidence(subject(position)))
@@ -62,12 +72,13 @@ def _subject(
     models: Sequence[Model | None],
     limits: Array | None,
     settings: Mapping[str, Any],
+    drawing: Drawing | None,
     position: int,
 ) -> Subject:
     model, own_limits = models[position], None if limits is None else limits[position]
     assert model is not None
     return Subject(
-        observations, observations.variables[name], position, model, own_limits, settings
+        observations, observations.variables[name], position, model, own_limits, settings, drawing
     )
 
 
@@ -85,14 +96,21 @@ def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[
 def _check_slice(evidence: Evidence) -> list[Finding]:
     if skew := of_points.skew(evidence):
         return [skew]
+    # Where nearly all values are equal, as with rain on a dry day, any other would stand out.
+    if not evidence.spread:
+        return list(filter(None, [of_surface.overshoot(evidence), of_surface.negative(evidence)]))
     blunder = of_points.blunders(evidence)
-    found = [blunder, of_points.crossings(evidence) or of_points.shared_errors(evidence)]
+    tracks = of_points.crossings(evidence) or of_points.shared_errors(evidence)
+    found = [blunder, tracks]
     low, high = map(evidence.subject.in_units, np.quantile(evidence.points.values, [0.05, 0.95]))
     # A blunder beyond the spread of the values would explain anything about the surface.
     if blunder is None or abs(blunder.figure) < high - low:
-        found += [
-            of_surface.overshoot(evidence),
-            of_surface.negative(evidence),
-            of_surface.flat(evidence),
-        ]
+        # Unless options made it so, a flat surface is the result of tracks that disagree.
+        is_explained = tracks and not evidence.subject.smoothing_options()
+        flat = None if is_explained else of_surface.flat(evidence)
+        found += [of_weights.offset(evidence), flat]
+        # Any of those would explain residuals that are too large.
+        found.append(None if any(found) else of_residuals.misfit(evidence))
+        # A flat surface leaves the range of the points around because it ignores them.
+        found += [None if flat else of_surface.overshoot(evidence), of_surface.negative(evidence)]
     return [finding for finding in found if finding]

@@ -17,8 +17,7 @@ from geo_csrbf.core.keys import cell_keys, number_keys
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.findings.finding import Subject
-from geo_csrbf.findings.neighbourhoods import RAW, SCORE, VALUE, Neighbourhoods, X
-from geo_csrbf.geo import transforms
+from geo_csrbf.findings.neighbourhoods import COVARIATES, RAW, SCORE, VALUE, Neighbourhoods, X
 from geo_csrbf.graph import computed_property
 from geo_csrbf.ingest.sampling import sample_rows
 
@@ -28,9 +27,13 @@ SAMPLE, TYPICAL = 1500, 160
 """Places sampled, and how many of them show what a neighbourhood is usually like."""
 SUSPECTS = 64
 """Points that are judged by their neighbours, out of all that stand out from their cells."""
+ON_A_LINE = 0.2
+"""The thickness of a neighbourhood below which it is one track."""
 _NEIGHBOURS = 20
 """Three for each term of a quadratic."""
 _POINTS_A_CELL = 16
+_ROUNDING = 1e-9
+"""A solve loses up to seven digits, so differences below this share of the values mean nothing."""
 _PROBES_A_SIDE = 32
 """A gap a tenth as wide as the survey then holds several probes."""
 _LARGE, _NEAR_ZERO = 50_000, 0.1
@@ -45,12 +48,25 @@ class Evidence:
         self.blocks = subject.observed.blocks.variable(subject.position)
         self._slopes = np.array(self.summary["coefficients"], dtype=float)
         self._origin = self.blocks.origin
-        cell = self.blocks.median_spacing * np.sqrt(_POINTS_A_CELL)
-        scan = partial(_scan, self._slopes, self._origin, cell)
+        self.cell = self.blocks.median_spacing * np.sqrt(_POINTS_A_CELL)
+        scan = partial(_scan, self._slopes, self._origin, self.cell)
         self.points, self.suspects = self.blocks.reduce(scan, _merge_scans)
         """The sample as it was fitted, and a table of the suspects."""
         self.sample = _table(self._slopes, self.points, slice(None))
-        self.spread = float(np.ptp(np.quantile(self.sample[:, VALUE], [0.05, 0.95])))
+        self.rounding = _ROUNDING * float(np.abs(self.sample[:, RAW]).max())
+        spread = float(np.ptp(np.quantile(self.sample[:, VALUE], [0.05, 0.95])))
+        self.spread = spread if spread > self.rounding else 0.0
+        """Of the values less the covariates' terms; 0 if those leave nothing but rounding."""
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether any differ. The total shows a group that is too small to be in the sample."""
+        mean = self.blocks.total_weight / self.blocks.count
+        return not np.allclose(self.points.weights, mean, rtol=1e-9, atol=0)
+
+    @property
+    def is_along_lines(self) -> bool:
+        return bool(np.mean(self.neighbourhoods[0].thickness < ON_A_LINE) >= 0.5)
 
     def around(self, seeds: Array) -> Array:
         """(seeds, neighbours, columns): tables of the points nearest each place, nearest first."""
@@ -63,18 +79,37 @@ class Evidence:
         each = partial(_neighbours, self._slopes, seeds, reach)
         return self.blocks.reduce(each, _merge_neighbours)[:, : self.blocks.count]
 
-    def loo_residuals(self, table: Array) -> Array:
-        """The fit's leave-one-out residual at each row of a table of its points."""
+    def near(self, places: Array) -> Neighbourhoods:
+        """The neighbourhood of each place. Its seed has the values of the nearest point."""
+        tables = self.around(places)
+        seeds = tables[:, 0].copy()
+        seeds[:, :2] = places[:, :2]
+        return Neighbourhoods(seeds, tables)
+
+    def surface_at(self, tables: Array) -> Array:
+        """At each row of some tables of points, on the scale of the fit and without limits."""
+        rows = tables.reshape(-1, tables.shape[-1]).copy()
+        rows[:, SCORE] = 0
+        rows, inverse = np.unique(rows, axis=0, return_inverse=True)
+        covariates = rows[:, COVARIATES:] if len(self._slopes) else None
+        found = self.subject.model.evaluate(np.ascontiguousarray(rows[:, :2]), covariates)
+        return found["value"][inverse].reshape(tables.shape[:-1])
+
+    def at_points(self, tables: Array) -> dict[str, Array]:
+        """`Model.at_points` for each row of some tables. It costs far more than `surface_at`."""
+        table = tables.reshape(-1, tables.shape[-1])
 
         def in_table(block: Points) -> Points:
-            return block.take(np.flatnonzero(np.isin(block.values[:, 0], table[:, RAW])))
+            rows = np.flatnonzero(np.isin(block.xy[:, 0], table[:, X]))
+            return block.take(rows[np.isin(block.values[rows, 0], table[:, RAW])])
 
         def own_rows(points: Points) -> Points:
             places = np.column_stack([points.xy, points.values])
             return points.take(KDTree(places).query(table[:, [X, X + 1, RAW]])[1])
 
         points = own_rows(self.blocks.reduce(in_table, Points.concatenate))
-        return self.subject.model.at_points(points)["loo_residual"]
+        found = self.subject.model.at_points(points)
+        return {name: values.reshape(tables.shape[:-1]) for name, values in found.items()}
 
     @computed_property
     def neighbourhoods(self) -> tuple[Neighbourhoods, Neighbourhoods]:
@@ -99,7 +134,8 @@ class Evidence:
         """Places within the sample's hull, the triangle of each, and the surface there.
 
         The first `among` lie between neighbouring points, and the rest on a lattice. The covariates
-        are those of the nearest corner.
+        are those of the nearest corner. The surface has no limits, and is given without their terms
+        and with them.
         """
         mesh = self.mesh
         assert mesh is not None
@@ -121,12 +157,9 @@ class Evidence:
             places, triangles, closest = places[needed], triangles[needed], closest[needed]
         covariates = self.points.covariates[closest]
         places += self.sample[0, :2]
-        subject = self.subject
-        raw = subject.model.evaluate(places, covariates if len(self._slopes) else None)["value"]
-        if subject.limits is not None:
-            raw = np.clip(
-                raw, *transforms.fit_limits(subject.settings["transform"], subject.limits)
-            )
+        raw = self.subject.model.evaluate(places, covariates if len(self._slopes) else None)[
+            "value"
+        ]
         return places, triangles, np.column_stack([raw - covariates @ self._slopes, raw])
 
     @computed_property
@@ -163,7 +196,7 @@ def _table(slopes: Array, points: Points, rows: Array | slice) -> Array:
     raw = points.values[rows, 0]
     x, y = np.moveaxis(points.xy[rows], -1, 0)
     columns = x, y, raw - points.covariates[rows] @ slopes, points.weights[rows], raw, 0 * raw
-    return np.stack(columns, axis=-1)
+    return np.concatenate([np.stack(columns, axis=-1), points.covariates[rows]], axis=-1)
 
 
 def _scan(slopes: Array, origin: Array, cell: float, block: Points) -> tuple[Points, Array]:
@@ -195,7 +228,7 @@ def _merge_scans(parts: Sequence[tuple[Points, Array]]) -> tuple[Points, Array]:
 
 def _neighbours(slopes: Array, seeds: Array, reach: Array, block: Points) -> Array:
     """SCORE is the squared distance, and infinite in rows that hold no point."""
-    tables = np.zeros((len(seeds), _NEIGHBOURS + 1, SCORE + 1))
+    tables = np.zeros((len(seeds), _NEIGHBOURS + 1, COVARIATES + len(slopes)))
     tables[..., SCORE] = np.inf
     near = inside(seeds, bounds_of(block.xy), reach)  # type: ignore[arg-type]
     if near.any():

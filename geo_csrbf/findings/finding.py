@@ -15,6 +15,7 @@ from geo_csrbf.errors import listed
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import horizontal, reproject
 from geo_csrbf.ingest.observations import Observations, Observed
+from geo_csrbf.lines import Drawing
 
 MOST_ROWS = 1000
 """Rows that a finding lists. Its message gives the count."""
@@ -74,6 +75,7 @@ class Subject:
     model: Model
     limits: Array | None
     settings: Mapping[str, Any]
+    drawing: Drawing | None
 
     @property
     def name(self) -> str:
@@ -82,6 +84,12 @@ class Subject:
     def in_units(self, value: Any) -> float:
         """A value on the scale of the fit, in the data's units."""
         return float(transforms.back(self.settings["transform"], value))
+
+    def limited(self, values: Array) -> Array:
+        """Values on the scale of the fit, held within any ``limits=``."""
+        if self.limits is None:
+            return values
+        return np.clip(values, *transforms.fit_limits(self.settings["transform"], self.limits))
 
     def place(self, xy: Array) -> list[float]:
         """Planar ``xy`` (2,) in the coordinates of the input."""
@@ -99,11 +107,32 @@ class Subject:
         rows = rows[[(*points.xy[k], points.values[k, self.position]) in wanted for k in rows]]
         return labels_of(self.observations, rows if body.rows is None else body.rows[rows])
 
+    @property
+    def has_tracks(self) -> bool:
+        """Whether ``tracks=`` was given to a fit that can use it."""
+        return bool(self.settings.get("tracks")) and self.with_levels("") == ""
+
+    def smoothing_options(self) -> str:
+        """Those given that can hold a surface too smooth, as in "radius= and levels="."""
+        settings = self.settings
+        given = [name for name in ("radius", "levels", "df") if settings.get(name)]
+        if settings["smoothing"] == "cp" and settings.get("noise"):
+            given += ["smoothing", "noise"]
+        elif not isinstance(settings["smoothing"], str):
+            given += ["smoothing"]
+        return " and ".join(f"{name}=" for name in given)
+
+    def with_default_method(self, option: str) -> str:
+        return option if self.settings["method"] == "csrbf" else f'method="csrbf" and {option}'
+
     def with_levels(self, option: str) -> str:
         """``option``, with what it takes to get the default method with several levels."""
         if self.settings["method"] != "csrbf":
-            return f'method="csrbf" and {option}'
-        return f"{option} in place of levels=1" if self.settings["levels"] == 1 else option
+            return self.with_default_method(option)
+        if self.settings["levels"] != 1:
+            return option
+        # A radius that suits one level is far too wide for the finest of several.
+        return f"{option} in place of levels=1{' and radius=' * bool(self.settings['radius'])}"
 
     def finding(
         self,

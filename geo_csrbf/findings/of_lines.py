@@ -1,4 +1,4 @@
-"""Findings about barriers."""
+"""Findings about barriers, and what the other checks need to know of the lines."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -6,18 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from geo_csrbf.core.boxes import Box
+from geo_csrbf.core.boxes import Box, bounds_of, diagonal
 from geo_csrbf.core.features import OUTSIDE
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine import Spline
 from geo_csrbf.findings.finding import Finding, Subject, place_text
 from geo_csrbf.lines import Linework
+from geo_csrbf.lines.segments import segments_of, strings_of
 from geo_csrbf.mosaic import Part, planar_parts
 
 _SLIVER = 1 / 50
 """A region whose area is under this many spacings times its perimeter is a sliver between lines
 that were meant to coincide, and is narrower than any cell."""
+_PLACES_ON_LINES = 64
+"""The points are compared with the surface at this many places along the lines with heights. In a
+large fit each costs the solve of a patch."""
 
 
 class _EmptyRegion(NamedTuple):
@@ -38,6 +42,42 @@ def range_of_heights(model: Model) -> tuple[float, float]:
     meshes = (spline.model.mesh for spline, _ in _splines(model))
     heights = np.concatenate([[], *(mesh.vertices.heights for mesh in meshes if mesh)])
     return np.fmin.reduce(heights, initial=np.inf), np.fmax.reduce(heights, initial=-np.inf)
+
+
+def places_with_heights(subject: Subject) -> Array:
+    """Places that are evenly spread along the breaklines with heights, among the points."""
+    segments = _segments_with_heights(subject)
+    strings = shapely.clip_by_rect(strings_of(segments), *subject.observed.blocks.bounds)
+    if not (lengths := shapely.length(strings)).any():
+        return np.empty((0, 2))
+    ends = np.cumsum(lengths)
+    walked = (np.arange(_PLACES_ON_LINES) + 0.5) / _PLACES_ON_LINES * ends[-1]
+    rows = np.searchsorted(ends, walked)
+    return shapely.get_coordinates(
+        shapely.line_interpolate_point(strings[rows], ends[rows] - walked)
+    )
+
+
+def is_near_heights(subject: Subject, xy: Array) -> bool:
+    """Whether a breakline with heights comes within half their own width of these places."""
+    strings, width = strings_of(_segments_with_heights(subject)), diagonal(bounds_of(xy))
+    return bool(shapely.dwithin(strings, shapely.multipoints(xy), width / 2).any())
+
+
+def are_crossed(subject: Subject, places: Array) -> Array:
+    """Whether any line runs among each set of ``places`` (sets, n, 2)."""
+    crossed = np.zeros(len(places), bool)
+    if drawing := subject.drawing:
+        lines = shapely.STRtree([*drawing.barriers, *drawing.breaklines])
+        crossed[lines.query(shapely.convex_hull(shapely.multipoints(places)), "intersects")[0]] = (
+            True
+        )
+    return crossed
+
+
+def _segments_with_heights(subject: Subject) -> Array:
+    segments, heights, _ = segments_of(subject.drawing.breaklines if subject.drawing else [])
+    return segments[np.isfinite(heights).all(axis=1)]
 
 
 def slice_with_fewest_regions(models: Sequence[Model | None]) -> int | None:

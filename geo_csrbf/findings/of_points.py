@@ -5,7 +5,7 @@ import numpy as np
 from geo_csrbf.findings.evidence import FEWEST_POINTS, SUSPECTS, Evidence
 from geo_csrbf.findings.finding import Finding, place_text, rows_text
 from geo_csrbf.findings.neighbourhoods import RAW, WEIGHT, Neighbourhoods
-from geo_csrbf.findings.of_lines import has_lines
+from geo_csrbf.findings.of_lines import has_lines, range_of_heights
 
 _SKEW = 8.0
 """The 95th percentile over the median: that of a lognormal whose logarithm has a spread of 1.3."""
@@ -29,6 +29,8 @@ _FEWEST_CROSSINGS, _DISAGREEMENT, _VISIBLE = 8, 2.5, 0.005
 def skew(evidence: Evidence) -> Finding | None:
     subject = evidence.subject
     lowest = subject.observations.extremes[subject.observed.variable.name].lowest
+    # The transform must take the heights on breaklines too, such as a shore at 0.
+    lowest = min(lowest, range_of_heights(subject.model)[0])
     values = evidence.sample[:, RAW]
     values = values[values > 0]
     if subject.settings["transform"] or lowest < 0 or len(values) < FEWEST_POINTS:
@@ -68,16 +70,16 @@ def blunders(evidence: Evidence) -> Finding | None:
     if misses.any() and has_lines(subject.model):
         # The neighbours may lie across a wall or a fault, which only the fit knows of.
         flagged = np.flatnonzero(misses)
-        unexplained = np.abs(evidence.loo_residuals(suspects.seeds[flagged]))
+        unexplained = np.abs(evidence.at_points(suspects.seeds[flagged])["loo_residual"])
         misses[flagged[unexplained < _UNEXPLAINED * misses[flagged]]] = 0
-    # Where nearly all values are equal, as with rain on a dry day, any other would stand out.
-    if not misses.any() or not evidence.spread:
+    if not misses.any():
         return None
     rows, worst = suspects.seeds[misses > 0], suspects.seeds[misses.argmax()]
     place, labels = subject.place(worst[:2]), subject.labels(rows[:, :2], rows[:, RAW])
     value = subject.in_units(worst[RAW])
     around = subject.in_units(worst[RAW] + np.median(suspects.values[misses.argmax()]))
-    remedy = 'method="csrbf" and ' * (subject.settings["method"] != "csrbf") + "robust=True"
+    remedy = subject.with_default_method("robust=True")
+    remedy += " in place of smoothing=0" * (subject.settings["smoothing"] == 0)
     message = (
         f"{subject.name} has gross blunders in {'at least ' * (len(rows) > SUSPECTS / 2)}"
         f"{rows_text(labels, len(rows), place)}: {value:.6g} where the points around are about "

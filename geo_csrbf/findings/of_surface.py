@@ -35,26 +35,27 @@ def overshoot(evidence: Evidence) -> Finding | None:
     # A pit or a shore that breaklines draw may lie beyond every point.
     least_height, greatest_height = range_of_heights(subject.model)
     low, high = np.minimum(low, least_height), np.maximum(high, greatest_height)
-    gap = _GAP * evidence.blocks.spacing
+    gap, terms = _GAP * evidence.blocks.spacing, surface[:, 1] - surface[:, 0]
+    shown = subject.limited(surface[:, 1])
     clear = np.linalg.norm(evidence.sample[corners, :2] - places[:, None], axis=2).min(axis=1) > gap
-    excess = _excess(evidence, surface[:, 0], low, high) * clear
+    excess = _excess(evidence, shown, low + terms, high + terms) * clear
     if not excess.any():
         return None
     rows = np.argsort(excess)[-_CONFIRMED:]
     rows = rows[excess[rows] > 0]
     around = evidence.around(places[rows])
-    low = np.minimum(low[rows], around[..., VALUE].min(axis=1))
-    high = np.maximum(high[rows], around[..., VALUE].max(axis=1))
-    excess = _excess(evidence, surface[rows, 0], low, high) * (around[:, 0, SCORE] > gap**2)
+    low = np.minimum(low[rows], around[..., VALUE].min(axis=1)) + terms[rows]
+    high = np.maximum(high[rows], around[..., VALUE].max(axis=1)) + terms[rows]
+    excess = _excess(evidence, shown[rows], low, high) * (around[:, 0, SCORE] > gap**2)
     if not excess.any():
         return None
     k = excess.argmax()
-    terms = np.diff(surface[rows[k]])[0]
-    value, least, most = (
-        subject.in_units(v + terms) for v in (surface[rows[k], 0], low[k], high[k])
-    )
+    value, least, most = map(subject.in_units, (shown[rows[k]], low[k], high[k]))
     remedy = subject.with_levels("tension=1")
-    if remedy == "tension=1" and subject.settings["tension"] == 1:
+    if remedy == "tension=1" and subject.settings["radius"]:
+        # Tension acts only at scales above the radius, so a wide one defeats it.
+        remedy += " in place of radius="
+    elif remedy == "tension=1" and subject.settings["tension"] == 1:
         distance, crs = np.sqrt(around[k, 0, SCORE]), subject.observations.crs
         if crs is not None and crs.is_geographic:
             distance = sphere.distances(places[rows[k]], around[k, :, :2], crs).min()
@@ -89,8 +90,8 @@ def negative(evidence: Evidence) -> Finding | None:
 
 
 def flat(evidence: Evidence) -> Finding | None:
-    subject, settings = evidence.subject, evidence.subject.settings
-    if evidence.mesh is None or not evidence.spread:
+    subject = evidence.subject
+    if evidence.mesh is None:
         return None
     places, _, surface = (array[: len(evidence.among)] for array in evidence.probes)
     ours, theirs = surface[:, 0], evidence.sample[:, VALUE]
@@ -103,21 +104,18 @@ def flat(evidence: Evidence) -> Finding | None:
     level = _spread(surface[:, 1]) < _FLAT * _spread(evidence.sample[:, RAW])
     if not (missed or level):
         return None
-    given = [name for name in ("radius", "levels", "df") if settings.get(name)]
-    given += ["smoothing"] * (not isinstance(settings["smoothing"], str))
-    if given:
-        remedy = f"leave out {' and '.join(f'{name}=' for name in given)}"
-    elif agree and settings["smoothing"] != "reml":
-        remedy = 'smoothing="reml"'
+    if given := subject.smoothing_options():
+        remedy = f"leave out {given}"
+    elif agree and evidence.is_along_lines:
+        remedy = "if x and y are in different units, rescale one to bring the lines closer together"
     else:
         remedy = "check that the values and the coordinates belong together"
     low, high = map(subject.in_units, np.quantile(surface[:, 1], [0.05, 0.95]))
     least, most = map(subject.in_units, np.quantile(evidence.sample[:, RAW], [0.05, 0.95]))
-    advice = f"Pass {remedy}" if remedy.endswith('"') else remedy[0].upper() + remedy[1:]
     message = (
         f"The surface of {subject.name} is nearly flat: it stays mostly between {low:.4g} and "
         f"{high:.4g}, and takes the rest of the points' range, {least:.4g} to {most:.4g}, for "
-        f"noise. {advice}."
+        f"noise. {remedy[0].upper()}{remedy[1:]}."
     )
     return subject.finding("flat", _spread(ours) / evidence.spread, remedy, message)
 
@@ -126,9 +124,11 @@ def _excess(evidence: Evidence, surface: Array, low: Array, high: Array) -> Arra
     """How far the surface is outside each range; 0 where that is not far."""
     noise = np.nan_to_num(evidence.summary["noise_std"] or 0.0)
     noise /= np.sqrt(np.median(evidence.points.weights))
-    rounding = 1e-9 * np.abs(evidence.sample[:, RAW]).max()
-    floor = max(_BEYOND_ALL * evidence.spread, _BEYOND_NOISE * noise, rounding)
-    excess = np.maximum(low - surface, surface - high)
+    floor = max(_BEYOND_ALL * evidence.spread, _BEYOND_NOISE * noise, evidence.rounding)
+    # A surface that is held at a limit is as near to points beyond that limit as it can be.
+    excess = np.maximum(
+        evidence.subject.limited(low) - surface, surface - evidence.subject.limited(high)
+    )
     return np.where(excess > np.maximum(_BEYOND_LOCAL * (high - low), floor), excess, 0.0)
 
 

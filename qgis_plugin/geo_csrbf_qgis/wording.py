@@ -28,6 +28,12 @@ _PHRASES = {
     r"--src-crs(?: \d+| EPSG:\d+)?": "a CRS set in the layer's properties",
     # "Add one, or give its raster: --covariates elev=FILE.tif."
     r"(?:, as a path or an xarray object)?: --covariates .*\.tif": " under “Covariate rasters”",
+    r" Or give a number in its place, to grid at that value\.": "",
+    # The dialog takes a raster for a covariate, and not a number.
+    r"pass --covariates (\w+)=0\b": (
+        r"choose '\1' under “Covariate fields”, with a constant raster of 0 under "
+        "“Covariate rasters”"
+    ),
     # "If the lines have none, remove their z with .force_2d()."
     r"with \.force_2d\(\)": "with the algorithm “Drop M/Z values”",
     # These two are what the command makes of "use Surface.predict" and "surface.findings()".

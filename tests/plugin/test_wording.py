@@ -25,6 +25,12 @@ def wording():
         ("nodata=[-9999, -1.5]", f"Set “No-data values” {ADVANCED} to -9999;-1.5"),
         ("mask=1.2e+02", f"Set “Mask by distance” {ADVANCED} to 1.2e+02"),
         ("tracks=", f"Fill in “Field of tracks” {ADVANCED}"),
+        ("barriers=", "Fill in “Barriers”"),
+        (
+            'covariates={"group": 0}',
+            "Choose 'group' under “Covariate fields”, with a constant raster of 0 under "
+            "“Covariate rasters”",
+        ),
         ("leave out radius= and levels=", "Leave out “Radius” and “Number of scales”"),
         (
             'method="csrbf" and robust=True',

@@ -1,13 +1,13 @@
 """Each finding is made where it should be, and its remedy cures it as printed."""
 
 import json
-import warnings
 from dataclasses import replace
 
 import dask_geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 
 import geo_csrbf
@@ -16,26 +16,17 @@ from geo_csrbf.engine.blocks import point_blocks
 from geo_csrbf.ingest.extremes import Extremes
 from geo_csrbf.ingest.sampling import sample_rows
 from tests import surveys
+from tests.remedies import followed, kinds, only_finding
 
 pytestmark = pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
 
 
-def only_finding(points, kind, column="z", **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        findings = geo_csrbf.fit(points, column, **options).findings()
-    assert findings.kind.tolist() == [kind]
-    finding = findings.iloc[0]
-    assert [str(warning.message) for warning in caught].count(finding.message) == 1
-    return finding
-
-
-def cured(survey, finding):
-    assert finding.remedy in finding.message
-    surface = geo_csrbf.fit(
-        survey.frame(), "z", **eval(f"dict({finding.remedy.replace(' and ', ', ')})")
-    )
+def cured(survey, finding, given=None, gain=2, **blanks):
+    """The fit that follows the remedy, which must divide the error by ``gain``."""
+    surface = geo_csrbf.fit(survey.frame(), "z", **followed(finding, given, **blanks))
     assert finding.kind not in surface.findings().kind.tolist()
+    spoilt = geo_csrbf.fit(survey.frame(), "z", **given or {})
+    assert survey.rmse(surface) < survey.rmse(spoilt) / gain
     return surface
 
 
@@ -66,7 +57,12 @@ def test_a_blunder_is_named_by_its_label(method):
     survey = surveys.overwritten(surveys.hills(2, 300), [700])
     finding = only_finding(survey.frame().rename(index="p{}".format), "blunder", method=method)
     assert (finding.rows, finding.x, finding.y) == (["p0"], *survey.xy[0])
-    assert survey.rmse(cured(survey, finding)) < 0.5
+    assert survey.rmse(cured(survey, finding, {"method": method})) < 0.5
+
+
+def test_the_remedy_for_a_blunder_in_an_interpolant():
+    survey, given = surveys.overwritten(surveys.hills(2, 300), [700]), {"smoothing": 0}
+    cured(survey, only_finding(survey.frame(), "blunder", **given), given)
 
 
 def test_a_blunder_within_the_range_is_found_in_any_blocks(monkeypatch):
@@ -89,21 +85,70 @@ def test_a_stack_has_one_finding_of_a_kind():
 @pytest.mark.parametrize("method", ["csrbf", "tps"])
 def test_skew(method):
     survey = surveys.hot_spot(1)
-    assert survey.rmse(cured(survey, only_finding(survey.frame(), "skew", method=method))) < 1
+    finding = only_finding(survey.frame(), "skew", method=method)
+    assert survey.rmse(cured(survey, finding, {"method": method})) < 1
+
+
+def test_the_remedy_for_skew_suits_a_breakline_at_zero():
+    survey = surveys.hot_spot(1)
+    given = {"breaklines": shapely.LineString([(0, -20, 0), (1000, -20, 0)])}
+    cured(survey, only_finding(survey.frame(), "skew", **given), given)
 
 
 def test_negative_results_from_data_that_are_not():
-    survey = surveys.hills(0, 150)
-    survey = replace(survey, z=(survey.z - 100).clip(0))
-    surface = cured(survey, only_finding(survey.frame(), "negative"))
+    hills = surveys.hills(0, 150)
+    survey = replace(
+        hills, z=(hills.z - 100).clip(0), truth=lambda p: (hills.truth(p) - 100).clip(0)
+    )
+    surface = cured(survey, only_finding(survey.frame(), "negative"), gain=1.02)
     assert surface.grid(resolution=20).z.min() == 0
 
 
 def test_overshoot_in_a_gap():
     lake = surveys.lake(1)
-    finding = only_finding(lake.frame()[::12], "overshoot", method="tps")
+    lake = replace(lake, xy=lake.xy[::12], z=lake.z[::12])
+    finding = only_finding(lake.frame(), "overshoot", method="tps")
+    cured(lake, finding, {"method": "tps"})
     assert np.hypot(finding.x - 150, finding.y - 150) < 40
     assert finding.remedy == 'method="csrbf" and tension=1'
+
+
+@pytest.mark.parametrize("given", [{}, {"levels": 1, "radius": 250}, {"radius": 250}])
+def test_the_remedy_for_overshoot(given):
+    lake = surveys.lake(1)
+    lake = replace(lake, xy=lake.xy[::12], z=lake.z[::12])
+    cured(lake, only_finding(lake.frame(), "overshoot", **given), given)
+
+
+def test_the_remedy_for_an_empty_region():
+    survey = surveys.stations()
+    fence = shapely.Point(1e5, 1e5).buffer(3e4)
+    is_inside = shapely.contains_xy(fence, *survey.xy.T)
+    finding = only_finding(survey.frame()[~is_inside], "empty_region", barriers=fence)
+    opened = shapely.LineString(fence.exterior.coords[:40])
+    for points, line in [(survey.frame(), fence), (survey.frame()[~is_inside], opened)]:
+        surface = geo_csrbf.fit(points, "z", barriers=line)
+        found = surface.predict(surveys.places([(finding.x, finding.y)])).z[0]
+        assert found == pytest.approx(survey.truth(np.array([[finding.x, finding.y]]))[0], abs=1.5)
+
+
+def test_the_remedy_for_a_stray():
+    points = surveys.stray_row(surveys.hills(0, 150)).frame()
+    assert not kinds(points.drop(only_finding(points, "stray").rows))
+
+
+def test_a_surface_held_at_a_limit_is_no_overshoot():
+    hills = surveys.hills(0, 900)
+    in_gap = np.hypot(*(hills.xy - hills.xy[hills.z.argmin()]).T) < 100
+    assert not kinds(hills.frame()[~in_gap], limits=(108, None))
+
+
+@pytest.mark.parametrize("n", [40, 300])
+def test_a_covariate_that_explains_everything_draws_nothing(n):
+    for seed in range(4):
+        covariate = np.random.default_rng(seed).lognormal(0, 1.5, n) - 3
+        points = surveys.hills(seed, n).frame().assign(c=covariate, z=5 + 2 * covariate)
+        assert not kinds(points, covariates="c")
 
 
 def test_a_slope_carried_across_a_gap_is_no_overshoot():
@@ -119,12 +164,39 @@ def test_tracks_that_disagree_and_tracks_that_do_not():
         assert findings.remedy.str.startswith("tracks=").sum() == bool(offsets)
 
 
+@pytest.mark.parametrize("given", [{}, {"method": "tps-grid"}, {"levels": 1}])
+def test_the_remedy_for_tracks(given):
+    sonar = surveys.sonar(1, 0.5)
+    track = {"track": sonar.columns["track"][::3]}
+    sonar = replace(sonar, xy=sonar.xy[::3], z=sonar.z[::3], columns=track)
+    findings = geo_csrbf.fit(sonar.frame(), "z", **given).findings().set_index("kind", drop=False)
+    cured(sonar, findings.loc["tracks"], given, tracks="track")
+
+
 @pytest.mark.parametrize(
     "given", [{"smoothing": 1e9}, {"radius": 80, "levels": 1, "smoothing": 1e4}]
 )
 def test_a_flat_fit_names_the_options_that_made_it(given):
     finding = only_finding(surveys.hills().frame(), "flat", **given)
     assert all(f"{name}=" in finding.remedy for name in given)
+    cured(surveys.hills(), finding, given, gain=10)
+
+
+def test_a_section_whose_axes_are_in_different_units():
+    def casts(metres_per_unit):
+        def truth(p):
+            return 11 - 7 * np.tanh(
+                (p[:, 1] - 150 - 60 * np.sin(p[:, 0] * metres_per_unit / 7e4)) / 60
+            )
+
+        rng, scale = np.random.default_rng(0), [1000 / metres_per_unit, 1]
+        xy = np.stack(np.meshgrid(np.linspace(0, 400, 14), np.arange(4, 800, 4.0)), -1)
+        xy, probes = xy.reshape(-1, 2) * scale, rng.uniform(10, (390, 790), (500, 2)) * scale
+        return surveys.Survey(xy, truth(xy) + rng.normal(0, 0.02, len(xy)), truth, probes)
+
+    assert "rescale one" in only_finding(casts(1).frame(), "flat").remedy
+    spoilt, mended = (casts(k).rmse(geo_csrbf.fit(casts(k).frame(), "z")) for k in (1, 1000))
+    assert mended < spoilt / 10
 
 
 def test_a_direction_that_crosses_north():
@@ -132,6 +204,11 @@ def test_a_direction_that_crosses_north():
     attrs = {"standard_name": "wind_from_direction", "units": "degree"}
     wind = xr.Dataset({"z": ("p", (x / 2e3 - 50) % 360, attrs)}, {"x": ("p", x), "y": ("p", y)})
     assert "sine and cosine" in only_finding(wind, "direction").remedy
+    angle = np.radians(wind.z.values)
+    parts = wind.assign(east=("p", np.sin(angle)), north=("p", np.cos(angle)))
+    joined = geo_csrbf.smooth(parts, ["east", "north"], resolution=2e4, mask="hull")
+    direction = np.degrees(np.arctan2(joined.east, joined.north))
+    assert abs((direction - (joined.x / 2e3 - 50) + 180) % 360 - 180).max() < 2
     wind["z"] = wind.z.copy(data=x / 2e3 + 50)
     assert geo_csrbf.fit(wind, "z").findings().empty
 

@@ -12,6 +12,8 @@ FINDINGS = {
     "negative": "The map goes below zero, though no measurement does",
     "overshoot": "In a gap, the map goes well beyond the values around it",
     "tracks": "The survey's lines disagree where they meet",
+    "offset": "Measurements of different quality disagree by a constant amount",
+    "misfit": "The map misses measurements that agree with each other",
     "flat": "The map is nearly flat, though the values vary",
     "direction": "The values are directions, which cannot be mapped as plain numbers",
 }

@@ -19,7 +19,7 @@ _CALLS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"gdf\.set_crs\((\d+), allow_override=True\)": r"src_crs=\1",
     r"(?<= )\.set_crs\(\)": "at_crs=",
     r"\.sel\(\), or \.isel\(([^()]*)\)": lambda match: f"layer={match[1].replace(', ', ',')!r}",
-    r"Average them with \.groupby\(('[^']*')\).*?\.drop_duplicates\(\)": (
+    r"Average them with \.groupby\(('[^']*')\).*?\.drop_duplicates\(\1\)": (
         r"To fit the slices of one label together, give time=\1"
     ),
     r"Call \.compute\(\) first, on a part [^.]*": "Give a sample of them as one file",

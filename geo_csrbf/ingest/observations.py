@@ -247,7 +247,8 @@ def _read(data: Any, selection: Selection) -> Source:
             twice = variable.labels[variable.labels.duplicated()][0]
             raise DataError(
                 f"{variable.name!r} has more than one slice labelled {twice}. Average them with "
-                f".groupby({variable.labels.name!r}).mean(), or keep one with .drop_duplicates()."
+                f".groupby({variable.labels.name!r}).mean(), or keep one with "
+                f".drop_duplicates({variable.labels.name!r})."
             )
     return source
 

@@ -154,7 +154,8 @@ class FitOptions(_Options):
             return
         raise OptionError(
             f"{refused} cannot be used on the sphere, where these points are fitted: {why}. "
-            'Leave it out, or fit in a plane by naming a projected crs=, such as "EPSG:8857".'
+            'Leave it out, or fit in a plane by naming a projected crs=, such as "EPSG:8857", '
+            "which distorts it."
         )
 
     def _check_together(self) -> None:

@@ -104,6 +104,8 @@ def test_the_remedy_for_a_wrong_crs_works(run, survey):
 
 
 def test_no_python_call_is_left_in_a_remedy():
-    message = "Average them with .groupby('time').mean(), or keep one with .drop_duplicates()."
+    message = (
+        "Average them with .groupby('time').mean(), or keep one with .drop_duplicates('time')."
+    )
     assert wording.in_flags(message).endswith("give --time time.")
     assert wording.in_flags("Declare theirs with .set_crs().") == "Declare theirs with --at-crs."

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import difflib
-import math
 import os
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -201,7 +200,7 @@ def covariates(option: str, value: Any) -> dict[Hashable, Any]:
 def _covariate_source(option: str, value: Any) -> Any:
     if value is None or isinstance(value, RASTER_TYPES):
         return value
-    if isinstance(value, Real) and math.isfinite(value):
+    if is_number(value):
         return float(value)
     raise invalid(
         option, value, "the path of a raster, an xarray DataArray or Dataset, or a number"

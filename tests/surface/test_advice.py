@@ -141,10 +141,10 @@ def test_advice_on_writing(tmp_path):
     grid = smooth(resolution=250)
 
     def write(scale=1.0, **options):
-        (grid * scale).csrbf.to_geotiff(tmp_path / "s.tif", **options)
+        (grid.astype(float) * scale).csrbf.to_geotiff(tmp_path / "s.tif", **options)
 
-    follow(write, {"nodata": 1e300}, ("Try …", {"nodata": ...}))
-    follow(write, {"scale": 1e100}, "Use dtype=…")
+    follow(write, {"nodata": 1e300, "dtype": "float32"}, ("Try …", {"nodata": ...}))
+    follow(write, {"scale": 1e100, "dtype": "float32"}, "Use dtype=…")
 
 
 def degrees_called_metres():

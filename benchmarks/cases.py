@@ -38,6 +38,7 @@ FIELD = (
     "us_daily_rain",
     "wolfcamp_heads",
 )
+THIRD = ("biscay_depth", "mackerel_eggs", "kattegat_salinity", "cookfarm_conductivity")
 GLOBE = ("globe_geoid", "globe_argo")
 
 

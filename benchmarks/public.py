@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import geo_csrbf
-from benchmarks.cases import FIELD, GLOBE, PUBLIC, MissingData, data_file
+from benchmarks.cases import FIELD, GLOBE, PUBLIC, THIRD, MissingData, data_file
 from benchmarks.report import machine, print_header, print_row
 
 PEERS = {
@@ -94,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except MissingData as error:
         sys.exit(f"Skipped: {error}.")
     print(f"Held-out RMSE, and the coverage of 95% intervals. {machine()}.")
-    for group in (PUBLIC, FIELD, GLOBE):
+    for group in (PUBLIC, FIELD, THIRD, GLOBE):
         if names := [name for name in group if any(part in name for part in parts)]:
             show(names, recorded)
 

@@ -331,7 +331,7 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
         if options.uses(entry.name):
             value = getattr(settings, entry.name)
             record[entry.name] = list(value) if isinstance(value, tuple) else value
-    if "kernel" in record:
+    if settings.kernel is not None:
         record["kernel"] = settings.kernel.name
         record["kernel_smoothness"] = settings.kernel.smoothness
     named = options.weights is not None and isinstance(options.weights, Hashable)

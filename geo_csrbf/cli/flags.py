@@ -39,7 +39,7 @@ FITTING = [
         Parsed("RULE", number_or_text),
         "gcv, pooled-gcv, reml, cp, or a number. [gcv]",
     ),
-    option("--kernel", "NAME", "Such as wendland-c4 or buhmann. [wendland-c2]"),
+    option("--kernel", "NAME", "Such as buhmann. [wendland-c2, or wendland-c4 if smooth]"),
     option("--trend", Parsed("DEGREE", values.trend), "Of the polynomial trend, or none."),
     option("--overlap", float, "Margin around each tile, in radii."),
     option(

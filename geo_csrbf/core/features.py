@@ -27,6 +27,8 @@ ON_LINE = "on_line"
 """The label of a point that is also a vertex of a breakline with heights, which thus predict it
 exactly. It is `ON_RIM` if the point is fitted in a corridor, 1 for other such points, else 0."""
 ON_RIM = 2
+IN_SPACE = "in_space"
+"""(n, 3): where the sites of a window truly are, if their plane is a chart of a sphere."""
 JUMP = "jump"
 """The coordinates that jump across a barrier, and are smooth elsewhere."""
 CREASE = "crease"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from geo_csrbf.core.features import Features
-from geo_csrbf.core.kernels import Kernel, Wendland
+from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.core.points import Array, Bounds, Points
 
 Criterion = Literal["gcv", "pooled-gcv", "reml", "cp"]
@@ -21,7 +21,8 @@ class Settings:
     """None given: chosen from the data. Several (``levels=1`` only): the criterion picks one."""
     levels: int | None = None
     smoothing: Criterion | float = "gcv"
-    kernel: Kernel = Wendland()  # noqa: RUF009 (immutable)
+    kernel: Kernel | None = None
+    """None leaves it to the likelihood, or takes Wendland C² if there is only one level."""
     trend: int | None = 1
     overlap: float | None = None
     anisotropy: Literal["auto"] | tuple[float, float] | None = "auto"

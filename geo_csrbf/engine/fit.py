@@ -14,16 +14,17 @@ from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.cascade.stages import Portion
+from geo_csrbf.engine.estimation.copies import without_copies
 from geo_csrbf.engine.estimation.least_squares import LeastSquares
-from geo_csrbf.engine.estimation.many_levels import allow_for_shared_errors, is_settled, plan_levels
+from geo_csrbf.engine.estimation.many_levels import plan_levels
 from geo_csrbf.engine.estimation.near_duplicates import (
     NearDuplicates,
-    find_near_duplicates,
     merge_near_duplicates,
 )
 from geo_csrbf.engine.estimation.one_level import plan_one_level
 from geo_csrbf.engine.estimation.plan import Plan
-from geo_csrbf.engine.estimation.radius import check_radii, dense_spacing
+from geo_csrbf.engine.estimation.radius import check_radii
+from geo_csrbf.engine.estimation.shared_errors import allow_for_shared_errors
 from geo_csrbf.engine.estimation.tension import with_tension
 from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.fitted.spline import Spline
@@ -32,7 +33,7 @@ from geo_csrbf.engine.model.scales import EXACT_POINTS
 from geo_csrbf.engine.model.variance import VarianceModel
 from geo_csrbf.engine.preparation import problem_of, with_labels
 from geo_csrbf.engine.robust import fit_robustly
-from geo_csrbf.engine.solve import solve, solve_fixed_effects
+from geo_csrbf.engine.solve import Problem, solve, solve_fixed_effects
 from geo_csrbf.errors import OptionError, listed, warn
 
 LINE_REACH = 0.1
@@ -45,9 +46,6 @@ _MAX_SITE_PAIRS = 100 * 120**2
 _SLICE_PRIOR_SD = 1.0
 """The prior standard deviation of each slice's log λ about the stack's. Times differ more than
 the tiles of one time do."""
-_COPIES = 0.5
-"""Near-duplicates are copies if their scatter is below this share of the noise found without
-them."""
 _NOTES_OF_A_SLICE = ("line", "few")
 """These depend on which points have a value, so their warnings name the slices."""
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -116,13 +114,6 @@ def solve_again(
     return replace(spline, model=replace(spline.model, variance=variance))
 
 
-class _WithoutCopies(NamedTuple):
-    kind: NearDuplicates
-    residuals: Residuals
-    windows: list[Window]
-    plan: Plan
-
-
 class _SharedPlan(NamedTuple):
     """What the slices of a stack have in common."""
 
@@ -158,11 +149,15 @@ class _Fitter:
             problem = problem_of(one, self.settings, self.lines, stack.origin)
             blocks, least_squares = problem.blocks, problem.least_squares
             if blocks.extent and not least_squares.is_exact:
-                residuals = Residuals(blocks, least_squares.fixed, self._shaping)
-                if not windows and (found := self._without_copies(residuals, _windows(residuals))):
+                residuals = self._residuals(problem)
+                if not windows and (
+                    found := without_copies(
+                        residuals, residuals.windows_at_every_scale(), self.settings
+                    )
+                ):
                     copies = found.kind
                 residuals = replace(residuals, blocks=_merged(blocks, copies))
-                windows += _windows(residuals)
+                windows += residuals.windows_at_every_scale()
         if windows:
             check_radii(residuals.blocks, self.settings.radius)
             plan = plan_levels(residuals, windows, self.settings)
@@ -183,7 +178,8 @@ class _Fitter:
         if shared:
             solved, plan = _merged(blocks, shared.copies), shared.plan
         else:
-            solved, plan = self._planned(Residuals(blocks, least_squares.fixed, self._shaping))
+            solved, plan = self._planned(self._residuals(problem))
+        plan = replace(plan, residual_df=solved.count - least_squares.fixed.n_coefficients)
         if settings.tension is not None:
             value_levels = with_tension(plan.process, settings.tension)
             plan = replace(plan, process=replace(plan.process, value_levels=value_levels))
@@ -194,37 +190,20 @@ class _Fitter:
         counts["df"] = spline.report["df"] * (count / blocks.count)
         return replace(spline, report=spline.report | counts)
 
+    def _residuals(self, problem: Problem) -> Residuals:
+        in_space = self.portion.in_space if self.portion else None
+        return Residuals(problem.blocks, problem.least_squares.fixed, self._shaping, in_space)
+
     def _planned(self, residuals: Residuals) -> tuple[PointBlocks, Plan]:
         """The points to solve, in which copies are merged, and their plan."""
         check_radii(residuals.blocks, self.settings.radius)
         if self.settings.levels == 1:
             return residuals.blocks, plan_one_level(residuals, self.settings)
-        windows = _windows(residuals)
-        if found := self._without_copies(residuals, windows):
+        windows = residuals.windows_at_every_scale()
+        plan = plan_levels(residuals, windows, self.settings)
+        if found := without_copies(residuals, windows, self.settings, plan):
             _, residuals, windows, plan = found
-        else:
-            plan = plan_levels(residuals, windows, self.settings)
-        return residuals.blocks, allow_for_shared_errors(residuals, plan, windows)
-
-    def _without_copies(self, residuals: Residuals, windows: list[Window]) -> _WithoutCopies | None:
-        """None unless some kind of near-duplicates turns out to be copies."""
-        # An interpolant must honour every point, and tracks have a model of their own.
-        if residuals.blocks.has_tracks or self.settings.smoothing == 0:
-            return None
-        for kind in find_near_duplicates(residuals.blocks, windows):
-            blocks, scatter = merge_near_duplicates(residuals.blocks, kind)
-            # Enough points must be left to estimate a noise from, beside the fixed effects.
-            if np.isfinite(scatter) and blocks.count > 3 * residuals.fixed.n_coefficients:
-                merged = replace(residuals, blocks=blocks)
-                windows = _windows(merged)
-                plan = plan_levels(merged, windows, self.settings)
-                # Levels that are narrower than the spacing cannot be told from noise.
-                process = plan.process
-                subgrid = sum(process.levels.weights[: process.n_subgrid_levels])
-                noise = plan.white_noise + subgrid * process.typical_weight
-                if scatter < _COPIES * noise * (plan.variance or 0.0):
-                    return _WithoutCopies(kind, merged, windows, plan)
-        return None
+        return residuals.blocks, allow_for_shared_errors(residuals, plan, windows, self.settings)
 
     def _note_degenerate_points(self, blocks: PointBlocks, least_squares: LeastSquares) -> None:
         fixed = least_squares.fixed
@@ -248,7 +227,7 @@ class _Fitter:
                 f"{plan.n_levels}: wider ones would be constant across the points. Leave levels "
                 "unset, or give a smaller radius for more detail."
             )
-        if settings.smoothing in ("cp", "pooled-gcv") and is_settled(plan):
+        if settings.smoothing in ("cp", "pooled-gcv") and plan.search is None:
             given = f'smoothing="{settings.smoothing}"'
             if settings.noise is not None:
                 given += " with noise="
@@ -257,10 +236,6 @@ class _Fitter:
                 "errors would mislead it, so the smoothing was chosen with those in view. Leave it "
                 "out, or give a number as smoothing=."
             )
-
-
-def _windows(residuals: Residuals) -> list[Window]:
-    return residuals.windows_at_every_scale(dense_spacing(residuals.blocks))
 
 
 def _merged(blocks: PointBlocks, copies: NearDuplicates | None) -> PointBlocks:

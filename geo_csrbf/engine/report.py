@@ -6,6 +6,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.anisotropy import anisotropy_of
+from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Settings
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.estimation.plan import Plan
@@ -37,6 +38,7 @@ def of_process(
             equivalent_tension(plan.process, solved) if tension is None else tension
         )
         figures["line_factor"] = plan.holdout_factor
+        figures["line_offset_std"] = plan.track_offset_std
     return figures
 
 
@@ -55,22 +57,24 @@ def of_solver(
     }
 
 
-def of_tracks(plan: Plan, model: Description) -> dict[str, Any]:
+def of_tracks(plan: Plan) -> dict[str, Any]:
     """The likelihood's estimates. The last level of the tracks' term is their offset."""
-    overall, (tracks,) = model.variance.overall, plan.process.errors
+    assert plan.variance is not None
+    overall, (tracks,) = plan.variance, plan.process.errors
     return {
         "noise_std": float(np.sqrt(plan.white_noise * overall)),
-        "track_std": float(np.sqrt(model.variance.track_noise)),
+        "track_std": float(np.sqrt(sum(tracks.levels.weights) * overall)),
         "track_offset_std": float(np.sqrt(tracks.levels.weights[-1] * overall)),
     }
 
 
 def _of_any_model(blocks: PointBlocks, model: Description, settings: Settings) -> dict[str, Any]:
     anisotropy = anisotropy_of(model.frame.stretch)
+    kernel = model.process.levels.kernel if model.process else settings.kernel or Wendland()
     errors = np.sqrt(model.variance.overall * np.diag(model.fixed.slope_covariance))
     return {
         "n": blocks.count,
-        "kernel": settings.kernel.name,
+        "kernel": kernel.name,
         "spacing": blocks.median_spacing,
         "anisotropy": anisotropy and list(anisotropy),
         "levels": 0,

@@ -25,6 +25,7 @@ from geo_csrbf.engine.cascade.assembly import SolvedCascade, assemble, cascade_w
 from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solve import solve_stages
 from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, stages_of
+from geo_csrbf.engine.cascade.weights import able_to_correct, steepened
 from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.heights import height_points, loose_height_points
 from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
@@ -35,7 +36,6 @@ from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.scale import FitFigures, estimate_variance, with_tracks
 from geo_csrbf.engine.estimation.smoothing import criterion_curve
-from geo_csrbf.engine.estimation.tension import steepened
 from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.fitted.spline import Spline
 from geo_csrbf.engine.model.description import Description
@@ -137,7 +137,7 @@ def _unlevelled(problem: Problem, plan: Plan, heights: Points) -> LevellingVaria
 
 def _with_tracks(spline: Spline, plan: Plan, levelling: LevellingVariance) -> Spline:
     model = replace(spline.model, variance=with_tracks(plan, spline.model.variance, levelling))
-    return replace(spline, model=model, report=spline.report | report.of_tracks(plan, model))
+    return replace(spline, model=model, report=spline.report | report.of_tracks(plan))
 
 
 def _by_cascade(problem: Problem, plan: Plan) -> Spline:
@@ -157,18 +157,23 @@ def _by_cascade(problem: Problem, plan: Plan) -> Spline:
 def _stages(problem: Problem, plan: Plan) -> list[Stage]:
     process, blocks = plan.process, problem.blocks
     levels: Covariance = process.for_values().levels
-    # Tension sets the weights itself. Levelled points must be smoothed with the weights that their
-    # errors were estimated with, or the two would not add up to the joint solution.
-    if process.value_levels is None and not problem.is_levelled and blocks.count > EXACT_POINTS:
-        levels = steepened(levels)
+    if blocks.count > EXACT_POINTS:
+        # Tension sets the weights itself. Levelled points must be smoothed with the weights that
+        # their errors were estimated with, or the two would not add up to the joint solution.
+        if process.value_levels is None and not problem.is_levelled:
+            levels = steepened(levels, process.n_subgrid_levels)
+        levels = able_to_correct(levels, process.n_subgrid_levels)
     return stages_of(
-        levels, blocks, problem.settings.overlap, process.typical_noise, problem.portion
+        levels,
+        process.n_subgrid_levels,
+        blocks,
+        problem.settings.overlap,
+        process.typical_noise,
+        problem.portion,
     )
 
 
-def _run_cascade(
-    problem: Problem, plan: Plan, stages: list[Stage], beside_lines: Array | None = None
-) -> tuple[SolvedCascade, Plan]:
+def _run_cascade(problem: Problem, plan: Plan, stages: list[Stage]) -> tuple[SolvedCascade, Plan]:
     """Run the cascade. Return it, and the plan updated with its starting λ and any pooled λ."""
     blocks, fixed, search = problem.blocks, problem.least_squares.fixed, plan.search
     smoothing, frame = plan.process.smoothing, Frame(fixed.origin, plan.process.stretch)
@@ -177,9 +182,7 @@ def _run_cascade(
         error = aggregation_error(stages, plan.process.typical_noise)
         start = max(search.start / (1 + error), search.low)
         search = replace(search, start=start)
-    if beside_lines is not None:
-        beside_lines = np.array([frame.box(box) for box in beside_lines]).reshape(-1, 4)
-    solved = solve_stages(blocks, fixed, frame, stages, smoothing, search, beside_lines)
+    solved = solve_stages(blocks, fixed, frame, stages, smoothing, search)
     if solved.merged and problem.settings.radius:
         problem.notes["merged"] = (
             f"radius={plan.process.radius:g} takes in too many points where they are densest, so "
@@ -244,7 +247,7 @@ def _cascade_beside(
 ) -> tuple[SolvedCascade, Layout]:
     """The cascade for the squares that are not patches, and the layout less those that ring."""
     while True:
-        solved, _ = _run_cascade(problem, plan, stages, layout.squares[layout.is_patch])
+        solved, _ = _run_cascade(problem, plan, stages)
         alone = Description(solved.fixed, model.process, model.variance)
         spline, n_patches = (
             Spline(alone, solved.cascade, None, {}, np.empty((2, 0))),

@@ -20,8 +20,6 @@ _ON_A_LINE, _ACROSS_LINES = 0.2, 0.4
 """The thickness of a neighbourhood below which it is one track, and above which it is several."""
 _UNEXPLAINED = 1 / 3
 """Among lines, the fit must miss a blunder by this share of what its neighbours miss it by."""
-_LINE_FACTOR = 5.0
-"""Lines that share no error have a factor of 1."""
 _FEWEST_CROSSINGS, _DISAGREEMENT, _VISIBLE = 8, 2.5, 0.005
 """Sampled places, their misfit over that along a track, and over the spread of all the values."""
 
@@ -90,17 +88,17 @@ def blunders(evidence: Evidence) -> Finding | None:
 
 
 def shared_errors(evidence: Evidence) -> Finding | None:
-    """Lines that need far more smoothing to predict one another than to predict themselves."""
+    """Lines that the fit found to be offset from their neighbours, whether or not they meet."""
     subject = evidence.subject
-    if (factor := subject.model.summary().get("line_factor", 1.0)) < _LINE_FACTOR:
+    offset = subject.model.summary().get("line_offset_std", 0.0)
+    if offset <= _VISIBLE * evidence.spread:
         return None
     message = (
-        f"The points of {subject.name} lie in tracks that disagree with their neighbours: one "
-        f"predicts the next best with {factor:.0f} times the smoothing that suits a single track. "
-        "The surface is blurred or striped. Pass tracks= with the column that names each point's "
-        "line, pass or survey."
+        f"The points of {subject.name} lie in tracks that disagree with their neighbours, by "
+        f"offsets of about {offset:.2g}. The surface is blurred or striped, and its errors are "
+        "understated. Pass tracks= with the column that names each point's line, pass or survey."
     )
-    return subject.finding("tracks", factor, "tracks=", message)
+    return subject.finding("tracks", offset, "tracks=", message)
 
 
 def crossings(evidence: Evidence) -> Finding | None:

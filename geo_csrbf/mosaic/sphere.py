@@ -18,7 +18,7 @@ from geo_csrbf.lines import Drawing
 from geo_csrbf.mosaic import margins
 from geo_csrbf.mosaic.blend import Mosaic, Part
 from geo_csrbf.mosaic.chart_lines import lines_on_chart
-from geo_csrbf.mosaic.charts import Cap, Panel, atlas
+from geo_csrbf.mosaic.charts import Cap, Panel, atlas, directions
 from geo_csrbf.mosaic.outlying import InverseDistance, through_sites
 from geo_csrbf.mosaic.pooling import pooled_figures, with_one_coefficient
 
@@ -60,7 +60,9 @@ def fit_sphere(
         is_wanted = (owned[k] >= 1) | bool(lines and lines.linework.has_regions)
         fewest = np.select([owned.argmax(axis=0) == k, is_wanted], [1, _FEWEST_POINTS], np.inf)
         each.append(
-            _fit_chart(own, chart, settings, fewest, stack, k == 0, blocks.count, lines, names)
+            _fit_chart(
+                own, chart, radius, settings, fewest, stack, k == 0, blocks.count, lines, names
+            )
         )
     return [
         _joined(blocks, k, charts, [fits[k] for fits in each], owned[:, k]) if count else None
@@ -84,6 +86,7 @@ def _on_chart(blocks: PointBlocks, chart: Panel | Cap, shares: Array) -> PointBl
 def _fit_chart(
     blocks: PointBlocks,
     chart: Panel | Cap,
+    sphere_radius: float,
     settings: Settings,
     fewest: Array,
     stack: bool,
@@ -102,7 +105,11 @@ def _fit_chart(
             radii = {max(radius, least) for radius in settings.radius}
             settings = replace(settings, radius=tuple(sorted(radii)))
         blank = [partial(_only, enough)] * len(blocks.blocks)
-        portion = Portion(total, lambda uv: chart.zone.beyond(chart.backward(uv)) == 0)
+        portion = Portion(
+            total,
+            lambda uv: chart.zone.beyond(chart.backward(uv)) == 0,
+            partial(_in_space, chart, sphere_radius),
+        )
         try:
             splines = fit_splines(
                 blocks if enough.all() else blocks.changed(blank),
@@ -118,6 +125,10 @@ def _fit_chart(
         spline or (blocks.variable(k).gather() if blocks.observed[k] else None)
         for k, spline in enumerate(splines)
     ]
+
+
+def _in_space(chart: Panel | Cap, radius: float, uv: Array) -> Array:
+    return radius * directions(chart.backward(uv))
 
 
 def _only(slices: Array, block: Points) -> Points:

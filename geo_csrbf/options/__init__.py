@@ -98,9 +98,7 @@ class FitOptions(_Options):
     radius: tuple[Length, ...] = _option(checks.radii, (), methods=["csrbf"])
     levels: int | None = _option(checks.whole(1, 20), methods=["csrbf"])
     smoothing: Any = _option(checks.smoothing, Settings.smoothing)
-    kernel: Kernel = _option(
-        lambda _, name: resolve_kernel(name), Settings.kernel, methods=["csrbf"]
-    )
+    kernel: Kernel | None = _option(lambda _, name: resolve_kernel(name), methods=["csrbf"])
     trend: int | None = _option(
         checks.whole(0, 3), Settings.trend, methods=["csrbf"], none_is_a_value=True
     )

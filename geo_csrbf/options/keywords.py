@@ -71,7 +71,7 @@ class SplineKeywords(_CommonKeywords, total=False):
         ``"pooled-gcv"`` once for all.
     kernel
         A name such as ``"wendland-c4"``, or a `Wendland`, `Buhmann` or `GaussianProduct`. By
-        default Wendland C².
+        default Wendland C², or C⁴ if the field is found to be smoother.
     trend
         Degree of the polynomial trend, 0 to 3. None fits no trend.
     overlap

@@ -110,8 +110,8 @@ _INTERVAL = Option("--interval", "Probability of the interval", Kind.NUMBER)
 _SEED = Option("--seed", "Random seed", Kind.INTEGER)
 _LEVELS = Option("--levels", "Number of scales", Kind.INTEGER)
 _KERNELS = (
-    *("wendland-c2", "wendland-c0", "wendland-c4", "wendland-c6"),
-    *("buhmann", "gaussian-wendland", "gaussian-buhmann"),
+    *("automatic", "wendland-c0", "wendland-c4", "wendland-c6"),
+    *("buhmann", "gaussian-wendland", "gaussian-buhmann", "wendland-c2"),
 )
 _FIT = (
     Option("--robust", "Downweight blunders", Kind.SWITCH),

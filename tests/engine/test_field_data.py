@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import geo_csrbf
 from geo_csrbf.core.covariance import Covariance
@@ -14,7 +15,7 @@ from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine import PointBlocks, fit_splines
 from geo_csrbf.engine.blocks import point_blocks
 from tests import surveys
-from tests.engine_oracle import fit, hills, linear, rmse, survey, wendland
+from tests.engine_oracle import fit, hills, linear, rmse, survey
 
 
 def error(case, **settings):
@@ -127,7 +128,7 @@ def test_levelling_matches_the_dense_solution(on_each_track):
     spline = fit_tracks(xy, z, tracks)
     model, summary = spline.model, spline.summary()
     uv, levels = model.frame.forward(xy), model.process.levels
-    field = model.variance.overall * wendland(uv, uv, levels.radii, levels.weights)
+    field = model.variance.overall * levels(cdist(uv, uv))
     shared = summary["track_std"] ** 2 * (tracks[:, None] == tracks)
     matrix = field + shared + summary["noise_std"] ** 2 * np.eye(n)
     bordered = np.block([[matrix, linear(xy)], [linear(xy).T, np.zeros((3, 3))]])

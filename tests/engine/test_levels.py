@@ -1,6 +1,7 @@
 """The default fit: many levels, solved as a cascade."""
 
 import warnings
+from unittest import mock
 
 import contourpy
 import geopandas as gpd
@@ -32,9 +33,10 @@ def simulated(request):
     rng = np.random.default_rng(5)
     xy, places = rng.uniform(0, 1000, (3200, 2)), rng.uniform(0, 1000, (1000, 2))
     xy = xy[np.hypot(*(xy - 600).T) > 130]
-    field = simulate(rng, np.vstack([xy, places]), RADII, ratio ** np.arange(5))
+    radii, weights = RADII[0] * 3.0 ** np.arange(-2, 5), ratio ** np.arange(-2, 5)
+    field = simulate(rng, np.vstack([xy, places]), radii, weights)
     z = field[: len(xy)] + rng.normal(0, np.sqrt(noise), len(xy))
-    dense = Kriging(xy, z, RADII, noise, ratio ** np.arange(5))
+    dense = Kriging(xy, z, radii, noise, weights)
     return fit(xy, z, radius=RADII[0]), dense, places, field[len(xy) :]
 
 
@@ -53,11 +55,15 @@ def test_standard_errors_match_the_joint_solutions(simulated):
 
 
 def test_figures_of_the_fit_count_every_level(simulated):
-    spline, dense, _, _ = simulated
+    spline, true, _, _ = simulated
+    # The points cannot tell noise from the subgrid levels, so this takes the fit's own weights.
+    levels, smoothing = spline.model.process.levels, spline.summary()["smoothing"]
+    dense = Kriging(true.xy, true.z, levels.radii, smoothing, levels.weights)
+    noise_std = np.linalg.norm(smoothing * dense.c) / np.sqrt(dense.trace)
     summary, at = spline.summary(), spline.at_points(Points.of(dense.xy, dense.z))
     assert summary["anisotropy"] is None
     assert summary["df"] == pytest.approx(len(dense.z) - dense.trace, rel=0.1)
-    assert summary["noise_std"] == pytest.approx(np.sqrt(dense.noise), rel=0.1)
+    assert summary["noise_std"] == pytest.approx(noise_std, rel=0.1)
     assert at["leverage"].sum() == pytest.approx(len(dense.z) - dense.trace, rel=0.1)
     left_out = dense.c / dense.precision
     assert rmse(at["loo_residual"] - left_out) < 0.15 * rmse(left_out)
@@ -71,7 +77,8 @@ def test_standard_errors_grow_in_gaps_and_follow_the_roughness(n):
     z = hills(xy * 4) * np.clip(xy[:, 0] / 200 - 2, 0.1, 1) + rng.normal(0, 0.1, len(xy))
     places = np.column_stack([np.repeat([150, 750], 50), np.tile(np.linspace(50, 300, 50), 2)])
     stderr = fit(xy, z).evaluate(np.vstack([places, [750, 500]]), stderr=True)["stderr"]
-    assert stderr[-1] > 3 * np.median(stderr[50:100]) > 6 * np.median(stderr[:50])
+    # The true errors on the rough side are 1.7 to 10 times those on the smooth side.
+    assert stderr[-1] > 3 * np.median(stderr[50:100]) > 3 * 1.7 * np.median(stderr[:50])
 
 
 @pytest.mark.parametrize("azimuth", [30, 120])
@@ -112,7 +119,9 @@ def fits_to_contours(displacement):
     xy = np.vstack(list(drawn.values()))
     xy += displacement(np.random.default_rng(8).normal(size=xy.shape))
     places, scores = survey(2000)[0], []
-    for spline in (fit(xy, z), fit(xy, z, smoothing="reml")):
+    with mock.patch("geo_csrbf.engine.fit.allow_for_shared_errors", lambda _, plan, *rest: plan):
+        plain = fit(xy, z, smoothing="reml")
+    for spline in (fit(xy, z), plain):
         found = spline.evaluate(places, stderr=True)
         errors = found["value"] - hills(places)
         scores.append((rmse(errors), np.mean(np.abs(errors) < 1.96 * found["stderr"])))
@@ -355,8 +364,8 @@ def test_gaps_where_a_part_of_a_fit_has_no_weight_do_not_count():
     blocks = PointBlocks.from_points(Points.of(xy, hills(xy)))
     covariance = Covariance(Wendland(), (25.0, 75.0, 225.0), (1.0, 9.0, 81.0))
     for radius, expected in ((450, True), (600, False)):
-        portion = stages.Portion(10**6, lambda p, r=radius: np.hypot(*(p - 500).T) < r)
-        found = stages.stages_of(covariance, blocks, None, 1.0, portion)
+        portion = stages.Portion(10**6, lambda p, r=radius: np.hypot(*(p - 500).T) < r, None)
+        found = stages.stages_of(covariance, 0, blocks, None, 1.0, portion)
         assert found[-2].without_gaps == expected
 
 

@@ -60,8 +60,8 @@ def test_the_choices_are_the_librarys_with_its_default_first():
     assert choices["--method"] == METHODS and METHODS[0] == FitOptions.method
     assert choices["--transform"] == ("none", *TRANSFORMS)
     assert set(choices["--derivatives"]) == set(DERIVATIVES)
-    assert set(choices["--kernel"]) == set(KERNELS) - {"wendland"}
-    assert KERNELS[choices["--kernel"][0]] == FitOptions.kernel
+    assert set(choices["--kernel"][1:]) == set(KERNELS) - {"wendland"}
+    assert choices["--kernel"][0] == "automatic" and FitOptions.kernel is None
 
 
 def test_the_plugin_is_python_3_9_and_imports_only_what_qgis_ships():

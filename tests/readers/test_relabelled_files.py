@@ -46,6 +46,7 @@ def kept_cells(surface, mask):
 
 
 # The second CRS is in feet, which contradicts the file's own unit.
+@pytest.mark.filterwarnings("ignore:Around .* misses the points")
 @pytest.mark.parametrize(("stated", "src_crs"), [(32632, 32633), (2263, 32633), (32632, "planar")])
 def test_landxml_lines_masks_and_zones_follow_the_points(tmp_path, stated, src_crs):
     path = landxml(tmp_path, stated)

@@ -87,7 +87,7 @@ def test_the_mean_and_its_error_are_those_of_the_draws(scatter, transform):
     surface = points.csrbf.fit("z", transform=transform)
     cells = {"bounds": BOX.bounds, "resolution": 20}
     means = surface.simulate(1500, seed=9, **cells).z.mean(["x", "y"]).values
-    found = surface.zonal(BOX, draws=640).iloc[0]
+    found = surface.zonal(BOX, draws=1500).iloc[0]
     assert found.z_mean == pytest.approx(means.mean(), abs=4 * means.std() / 1500**0.5)
     assert found.z_mean_stderr == pytest.approx(means.std(), rel=0.12)
     assert found.z_total_stderr == pytest.approx(found.z_mean_stderr * BOX.area)

@@ -28,7 +28,8 @@ class LevelTable(NamedTuple):
     kernel: Array
     """See `tabulate`."""
     is_wendland: bool
-    """Whether the kernel is Wendland C², whose formula is quicker than the table."""
+    """Whether the kernel is Wendland C² or C⁴, whose formulas are quicker than the table."""
+    is_c4: bool
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,16 @@ class Covariance:
     def radius(self) -> float:
         return self.radii[-1]
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the kernel has more continuous derivatives than Wendland C²."""
+        return self.kernel.smoothness > 2
+
     @cached_property
     def table(self) -> LevelTable:
         radii, weights = np.array(self.radii, float), np.array(self.weights, float)
-        return LevelTable(radii, weights, tabulate(self.kernel), self.kernel == Wendland())
+        is_c2, is_c4 = self.kernel == Wendland(k=1), self.kernel == Wendland(k=2)
+        return LevelTable(radii, weights, tabulate(self.kernel), is_c2 or is_c4, is_c4)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached table, which would otherwise travel with every task."""
@@ -91,19 +98,28 @@ def look_up(table: Array, order: int, r: float) -> float:
 
 
 @compiled
-def wendland(r: float) -> float:
+def wendland(r: float, is_c4: bool) -> float:
+    """Wendland C², or else C⁴."""
     rest = 1.0 - r if r < 1.0 else 0.0
-    rest *= rest
-    return rest * rest * (4.0 * r + 1.0)
+    square = rest * rest
+    return square * square * wendland_factor(r, rest, 1.0, is_c4)
 
 
 @inlined
-def wendland_lanes(dx: Any, dy: Any, scale: float, weight: float) -> Any:
+def wendland_lanes(dx: Any, dy: Any, scale: float, weight: float, is_c4: bool) -> Any:
     """``weight`` times `wendland` of ``scale`` times the lengths, for vectors of `simd`."""
-    distance = root(dx * dx + dy * dy)
-    rest = positive_part(1.0 - distance * scale)
-    rest = rest * rest
-    return rest * rest * (distance * (4.0 * scale * weight) + weight)
+    r = root(dx * dx + dy * dy) * scale
+    rest = positive_part(1.0 - r)
+    square = rest * rest
+    return square * square * wendland_factor(r, rest, weight, is_c4)
+
+
+@inlined
+def wendland_factor(r: Any, rest: Any, weight: float, is_c4: bool) -> Any:
+    """``weight`` times `wendland`, over the fourth power of ``rest``, which is 1 − r."""
+    if is_c4:
+        return rest * rest * ((r * (35 / 3 * weight) + 6.0 * weight) * r + weight)
+    return r * (4.0 * weight) + weight
 
 
 @compiled
@@ -124,7 +140,7 @@ def add_level(distance: Array, count: int, levels: LevelTable, level: int, out: 
     scale, weight = 1.0 / levels.radii[level], levels.weights[level]
     if levels.is_wendland:
         for i in range(count):
-            out[i] += weight * wendland(distance[i] * scale)
+            out[i] += weight * wendland(distance[i] * scale, levels.is_c4)
     else:
         for i in range(count):
             out[i] += weight * look_up(levels.kernel, np.int64(0), distance[i] * scale)
@@ -135,7 +151,11 @@ def level_slope(distance: Array, count: int, levels: LevelTable, level: int, out
     """Set ``out`` to one level's derivative by the distance, divided by the distance."""
     scale = 1.0 / levels.radii[level]
     weight = levels.weights[level] * scale * scale
-    if levels.is_wendland:
+    if levels.is_c4:
+        for i in range(count):
+            r = distance[i] * scale
+            out[i] = -56 / 3 * weight * max(1 - r, 0.0) ** 5 * (5 * r + 1)
+    elif levels.is_wendland:
         for i in range(count):
             out[i] = -20 * weight * max(1 - distance[i] * scale, 0.0) ** 3
     else:
@@ -150,7 +170,10 @@ def level_curvature(
     """Set ``out`` to the derivative of `level_slope` by the distance, divided by the distance."""
     scale = 1.0 / levels.radii[level]
     weight = levels.weights[level] * scale**4
-    if levels.is_wendland:
+    if levels.is_c4:
+        for i in range(count):
+            out[i] = 560 * weight * max(1 - distance[i] * scale, 0.0) ** 4
+    elif levels.is_wendland:
         for i in range(count):
             r = distance[i] * scale
             out[i] = 60 * weight * max(1 - r, 0.0) ** 2 / (r + 1e-100)

@@ -7,7 +7,7 @@ import numpy as np
 
 from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.compilation.simd import LANES, load, positive_part, root, store, zeros
-from geo_csrbf.core.covariance.levels import LevelTable, add_level
+from geo_csrbf.core.covariance.levels import LevelTable, add_level, wendland_factor
 from geo_csrbf.core.covariance.process import DAMPING, Places, Term
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array
@@ -174,13 +174,14 @@ def _add_damped_level(
     """``amplitude`` is the place's, and ``amplitudes`` (levels, centres) are the centres'."""
     scale, first = 1.0 / levels.radii[level], level * amplitudes.shape[1]
     if levels.is_wendland:
-        # Wendland C² and the damping are both fourth powers, so their ratio is raised once.
+        # The damping and a factor of the kernel are fourth powers, so their ratio is raised once.
         weight, rate = amplitude * levels.weights[level], DAMPING / 4 * scale * scale
         for k in range(0, count, LANES):
             r = load(row.distance, k) * scale
-            ratio = positive_part(1.0 - r) / (load(row.coordinate_squares, k) * rate + 1.0)
+            rest = positive_part(1.0 - r)
+            ratio = rest / (load(row.coordinate_squares, k) * rate + 1.0)
             ratio = ratio * ratio
-            value = ratio * ratio * (r * (4.0 * weight) + weight)
+            value = ratio * ratio * wendland_factor(r, rest, weight, levels.is_c4)
             store(row.total, k, load(row.total, k) + value * load(amplitudes, first + k))
         return
     for k in range(0, count, LANES):

@@ -19,6 +19,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance.levels import Covariance
 from geo_csrbf.core.features import NO_LABEL, Features, take_features
+from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.core.keys import keys_with_label
 from geo_csrbf.core.points import Array
 
@@ -149,6 +150,13 @@ class Process:
 
     def with_levels(self, levels: Covariance) -> Process:
         return replace(self, surface=(replace(self.surface[0], levels=levels), *self.surface[1:]))
+
+    def with_kernel(self, kernel: Kernel) -> Process:
+        surface, errors = (
+            tuple(replace(term, levels=replace(term.levels, kernel=kernel)) for term in terms)
+            for terms in (self.surface, self.errors)
+        )
+        return replace(self, surface=surface, errors=errors)
 
     def with_linear_effects(self, variances: Mapping[str, float]) -> Process:
         """With further linear effects in the first term, which replace any of the same names."""

@@ -22,8 +22,6 @@ _NEIGHBOURS = 30
 """Few points on contours have the value of all of this many neighbours, as points on flats do."""
 _FACTORS = 10 ** np.arange(0, 4.1, 0.25)
 """The multiples of λ that are tried."""
-_WORTH = 0.95
-"""More smoothing must bring the squared error down to this share, or its gain may be chance."""
 _STRETCHES = 64
 """This many stretches are held out of each window. That is about every other site of its inner
 half, since errors along tracks have heavy tails."""
@@ -115,8 +113,7 @@ def hold_out(
             squared_errors += (error**2).sum(axis=1)
             between_tracks += (error**2 / error_covariance[:, scored, scored]).sum(axis=1)
             along_tracks += len(scored) * usual
-    gains = may_smooth and squared_errors.min() < _WORTH * squared_errors[0]
-    best = _FACTORS[np.argmin(squared_errors)] if gains else 1.0
+    best = _FACTORS[np.argmin(squared_errors)] if may_smooth else 1.0
     chosen = int(np.argmin(np.abs(np.log(_FACTORS) - np.log(best / excess))))
     inflation = max(between_tracks[chosen] / (along_tracks[chosen] + 1e-300), 1)
     return HeldOut(float(smoothing * _FACTORS[chosen]), float(inflation))

@@ -24,13 +24,6 @@ _MAX_MOVES = 4
 """A search may move its anchor this many times, which lets it travel a factor of 10⁶ in λ."""
 _GRID_INTERIOR = 0.85
 """A minimum is accepted within this share of the grid's half width. Beyond, it may lie outside."""
-_SWITCHED_OFF = 10
-"""A level counts as switched off if λ is this many times its variance at a site of mean weight."""
-_EXCESS_VARIANCE = 1.2
-"""Residuals hold more than noise if their variance is this many times the noise's, which is more
-than chance gives a well-fitted tile."""
-_CLEAR_GAIN = 0.1
-"""A rescue must lower the criterion by this much for each site, which chance would not do."""
 
 
 @dataclass(frozen=True)
@@ -99,30 +92,6 @@ class Search:
         statistics = FitStatistics(*np.hstack(parts)[:, in_range])
         start, _ = replace(self, start=self.best(smoothing, statistics)).refine(tiles)
         return replace(self, start=start), smoothing, statistics
-
-    def rescue(self, tile: Tile, smoothing: float, at_start: FitStatistics) -> float:
-        """Return a far smaller λ if the level is switched off, yet more than noise is left.
-
-        Otherwise return ``smoothing``. ``at_start`` holds the statistics that `refine` gave.
-
-        On smooth data the likelihood gives the finest level no weight, yet it may have to restore
-        what the cells averaged away, such as the slope across a narrow strip. The criterion is
-        flat around so large a λ, and gives no hint of that.
-        """
-        current = _at_anchor(at_start)
-        level_variance = tile.sill * tile.sites.weight.mean()
-        noise_rss = self.noise_variance * current.trace
-        leaves_signal = current.rss > _EXCESS_VARIANCE * noise_rss > 0
-        if smoothing < _SWITCHED_OFF * level_variance or not leaves_signal:
-            return smoothing
-        without_prior = replace(self, start=level_variance, prior_sd=np.inf)
-        candidate, _ = without_prior.refine([tile])
-        at_candidate = _at_anchor(pooled_statistics([tile], candidate))
-        current_score = without_prior.scores(np.array(smoothing), current)
-        candidate_score = without_prior.scores(np.array(candidate), at_candidate)
-        # The hundred further sites make a small tile show more than its share of the gain.
-        is_clearly_better = current_score - candidate_score > _CLEAR_GAIN * (current.n + 100)
-        return candidate if is_clearly_better else smoothing
 
     def checked(self, tile: Tile, smoothing: float, at_start: FitStatistics) -> float:
         """Return ``smoothing``, or ``start`` if the criterion turns out to be better there.

@@ -22,6 +22,7 @@ from geo_csrbf.core.covariance.levels import (
 from geo_csrbf.core.covariance.matrix import damping
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.features import IN_SPACE
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.linalg import dense
 from geo_csrbf.core.linalg.lapack import LETTERS
@@ -48,6 +49,8 @@ class Contribution(NamedTuple):
     """αᵀ∂C P ∂C′α, for each pair of parameters."""
     loo_residuals: Array
     """Each site's leave-one-out residual, in standard deviations."""
+    loo_errors: Array
+    """The same in the units of the values."""
 
     def scaled(self, factor: float, residual_df: float) -> Contribution:
         """The contribution if all the variances were ``factor`` times as large."""
@@ -58,6 +61,7 @@ class Contribution(NamedTuple):
             self.quadratic_forms / factor,
             self.products / factor,
             self.loo_residuals / np.sqrt(factor),
+            self.loo_errors,
         )
 
 
@@ -107,7 +111,9 @@ class WindowLikelihood:
     def __init__(self, window: Window, process: Process) -> None:
         """Only the form of ``process`` matters, and not its weights."""
         sites, self.window = window.sites, window
-        self._xy = sites.xy - sites.xy.mean(axis=0)
+        places = sites.features.get(IN_SPACE, np.column_stack([sites.xy, np.zeros(len(sites))]))
+        places = places - places.mean(axis=0)
+        self._xy, self._z = places[:, :2], places[:, 2].copy()
         basis = window.local_basis()
         data = sites.values[:, 0] - (basis @ sites.values[:, 0]) @ basis
         # Replicates add their scatter to what is known of the noise.
@@ -136,9 +142,10 @@ class WindowLikelihood:
             letters=LETTERS,
         )
         traces, quadratic_forms = np.zeros((2, size))
-        out = Contribution(0.0, 0.0, traces, quadratic_forms, np.zeros((size, size)), np.zeros(n))
+        products = np.zeros((size, size))
+        out = Contribution(0.0, 0.0, traces, quadratic_forms, products, *np.zeros((2, n)))
         x, y = stretch @ self._xy.T
-        _differentiate(x, y, levels, self._features, pair_work, derivatives)
+        _differentiate(x, y, self._z, levels, self._features, pair_work, derivatives)
         log_det, quadratic_form = _contribute(
             derivatives, variances, self._observed, solve_work, out
         )
@@ -163,15 +170,21 @@ def _features_of(window: Window, process: Process, radii: tuple[float, ...]) -> 
 
 @compiled
 def _differentiate(
-    x: Array, y: Array, levels: LevelTable, features: _Features, work: _PairWork, out: Array
+    x: Array,
+    y: Array,
+    z: Array,
+    levels: LevelTable,
+    features: _Features,
+    work: _PairWork,
+    out: Array,
 ) -> None:
     """∂C by each level's log variance, which is that level itself; then by any stretches."""
-    x, y, levels, features, work, out = borrowed((x, y, levels, features, work, out))
+    x, y, z, levels, features, work, out = borrowed((x, y, z, levels, features, work, out))
     fit_anisotropy, pairs = len(out) > len(levels.radii), 0
     for i in range(len(x)):
         row = work.distance[pairs:]
         for k in range(i + 1):
-            row[k] = np.sqrt((x[k] - x[i]) ** 2 + (y[k] - y[i]) ** 2)
+            row[k] = np.sqrt((x[k] - x[i]) ** 2 + (y[k] - y[i]) ** 2 + (z[k] - z[i]) ** 2)
         pairs += i + 1
     factor, slope, total_slope = work.factor, work.level_slope, work.total_slope
     sloped_pairs = pairs if fit_anisotropy else 0
@@ -245,7 +258,8 @@ def _contribute(
         out.traces[noise_row] += noise / weight[i] * precision[i, i]
         largest = max(largest, precision[i, i])
     for i in range(n):
-        out.loo_residuals[i] = alpha[i] / np.sqrt(abs(precision[i, i]) + 1e-12 * largest)
+        own = abs(precision[i, i]) + 1e-12 * largest
+        out.loo_residuals[i], out.loo_errors[i] = alpha[i] / np.sqrt(own), alpha[i] / own
     for parameter in range(len(images)):
         out.quadratic_forms[parameter] = dot(images[parameter], alpha)
         _multiply(precision, images[parameter], work.solved)

@@ -11,7 +11,7 @@ import numpy as np
 from geo_csrbf.core.boxes import touching
 from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import bisect
-from geo_csrbf.core.compilation.simd import LANES, load, store, zeros
+from geo_csrbf.core.compilation.simd import LANES, load, store
 from geo_csrbf.core.covariance.levels import (
     Covariance,
     LevelTable,
@@ -165,12 +165,32 @@ def _list_in_reach(tile: _Tile, edges: Array, group: int, reach: float) -> int:
     xmin, xmax = edges[XMIN, group], edges[XMAX, group]
     ymin, ymax = edges[YMIN, group], edges[YMAX, group]
     for i in range(len(x)):
-        # These are twice the gaps to the box. The loop has no branch to mispredict.
-        dx = abs(x[i] - xmin) + abs(x[i] - xmax) - (xmax - xmin)
-        dy = abs(y[i] - ymin) + abs(y[i] - ymax) - (ymax - ymin)
         rows[np.uint64(count)] = first + i
-        count += dx * dx + dy * dy < 4 * reach * reach
+        count += _is_in_reach(x[i], y[i], xmin, ymin, xmax, ymax, reach)
     return count
+
+
+@inlined
+def _keep_in_reach(tile: _Tile, edges: Array, group: int, reach: float, listed: int) -> int:
+    """As `_list_in_reach`, from among the centres that are ``listed`` already."""
+    rows, count = tile.in_reach, 0
+    xmin, xmax = edges[XMIN, group], edges[XMAX, group]
+    ymin, ymax = edges[YMIN, group], edges[YMAX, group]
+    for i in range(listed):
+        row = np.uint64(rows[i])
+        rows[np.uint64(count)] = row
+        count += _is_in_reach(tile.x[row], tile.y[row], xmin, ymin, xmax, ymax, reach)
+    return count
+
+
+@inlined
+def _is_in_reach(
+    x: float, y: float, xmin: float, ymin: float, xmax: float, ymax: float, reach: float
+) -> bool:
+    # These are twice the gaps to the box. A loop over them has no branch to mispredict.
+    dx = abs(x - xmin) + abs(x - xmax) - (xmax - xmin)
+    dy = abs(y - ymin) + abs(y - ymax) - (ymax - ymin)
+    return dx * dx + dy * dy < 4 * reach * reach
 
 
 @inlined
@@ -220,11 +240,16 @@ def _add_values(
     for group in tile.groups:
         x, y = groups.x[group], groups.y[group]
         count = _list_in_reach(tile, groups.edges, group, levels.radii[-1])
-        if levels.is_wendland and len(levels.radii) == 1:
-            _sum_wendland(tile, count, c, levels, x, y, total)
+        for t in range(lanes):
+            total[t] = 0.0
+        if levels.is_wendland:
+            for level in range(len(levels.radii) - 1, -1, -1):
+                _add_wendland(tile, count, c, levels, level, x, y, total)
+                if level:
+                    count = _keep_in_reach(
+                        tile, groups.edges, group, levels.radii[level - 1], count
+                    )
         else:
-            for t in range(lanes):
-                total[t] = 0.0
             for i in range(count):
                 _distances(x, y, tile.x[rows[i]], tile.y[rows[i]], work.distance)
                 for t in range(lanes):
@@ -240,19 +265,27 @@ def _add_values(
 
 
 @inlined
-def _sum_wendland(
-    tile: _Tile, count: int, c: Array, levels: LevelTable, x: Array, y: Array, out: Array
+def _add_wendland(
+    tile: _Tile,
+    count: int,
+    c: Array,
+    levels: LevelTable,
+    level: int,
+    x: Array,
+    y: Array,
+    out: Array,
 ) -> None:
-    """The sum of one Wendland level, with two vectors of targets kept in registers."""
-    scale, weight = 1.0 / levels.radii[0], levels.weights[0]
+    """Add the sum of one Wendland level, with two vectors of targets kept in registers."""
+    scale, weight, is_c4 = 1.0 / levels.radii[level], levels.weights[level], levels.is_c4
     centre_x, centre_y, rows = tile.x, tile.y, tile.in_reach
     for t in range(0, len(x), 2 * LANES):
         xa, xb, ya, yb = load(x, t), load(x, t + LANES), load(y, t), load(y, t + LANES)
-        a = b = zeros()
+        a, b = load(out, t), load(out, t + LANES)
         for i in range(count):
             row = np.uint64(rows[i])
-            a = a + wendland_lanes(xa - centre_x[row], ya - centre_y[row], scale, weight * c[row])
-            b = b + wendland_lanes(xb - centre_x[row], yb - centre_y[row], scale, weight * c[row])
+            own_x, own_y, own_weight = centre_x[row], centre_y[row], weight * c[row]
+            a = a + wendland_lanes(xa - own_x, ya - own_y, scale, own_weight, is_c4)
+            b = b + wendland_lanes(xb - own_x, yb - own_y, scale, own_weight, is_c4)
         store(out, t, a)
         store(out, t + LANES, b)
 

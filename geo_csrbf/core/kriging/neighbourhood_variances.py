@@ -392,7 +392,7 @@ def _covariances(
         weight = levels.weights[level] * (amplitudes[own_site] if own_site >= 0 else 1.0)
         if levels.is_wendland:
             for i in range(n):
-                out[i] += weight * amplitudes[i] * wendland(distances[i] * scale)
+                out[i] += weight * amplitudes[i] * wendland(distances[i] * scale, levels.is_c4)
         else:
             for i in range(n):
                 correlation = look_up(levels.kernel, np.int64(0), distances[i] * scale)

@@ -112,7 +112,7 @@ class Tile:
             # On smooth data the finest level of a cascade is idle, and its diagonal will do.
             # A zero reach and a vanishing radius make the band diagonal.
             reach = 0 * reach
-            covariance = replace(covariance, radii=(1e-12 * covariance.radius,))
+            covariance = replace(covariance, radii=tuple(1e-12 * r for r in covariance.radii))
         return band.factor(self.sites.xy, self.scale, reach, covariance, smoothing)
 
     def coefficients(self, smoothing: float) -> Array:

@@ -104,8 +104,8 @@ def _fill(
     x, y, scale, reach, levels, distance, band = borrowed(
         (x, y, scale, reach, levels, distance, band)
     )
-    if levels.is_wendland and len(levels.radii) == 1:
-        _fill_wendland(x, y, scale, reach, levels.radii[0], levels.weights[0], band)
+    if levels.is_wendland:
+        _fill_wendland(x, y, scale, reach, levels, band)
         return
     for j in range(len(reach)):
         count, column = reach[j] + 1, band[j]
@@ -119,16 +119,18 @@ def _fill(
 
 @inlined
 def _fill_wendland(
-    x: Array, y: Array, scale: Array, reach: Array, radius: float, weight: float, band: Array
+    x: Array, y: Array, scale: Array, reach: Array, levels: LevelTable, band: Array
 ) -> None:
-    """As `_fill` for one Wendland level. It makes no views, whose reference counts are slow."""
-    inverse_radius, width = 1.0 / radius, band.shape[1]
+    """As `_fill` for Wendland levels. It makes no views, whose reference counts are slow."""
+    width, is_c4 = band.shape[1], levels.is_c4
     for j in range(len(reach)):
-        own_x, own_y, own_weight = x[j], y[j], scale[j] * weight
-        for k in range(0, reach[j] + 1, LANES):
-            dx, dy = load(x, j + k) - own_x, load(y, j + k) - own_y
-            covariances = wendland_lanes(dx, dy, inverse_radius, own_weight)
-            store(band, j * width + k, covariances * load(scale, j + k))
+        own_x, own_y, first = x[j], y[j], j * width
+        for level in range(len(levels.radii)):
+            inverse_radius, weight = 1.0 / levels.radii[level], scale[j] * levels.weights[level]
+            for k in range(0, reach[j] + 1, LANES):
+                dx, dy = load(x, j + k) - own_x, load(y, j + k) - own_y
+                values = wendland_lanes(dx, dy, inverse_radius, weight, is_c4) * load(scale, j + k)
+                store(band, first + k, values + load(band, first + k) if level else values)
 
 
 def multiply(band: Array, right: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.boxes import padded, touching
+from geo_csrbf.core.boxes import padded
 from geo_csrbf.core.estimation.criteria import FitStatistics
 from geo_csrbf.core.estimation.search import LOG_OFFSETS, Search, pooled_statistics
 from geo_csrbf.core.evaluation.blending import box_weight
@@ -73,9 +73,6 @@ class ChunkSolver:
     """In the frame's coordinates. Only the coarsest stage solves for its terms."""
     search: Search | None
     """None on coarse stages, and when λ is given."""
-    beside_lines: Array | None = None
-    """Boxes near barriers or breaklines. A tile there is not rescued, since no λ would leave
-    only noise beside a jump."""
 
     def statistics(self, boxes: Array, start: float, cuts: Sequence[Sites]) -> Array:
         """The tiles' summed `FitStatistics` about ``start``, to pool with other chunks'."""
@@ -178,9 +175,6 @@ class ChunkSolver:
         search = replace(self.search, prior_sd=self.search.prior_sd / kurtosis)
         smoothing, statistics = search.refine([tile])
         smoothing = search.checked(tile, smoothing, statistics)
-        is_beside_line = self.beside_lines is not None and len(touching(self.beside_lines, box)) > 0
-        if tile.probe is not None and not is_beside_line:
-            smoothing = search.rescue(tile, smoothing, statistics)
         return start_if_near(search, smoothing), np.array(statistics)
 
     def _coefficients(self, tile: Tile, smoothing: float) -> Array:

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from geo_csrbf.core.boxes import EVERYWHERE, Box, inside, padded, touching
-from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR
 from geo_csrbf.core.evaluation.expansion import Expansion
 from geo_csrbf.core.evaluation.lattice import LatticePiece
@@ -27,16 +26,9 @@ from geo_csrbf.engine.cascade.prior import CascadePrior
 from geo_csrbf.engine.cascade.solution import Cascade
 from geo_csrbf.engine.cascade.solved_stage import SolvedChunk, SolvedStage
 from geo_csrbf.engine.cascade.stages import Stage
-from geo_csrbf.engine.estimation.tension import steepened
+from geo_csrbf.engine.cascade.weights import able_to_correct, steepened
 from geo_csrbf.graph import Graph
 
-_STEEPEST = 27.0
-"""A level's weight is at most this many times the next finer one's. At this ratio two levels of
-Wendland C² are equally rough over short distances. With 12 or 81, the draws of a smooth field
-spread a quarter too far."""
-_MAX_STEP_PER_CELL = 3.0
-"""The ratio is also at most this much for each cell in the level's radius, since fewer than nine
-cells miss more than that roughness."""
 _MAX_PIECES = 2
 """A level whose lattice has more pieces is drawn without it. Each draw needs its own nodes, so a
 large lattice would take gigabytes."""
@@ -50,7 +42,8 @@ class CascadeDraws:
         # Standard errors are those of the estimated covariance, whatever the tension.
         covariance = prior.process.levels
         if len(cascade.stages) > 1:
-            covariance = _for_cascade(covariance, cascade.parameters.stages)
+            finest = prior.process.n_subgrid_levels
+            covariance = able_to_correct(steepened(covariance, finest), finest)
         self.stages = [replace(one.stage, covariance=covariance) for one in cascade.stages]
         self.smoothing = prior.process.smoothing
         self.boxes = np.clip(cascade.stages[-1].boxes, *np.tile(cascade.bounds.reshape(2, 2), 2))
@@ -114,20 +107,6 @@ def _on_lattice(piece: LatticePiece, columns: int, parts: Sequence[Summand]) -> 
     first = parts[0]
     lattice = piece.fitted(first.levels, first.blend, columns, [part.solved for part in parts])
     return replace(first, solved=lattice)
-
-
-def _for_cascade(covariance: Covariance, stages: Sequence[Stage]) -> Covariance:
-    """The weights with which a cascade comes nearest to the joint solution.
-
-    A level's cells miss its finest detail, which the levels below must have the weight to take up.
-    """
-    weights = list(covariance.weights)
-    for stage in stages[:-1]:
-        for j in reversed(range(stage.first, stage.stop)):
-            ratio = min(_STEEPEST, _MAX_STEP_PER_CELL * covariance.radii[j] / stage.cell)
-            weights[j - 1] = max(weights[j - 1], weights[j] / ratio)
-    steps = steepened(replace(covariance, weights=tuple(weights))).weights
-    return replace(covariance, weights=tuple(weights[0] * step for step in steps))
 
 
 def _own_sites(chunk: SolvedChunk) -> Sites:

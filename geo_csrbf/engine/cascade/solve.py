@@ -66,12 +66,8 @@ def solve_stages(
     stages: Sequence[Stage],
     smoothing: float,
     search: Search | None,
-    beside_lines: Array | None = None,
 ) -> SolvedStages:
-    """``stages`` run from coarse to fine, and ``search`` is for the last.
-
-    Tiles that touch one of the boxes ``beside_lines``, in the frame, are not rescued.
-    """
+    """``stages`` run from coarse to fine, and ``search`` is for the last."""
     graph = _CascadeGraph(blocks, fixed, frame, stages)
     layouts, merged = lay_out_stages(blocks, frame, stages)
     outlines = [(one.stage, np.array([union(boxes) for boxes in one.chunks])) for one in layouts]
@@ -83,7 +79,7 @@ def solve_stages(
         builder = SiteBuilder(stage, layout.bins, layout.crowded)
         trend = None if solved else frame.trend(fixed.trend)
         columns = Columns(len(fixed.slopes), len(stages) > 1, len(trend.powers) if trend else 0)
-        solver = ChunkSolver(builder, columns, trend, None if stage.cell else search, beside_lines)
+        solver = ChunkSolver(builder, columns, trend, None if stage.cell else search)
         work = [(boxes, graph.cuts(builder, union(boxes), weights)) for boxes in layout.chunks]
         is_pooled = solver.search is not None and solver.search.criterion == "pooled-gcv"
         if is_pooled and sum(map(len, layout.chunks)) > 1:

@@ -20,6 +20,9 @@ from geo_csrbf.engine.model.scales import EXACT_POINTS, above_noise
 _CELLS_PER_RADIUS = (8, 10, 14)
 """A radius spans this many cells on the first coarse level, on the second, and on all the rest.
 Finer cells fill gaps better, at a cost that grows as the sixth power of these numbers."""
+_CELLS_PER_RADIUS_IF_SMOOTH = (10, 16, 20)
+"""A kernel that is smoother than C² has these instead. Its fit is so precise that the curvature
+within the usual cells would add a tenth to the error."""
 MANY_POINTS = 250_000
 """Beyond this many points the coarse levels take seconds, so larger cells are worth their loss."""
 _CELLS_PER_RADIUS_FOR_MANY = (6, 8, 12)
@@ -47,6 +50,9 @@ _OVERLAP_WITHOUT_GAPS = 0.7
 """A margin of this many radii is enough where there is no gap for a tile to see across."""
 _NODES_PER_CELL = 1.5
 """With this many nodes to a cell's side, a lattice misses far less of a level than the cells do."""
+_FAINT_SUBGRID = 0.02
+"""Subgrid levels with less than this share of the noise's variance are not solved for. They would
+move the surface by no more than that share of a residual, and cost a twentieth of a large job."""
 _MIN_RESOLVED_CELLS = 1.5
 """A level whose radius is fewer cells than this hardly links their means, and counts as noise."""
 
@@ -58,6 +64,9 @@ class Portion(NamedTuple):
     """The number of points in the whole fit."""
     is_used: Callable[[Array], Array]
     """Says for each place whether this part has weight there. Gaps elsewhere do not matter."""
+    in_space: Callable[[Array], Array]
+    """Gives the true positions (n, 3) of places. A chart of the sphere magnifies its rim up to
+    three times, and a likelihood that believed those distances would find too little variance."""
 
 
 @dataclass(frozen=True)
@@ -126,12 +135,15 @@ class Stage:
     @property
     def _n_unresolved(self) -> int:
         """The number of levels, from the finest, that are too narrow for the cells."""
+        if not self.cell:
+            return self.first
         too_narrow = int(np.searchsorted(self.covariance.radii, _MIN_RESOLVED_CELLS * self.cell))
         return min(too_narrow, self.first)
 
 
 def stages_of(
     covariance: Covariance,
+    n_subgrid: int,
     blocks: PointBlocks,
     overlap: float | None,
     noise: float,
@@ -147,14 +159,17 @@ def stages_of(
     if blocks.count <= EXACT_POINTS:
         return [Stage(covariance, 0, n_levels, cell=0.0, overlap=overlap or _CASCADE_OVERLAP)]
 
-    radii = np.array(covariance.radii)
+    # The subgrid levels are solved with the finest of the others, and have no part in the layout.
+    resolved = covariance.part(n_subgrid)
+    radii, n_levels = np.array(resolved.radii), len(resolved.radii)
     without_gaps = np.zeros(n_levels, bool)
-    cells_per_radius = _for_each_level(_CELLS_PER_RADIUS, n_levels)
+    usual = _CELLS_PER_RADIUS_IF_SMOOTH if covariance.is_smooth else _CELLS_PER_RADIUS
+    cells_per_radius = _for_each_level(usual, n_levels)
     if (portion.total if portion else blocks.count) > MANY_POINTS:
         without_gaps[1:] = _all_squares_occupied(
             blocks, radii[1:] / _GAP_SQUARES_PER_RADIUS, portion
         )
-        cells_per_radius = _fewer_cells(covariance, noise, cells_per_radius, without_gaps)
+        cells_per_radius = _fewer_cells(resolved, noise, cells_per_radius, without_gaps)
     cells = (radii / cells_per_radius).tolist()
     overlap = overlap or (_OVERLAP_WITHOUT_GAPS if without_gaps[1] else _CASCADE_OVERLAP)
 
@@ -166,10 +181,10 @@ def stages_of(
     stages = []
     for level in range(first_shared, 0, -1):
         stop = n_levels if level == first_shared else level + 1
-        stages.append(
-            Stage(covariance, level, stop, cells[level], overlap, bool(without_gaps[level]))
-        )
-    return [*stages, Stage(covariance, 0, 1, cell=0.0, overlap=overlap)]
+        kept = n_subgrid + level, n_subgrid + stop
+        stages.append(Stage(covariance, *kept, cells[level], overlap, bool(without_gaps[level])))
+    n_faint = np.count_nonzero(np.cumsum(covariance.weights[:n_subgrid]) < _FAINT_SUBGRID * noise)
+    return [*stages, Stage(covariance, int(n_faint), n_subgrid + 1, cell=0.0, overlap=overlap)]
 
 
 def _for_each_level(of_coarse_levels: tuple[int, ...], n_levels: int) -> Array:
@@ -206,8 +221,9 @@ def aggregation_error(stages: list[Stage], noise: float) -> float:
     if len(stages) < 2 or not stages[-2].without_gaps:
         return 0.0
     stage = stages[-2]
-    radii, weights = stage.covariance.radii, stage.covariance.weights
-    if above_noise(stage.covariance, noise, radii[0])[0] <= 1:
+    resolved = stage.covariance.part(stage.first - 1)
+    radii, weights = resolved.radii, resolved.weights
+    if above_noise(resolved, noise, radii[0])[0] <= 1:
         return 0.0
     relative_cell = _CELLS_PER_RADIUS_WITHOUT_GAPS * stage.cell / radii[1]
     share_missed = relative_cell**3 / _MAX_CORRECTABLE_STEP

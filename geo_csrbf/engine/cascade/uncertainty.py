@@ -28,12 +28,19 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.cascade.local_stages import LocalStages
 from geo_csrbf.engine.cascade.solved_stage import SolvedChunk
+from geo_csrbf.engine.model.scales import CELLS_PER_RESOLVED_RADIUS, resolved_radius
 from geo_csrbf.engine.model.variance import Variances
 
 _POINT_REACH = 1.05
 """A square sees the points within this many radii one by one, which is about fifty of them."""
 _CELL_REACH = 0.7
 """It sees as many of a coarse stage's cells within this many of that stage's radii."""
+_MAX_CELLS, _MAX_FIRST_CELLS = 10, 5
+"""That reach is at most this many cells, since a target's cost goes as its fourth power. It is less
+in the first layer, which serves nearly all the targets."""
+_POOLED_RADII = 5.0
+"""If the smoothing averages over more radii than this, pools around the points see too little of
+it, and would overstate the standard errors by 10 to 30%."""
 _SQUARE_MARGIN = 1.7
 """Sites are needed within this many reaches of a target: the reach, and the way to a square's
 centre."""
@@ -54,6 +61,11 @@ def variances(cascade: LocalStages, targets: Targets) -> Variances:
         kriging, local, trend_share = neighbourhood_variances(
             _layers(cascade, targets), model, targets.xy
         )
+        if first := _first_wide_layer(cascade):
+            # The points still give the local variance, since means hide how the noise varies.
+            layers = _layers(cascade, targets, first)
+            kriging, of_means, trend_share = neighbourhood_variances(layers, model, targets.xy)
+            kriging *= local / of_means
         noise = local * cascade.process.smoothing
     return Variances(kriging, _from_trend(cascade, targets, trend_share), noise, local)
 
@@ -128,12 +140,24 @@ def _local_variance(cascade: LocalStages, tile: Tile, smoothing: float, xy: Arra
     )
 
 
-def _layers(cascade: LocalStages, targets: Targets) -> list[Layer]:
-    """The sites of each stage around the targets, from fine to coarse."""
-    parameters, smoothing, layers = cascade.parameters, cascade.process.smoothing, []
+def _first_wide_layer(cascade: LocalStages) -> int:
+    """The layer that a square must start from, to see as far as the smoothing averages."""
+    resolved, coarse = resolved_radius(cascade.process), cascade.parameters.stages[:-1]
+    if resolved < _POOLED_RADII * cascade.process.radius:
+        return 0
+    return sum(stage.cell < resolved / CELLS_PER_RESOLVED_RADIUS for stage in coarse)
+
+
+def _layers(cascade: LocalStages, targets: Targets, first: int = 0) -> list[Layer]:
+    """The sites of each stage around the targets, from fine to coarse, from the ``first`` on."""
+    parameters, smoothing = cascade.parameters, cascade.process.smoothing
+    layers: list[Layer] = []
     no_sites = Sites.of(np.empty((0, 2)), np.empty((0, 1)), np.empty(0))
-    for number, stage in reversed(list(enumerate(parameters.stages))):
-        reach = stage.covariance.radii[stage.first] * (_CELL_REACH if stage.cell else _POINT_REACH)
+    for number, stage in list(enumerate(parameters.stages))[::-1][first:]:
+        reach = _POINT_REACH * stage.radius
+        if stage.cell:
+            cells = _MAX_CELLS if layers else _MAX_FIRST_CELLS
+            reach = min(_CELL_REACH * stage.kept.radii[0], cells * stage.cell)
         # One tile has few enough sites for every square to see them all.
         sees_all = number == 0 and cascade.starts_with_one_tile
         parts = [no_sites]

@@ -8,12 +8,10 @@ from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.criteria import FitStatistics
 from geo_csrbf.core.estimation.search import Search
 from geo_csrbf.core.points import Array
-from geo_csrbf.engine.model.scales import above_noise
+from geo_csrbf.engine.model.scales import CELLS_PER_RESOLVED_RADIUS, resolved_radius
 
 NO_SMOOTHING = 1e-30
 """This stands in for λ = 0, so that ratios such as leave-one-out residuals keep their limits."""
-_CELLS_PER_RESOLVED_RADIUS = 6.0
-"""A surface bends little within one of this many cells across the radius that it resolves."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,12 @@ class Plan:
     """Whether the points lie along tracks, whether or not a column names them."""
     holdout_factor: float = 1.0
     """How many times holding out those tracks raised λ, which shows errors that they share."""
+    chart_factor: float = 1.0
+    """How many times the variance exceeds an estimate that believes the distances on a chart."""
+    residual_df: float = np.inf
+    """The number of points beyond the fixed effects, which the parameters were estimated from."""
+    track_offset_std: float = 0.0
+    """That of the offsets between those tracks, in the units of the values; 0 if none show."""
 
     @property
     def n_levels(self) -> int:
@@ -51,21 +55,17 @@ class Plan:
     @property
     def resolved_radius(self) -> float:
         """The radius of a level that would just stand above the noise; at least the finest's."""
-        process = self.process
-        radii, weights = np.array(process.levels.radii), np.array(process.levels.weights)
-        # Each wider level adds the roughness of the cubic term of its kernel.
-        roughness = np.cumsum((weights / radii**3)[::-1])[::-1] * radii**3
-        lumped = replace(process.levels, weights=tuple(roughness))
-        ratios = np.log(above_noise(lumped, process.typical_noise, process.radius))
-        found = np.interp(0.0, np.maximum.accumulate(ratios), np.log(radii))
-        return max(float(np.exp(found)), process.radius)
+        return resolved_radius(self.process)
 
     @property
     def lossless_cell(self) -> float:
         """The side of cells whose means keep all that the smoothing would; 0 if points would do."""
         resolved = self.resolved_radius
         # Cells that hold only a point or two would save nothing.
-        return resolved / _CELLS_PER_RESOLVED_RADIUS if resolved > 2 * self.process.radius else 0.0
+        if resolved <= 2 * self.process.radius:
+            return 0.0
+        # With a smoother kernel the fit is so precise that far less curvature would show.
+        return resolved / CELLS_PER_RESOLVED_RADIUS / (2 if self.process.levels.is_smooth else 1)
 
     def with_smoothing(self, smoothing: float) -> "Plan":
         return replace(self, process=replace(self.process, smoothing=smoothing))

@@ -23,16 +23,6 @@ _TENSIONS = np.round(np.append(0, np.geomspace(1e-4, 1, 41)), 4)
 """The tensions among which `equivalent_tension` chooses."""
 
 
-def steepened(covariance: Covariance) -> Covariance:
-    """Make each level at least three times the last, as in a Brownian surface.
-
-    With a flatter spectrum a cascade fills a gap with the mean of a wide region, and ignores the
-    islands of points within it.
-    """
-    steps = np.maximum(np.diff(np.log(covariance.weights)), np.log(RATIO))
-    return replace(covariance, weights=tuple(np.exp(np.cumsum([0, *steps])).tolist()))
-
-
 def with_tension(process: Process, tension: float) -> Covariance:
     """The finest level that stands above the noise keeps its weight, and the others follow."""
     weights, subgrid = np.array(process.levels.weights), process.n_subgrid_levels

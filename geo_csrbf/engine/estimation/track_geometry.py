@@ -5,6 +5,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.neighbours import nearest
@@ -29,6 +30,10 @@ _OBLONG = 2.5
 """Evenly spaced rows that are over this many steps apart are tracks, and not a raster."""
 _FEWEST_PLACES = 30
 """A window with fewer places shows no pattern."""
+_TRACK_WIDTH = 0.5
+"""A track may wander within this share of the gap, and still be told from the next."""
+_PARALLEL = 0.9
+"""This is the cosine of 25°, by which a track may turn between neighbouring places."""
 LEVELLING_CELLS_PER_GAP = 5
 """Means along a track are taken in this many cells to a gap. A few hundred span seven tracks."""
 
@@ -68,6 +73,24 @@ def lie_along_tracks(windows: Sequence[Window], gap: float) -> bool:
     if ratio < _OBLONG and np.median(np.ptp(lengths, axis=1) / lengths[:, 0]) < _EVEN:
         return False
     return any(ratio > sign.gap_over_step and in_rows > sign.share_in_rows for sign in _SIGNS)
+
+
+def apparent_tracks(xy: Array, gap: float) -> Array:
+    """A label for each place, which it shares with those that are in a row with it.
+
+    Two places are linked if they are within a gap, and each lies on the line that the other's
+    neighbours mark. Tracks that cross therefore stay apart.
+    """
+    offsets = xy - xy[:, None]
+    distances = np.linalg.norm(offsets, axis=2)
+    two_steps = np.sort(distances, axis=1)[:, min(2, len(xy) - 1), None]
+    nearby = offsets * (distances <= np.maximum(gap / 2, two_steps))[..., None]
+    across = np.linalg.eigh(nearby.transpose(0, 2, 1) @ nearby)[1][..., 0]
+    is_in_row = np.abs(offsets @ across[..., None])[..., 0] < _TRACK_WIDTH * gap / 2
+    is_linked = (
+        is_in_row & is_in_row.T & (np.abs(across @ across.T) > _PARALLEL) & (distances < gap)
+    )
+    return scipy.sparse.csgraph.connected_components(is_linked, directed=False)[1]
 
 
 def _to_neighbours(xy: Array) -> Array:

@@ -1,7 +1,7 @@
 """Samples of neighbouring points or cell means, from which the model is estimated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.estimation.windows import Window
-from geo_csrbf.core.features import ON_LINE, ON_RIM, TRACK
+from geo_csrbf.core.features import IN_SPACE, ON_LINE, ON_RIM, TRACK
 from geo_csrbf.core.keys import keys_with_label, packed_keys, random_signs, run_starts, scramble
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
+from geo_csrbf.engine.estimation.radius import dense_spacing
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.lines import Linework
 from geo_csrbf.engine.model.scales import RATIO
@@ -51,12 +52,15 @@ class Residuals:
     fixed: FixedEffects
     lines: Linework | None = None
     """The lines that give the windows' sites their features, if the process has any."""
+    in_space: Callable[[Array], Array] | None = None
+    """See `Portion.in_space`."""
 
-    def windows_at_every_scale(self, spacing: float) -> list[Window]:
+    def windows_at_every_scale(self) -> list[Window]:
         """Windows of the points, then of ever coarser samples, until one takes in everything."""
         blocks = self.blocks
         if blocks.count <= _EXACT_LIKELIHOOD:
             return [self.window(self.fixed.residual_sites(blocks.gather()))]
+        spacing = dense_spacing(blocks)
         count = max(int(np.ceil(np.log(blocks.extent / spacing / 5) / np.log(RATIO))), 1)
         cells = [0.0, *(spacing * RATIO ** np.arange(1, count + 1))]
         sampler = _Sampler(self._seeds(2 * _WINDOWS_PER_SCALE), cells)
@@ -107,6 +111,8 @@ class Residuals:
             is_telling = sites.features[ON_LINE] != ON_RIM
             if is_telling.sum() > _FEWEST_TELLING:
                 sites = sites.take(np.flatnonzero(is_telling))
+        if self.in_space is not None:
+            sites = sites.with_features({IN_SPACE: self.in_space(sites.xy + self.fixed.origin)})
         return self.whole_window(sites, cell)
 
     def whole_window(self, sites: Sites, cell: float) -> Window:

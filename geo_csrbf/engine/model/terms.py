@@ -8,6 +8,7 @@ from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.anisotropy import given_stretch
 from geo_csrbf.core.covariance.process import Process, Term
 from geo_csrbf.core.features import ARCH, CREASE, FACE, JUMP, REGION, TRACK
+from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Settings
 
 LINE_FEATURES = frozenset({REGION, FACE, JUMP, CREASE, ARCH})
@@ -35,7 +36,7 @@ def form_of_process(
     """A process whose weights and smoothing are all one, and are still to be estimated."""
 
     def levels(own: Sequence[float]) -> Covariance:
-        return Covariance(settings.kernel, tuple(own), (1.0,) * len(own))
+        return Covariance(settings.kernel or Wendland(), tuple(own), (1.0,) * len(own))
 
     surface = Term(levels(radii))
     if has_lines:

@@ -26,7 +26,7 @@ def given_options(fitted: FitResult) -> dict[str, str]:
             continue
         if name != "kernel":
             options[name] = repr(value[0] if isinstance(value, tuple) and not value[1:] else value)
-        elif value != default.name:
+        else:
             options[name] = repr(value) if value in KERNELS else _qualified(str(value))
     if fitted.on_sphere:
         options["crs"] = "'sphere'"

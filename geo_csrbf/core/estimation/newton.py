@@ -1,0 +1,190 @@
+"""The search for the most probable parameters of one form of process.
+
+The restricted likelihood is summed over windows at every scale. With a prior, it is maximised by
+the average-information form of Newton's method (Gilmour, Thompson and Cullis, 1995) over the log
+variances and two stretches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geo_csrbf.core.covariance.anisotropy import stretch_from
+from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.estimation.window_likelihood import (
+    STRETCH,
+    STRETCH_UNIT,
+    Contribution,
+    WindowLikelihood,
+)
+from geo_csrbf.core.points import Array
+
+_PRIOR_STEP = np.log(3)
+"""The prior mean of the step in log variance between levels is a Brownian surface's. Most real
+surveys are near it, and a thin-plate spline's is log 9."""
+_STEP_SD, _STEP_EVIDENCE = 0.4, 500
+"""The prior standard deviation of the mean of the steps, for up to this many degrees of freedom.
+Over 22 real surveys of 65 to 500 points, it lowers the held-out error by 0.6% beside a vague prior.
+With more evidence it widens, since it could then move only the levels that the noise hides."""
+_STEP_DF = 3.0
+"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field."""
+_BEND_SD = 1.0
+"""The prior standard deviation of a change in the step."""
+_SUBGRID_BEND_SD = 0.4
+"""It is smaller for the levels below the spacing of the points, since those are known only from
+the power law that the others follow."""
+_LEAST_SUBGRID_STEP = np.log(3)
+"""Below the spacing of the points, variance that falls more slowly than a Brownian surface's is
+taken for noise, from which the points could not tell it."""
+_FLATNESS_SD, _FLATNESS_EVIDENCE = 0.2, 100
+"""The prior standard deviation of a shortfall from that step, for up to this many degrees of
+freedom. With more it narrows, so that the bound holds at any size."""
+_OTHER_STEP_SD = 2.0
+"""The prior standard deviation of a step in the log variance of any other term, which is vague."""
+_MAX_STEPS = 25
+"""Newton's method stops after this many steps at the latest."""
+_CONVERGED = 0.2
+"""It stops sooner if twice the promised gain in log likelihood is below this, far within chance."""
+_MAX_RATIO = 8.0
+"""A larger ratio of the axes makes a survey so thin that tiles serve it badly."""
+_WINDOW_DF = 4.0
+"""The degrees of freedom of each window's own variance, when the anisotropy is estimated."""
+
+
+class NewtonTerms(NamedTuple):
+    objective: float
+    """Minus the log posterior."""
+    gradients: Array
+    """A row for the prior, and then one for each window."""
+    information: Array
+
+    @property
+    def gradient(self) -> Array:
+        return self.gradients.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The parameters at one step of the search, and what each window makes of them."""
+
+    each: Callable[..., Iterable[Contribution]]
+    form: Process
+    windows: list[WindowLikelihood]
+    logs: Array
+    stretch: Array
+    fit_anisotropy: bool = False
+    """Whether the stretch is sought too. Each window then has a variance of its own, so that the
+    roughest does not decide for all."""
+    contributions: Sequence[Contribution] = ()
+
+    def evaluated(self, **changes: Any) -> Iterate:
+        fit = replace(self, **changes)
+        evaluate = methodcaller("evaluate", fit.logs, fit.stretch, fit.fit_anisotropy)
+        return replace(fit, contributions=list(self.each(evaluate, fit.windows)))
+
+    def pairs(self) -> Iterable[tuple[Contribution, WindowLikelihood]]:
+        return zip(self.contributions, self.windows, strict=True)
+
+    def variance_ratios(self) -> Array:
+        """Each window's own estimate of the variance, over the model's."""
+        return np.array([part.quadratic_form / own.residual_df for part, own in self.pairs()])
+
+    def rescaled(self) -> Iterate:
+        """With all the variances multiplied by the factor that suits the windows on average."""
+        fit = self.evaluated()
+        ratio = float(fit.variance_ratios().mean()) + 1e-300
+        scaled = [part.scaled(ratio, own.residual_df) for part, own in fit.pairs()]
+        return replace(fit, logs=fit.logs + np.log(ratio), contributions=scaled)
+
+    def maximised(self) -> Iterate:
+        fit, newton, longest_step = self, self.newton_terms(), 2.0
+        for _ in range(_MAX_STEPS):
+            step = _bounded_step(newton.gradient, newton.information, longest_step)
+            if -newton.gradient @ step < _CONVERGED:
+                break
+            trial = fit.moved(step)
+            if (there := trial.newton_terms()).objective < newton.objective:
+                fit, newton = trial, there
+            else:
+                longest_step = np.abs(step).max() / 3
+        return fit
+
+    def moved(self, step: Array) -> Iterate:
+        stretch = self.stretch
+        if self.fit_anisotropy:
+            # The product of two stretches also turns the plane, which changes no distance.
+            product = stretch_from(step[STRETCH] / STRETCH_UNIT) @ stretch
+            squares, vectors = np.linalg.eigh(product.T @ product)
+            lengths = np.sqrt(np.clip(squares, 1 / _MAX_RATIO, _MAX_RATIO))
+            stretch = (vectors * lengths) @ vectors.T
+        return self.evaluated(logs=self.logs + step[: len(self.logs)], stretch=stretch)
+
+    def newton_terms(self) -> NewtonTerms:
+        contrasts, deviations = self._prior()
+        objective, gradients = deviations @ deviations / 2, [contrasts.T @ deviations]
+        information = contrasts.T @ contrasts
+        for part, window in self.pairs():
+            misfit, weight, products = part.quadratic_form, 1.0, part.products
+            if self.fit_anisotropy:
+                # A variance of its own makes a window's distribution Student's t.
+                df, spread = window.residual_df + _WINDOW_DF, part.quadratic_form + _WINDOW_DF
+                misfit, weight = df * np.log1p(part.quadratic_form / _WINDOW_DF), df / spread
+                products = products - np.outer(part.quadratic_forms, part.quadratic_forms) / spread
+            objective += (part.log_det + misfit) / 2
+            gradients.append((part.traces - weight * part.quadratic_forms) / 2)
+            information += weight * products / 2
+        return NewtonTerms(objective, np.array(gradients), information)
+
+    def by_term(self, rows: Array) -> list[Array]:
+        """The rows that belong to the levels of each term."""
+        return np.split(rows, np.cumsum([len(term.levels.radii) for term in self.form.terms]))[:-1]
+
+    def _prior(self) -> tuple[Array, Array]:
+        """Standardised contrasts of the parameters, and how far each is from its prior mean."""
+        subgrid = self.form.n_subgrid_levels
+        levels, *others = self.by_term(np.eye(len(self.logs) + 2 * self.fit_anisotropy))
+        steps = np.diff(levels, axis=0)
+        too_flat = np.flatnonzero(np.diff(self.logs[: subgrid + 1]) < _LEAST_SUBGRID_STEP)
+        evidence = sum(own.residual_df for own in self.windows)
+        step_sd = _STEP_SD * np.sqrt(max(evidence / _STEP_EVIDENCE, 1.0))
+        flatness_sd = _FLATNESS_SD / np.sqrt(max(evidence / _FLATNESS_EVIDENCE, 1.0))
+        mean_step = steps.mean(axis=0)
+        excess = mean_step[: len(self.logs)] @ self.logs - _PRIOR_STEP
+        deviation, slope = _as_student(excess / step_sd)
+        priors = [
+            (np.diff(steps, axis=0)[:subgrid], 0.0, _SUBGRID_BEND_SD),
+            (np.diff(steps, axis=0)[subgrid:], 0.0, _BEND_SD),
+            (steps[too_flat], _LEAST_SUBGRID_STEP, flatness_sd),
+            *((np.diff(rows, axis=0), 0.0, _OTHER_STEP_SD) for rows in others),
+        ]
+        contrasts = np.vstack([rows / sd for rows, _, sd in priors])
+        means = np.concatenate([np.full(len(rows), mean / sd) for rows, mean, sd in priors])
+        deviations = contrasts[:, : len(self.logs)] @ self.logs - means
+        return np.vstack([contrasts, slope * mean_step / step_sd]), np.append(deviations, deviation)
+
+
+def _as_student(deviation: float) -> tuple[float, float]:
+    """The normal deviation that is as improbable as this one of Student's t, and its derivative."""
+    square = deviation**2 / _STEP_DF
+    normal = np.sqrt((_STEP_DF + 1) * np.log1p(square))
+    slope = (_STEP_DF + 1) / _STEP_DF * abs(deviation) / (1 + square) / normal if normal else 1.0
+    return float(np.copysign(normal, deviation)), float(slope)
+
+
+def _bounded_step(gradient: Array, information: Array, longest_step: float) -> Array:
+    """Newton's step, with Levenberg's damping.
+
+    A weight that heads for zero must not hold up the others, as it would if the step were cut.
+    """
+    values, vectors = np.linalg.eigh(information)
+    damping = 0.01
+    while True:
+        step = -vectors @ (vectors.T @ gradient / (np.maximum(values, 0) + damping))
+        if not np.abs(step).max() > longest_step:
+            return step
+        damping *= 1.5

@@ -41,13 +41,14 @@ the power law that the others follow."""
 _LEAST_SUBGRID_STEP = np.log(3)
 """Below the spacing of the points, variance that falls more slowly than a Brownian surface's is
 taken for noise, from which the points could not tell it."""
-_FLATNESS_SD, _FLATNESS_EVIDENCE = 0.2, 100
-"""The prior standard deviation of a shortfall from that step, for up to this many degrees of
-freedom. With more it narrows, so that the bound holds at any size."""
+_FLATNESS_SD = 0.02
+"""The prior standard deviation of a shortfall from that step. It is in effect a bound."""
 _OTHER_STEP_SD = 2.0
 """The prior standard deviation of a step in the log variance of any other term, which is vague."""
 _MAX_STEPS = 25
 """Newton's method stops after this many steps at the latest."""
+_LONGEST_STEP = 2.0
+"""No log variance moves by more than this at once, since the quadratic model fails beyond."""
 _CONVERGED = 0.2
 """It stops sooner if twice the promised gain in log likelihood is below this, far within chance."""
 _MAX_RATIO = 8.0
@@ -102,17 +103,33 @@ class Iterate:
         return replace(fit, logs=fit.logs + np.log(ratio), contributions=scaled)
 
     def maximised(self) -> Iterate:
-        fit, newton, longest_step = self, self.newton_terms(), 2.0
+        fit, newton, longest_step = self, self.newton_terms(), _LONGEST_STEP
         for _ in range(_MAX_STEPS):
-            step = _bounded_step(newton.gradient, newton.information, longest_step)
-            if -newton.gradient @ step < _CONVERGED:
+            step, promised_gain = fit._step(newton, longest_step)
+            if promised_gain < _CONVERGED:
                 break
             trial = fit.moved(step)
             if (there := trial.newton_terms()).objective < newton.objective:
-                fit, newton = trial, there
+                fit, newton, longest_step = trial, there, min(2 * longest_step, _LONGEST_STEP)
             else:
                 longest_step = np.abs(step).max() / 3
         return fit
+
+    def _step(self, newton: NewtonTerms, longest_step: float) -> tuple[Array, float]:
+        """The next step, and twice the gain that it promises.
+
+        If it would make a subgrid step too flat, it is found again with that penalty in view.
+        """
+        step = _bounded_step(newton.gradient, newton.information, longest_step)
+        too_flat = self._too_flat(self.logs)
+        while ((ahead := self._too_flat(self.logs + step[: len(self.logs)])) & ~too_flat).any():
+            too_flat = too_flat | ahead
+            bounded = self.newton_terms(too_flat)
+            step = _bounded_step(bounded.gradient, bounded.information, longest_step)
+        return step, float(-newton.gradient @ step)
+
+    def _too_flat(self, logs: Array) -> Array:
+        return np.diff(logs[: self.form.n_subgrid_levels + 1]) < _LEAST_SUBGRID_STEP
 
     def moved(self, step: Array) -> Iterate:
         stretch = self.stretch
@@ -124,8 +141,10 @@ class Iterate:
             stretch = (vectors * lengths) @ vectors.T
         return self.evaluated(logs=self.logs + step[: len(self.logs)], stretch=stretch)
 
-    def newton_terms(self) -> NewtonTerms:
-        contrasts, deviations = self._prior()
+    def newton_terms(self, too_flat: Array | None = None) -> NewtonTerms:
+        """``too_flat`` marks the subgrid steps to penalise, if not just those that are so now."""
+        too_flat = self._too_flat(self.logs) if too_flat is None else too_flat
+        contrasts, deviations = self._prior(np.flatnonzero(too_flat))
         objective, gradients = deviations @ deviations / 2, [contrasts.T @ deviations]
         information = contrasts.T @ contrasts
         for part, window in self.pairs():
@@ -144,22 +163,20 @@ class Iterate:
         """The rows that belong to the levels of each term."""
         return np.split(rows, np.cumsum([len(term.levels.radii) for term in self.form.terms]))[:-1]
 
-    def _prior(self) -> tuple[Array, Array]:
+    def _prior(self, too_flat: Array) -> tuple[Array, Array]:
         """Standardised contrasts of the parameters, and how far each is from its prior mean."""
         subgrid = self.form.n_subgrid_levels
         levels, *others = self.by_term(np.eye(len(self.logs) + 2 * self.fit_anisotropy))
         steps = np.diff(levels, axis=0)
-        too_flat = np.flatnonzero(np.diff(self.logs[: subgrid + 1]) < _LEAST_SUBGRID_STEP)
         evidence = sum(own.residual_df for own in self.windows)
         step_sd = _STEP_SD * np.sqrt(max(evidence / _STEP_EVIDENCE, 1.0))
-        flatness_sd = _FLATNESS_SD / np.sqrt(max(evidence / _FLATNESS_EVIDENCE, 1.0))
         mean_step = steps.mean(axis=0)
         excess = mean_step[: len(self.logs)] @ self.logs - _PRIOR_STEP
         deviation, slope = _as_student(excess / step_sd)
         priors = [
             (np.diff(steps, axis=0)[:subgrid], 0.0, _SUBGRID_BEND_SD),
             (np.diff(steps, axis=0)[subgrid:], 0.0, _BEND_SD),
-            (steps[too_flat], _LEAST_SUBGRID_STEP, flatness_sd),
+            (steps[too_flat], _LEAST_SUBGRID_STEP, _FLATNESS_SD),
             *((np.diff(rows, axis=0), 0.0, _OTHER_STEP_SD) for rows in others),
         ]
         contrasts = np.vstack([rows / sd for rows, _, sd in priors])

@@ -22,6 +22,7 @@ from geo_csrbf.core.estimation.holdout import (
 from geo_csrbf.core.estimation.likelihood import maximise_likelihood
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.features import FACE, TRACK, parts_of
+from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.keys import number_keys
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
@@ -73,6 +74,9 @@ def allow_for_shared_errors(
     sample = [window for window in windows[:_WINDOWS_FOR_CONTOURS] if not window.cell]
     is_given = not isinstance(settings.smoothing, str)
     if are_contours([(window.sites, _value_ranks(residuals, window)) for window in sample]):
+        if settings.kernel is None and plan.process.levels.is_smooth:
+            # Contours are drawn smoothly, whatever the ground between them is like.
+            plan = plan_levels(residuals, windows, replace(settings, kernel=Wendland()))
         if is_given:
             return plan
         found = residuals.windows(_CONTOURS.sites, _CONTOURS.windows)

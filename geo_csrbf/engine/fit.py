@@ -137,7 +137,10 @@ class _Fitter:
         self._shared: _SharedPlan | None = None
 
     def share_plan(self, stack: PointBlocks) -> None:
-        """Make one plan from the windows of some of the fuller slices, spread through the stack."""
+        """Make one plan from the windows of some of the fuller slices, spread through the stack.
+
+        None is made if points along lines share errors. Each slice must then hold out its own.
+        """
         full = np.flatnonzero(stack.observed >= stack.observed.max() / 2)
         # Steps of the golden ratio spread the slices evenly, however few of them are taken.
         positions = (0.5 + _GOLDEN_RATIO * np.arange(_SLICES_SAMPLED)) % 1
@@ -161,8 +164,12 @@ class _Fitter:
         if windows:
             check_radii(residuals.blocks, self.settings.radius)
             plan = plan_levels(residuals, windows, self.settings)
+            tried = allow_for_shared_errors(residuals, plan, windows, self.settings)
+            if tried.track_offset_std or tried.process.smoothing > plan.process.smoothing:
+                return
             search = plan.search and replace(plan.search, prior_sd=_SLICE_PRIOR_SD)
-            self._shared = _SharedPlan(replace(plan, search=search), stack.origin, copies)
+            plan = replace(plan, search=search, inflation=tried.inflation)
+            self._shared = _SharedPlan(plan, stack.origin, copies)
 
     def fit(self, blocks: PointBlocks) -> Spline:
         """Fit one variable, taking its weights as they are."""

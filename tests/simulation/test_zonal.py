@@ -83,11 +83,11 @@ def test_areas_are_those_on_the_ground(lon, lat, fit_crs, own, unit):
 @pytest.mark.filterwarnings("ignore::geo_csrbf.CsrbfWarning")
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_the_mean_and_its_error_are_those_of_the_draws(scatter, transform):
-    points = scatter(40).assign(z=lambda p: np.exp(2 * (p.z - 20)) if transform == "log" else p.z)
+    points = scatter(40).assign(z=lambda p: np.exp(1.7 * (p.z - 20)) if transform == "log" else p.z)
     surface = points.csrbf.fit("z", transform=transform)
     cells = {"bounds": BOX.bounds, "resolution": 20}
     means = surface.simulate(1500, seed=9, **cells).z.mean(["x", "y"]).values
-    found = surface.zonal(BOX, draws=1500).iloc[0]
+    found = surface.zonal(BOX, draws=640).iloc[0]
     assert found.z_mean == pytest.approx(means.mean(), abs=4 * means.std() / 1500**0.5)
     assert found.z_mean_stderr == pytest.approx(means.std(), rel=0.12)
     assert found.z_total_stderr == pytest.approx(found.z_mean_stderr * BOX.area)

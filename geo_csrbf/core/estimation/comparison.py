@@ -9,7 +9,7 @@ from geo_csrbf.core.estimation.window_likelihood import Contribution, WindowLike
 from geo_csrbf.core.estimation.windows import Window
 
 CHANCE = 2.0
-"""An `advantage` beyond this, either way, comes by chance in one comparison in forty."""
+"""Chance gives an `advantage` below minus this in about one comparison in forty."""
 
 
 def contributions(windows: Sequence[Window], process: Process) -> list[Contribution]:

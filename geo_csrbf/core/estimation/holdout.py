@@ -23,7 +23,7 @@ _NEIGHBOURS = 30
 _FACTORS = 10 ** np.arange(0, 4.1, 0.25)
 """The multiples of λ that are tried."""
 _STRETCHES = 64
-"""This many stretches are held out of each window. That is about every other site of its inner
+"""Up to this many stretches are held out of each window. That is every third site of its inner
 half, since errors along tracks have heavy tails."""
 
 
@@ -82,12 +82,12 @@ def stretches(xy: Array, gap: float) -> list[Group]:
 def hold_out(
     windows: Sequence[tuple[Sites, Sequence[Group], Process]],
     excess: float,
-    may_smooth: bool = True,
+    most: float = np.inf,
 ) -> HeldOut:
     """Predict each group from the rest of its window, for each λ from that of the processes up.
 
     The processes all have the same λ. Holding out doubles a gap, so the best λ is taken to be
-    ``excess`` times too large. Unless it ``may_smooth`` more, it only finds the inflation.
+    ``excess`` times too large. No λ above ``most`` is chosen, unless it is the first.
     """
     smoothing = next(process.smoothing for _, _, process in windows)
     squared_errors, between_tracks, along_tracks = np.zeros((3, len(_FACTORS)))
@@ -113,7 +113,8 @@ def hold_out(
             squared_errors += (error**2).sum(axis=1)
             between_tracks += (error**2 / error_covariance[:, scored, scored]).sum(axis=1)
             along_tracks += len(scored) * usual
-    best = _FACTORS[np.argmin(squared_errors)] if may_smooth else 1.0
+    n_allowed = max(np.count_nonzero(smoothing * _FACTORS <= most), 1)
+    best = _FACTORS[np.argmin(squared_errors[:n_allowed])]
     chosen = int(np.argmin(np.abs(np.log(_FACTORS) - np.log(best / excess))))
     inflation = max(between_tracks[chosen] / (along_tracks[chosen] + 1e-300), 1)
     return HeldOut(float(smoothing * _FACTORS[chosen]), float(inflation))

@@ -39,7 +39,8 @@ class CascadeDraws:
 
     def __init__(self, cascade: Cascade, prior: CascadePrior, graph: Graph) -> None:
         self.cascade, self.prior, self.graph = cascade, prior, graph
-        # Standard errors are those of the estimated covariance, whatever the tension.
+        # Standard errors are those of the estimated covariance, whatever the tension. The draws
+        # must spread as far as those, so they take the weights that bring a cascade nearest to it.
         covariance = prior.process.levels
         if len(cascade.stages) > 1:
             finest = prior.process.n_subgrid_levels

@@ -13,7 +13,7 @@ from geo_csrbf.engine.model.scales import RATIO
 
 _MISSED_ROUGHNESS = 0.4
 """The cells of the coarser levels miss about this share of their roughness. With 1, the error on a
-Gaussian field is 10% larger. With none, that on a dense Matérn field of smoothness 1.5 is 25%."""
+Gaussian field is 10% larger, and with 0.3 that on 300,000 points of a Matérn field is 5% larger."""
 _SMOOTHEST = 4
 """Beyond this many derivatives, what the cells miss is set by the curvature within them."""
 

@@ -11,6 +11,7 @@ import scipy
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.model.track_errors import LevellingVariance
+from geo_csrbf.errors import warn
 
 _PIECE_ENTRIES = 2_000_000
 """The matrix is a sum of pieces of about this many entries, so that it is never copied whole."""
@@ -98,7 +99,12 @@ class OffsetEquations:
         operator, shape = scipy.sparse.linalg.LinearOperator, (len(right), len(right))
         matrix = operator(shape, times, dtype=float)
         jacobi = operator(shape, lambda residual: residual / self._diagonal, dtype=float)
-        solved, _ = scipy.sparse.linalg.cg(matrix, right, M=jacobi, **options)
+        solved, unfinished = scipy.sparse.linalg.cg(matrix, right, M=jacobi, **options)
+        if unfinished:
+            warn(
+                "The tracks' offsets did not converge, so some may remain in the surface. Check "
+                "track_error in residuals(), and give tracks= a column with fewer, longer tracks."
+            )
         return np.asarray(solved)
 
 

@@ -6,6 +6,7 @@ errors between the lines, and may find a grain in their direction.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,9 @@ _WINDOWS_FOR_CONTOURS = 6
 """This many of the likelihood's windows are enough to recognise contours."""
 _WINDOWS_FOR_OFFSETS = 6
 """This many windows show some forty stretches of track, and take a few tenths of a second."""
+_GAPS_AVERAGED = 10.0
+"""An offset may count as noise that averages out over this many gaps. With 2, real sonar tracks
+keep their stripes and their intervals cover 87%."""
 _CLEAR_EVIDENCE = 8.0
 """Offsets must raise the log likelihood by this much. Fields without any raise it by under 1, and
 real transects of a few dozen stations by up to 4."""
@@ -72,16 +76,14 @@ def allow_for_shared_errors(
     if residuals.blocks.has_tracks:
         return plan
     sample = [window for window in windows[:_WINDOWS_FOR_CONTOURS] if not window.cell]
-    is_given = not isinstance(settings.smoothing, str)
+    held_out = partial(_held_out, is_given=not isinstance(settings.smoothing, str))
     if are_contours([(window.sites, _value_ranks(residuals, window)) for window in sample]):
         if settings.kernel is None and plan.process.levels.is_smooth:
             # Contours are drawn smoothly, whatever the ground between them is like.
             plan = plan_levels(residuals, windows, replace(settings, kernel=Wendland()))
-        if is_given:
-            return plan
         found = residuals.windows(_CONTOURS.sites, _CONTOURS.windows)
         groups = [inner_contours(_value_ranks(residuals, window)) for window in found]
-        return _held_out(plan, found, groups, _CONTOURS.excess, may_smooth=True)
+        return held_out(plan, found, groups, _CONTOURS.excess, most=np.inf)
     if not plan.along_tracks:
         return plan
     gap = plan.track_gap
@@ -93,11 +95,7 @@ def allow_for_shared_errors(
     if offsets and offsets.is_isotropic:
         plan = plan_levels(residuals, windows, replace(settings, anisotropy=None))
     groups = [stretches(window.sites.xy, gap) for window in found]
-    held = (
-        plan
-        if is_given
-        else _held_out(plan, found, groups, _TRACKS.excess, may_smooth=offsets is not None)
-    )
+    held = held_out(plan, found, groups, _TRACKS.excess, most=_as_noise(plan, found, offsets))
     return replace(
         held,
         holdout_factor=held.process.smoothing / plan.process.smoothing,
@@ -129,18 +127,38 @@ def _offsets(windows: Sequence[Window], plan: Plan, doubt_stretch: bool) -> _Off
     return best if gain > _CLEAR_EVIDENCE else None
 
 
+def _as_noise(plan: Plan, windows: Sequence[Window], offsets: _Offsets | None) -> float:
+    """The λ of a noise that would leave as much error in a stretch of track as its offset does.
+
+    Holding out may ask for far more if offsets alternate, and would then flatten real anomalies.
+    """
+    if offsets is None or not plan.variance:
+        return 0.0
+    weight_of_cell = np.median(np.concatenate([window.sites.weight for window in windows]))
+    weight = _GAPS_AVERAGED * LEVELLING_CELLS_PER_GAP * weight_of_cell
+    return float(plan.white_noise + weight * offsets.std**2 / plan.variance)
+
+
 def _held_out(
     plan: Plan,
     windows: Sequence[Window],
     groups: Sequence[Sequence[Group]],
     excess: float,
-    may_smooth: bool,
+    most: float,
+    is_given: bool,
 ) -> Plan:
-    """With the one λ, and the inflation, that holding out the windows' groups gives."""
+    """With the inflation that holding out the windows' groups gives, and one λ unless it is given.
+
+    The variance stays as it is, so a larger λ counts the shared errors as noise.
+    """
+    # A given λ may be too small to solve with, and would then say nothing about the gaps.
+    start = plan.with_smoothing(max(plan.process.smoothing, plan.white_noise))
     sites = [_centred_by_face(window.sites) for window in windows]
-    processes = [_process_within(plan, own) for own in sites]
-    held = hold_out(list(zip(sites, groups, processes, strict=True)), excess, may_smooth)
-    return replace(plan.with_smoothing(held.smoothing), search=None, inflation=held.inflation)
+    processes = [_process_within(start, own) for own in sites]
+    systems = list(zip(sites, groups, processes, strict=True))
+    held = hold_out(systems, excess, 0.0 if is_given else most)
+    plan = plan if is_given else plan.with_smoothing(held.smoothing)
+    return replace(plan, search=None, inflation=held.inflation)
 
 
 def _centred_by_face(sites: Sites) -> Sites:

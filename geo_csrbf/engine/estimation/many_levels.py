@@ -56,8 +56,8 @@ def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Setti
             form,
             fit_anisotropy=settings.anisotropy == "auto",
             fit_kernel=settings.kernel is None,
-            # Errors shared along a track would pass for a grain in its direction.
-            least_cell=gap / 2 if along_tracks and not blocks.has_tracks else 0.0,
+            # A window on one track shows no direction, and its errors would pass for a grain.
+            least_cell=gap / 2 if along_tracks else 0.0,
             each=each if len(windows) > 1 else map,
         )
     process, search = estimate.process, None

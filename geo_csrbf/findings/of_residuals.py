@@ -97,6 +97,7 @@ def _worst_miss(evidence: Evidence, groups: list[Neighbourhoods], floor: float) 
     residuals = subject.limited(levelled) - subject.limited(found["fitted"])
     residuals = np.where(found.get("outlier", False), 0.0, residuals)
     excess, is_visible = _excess(evidence, tables, residuals, noise[rows])
+    is_widespread &= np.median(excess) > _WIDESPREAD
     k = np.argmax(excess * is_visible)
     if not excess[k] * is_visible[k] > _EXCESS:
         return None

@@ -9,6 +9,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
@@ -70,6 +71,9 @@ def fit_splines(
             "smoothing=0 passes through every point, blunders too. Leave smoothing unset, or "
             "leave out robust=True."
         )
+    if settings.kernel is None and lines is not None and lines.has_heights:
+        # A smoother kernel would carry the errors of the lines' chords beyond its narrow intervals.
+        settings = replace(settings, kernel=Wendland())
     with single_threaded():
         fitter = _Fitter(
             settings, lines, lines is not None and shapes_surface(lines, blocks), portion

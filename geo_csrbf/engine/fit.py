@@ -71,9 +71,7 @@ def fit_splines(
             "smoothing=0 passes through every point, blunders too. Leave smoothing unset, or "
             "leave out robust=True."
         )
-    if settings.kernel is None and lines is not None and lines.has_heights:
-        # A smoother kernel would carry the errors of the lines' chords beyond its narrow intervals.
-        settings = replace(settings, kernel=Wendland())
+    settings = _with_kernel_settled(settings, lines)
     with single_threaded():
         fitter = _Fitter(
             settings, lines, lines is not None and shapes_surface(lines, blocks), portion
@@ -100,6 +98,16 @@ def fit_splines(
     for note in fitter.notes.values():
         warn(note)
     return splines
+
+
+def _with_kernel_settled(settings: Settings, lines: Lines | None) -> Settings:
+    """With Wendland C², if something other than the points decides how smooth the surface is.
+
+    That is so of a tension, and of the chords of breaklines with heights. The narrow intervals of
+    a smoother kernel would not hold with either.
+    """
+    is_decided = settings.tension is not None or (lines is not None and lines.has_heights)
+    return replace(settings, kernel=settings.kernel or Wendland()) if is_decided else settings
 
 
 def shapes_surface(lines: Lines, blocks: PointBlocks) -> bool:

@@ -118,6 +118,8 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         nodata=options.nodata,
         transform=options.transform,
         tracks=options.tracks,
+        spacetime=options.spacetime,
+        censored=options.censored,
     )
     observations = observe(data, selection, options.crs)
     if options.tracks is not None and options.uses("tracks") and options.levels != 1:
@@ -250,10 +252,7 @@ def _models(
                 )
             )
         else:
-            lines = drawing.for_engine(blocks) if drawing else None
-            models = list(
-                engine.fit_splines(blocks, settings, stack=stack, lines=lines, names=names)
-            )
+            models = mosaic.fit_plane(blocks, settings, stack=stack, drawing=drawing, names=names)
         _warn_of_idle_options(models, settings, drawing)
     else:
         models = _thin_plates(observed, method, settings)
@@ -336,7 +335,8 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
         record["kernel_smoothness"] = settings.kernel.smoothness
     named = options.weights is not None and isinstance(options.weights, Hashable)
     record["weights"] = str(options.weights) if named else None
-    record["tracks"] = None if options.tracks is None else str(options.tracks)
+    for name in ("tracks", "spacetime", "censored"):
+        record[name] = None if (column := getattr(options, name)) is None else str(column)
     record["transform"] = options.transform
     record["limits"] = options.limits
     if isinstance(options.limits, tuple):

@@ -34,6 +34,12 @@ JUMP = "jump"
 CREASE = "crease"
 """The coordinates whose slope jumps across a breakline."""
 
+TIME = "time"
+"""(n,): the time of a point or a target, in a fit over space and time. Dates are in days."""
+
+CENSORED = "censored"
+"""The label that is −1 if the true value is below the one given, 1 if it is above, and else 0."""
+
 OUTSIDE = -1
 """The label of the region, or the face, of all that no line encloses."""
 NO_LABEL = np.iinfo(np.int64).min

@@ -25,7 +25,7 @@ class Settings:
     """None leaves it to the likelihood, or takes Wendland C² if there is only one level."""
     trend: int | None = 1
     overlap: float | None = None
-    anisotropy: Literal["auto"] | tuple[float, float] | None = "auto"
+    anisotropy: Literal["auto", "axes"] | tuple[float, float] | None = "auto"
     """(azimuth of the long axis in degrees clockwise from +y, long over short length)"""
     robust: bool = False
     tension: float | None = None
@@ -38,6 +38,8 @@ class Settings:
     """Thin-plate methods: target degrees of freedom, in place of ``smoothing``."""
     merge: float = 0.0
     """Exact thin-plate: points closer than this are replicates."""
+    covariate_effect: Literal["auto", "linear"] = "auto"
+    """Whether a covariate may also be a coordinate of the spline."""
 
 
 class Evaluator(Protocol):

@@ -36,6 +36,8 @@ class Selection:
     nodata: tuple[float, ...] = ()
     transform: str | None = None
     tracks: Hashable | None = None
+    spacetime: Hashable | None = None
+    censored: Hashable | None = None
 
 
 @dataclass(frozen=True, eq=False)

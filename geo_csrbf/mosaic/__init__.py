@@ -3,6 +3,7 @@
 from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight, planar_parts, weighted_parts
 from geo_csrbf.mosaic.charts import Cap, Panel, Zone
 from geo_csrbf.mosaic.outlying import Disc, InverseDistance, with_outlying
+from geo_csrbf.mosaic.plane import fit_plane
 from geo_csrbf.mosaic.sphere import fit_sphere
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Part",
     "Weight",
     "Zone",
+    "fit_plane",
     "fit_sphere",
     "planar_parts",
     "weighted_parts",

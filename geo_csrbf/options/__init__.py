@@ -120,6 +120,11 @@ class FitOptions(_Options):
     stack: str | None = _option(checks.text)
     weights: Any = _option(checks.weights)
     covariates: Mapping[Hashable, Any] = _option(checks.covariates, MISSING)
+    covariate_effect: str = _option(
+        checks.one_of("auto", "linear"), Settings.covariate_effect, methods=["csrbf"]
+    )
+    spacetime: Hashable | None = _option(checks.column)
+    censored: Hashable | None = _option(checks.column)
     transform: str | None = _option(checks.one_of(*TRANSFORMS))
     limits: str | tuple[float, float] | None = _option(checks.limits)
     nodata: tuple[float, ...] = _option(checks.nodata, ())

@@ -126,16 +126,16 @@ def smoothing(option: str, value: Any) -> str | float:
 
 
 def anisotropy(option: str, value: Any) -> str | tuple[float, float]:
-    if isinstance(value, str) and value.lower() == "auto":
-        return "auto"
+    if isinstance(value, str) and value.lower() in ("auto", "axes"):
+        return value.lower()
     pair = _items(value)
     if len(pair) == 2 and all(map(is_number, pair)) and 1 <= pair[1] <= 100:
         return float(pair[0]) % 180, float(pair[1])
     raise invalid(
         option,
         value,
-        '"auto", None, or (azimuth, ratio): the direction of the long axis in degrees clockwise '
-        "from north, and the long over the short length, from 1 to 100",
+        '"auto", "axes", None, or (azimuth, ratio): the direction of the long axis in degrees '
+        "clockwise from north, and the long over the short length, from 1 to 100",
     )
 
 

@@ -78,7 +78,8 @@ class SplineKeywords(_CommonKeywords, total=False):
         Margin around each tile, in radii. More is closer to one global solve, and slower.
     anisotropy
         (azimuth, ratio): the direction of the long axis in degrees clockwise from grid north, and
-        the long over the short length. None fits the same in every direction.
+        the long over the short length. None fits the same in every direction. ``"axes"`` is for
+        sections, whose x and y are in different units.
     tension
         From 0 to 1, as in GMT: 0 carries slopes into gaps, and 1 makes no peak or pit away from
         the points. By default it follows from the data.
@@ -115,6 +116,15 @@ class SplineKeywords(_CommonKeywords, total=False):
         Treat the columns as the times of one variable of this name.
     weights
         Inverse variances, up to a factor: a column's name, or a number for each row.
+    covariate_effect
+        With ``"auto"``, a covariate such as elevation is also a coordinate of the spline if the
+        data support that. With ``"linear"`` it only has a slope.
+    spacetime
+        The column, coordinate or dimension of times, as dates or numbers, for one fit over space
+        and time.
+    censored
+        A column that marks the values which are only limits: ``"<"`` or true if the true value is
+        below, and ``">"`` if it is above. Text such as ``"<0.5"`` needs no option.
     transform
         Fit on this scale, and carry the results back.
     limits
@@ -130,7 +140,7 @@ class SplineKeywords(_CommonKeywords, total=False):
     kernel: str | Kernel | None
     trend: int | None
     overlap: float | None
-    anisotropy: Literal["auto"] | tuple[float, float] | None
+    anisotropy: Literal["auto", "axes"] | tuple[float, float] | None
     tension: float | None
     tracks: Hashable | None
     barriers: GeoDataFrame | GeoSeries | Geometry | Sequence[Geometry] | str | PathLike | None
@@ -146,6 +156,9 @@ class SplineKeywords(_CommonKeywords, total=False):
     y: Hashable | None
     stack: str | None
     weights: Hashable | ArrayLike | None
+    covariate_effect: Literal["auto", "linear"] | None
+    spacetime: Hashable | None
+    censored: Hashable | None
     transform: Literal["log", "sqrt"] | None
     limits: Literal["data"] | Sequence[float | None] | None
     nodata: float | Sequence[float] | None

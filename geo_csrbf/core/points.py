@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from geo_csrbf.core.features import TRACK, Features, concatenate_features, take_features
+from geo_csrbf.core.features import CENSORED, TRACK, Features, concatenate_features, take_features
 
 Array = NDArray[Any]
 Bounds = tuple[float, float, float, float]
@@ -107,9 +107,16 @@ class Points(Sized):
             return Points(*(array.take(rows, axis=0) for array in _arrays(self)), features=features)
         return Points(*(array[rows] for array in _arrays(self)), features=features)
 
+    def variables(self, columns: slice) -> Points:
+        """The same points with some of the variables. `CENSORED` has a column for each too."""
+        some = replace(self, values=self.values[:, columns])
+        if CENSORED not in self.features:
+            return some
+        return some.with_features({CENSORED: self.features[CENSORED][:, columns]})
+
     def variable(self, index: int) -> Points:
         """The points at which one variable was observed, with that variable alone."""
-        one = replace(self, values=self.values[:, index : index + 1])
+        one = self.variables(slice(index, index + 1))
         observed = ~np.isnan(one.values[:, 0])
         return one if observed.all() else one.take(observed)
 

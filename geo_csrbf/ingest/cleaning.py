@@ -12,6 +12,7 @@ import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.boxes import bounds_of, union
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo.projection import occupied_cells
@@ -33,6 +34,8 @@ class Tally:
     """See `occupied_cells`; empty unless the coordinates are geographic."""
     sample: Array
     """Of the distinct places."""
+    layout: Points
+    """No rows, but every column and feature that any partition has."""
 
     def __add__(self, other: Tally) -> Tally:
         places = np.vstack([self.sample, other.sample])
@@ -43,6 +46,7 @@ class Tally:
             union([self.bounds, other.bounds]),
             np.union1d(self.cells, other.cells),
             places[sample_rows(places, SAMPLE)],
+            Points.concatenate([self.layout, other.layout]),
         )
 
 
@@ -59,6 +63,8 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
     covariates = blanked(raw.covariates, selection.nodata)
     usable = np.isfinite(raw.xy[:, 0]) & np.isfinite(raw.xy[:, 1])
     usable &= np.isfinite(raw.weights) & (raw.weights > 0) & has_value(values)
+    if TIME in raw.features:
+        usable &= np.isfinite(raw.features[TIME])
     covariates = covariates.copy()
     for name, column in zip(selection.covariates, covariates.T, strict=True):
         absent = usable & np.isnan(column) & possible(raw.xy, turn_of(crs))
@@ -91,6 +97,7 @@ def tally(cleaned: Points, slots: Sequence[slice], crs: CRS | None) -> Tally:
         bounds_of(xy),
         cells,
         xy[sample_rows(xy, SAMPLE)],
+        cleaned.take(np.arange(0)),
     )
 
 
@@ -98,7 +105,7 @@ def report(total: Tally, source: Source, selection: Selection) -> None:
     """Raise if a variable cannot be fitted, and warn of any rows left out."""
     if not total.rows:
         raise DataError("There are no points: the input has no rows. Check how it was filtered.")
-    needs = ["coordinates", "value"]
+    needs = ["coordinates", *["time"] * (selection.spacetime is not None), "value"]
     needs += ["weight"] * (selection.weights is not None) + ["covariate"] * bool(
         selection.covariates
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geo_csrbf.core.features import TIME, TRACK
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.crs import parse_crs, reconcile
@@ -24,6 +25,7 @@ from geo_csrbf.ingest.source import (
     track_codes,
     unknown_name,
 )
+from geo_csrbf.ingest.times import TimeAxis
 
 _MISSING, _POINT = -1, 0  # shapely's type ids
 
@@ -35,27 +37,54 @@ def from_frame(frame: Any, selection: Selection) -> Source:
     geometry = geometry_of(head)
     crs = reconcile(parse_crs(geometry.crs), selection.crs)
     attributes, origin = (head.attrs.get(key, {}) for key in (COLUMN_ATTRIBUTES, ORIGIN_ATTRIBUTES))
-    variables = _variables(selection, attributes, origin)
     if not lazy:
-        return Source(variables, _read(frame, selection), crs, frame.index)
+        time = _time_axis(frame, selection)
+        variables = _variables(selection, attributes, origin, time)
+        return Source(variables, _read(frame, selection, time), crs, frame.index)
 
     if not isinstance(selection.weights, Hashable):
         raise OptionError("weights= must name a column when the points are in a dask frame.")
-    _read(head, selection)  # Finds wrong names and types before any file is opened.
-    wanted = {geometry.name, *selection.columns, *selection.covariates, selection.weights}
-    wanted.add(selection.tracks)
+    # This finds wrong names and types before any file is opened.
+    _read(head, selection, _time_axis(head, selection))
+    wanted = {geometry.name, *selection.columns, *selection.covariates, *selection.roles}
     used = [name for name in head.columns if name in wanted]
-    graph = Graph()
-    parts = [graph.task(_read)(part, graph.shared(selection)) for part in frame[used].to_delayed()]
-    return Source(variables, graph.delayed(*parts), crs)
+    time, graph = _time_axis(frame, selection), Graph()
+    read = graph.task(_read)
+    parts = [
+        read(part, graph.shared(selection), graph.shared(time)) for part in frame[used].to_delayed()
+    ]
+    return Source(_variables(selection, attributes, origin, time), graph.delayed(*parts), crs)
 
 
 def from_table(table: PointTable, selection: Selection) -> Source:
     values = [column_of(table.frame, name) for name in selection.columns or ("z",)]
-    rows = _points(table.frame, table.xy, values, selection)
+    time = _time_axis(table.frame, selection)
+    rows = _points(table.frame, table.xy, values, selection, time)
     crs = reconcile(parse_crs(table.crs), selection.crs)
-    variables = _variables(selection, table.attributes, table.origin)
+    variables = _variables(selection, table.attributes, table.origin, time)
     return Source(variables, rows, crs, table.frame.index)
+
+
+def _time_axis(frame: Any, selection: Selection) -> TimeAxis | None:
+    if (name := selection.spacetime) is None:
+        return None
+    if isinstance(frame, pd.DataFrame):
+        return TimeAxis.of(name, times_of(frame, name))
+    # One partition may be all that shows whether the day or the month comes first.
+    graph, parts = Graph(), frame[[name] if name in frame.columns else []].to_delayed()
+    examples = graph.compute(*map(graph.task(_example_times, name), parts))
+    return TimeAxis.of(name, [time for own in examples for time in own])
+
+
+def _example_times(name: Hashable, frame: pd.DataFrame) -> list[Any]:
+    return TimeAxis.examples(times_of(frame, name))
+
+
+def times_of(frame: pd.DataFrame, name: Hashable) -> pd.Series | pd.Index:
+    """The column of that name, or else that level of the index."""
+    if name not in frame.columns and name in frame.index.names:
+        return frame.index.get_level_values(name)
+    return _named(frame, name)
 
 
 def _without_rows(frame: Any) -> pd.DataFrame:
@@ -66,12 +95,18 @@ def _without_rows(frame: Any) -> pd.DataFrame:
 
 
 def _variables(
-    selection: Selection, attributes: dict[str, dict[str, str]], origin: dict[str, str]
+    selection: Selection,
+    attributes: dict[str, dict[str, str]],
+    origin: dict[str, str],
+    time: TimeAxis | None,
 ) -> list[Variable]:
     names = selection.columns or ("z",)
     if selection.stack is not None:
         return [replace(stacked(selection.stack, names), attrs=dict(origin))]
-    return [Variable(str(name), attrs=attributes.get(str(name), {}) | origin) for name in names]
+    return [
+        Variable(str(name), attrs=attributes.get(str(name), {}) | origin, time=time)
+        for name in names
+    ]
 
 
 def geometry_of(frame: Any) -> gpd.GeoSeries:
@@ -136,7 +171,7 @@ def _named(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return column
 
 
-def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
+def _read(frame: gpd.GeoDataFrame, selection: Selection, time: TimeAxis | None) -> Points:
     count = len(frame)
     names = selection.columns or ("z",)
     from_z = not selection.columns or ("z" in names and "z" not in frame.columns)
@@ -151,10 +186,12 @@ def _read(frame: gpd.GeoDataFrame, selection: Selection) -> Points:
     values = [
         coordinates[:, 2] if from_z and name == "z" else column_of(frame, name) for name in names
     ]
-    return _points(frame, coordinates[:, :2], values, selection)
+    return _points(frame, coordinates[:, :2], values, selection, time)
 
 
-def _points(frame: pd.DataFrame, xy: Array, values: list[Array], selection: Selection) -> Points:
+def _points(
+    frame: pd.DataFrame, xy: Array, values: list[Array], selection: Selection, time: TimeAxis | None
+) -> Points:
     count = len(frame)
     covariates = [
         np.full(count, np.nan)
@@ -162,12 +199,17 @@ def _points(frame: pd.DataFrame, xy: Array, values: list[Array], selection: Sele
         else column_of(frame, name)
         for name in selection.covariates
     ]
+    features = {}
+    if selection.tracks is not None:
+        features[TRACK] = track_codes(_named(frame, selection.tracks))
+    if time is not None:
+        features[TIME] = time.encode(times_of(frame, selection.spacetime))
     return Points(
         np.ascontiguousarray(xy),
         side_by_side(values, count),
         _weights(frame, selection.weights),
         side_by_side(covariates, count),
-        None if selection.tracks is None else track_codes(_named(frame, selection.tracks)),
+        features=features,
     )
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -10,12 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geo_csrbf.core.features import TIME, TRACK
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.grid import Grid
-from geo_csrbf.ingest.slicing import in_slices
+from geo_csrbf.ingest.slicing import in_slices, labels_of
 from geo_csrbf.ingest.source import (
     AXIS_PREFIX,
     ORIGIN_PREFIX,
@@ -28,6 +30,7 @@ from geo_csrbf.ingest.source import (
     track_codes,
     unknown_name,
 )
+from geo_csrbf.ingest.times import TimeAxis
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
 # These name other variables, which the result does not have.
@@ -44,14 +47,31 @@ _LINKING_ATTRIBUTES = (
 _PARTITION_BYTES = 32 * 2**20  # A quarter of dask's usual chunk, since cleaning copies it.
 
 
+@dataclass(frozen=True)
+class _Layout:
+    """What lies between the weights and the values, in a list of the parts of some points."""
+
+    n_covariates: int
+    features: tuple[str, ...]
+
+
 def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source:
     dataset = cf.unragged(cf.as_dataset(data))
     x, y, crs = cf.locate(dataset, selection.x, selection.y, selection.crs)
     sizes = {**y.sizes, **x.sizes}
     if not sizes:
         raise DataError(f"{x.name!r} and {y.name!r} give a single place. A surface needs several.")
+    lattice = len(sizes) > 1 and x.ndim == y.ndim == 1
     names = selection.columns or _measurements(dataset, sizes, selection, x, y)
     arrays = [_numeric(dataset, name, sizes) for name in names]
+    time, features = None, {}
+    if selection.spacetime is not None:
+        time, features[TIME] = _times(dataset, selection.spacetime)
+        # Each time at each place is a point.
+        sizes = {**features[TIME].sizes, **sizes}
+        if not selection.columns:
+            arrays = [array for array in arrays if sizes.keys() <= set(array.dims)] or arrays
+        arrays = [_over_time(array, sizes, time) for array in arrays]
     arrays = [array.copy(data=cf.decoded(array).data) for array in arrays]
     weights: Any = xr.Variable((), 1.0)
     if not isinstance(selection.weights, Hashable):
@@ -64,16 +84,18 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
         else _at_points(dataset, name, sizes)
         for name in selection.covariates
     ]
-    tracks = [] if selection.tracks is None else [_tracks(dataset, selection.tracks, sizes)]
-    given = [cf.decoded(x), cf.decoded(y), weights, *covariates, *tracks]
-    fixed, arrays = in_slices(dataset, given, arrays, selection.tracks)
-    lattice = len(sizes) > 1 and x.ndim == y.ndim == 1
+    if selection.tracks is not None:
+        features[TRACK] = _tracks(dataset, selection.tracks, sizes)
+    fixed = given = [cf.decoded(x), cf.decoded(y), weights, *covariates, *features.values()]
+    if time is None:
+        fixed, arrays = in_slices(dataset, given, arrays, selection.tracks)
     grid = Grid.from_centres(x.values, y.values, horizontal(crs)) if lattice else None
     # Gaps are to be expected wherever the values form a table of two or more dimensions.
     is_raster = len(sizes) > 1 or fixed is not given
-    sizes = {**fixed[1].sizes, **fixed[0].sizes}
+    if time is None:
+        sizes = {**fixed[1].sizes, **fixed[0].sizes}
 
-    variables = [_describe(array, sizes) for array in arrays]
+    variables = [replace(_describe(array, sizes), time=time) for array in arrays]
     if selection.stack is not None:
         if any(variable.labels is not None for variable in variables):
             raise OptionError("stack= joins plain variables, but one is already a stack. Omit it.")
@@ -86,10 +108,10 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
 
     parts = [*fixed, *(array.variable for array in arrays)]
     aligned = [_aligned(part, sizes) for part in parts]
-    shape, counts = tuple(sizes.values()), (len(covariates), len(tracks))
+    shape, layout = tuple(sizes.values()), _Layout(len(covariates), tuple(features))
     if any(part.chunks is not None for part in parts):
-        return Source(variables, _partitions(aligned, shape, counts), crs, None, grid, is_raster)
-    rows = _flatten(shape, counts, *aligned)
+        return Source(variables, _partitions(aligned, shape, layout), crs, None, grid, is_raster)
+    rows = _flatten(shape, layout, *aligned)
     own_index = len(sizes) == 1 and sizes.keys() <= dataset.sizes.keys()
     index = dataset.get_index(*sizes) if own_index else pd.RangeIndex(len(rows))
     return Source(variables, rows, crs, index, grid, is_raster)
@@ -99,12 +121,7 @@ def _measurements(
     dataset: xr.Dataset, sizes: dict[Hashable, int], selection: Selection, *axes: xr.DataArray
 ) -> tuple[Hashable, ...]:
     """The numeric variables that lie on the points and have no other role."""
-    taken = {
-        selection.weights,
-        selection.tracks,
-        *selection.covariates,
-        *(axis.name for axis in axes),
-    }
+    taken = {*selection.roles, *selection.covariates, *(axis.name for axis in axes)}
     taken |= {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     names = tuple(
         name
@@ -140,11 +157,46 @@ def _at_points(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) 
     return cf.decoded(_one_a_point(_numeric(dataset, name, sizes), sizes))
 
 
+def _times(dataset: xr.Dataset, name: Hashable) -> tuple[TimeAxis, xr.Variable]:
+    """The axis, and the times as its numbers. They may be a dimension, or lie along the points."""
+    if name not in dataset.variables and name not in dataset.dims:
+        raise unknown_name("variable", name, dataset.variables)
+    array = labels_of(dataset, name) if name in dataset.dims else dataset[name]
+    times = cf.decoded(array).to_base_variable()
+    if times.chunks is None:
+        axis = TimeAxis.of(name, times.data)
+    else:
+        parts = map(dask.delayed(TimeAxis.examples), times.data.to_delayed().ravel())
+        axis = TimeAxis.of(name, [time for own in dask.compute(*parts) for time in own])
+    encode = partial(_encoded, axis)
+    return axis, xr.apply_ufunc(encode, times, dask="parallelized", output_dtypes=[float])
+
+
+def _encoded(axis: TimeAxis, times: Array) -> Array:
+    return axis.encode(times).reshape(times.shape)
+
+
+def _over_time(array: xr.DataArray, sizes: dict[Hashable, int], time: TimeAxis) -> xr.DataArray:
+    """The values of a fit over space and time, which has one for each place and time."""
+    if lacking := [dim for dim, size in sizes.items() if size > 1 and dim not in array.dims]:
+        raise DataError(
+            f"Variable {array.name!r} does not vary along {listed(lacking)}, so it cannot be "
+            f"fitted over space and {time.name!r}. Choose another, or leave out spacetime=."
+        )
+    extra = [dim for dim in array.dims if dim not in sizes]
+    if varying := [dim for dim in extra if array.sizes[dim] > 1]:
+        raise DataError(
+            f"Variable {array.name!r} varies along {listed(varying)} as well as in space and "
+            f"{time.name!r}. Select along that first, as with .isel({varying[0]}=0)."
+        )
+    return array.squeeze(extra)
+
+
 def _tracks(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.Variable:
     if name not in dataset.variables and name not in dataset.dims:
         raise unknown_name("variable", name, dataset.variables)
     labels = _one_a_point(dataset[name], sizes).variable.to_base_variable()
-    return xr.apply_ufunc(_codes, labels, dask="parallelized", output_dtypes=[float])
+    return xr.apply_ufunc(_codes, labels, dask="parallelized", output_dtypes=[np.int64])
 
 
 def _codes(labels: Array) -> Array:
@@ -186,9 +238,8 @@ def _aligned(part: xr.Variable, sizes: dict[Hashable, int]) -> Any:
     return part.data.reshape(*part.shape[: len(sizes)], slices)
 
 
-def _flatten(shape: tuple[int, ...], counts: tuple[int, int], *parts: Array) -> Points:
-    """``counts`` says how many covariates, and how many tracks (0 or 1), precede the values."""
-    covariates, tracks = counts
+def _flatten(shape: tuple[int, ...], layout: _Layout, *parts: Array) -> Points:
+    covariates, first_value = layout.n_covariates, layout.n_covariates + len(layout.features)
     count = math.prod(shape)
     x, y, weights, *rest = (
         np.broadcast_to(part, (*shape, part.shape[-1])).reshape(count, part.shape[-1])
@@ -196,14 +247,17 @@ def _flatten(shape: tuple[int, ...], counts: tuple[int, int], *parts: Array) -> 
     )
     return Points(
         side_by_side([x, y], count),
-        side_by_side(rest[covariates + tracks :], count),
+        side_by_side(rest[first_value:], count),
         weights[:, 0].astype(float),
         side_by_side(rest[:covariates], count),
-        rest[covariates][:, 0].astype(float) if tracks else None,
+        features={
+            name: part[:, 0].astype(np.int64 if name == TRACK else float)
+            for name, part in zip(layout.features, rest[covariates:first_value], strict=True)
+        },
     )
 
 
-def _partitions(parts: list[Any], shape: tuple[int, ...], counts: tuple[int, int]) -> list[Any]:
+def _partitions(parts: list[Any], shape: tuple[int, ...], layout: _Layout) -> list[Any]:
     import dask.array as da
 
     columns = sum(part.shape[-1] for part in parts)
@@ -228,7 +282,7 @@ def _partitions(parts: list[Any], shape: tuple[int, ...], counts: tuple[int, int
     return [
         dask.delayed(_flatten)(
             tuple(c[i] for c, i in zip(chunks, at, strict=True)),
-            counts,
+            layout,
             *(block[at] for block in blocks),
         )
         for at in np.ndindex(blocks[0].shape)

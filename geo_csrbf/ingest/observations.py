@@ -18,7 +18,7 @@ from pyproj import CRS
 from geo_csrbf.core.boxes import union
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.engine import PointBlocks
-from geo_csrbf.errors import CRSError, DataError
+from geo_csrbf.errors import CRSError, DataError, OptionError
 from geo_csrbf.extras import require
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import describe, horizontal, is_geographic, reproject
@@ -188,8 +188,7 @@ def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observ
             outlying, own = projector.points(strays.points)
             if rows is not None and strays.rows is not None:
                 rows = np.r_[rows, strays.rows if own is None else strays.rows[own]]
-        tracked = selection.tracks is not None
-        points = body or projector.blocks(cleaned, len(selection.covariates), tracked)
+        points = body or projector.blocks(cleaned, total.layout)
         if isinstance(data, PointTable) and sys.getsizeof(points) >= spilling.SMALLEST_BYTES:
             # The fit works on its blocks. These serve only to name rows, and for residuals.
             points = spilling.moved_to_disk(points)
@@ -224,6 +223,16 @@ def _widest(ranges: Sequence[Array]) -> Array:
 
 
 def _read(data: Any, selection: Selection) -> Source:
+    if selection.spacetime is not None and selection.stack is not None:
+        raise OptionError(
+            "stack= fits each column by itself, and spacetime= fits all times together from a "
+            "column of times. Leave one out. For spacetime=, put a table with a column for each "
+            'time into rows first: frame.melt("geometry", columns, var_name="time").'
+        )
+    if selection.spacetime in selection.columns:
+        raise OptionError(
+            f"{selection.spacetime!r} is both fitted and the time. Remove it from one."
+        )
     if isinstance(data, xr.Dataset | xr.DataArray):
         source = from_xarray(data, selection)
     elif isinstance(data, PointTable):
@@ -240,6 +249,11 @@ def _read(data: Any, selection: Selection) -> Source:
             raise DataError(
                 f"The result has a {variable.name!r} of its own, so a column of that name cannot "
                 "be fitted. Rename it."
+            )
+        if variable.time is not None and variable.time.name in ("x", "y", "spatial_ref"):
+            raise DataError(
+                f"The result has a {variable.time.name!r} of its own, so the times cannot have "
+                "that name. Rename them."
             )
         if not variable.size:
             raise DataError(f"{variable.name!r} has no slices. Check how it was selected.")
@@ -263,7 +277,7 @@ class _Projector:
     transform: str | None
 
     def points(self, cleaned: Points) -> tuple[Points, Array | None]:
-        own = replace(cleaned, values=cleaned.values[:, self.slot])
+        own = cleaned.variables(self.slot)
         observed = cleaning.has_value(own.values)
         rows = None if observed.all() else np.flatnonzero(observed)
         own = own if rows is None else own.take(rows)
@@ -275,23 +289,12 @@ class _Projector:
                 "Choose a crs= that covers all the points, or leave it unset."
             )
         values = transforms.forward(self.transform, own.values)
-        return Points.of(xy, values, own.weights, own.covariates, own.tracks), rows
+        return Points.of(xy, values, own.weights, own.covariates, features=own.features), rows
 
-    def blocks(self, partitions: list[Any], covariates: int, tracked: bool) -> PointBlocks:
-        import dask.dataframe as dd
-
-        values = [f"value{i}" for i in range(self.slot.stop - self.slot.start)]
-        terms = [f"covariate{i}" for i in range(covariates)]
-        names = ["x", "y", "weight", *values, *terms, *["track"] * tracked]
+    def blocks(self, partitions: list[Any], layout: Points) -> PointBlocks:
         graph = Graph()
-        frames = graph.delayed(*(graph.task(self.frame)(part, names) for part in partitions))
-        meta = pd.DataFrame(np.empty((0, len(names))), columns=names)
-        return PointBlocks.from_frame(
-            dd.from_delayed(frames, meta, verify_meta=False), values, terms
-        )
+        parts = graph.delayed(*map(graph.task(self._points_alone), partitions))
+        return PointBlocks.from_partitions(parts, layout.variables(self.slot))
 
-    def frame(self, cleaned: Points, names: list[str]) -> pd.DataFrame:
-        own, _ = self.points(cleaned)
-        tracks = [] if own.tracks is None else [own.tracks]
-        table = np.column_stack([own.xy, own.weights, own.values, own.covariates, *tracks])
-        return pd.DataFrame(table, columns=names, copy=False)
+    def _points_alone(self, cleaned: Points) -> Points:
+        return self.points(cleaned)[0]

@@ -49,7 +49,7 @@ def in_slices(
     sizes = {**fixed[1].sizes, **fixed[0].sizes}
     dim = next((dim for dim in sizes if sizes[dim] > 1 and _is_time(dataset[dim])), None)
     if dim is not None and any(dim in axis.dims and axis.ndim > 1 for axis in fixed[:2]):
-        along = _labels_of(dataset, dim)
+        along = labels_of(dataset, dim)
         places = math.prod(sizes.values()) // sizes[dim]
         if tracks in (dim, along.name) or places == 1:
             return fixed, arrays
@@ -86,7 +86,7 @@ def _is_vertical(variable: xr.DataArray) -> bool:
     return named or variable.attrs.get("axis") == "Z" or "positive" in variable.attrs
 
 
-def _labels_of(dataset: xr.Dataset, dim: Hashable) -> xr.DataArray:
+def labels_of(dataset: xr.Dataset, dim: Hashable) -> xr.DataArray:
     """WRF leaves its dimension bare, and keeps the times in XTIME or as the text Times."""
     beside = [dataset[name] for name, v in dataset.variables.items() if v.dims == (dim,)]
     if dim not in dataset.indexes:

@@ -15,6 +15,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, listed
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
+from geo_csrbf.ingest.times import TimeAxis
 
 AXIS_PREFIX = "axis:"
 ORIGIN_PREFIX = "origin:"
@@ -39,6 +40,12 @@ class Selection:
     spacetime: Hashable | None = None
     censored: Hashable | None = None
 
+    @property
+    def roles(self) -> set[Hashable]:
+        """The names of the columns that say something of the values, besides the covariates."""
+        named = self.weights, self.tracks, self.spacetime, self.censored
+        return {name for name in named if name is not None and isinstance(name, Hashable)}
+
 
 @dataclass(frozen=True, eq=False)
 class Variable:
@@ -52,6 +59,8 @@ class Variable:
 
     Those with `ORIGIN_PREFIX` are the readers' notes on the points' file, and reach no result.
     """
+    time: TimeAxis | None = None
+    """Set if the variable is one model over space and time. It then has no labels."""
 
     @property
     def value_attrs(self) -> dict[str, str]:
@@ -101,14 +110,15 @@ def side_by_side(columns: list[Array], length: int) -> Array:
 
 
 def track_codes(labels: Any) -> Array:
-    """A whole number for each label, as a float. Missing labels share one number.
+    """A whole number for each label. Missing labels share one number.
 
     It is a hash of the label alone, so neither the order of the rows nor their partitions matter.
     """
     positions, distinct = pd.factorize(pd.Series(labels))
     texts = np.array([*map(_label_text, distinct), ""], dtype=object)  # Missing ones are at -1.
     # A float holds 53 bits exactly.
-    return (pd.util.hash_array(texts, categorize=False) >> np.uint64(11)).astype(float)[positions]
+    hashes = pd.util.hash_array(texts, categorize=False) >> np.uint64(11)
+    return hashes.astype(np.int64)[positions]
 
 
 def _label_text(label: Any) -> str:

@@ -10,19 +10,20 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
 
 from geo_csrbf.core.boxes import Box, bounds_of, diagonal, touching, union
+from geo_csrbf.core.features import TIME, TRACK
 from geo_csrbf.core.keys import cell_keys, distinct, run_starts, scramble
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Bounds, Points, from_origin
 from geo_csrbf.core.sites import new_places, place_order
-from geo_csrbf.engine.blocks.shuffle import give_back_memory, shuffle_by_place
+from geo_csrbf.engine.blocks.shuffle import shuffle_by_place
 from geo_csrbf.graph import Graph, computed_property, delay, hold, local_threads
 
 R = TypeVar("R")
@@ -52,7 +53,7 @@ class PointBlocks:
         self.total_weight: float = sum(block.total_weight for block in described)
         self.observed: Array = np.sum([block.observed for block in described], axis=0)
         """How many points have a value, for each variable."""
-        self.has_tracks: bool = any(block.has_tracks for block in described)
+        self.feature_names = frozenset[str]().union(*(block.feature_names for block in described))
         if local is None and 0 < self.count <= _SMALL:
             self.local = _sort(self.gather())
             self.blocks, self.boxes = [delay(_same, self.local)], np.array([self.bounds])
@@ -70,12 +71,18 @@ class PointBlocks:
         return cls(hold(blocks, one_by_one=True))
 
     @classmethod
-    def from_frame(
-        cls, frame: Any, values: Sequence[str], covariates: Sequence[str]
-    ) -> PointBlocks:
-        """Shuffle a dask DataFrame of planar "x", "y", "weight", any "track", and these columns."""
-        to_points = partial(_from_partition, list(values), list(covariates))
-        return cls(hold([delay(to_points, part) for part in shuffle_by_place(frame, BLOCK_POINTS)]))
+    def from_partitions(cls, partitions: Sequence[Delayed], layout: Points) -> PointBlocks:
+        """Shuffle `Points` that dask holds. ``layout`` has no rows, but all their features."""
+        parts = shuffle_by_place(partitions, layout, BLOCK_POINTS)
+        return cls(hold([delay(_sort, part) for part in parts]))
+
+    @property
+    def has_tracks(self) -> bool:
+        return TRACK in self.feature_names
+
+    @property
+    def has_times(self) -> bool:
+        return TIME in self.feature_names
 
     def variable(self, index: int) -> PointBlocks:
         """The points at which one variable was observed, with that variable alone."""
@@ -200,24 +207,18 @@ def _sort(points: Points) -> Points:
     return points.take(place_order(points.xy))
 
 
-def _from_partition(values: list[str], covariates: list[str], frame: Any) -> Points:
-    give_back_memory()
-    columns = ["x", "y"], values, "weight", covariates, *{"track"} & {*frame}
-    return _sort(Points.of(*(frame[names].to_numpy(dtype=float) for names in columns)))
-
-
 class _BlockSummary(NamedTuple):
     n_points: int
     total_weight: float
     bounds: Bounds
     observed: Array
-    has_tracks: bool
+    feature_names: frozenset[str]
 
 
 def _describe(block: Points) -> _BlockSummary:
     observed = np.count_nonzero(~np.isnan(block.values), axis=0)
-    weight, has_tracks = float(block.weights.sum()), block.tracks is not None
-    return _BlockSummary(len(block), weight, bounds_of(block.xy), observed, has_tracks)
+    weight, names = float(block.weights.sum()), frozenset(block.features)
+    return _BlockSummary(len(block), weight, bounds_of(block.xy), observed, names)
 
 
 def _draw(origin: Array, quantum: float, parts: Sequence[Array]) -> Array:

@@ -1,22 +1,68 @@
-"""Partition a dask DataFrame by place, with dask's own shuffle."""
+"""Partition points by place, with dask's own shuffle."""
 
 import ctypes
+import math
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 
-from geo_csrbf.core.points import Array
+from geo_csrbf.core.points import Array, Points
 from geo_csrbf.graph import delay
 
 _SAMPLE_SIZE = 2_000
 """This many places are drawn from each partition. They balance the blocks, and change no result."""
 
 
-def shuffle_by_place(frame: Any, size: int) -> list[Delayed]:
+def shuffle_by_place(partitions: Sequence[Delayed], layout: Points, size: int) -> list[Delayed]:
+    """Return `Points` of about ``size`` rows, each of which covers a rectangle.
+
+    ``layout`` has no rows, and every feature that any partition has. dask shuffles only frames, so
+    the points travel as one, with a column for each column of each of their arrays.
+    """
+    import dask.dataframe as dd
+
+    frames = [delay(partial(_as_frame, layout), part) for part in partitions]
+    frame = dd.from_delayed(frames, _as_frame(layout, layout), verify_meta=False)
+    return [delay(partial(_as_points, layout), part) for part in _shuffled(frame, size)]
+
+
+def _arrays(points: Points) -> dict[str, Array]:
+    own = {name: getattr(points, name) for name in ("xy", "values", "weights", "covariates")}
+    return own | {f"feature {name}": feature for name, feature in points.features.items()}
+
+
+def _column_names(name: str, like: Array) -> list[str]:
+    return ["x", "y"] if name == "xy" else [f"{name} {k}" for k in range(math.prod(like.shape[1:]))]
+
+
+def _as_frame(layout: Points, points: Points) -> pd.DataFrame:
+    arrays, tables = _arrays(points), []
+    for name, like in _arrays(layout).items():
+        names = _column_names(name, like)
+        shape = len(points), len(names)
+        table = arrays[name].reshape(shape) if name in arrays else np.zeros(shape, like.dtype)
+        tables.append(pd.DataFrame(table, columns=names, copy=False))
+    return pd.concat(tables, axis=1)
+
+
+def _as_points(layout: Points, frame: pd.DataFrame) -> Points:
+    give_back_memory()
+    xy, values, weights, covariates, *features = (
+        frame[_column_names(name, like)].to_numpy(like.dtype).reshape(len(frame), *like.shape[1:])
+        for name, like in _arrays(layout).items()
+    )
+    named = dict(zip(layout.features, features, strict=True))
+    return Points.of(xy, values, weights, covariates, features=named)
+
+
+def _shuffled(frame: Any, size: int) -> list[Delayed]:
     """Return partitions of about ``size`` rows, each of which covers a rectangle of "x" and "y".
 
     The plane is cut into strips of equal counts along x, and each strip likewise along y.

@@ -29,9 +29,10 @@ from geo_csrbf.lines import Drawing, Linework
 from geo_csrbf.options import FitOptions, checks, split
 from geo_csrbf.options.keywords import Columns, FitKeywords, SmoothKeywords, spelt_out
 from geo_csrbf.progress import progress_bar
-from geo_csrbf.surface import Surface
+from geo_csrbf.surface import Surface, limit_checks, unwrapped
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.summaries import limits_as_json
 
 _MOST_GATHERED = 10**6  # Replicates can bring this many within the dense solver's own limit.
 
@@ -140,8 +141,28 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         observations, {}, settings, requested, covariates, findings=tuple(found), drawings=drawings
     )
     if isinstance(options.limits, tuple):
-        _warn_if_beyond(options.limits, prepared)
+        prepared = _with_limits(prepared, options.limits)
     return prepared
+
+
+def _with_limits(prepared: FitResult, ends: tuple[Any, Any]) -> FitResult:
+    """With the ends that are rasters or surfaces. Numbers are set once the models are solved."""
+    low, high = (limit_checks.open_limit(unwrapped(end), prepared) for end in ends)
+    numbers = _numbers(ends)
+    settings = {**prepared.settings, "limits": limits_as_json(numbers, (low, high))}
+    prepared = replace(prepared, settings=settings, limiting=(low, high))
+    if low is None and high is None:
+        _warn_if_beyond(numbers, prepared)
+    else:
+        limits = {name: _limits(prepared, name, ends) for name in prepared.observations.variables}
+        limit_checks.check_points(replace(prepared, limits=limits))
+    return prepared
+
+
+def _numbers(ends: tuple[Any, Any]) -> tuple[float, float]:
+    """An end that is a raster or a surface counts as open."""
+    low, high = ends
+    return low if isinstance(low, float) else -np.inf, high if isinstance(high, float) else np.inf
 
 
 def checked(fitted: FitResult) -> FitResult:
@@ -202,7 +223,7 @@ def _with_strays(
 def _limits(prepared: FitResult, name: str, limits: Any) -> Array:
     observed = prepared.observations.variables[name]
     if limits != "data":
-        return np.tile(limits, (observed.variable.size, 1))
+        return np.tile(_numbers(limits), (observed.variable.size, 1))
     # The way through a transform and back may have moved the last digit outward.
     extremes = prepared.observations.extremes[name]
     ranges = transforms.back(prepared.transform, observed.ranges)
@@ -338,8 +359,6 @@ def _record(options: FitOptions, settings: Settings) -> dict[str, Any]:
     for name in ("tracks", "spacetime", "censored"):
         record[name] = None if (column := getattr(options, name)) is None else str(column)
     record["transform"] = options.transform
-    record["limits"] = options.limits
-    if isinstance(options.limits, tuple):
-        record["limits"] = [end if np.isfinite(end) else None for end in options.limits]
+    record["limits"] = "data" if options.limits == "data" else None
     record["nodata"] = list(options.nodata)
     return record

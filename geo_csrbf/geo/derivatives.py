@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,6 +96,29 @@ def derive(
     return result
 
 
+def derive_by_differences(
+    names: Collection[str],
+    function: Callable[[Array], Array],
+    xy: Array,
+    crs: CRS | None,
+    step: float,
+    z_scale: float,
+) -> dict[str, Array]:
+    """As `derive`, for a function of places in ``crs``. A geographic ``step`` is in metres.
+
+    The differences are central, or one-sided where the function has no value on the other side.
+    """
+    centre, found = function(xy), {"dxy": np.zeros(len(xy))}
+    for axis, azimuth in (("x", 90), ("y", 0)):
+        ahead, behind = (function(_moved(xy, crs, azimuth + turn, step)) for turn in (0, 180))
+        slopes = np.array([ahead - centre, centre - behind]) / step
+        slopes = np.nan_to_num(np.where(np.isnan(slopes), slopes[::-1], slopes))
+        found[f"d{axis}"] = slopes.mean(axis=0)
+        found[f"d{axis}{axis}"] = (slopes[0] - slopes[1]) / step
+    axes = None if crs is None or crs.is_geographic else Axes.at(xy, crs, crs)
+    return derive(names, found, axes, z_scale)
+
+
 def _laplacian(fitted: dict[str, Array], axes: Axes | None) -> Array:
     if axes is None:
         return fitted["dxx"] + fitted["dyy"]
@@ -105,8 +128,8 @@ def _laplacian(fitted: dict[str, Array], axes: Axes | None) -> Array:
     return total
 
 
-def _moved(xy: Array, crs: CRS, azimuth: float, step: float) -> Array:
-    if not crs.is_geographic:
+def _moved(xy: Array, crs: CRS | None, azimuth: float, step: float) -> Array:
+    if crs is None or not crs.is_geographic:
         return xy + step * np.round([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
     # Along geodesics, so that second differences hold the curvature of the Earth, poles included.
     geod, ones = crs.get_geod(), np.ones(len(xy))

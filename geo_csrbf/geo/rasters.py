@@ -1,4 +1,4 @@
-"""Rasters given as options: a grid to copy, or a covariate to sample."""
+"""Rasters given as options: a grid to copy, or a covariate, a base or a limit to sample."""
 
 from __future__ import annotations
 
@@ -17,14 +17,18 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, FileError, OptionError, warn
 from geo_csrbf.extras import require
 from geo_csrbf.geo import cf, zmap
-from geo_csrbf.geo.crs import describe, full_turn, horizontal, parse_crs, reproject
+from geo_csrbf.geo.crs import describe, full_turn, horizontal, parse_crs, reproject, unit_size
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.local_paths import zarr_store
+from geo_csrbf.geo.sphere import metres_per_degree
 
 RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
 ZARR_MARKERS = (".zgroup", "zarr.json")
 _BLOCK = 1024  # Cells a side read at once when sampling: 8 MiB as doubles.
 _CELLS_READ_AT_ONCE = 10**6  # A file this small travels to the workers, who need not see the disk.
+_AT_A_CENTRE = 1e-7
+"""A place within this share of a cell from its centre is there but for rounding, and gets exactly
+its value. Coordinates of 10,000 km round by a fifth of this in cells of 0.1 m."""
 _EVERYWHERE = Grid(-1e30, 1e30, 2e30, 2e30, 1, 1, None)
 """One cell that holds every place in any CRS. A constant is a raster on it, and is saved as one."""
 
@@ -54,6 +58,14 @@ class Raster:
             return self
         return Raster(placed(self.grid, crs, f"covariates[{name!r}]"), self.cells)
 
+    def cell_size(self, crs: CRS | None) -> float:
+        """The shorter side of a cell in the unit of ``crs``, or in metres if that is geographic."""
+        own, size = self.grid.crs, min(self.grid.dx, self.grid.dy)
+        if own is None or crs is None:
+            return size
+        size *= unit_size(own) * (metres_per_degree(own) if own.is_geographic else 1)
+        return size if crs.is_geographic else size / unit_size(crs)
+
     def sample(self, xy: Array, crs: CRS | None) -> Array:
         """Bilinear interpolation at ``xy``; NaN outside the raster and in its empty cells."""
         grid = self.grid
@@ -62,8 +74,8 @@ class Raster:
         (within,) = np.nonzero(
             (rows >= 0) & (rows <= grid.height) & (columns >= 0) & (columns <= grid.width)
         )
-        rows, columns = np.clip(rows[within] - 0.5, 0, grid.height - 1), columns[within] - 0.5
-        last = grid.width - 1
+        rows, columns = _snapped(rows[within] - 0.5), _snapped(columns[within] - 0.5)
+        rows, last = np.clip(rows, 0, grid.height - 1), grid.width - 1
         values = self._at(rows, np.clip(columns, 0, last))
         if self._goes_round and (seam := (columns < 0) | (columns > last)).any():
             other = self._at(rows[seam], np.where(columns[seam] < 0, last, 0.0))
@@ -97,17 +109,23 @@ class Raster:
         down, i = np.modf(rows - top)
         across, j = np.modf(columns - left)
         i, j = i.astype(np.intp), j.astype(np.intp)
+        # Sums of differences from the nearest cell leave level ground exactly level.
+        nearest = window[i + (down > 0.5), j + (across > 0.5)]
         total, weight = np.zeros(len(rows)), np.zeros(len(rows))
         for di, row_share in enumerate((1 - down, down)):
             for dj, column_share in enumerate((1 - across, across)):
                 corner = window[i + di, j + dj]
-                known = np.isfinite(corner)
+                known = np.isfinite(corner) & np.isfinite(nearest)
                 share = row_share * column_share * known
-                total += share * np.where(known, corner, 0)
+                total += share * np.subtract(corner, nearest, out=np.zeros(len(rows)), where=known)
                 weight += share
         # Empty neighbours are left out, so that a coast does not lose half a cell of land.
-        own_cell = np.isfinite(window[i + (down > 0.5), j + (across > 0.5)])
-        return np.divide(total, weight, out=np.full(len(rows), np.nan), where=own_cell)
+        return nearest + np.divide(total, weight, out=np.full(len(rows), np.nan), where=weight > 0)
+
+
+def _snapped(positions: Array) -> Array:
+    whole = np.rint(positions)
+    return np.where(np.abs(positions - whole) < _AT_A_CENTRE, whole, positions)
 
 
 def grid_of(source: Any, option: str) -> Grid:
@@ -121,16 +139,16 @@ def grid_of(source: Any, option: str) -> Grid:
         return _file_grid(file, option)
 
 
-def open_raster(source: Any, name: str) -> Raster:
-    """The raster that supplies the covariate ``name``."""
-    option = f"covariates[{name!r}]"
+def open_raster(source: Any, name: str, option: str | None = None) -> Raster:
+    """The only band, or that of this ``name``. It is a covariate, unless ``option`` says not."""
+    option = option or f"covariates[{name!r}]"
     if isinstance(source, float):
         return Raster(_EVERYWHERE, np.full((1, 1), source))
     if isinstance(source, xr.DataArray | xr.Dataset):
         return _xarray_raster(cf.as_dataset(source), name, option)
     if (variables := _open_variables(source, option)) is not None:
         with variables:  # xarray opens it again for each window that is read later.
-            return _read_if_small(_xarray_raster(variables, name, option))
+            return in_memory_if_small(_xarray_raster(variables, name, option))
     with _opened(source, option) as file:
         if file.count > 1 and name not in file.descriptions:
             raise OptionError(
@@ -140,12 +158,12 @@ def open_raster(source: Any, name: str) -> Raster:
         band = file.descriptions.index(name) + 1 if file.count > 1 else 1
         grid = _file_grid(file, option)
         path = os.path.abspath(source) if os.path.exists(source) else os.fspath(source)
-    return _read_if_small(Raster(grid, _FileBand(path, band, option)))
+    return in_memory_if_small(Raster(grid, _FileBand(path, band, option)))
 
 
-def _read_if_small(raster: Raster) -> Raster:
+def in_memory_if_small(raster: Raster) -> Raster:
     small = raster.grid.width * raster.grid.height <= _CELLS_READ_AT_ONCE
-    return Raster(raster.grid, raster.read()) if small else raster
+    return Raster(raster.grid, raster.read().copy()) if small else raster
 
 
 def _open_variables(path: Any, option: str) -> xr.Dataset | None:

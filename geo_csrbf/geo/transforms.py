@@ -71,6 +71,8 @@ def limited(
 ) -> Array:
     """``value + step`` in the data's units, where both ``value`` and the sum are kept in limits.
 
+    ``limits`` are (2,), or (2, n) if they differ from place to place.
+
     A step starts from the limited value, so intervals do not shrink to nothing just where the
     unlimited surface is most wrong.
     """
@@ -91,17 +93,20 @@ def exceedance(
     low, high = (-np.inf, np.inf) if limits is None else limits
     if limits is not None:
         value = np.clip(value, *fit_limits(transform, limits))
-    if threshold >= high:
-        scaled_threshold = np.inf
-    elif threshold < low or (transform is not None and threshold < 0):
-        scaled_threshold = -np.inf
-    else:
-        with np.errstate(divide="ignore"):
-            scaled_threshold = float(forward(transform, np.array(threshold)))
     with np.errstate(divide="ignore", invalid="ignore"):
+        scaled_threshold = forward(transform, np.array(threshold))
         score = (value - scaled_threshold) / stderr
     # A surface that has no error does not lie above its own value.
-    return ndtr(np.where((stderr == 0) & (value == scaled_threshold), -np.inf, score))
+    score = np.where((stderr == 0) & (value == scaled_threshold), -np.inf, score)
+    is_passed = (threshold < low) | (transform is not None and threshold < 0)
+    score = np.where(threshold >= high, -np.inf, np.where(is_passed, np.inf, score))
+    return np.where(np.isnan(value + stderr), np.nan, ndtr(score))
+
+
+def held(transform: str | None, limits: Array, value: Array) -> Array:
+    """(2, n): whether ``value``, on the scale of the fit, is held at the lower or upper limit."""
+    low, high = fit_limits(transform, limits)
+    return np.array([value < low, value > high])
 
 
 def carry_back(
@@ -110,10 +115,10 @@ def carry_back(
     """See `Transform.carry_back`. The surface is level where it is held at one of ``limits``."""
     if limits is not None:
         value = fitted["value"]
-        low, high = fit_limits(transform, limits)
-        held = (value < low) | (value > high)
-        free = carry_back(transform, fitted | {"value": np.clip(value, low, high)})
-        result = {name: np.where(held, 0.0, free[name]) for name in free if name.startswith("d")}
+        is_held = held(transform, limits, value).any(axis=0)
+        clipped = np.clip(value, *fit_limits(transform, limits))
+        free = carry_back(transform, fitted | {"value": clipped})
+        result = {name: np.where(is_held, 0.0, free[name]) for name in free if name.startswith("d")}
         result["value"] = limited(transform, limits, value)
         if "stderr" in fitted:
             up, down = (limited(transform, limits, value, s * fitted["stderr"]) for s in (1, -1))

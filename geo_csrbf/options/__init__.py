@@ -126,7 +126,7 @@ class FitOptions(_Options):
     spacetime: Hashable | None = _option(checks.column)
     censored: Hashable | None = _option(checks.column)
     transform: str | None = _option(checks.one_of(*TRANSFORMS))
-    limits: str | tuple[float, float] | None = _option(checks.limits)
+    limits: str | tuple[Any, Any] | None = _option(checks.limits)
     nodata: tuple[float, ...] = _option(checks.nodata, ())
 
     def uses(self, name: str) -> bool:
@@ -169,10 +169,11 @@ class FitOptions(_Options):
         for name in ("tracks", "tension"):
             if self.uses(name) and self.is_set(name) and self.levels == 1:
                 warn(f"{name}= has no effect with levels=1; it needs several. Leave levels unset.")
-        if self.transform and isinstance(self.limits, tuple) and self.limits[1] <= 0:
+        high = self.limits[1] if isinstance(self.limits, tuple) else None
+        if self.transform and isinstance(high, float) and high <= 0:
             raise OptionError(
                 f'transform="{self.transform}" makes a positive surface, but limits= allows '
-                f"nothing above {self.limits[1]:g}. Give limits in the data's own units."
+                f"nothing above {high:g}. Give limits in the data's own units."
             )
         if self.noise is not None and self.smoothing != "cp" and self.method == "csrbf":
             warn('noise= has no effect unless smoothing="cp".')

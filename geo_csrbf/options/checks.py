@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from numbers import Integral
 from pathlib import Path
@@ -139,17 +140,38 @@ def anisotropy(option: str, value: Any) -> str | tuple[float, float]:
     )
 
 
-def limits(option: str, value: Any) -> str | tuple[float, float]:
-    """``"data"``, or a pair in which an open end is infinite."""
+def limits(option: str, value: Any) -> str | tuple[Any, Any]:
+    """``"data"``, or a pair of floats, rasters or Surfaces, in which an open end is infinite."""
     if isinstance(value, str) and value.lower() == "data":
         return "data"
-    ends = [] if isinstance(value, Mapping | set) else _items(value)
+    is_pair = not isinstance(value, Mapping | set) and getattr(value, "ndim", 1) == 1
+    ends = _items(value) if is_pair else []
     if len(ends) == 2:
-        low, high = -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
-        if all(is_number(end) or isinstance(end, float) for end in (low, high)) and low < high:
-            return float(low), float(high)
-    expected = '(low, high) with low below high, where either may be None; or "data"'
+        low, high = _limit(ends[0], -np.inf), _limit(ends[1], np.inf)
+        # A raster or a surface is compared with the other end once the points are known.
+        least = low if isinstance(low, float) else -np.inf
+        most = high if isinstance(high, float) else np.inf
+        if low is not None and high is not None and least < most:
+            return low, high
+    expected = (
+        "(low, high) with low below high, where each is a number, a raster, a Surface or None; "
+        'or "data"'
+    )
     raise invalid(option, value, expected, ["data"])
+
+
+def _limit(end: Any, if_open: float) -> Any:
+    """None if it is not valid."""
+    if end is None:
+        return if_open
+    end = end.item() if getattr(end, "ndim", None) == 0 else end
+    if is_number(end) or isinstance(end, float):
+        return float(end)
+    if isinstance(end, str):
+        # GDAL reads names that are no files, but they all have a suffix, a folder or a prefix.
+        return end if os.path.exists(end) or re.search(r"[/\\:]|\.[A-Za-z]", end) else None
+    # The class Surface is in a higher layer, so it is known by a method.
+    return end if isinstance(end, RASTER_TYPES) or hasattr(type(end), "zonal") else None
 
 
 def nodata(option: str, value: Any) -> tuple[float, ...]:

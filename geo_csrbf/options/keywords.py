@@ -28,7 +28,7 @@ import inspect
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from os import PathLike
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
 from geopandas import GeoDataFrame, GeoSeries
 from numpy.typing import ArrayLike
@@ -38,6 +38,9 @@ from xarray import DataArray, Dataset
 
 from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.options import FitOptions, GridOptions
+
+if TYPE_CHECKING:
+    from geo_csrbf.surface import Surface
 
 Columns = Hashable | Sequence[Hashable] | None
 RasterLike = str | PathLike[str] | DataArray | Dataset
@@ -128,8 +131,8 @@ class SplineKeywords(_CommonKeywords, total=False):
     transform
         Fit on this scale, and carry the results back.
     limits
-        (low, high) in the data's units, either of which may be None; or ``"data"`` for the range
-        of the values. The surface and its intervals stay within them.
+        (low, high) in the data's units, each a number, a raster, a Surface or None; or ``"data"``
+        for the range of the values. The surface, its intervals and its draws stay within them.
     nodata
         Values that mean "missing" in the columns and the covariates.
     """
@@ -160,7 +163,7 @@ class SplineKeywords(_CommonKeywords, total=False):
     spacetime: Hashable | None
     censored: Hashable | None
     transform: Literal["log", "sqrt"] | None
-    limits: Literal["data"] | Sequence[float | None] | None
+    limits: Literal["data"] | Sequence[float | RasterLike | Surface | None] | None
     nodata: float | Sequence[float] | None
 
 

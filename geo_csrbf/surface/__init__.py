@@ -224,7 +224,7 @@ class Surface:
         reject_unknown(options, ["base", "draws", "seed", *ZonalKeywords.__annotations__])
         parsed = PredictOptions.parse(options)
         draws, seed = zonal.check_draws("draws", draws), realizations.check_seed("seed", seed)
-        below = open_base(base._fitted if isinstance(base, Surface) else base, self._fitted)
+        below = open_base(unwrapped(base), self._fitted)
         with progress_bar("Integrating", parsed.progress):
             return zonal.zonal(self._fitted, polygons, below, parsed.covariates, draws, seed)
 
@@ -341,6 +341,11 @@ class Surface:
 def load(path: str | os.PathLike[str]) -> Surface:
     """Read a surface written by `Surface.save`. The file holds data only, never code."""
     return Surface(file_schema.load(path))
+
+
+def unwrapped(given: Any) -> Any:
+    """The `FitResult` of a Surface that was given as an option, and anything else as it is."""
+    return given._fitted if isinstance(given, Surface) else given
 
 
 def zones_in_file(surface: Surface, path: str | os.PathLike[str]) -> gpd.GeoDataFrame:

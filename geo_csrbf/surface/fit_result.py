@@ -5,13 +5,12 @@ from __future__ import annotations
 import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from geo_csrbf.core import boxes
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError, listed, warn
@@ -22,8 +21,10 @@ from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable, unknown_name
 from geo_csrbf.lines import Drawing
 
-_WHOLE_PLANE = 1e10
-"""Farther than any place on a planet, in any unit, but finite, so that a box has a size."""
+WHOLE_PLANE = (-1e10, -1e10, 1e10, 1e10)
+"""Farther than any place on a planet, in any unit, but finite, so that the box has a size."""
+
+Limiting: TypeAlias = "Raster | FitResult | None"
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,13 @@ class FitResult:
     """The ``crs`` option."""
     covariates: tuple[str, ...]
     limits: dict[str, Array] = field(default_factory=dict)
-    """For each variable that has them, (slices, 2) in the data's units; open ends are infinite."""
+    """For each variable that has them, (slices, 2) in the data's units. An end that is open, or is
+    in `limiting`, is infinite. `surface.limits` gives the limits at each place."""
     findings: tuple[Finding, ...] = ()
     drawings: Mapping[str, Drawing] = field(default_factory=dict)
     """Each variable's lines, for fitting. The models keep what they need of them."""
+    limiting: tuple[Limiting, Limiting] = (None, None)
+    """The lower and the upper limit of every variable, where that is a raster or a surface."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Stands for this fit in the dask keys of its grids."""
 
@@ -80,10 +84,7 @@ class FitResult:
         """A box in the fit's plane that holds the box ``bounds`` of ``crs``."""
         reach = reproject_bounds(bounds, crs, self.crs)
         # A box that runs off the edge of a projection may touch any part of the plane.
-        return reach or boxes.padded(self.observations.bounds, _WHOLE_PLANE)
-
-    def limits_of(self, name: str, position: int) -> Array | None:
-        return self.limits[name][position] if name in self.limits else None
+        return reach or WHOLE_PLANE
 
     def slices(self, column: Hashable | None = None, time: Any = None) -> list[Slice]:
         """Those of one column or of all, at one time or at all."""

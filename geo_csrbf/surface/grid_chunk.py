@@ -13,6 +13,7 @@ from geo_csrbf.geo.crs import reproject
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.masks import Within, near_points
 from geo_csrbf.geo.rasters import Raster
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import Evaluation, Places
 
 
@@ -33,11 +34,12 @@ class Chunk:
         evaluators: Sequence[Evaluator | None],
         rasters: Sequence[Raster],
         blocks: Sequence[Points],
+        limits: Limits | None,
     ) -> Array:
         """(suffixes, slices, rows, columns). ``blocks`` hold the points near the window."""
         window = self.window
         places, cells = self._places(evaluation, rasters, blocks)
-        result = evaluation(evaluators, places, slices)
+        result = evaluation(evaluators, places, limits)
         if len(cells) < window.width * window.height:
             found = result
             result = np.full((*found.shape[:2], window.width * window.height), np.nan)

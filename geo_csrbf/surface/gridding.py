@@ -4,7 +4,6 @@ import itertools
 import math
 import operator
 import os
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -12,6 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from geo_csrbf.core.points import Array
 from geo_csrbf.errors import LimitError, OptionError, warn
 from geo_csrbf.geo.cf_encoding import with_cf_types
 from geo_csrbf.geo.grid import Grid
@@ -24,6 +24,8 @@ from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.grid_choice import choose_grid, crs_of_heights
 from geo_csrbf.surface.grid_chunk import Chunk
+from geo_csrbf.surface.limit_checks import warn_if_uncovered
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import (
     EXCEEDANCE,
     VALUE,
@@ -61,6 +63,7 @@ class GridPlan:
                     f'path or an xarray object: covariates={{{name!r}: "{name}.tif"}}. Or give a '
                     "number in its place, to grid at that value."
                 )
+        warn_if_uncovered(fitted, _outline(self.grid), self.grid.crs)
         self.sizes = _chunk_sizes(self.grid, options.chunks)
         variables = fitted.observations.variables
         self.evaluations = {
@@ -82,8 +85,7 @@ class GridPlan:
             warn_of_unknown_errors(fitted.slices(), "probabilities")
         for name, observed in fitted.observations.variables.items():
             variable = observed.variable
-            # Limits that follow the data are known only now.
-            evaluation = replace(self.evaluations[name], limits=fitted.limits.get(name))
+            evaluation = self.evaluations[name]
             dims: tuple[Any, ...] = ("y", "x")
             if variable.labels is not None:
                 dims = (variable.labels.name, *dims)
@@ -140,13 +142,15 @@ class GridPlan:
         graph = Graph(
             tokenize(fitted.token, variable.name, evaluation, self.sizes, chunks, rasters)
         )
+        limits = [Limits.of(fitted, variable.name, range(len(models))[own]) for own in batches]
         results = {}
         for (i, j), chunk in chunks.items():
             blocks = blocks_for(chunk, observed, fitted)
-            for k, batch in enumerate(batches):
+            for k, (batch, ends) in enumerate(zip(batches, limits, strict=True)):
                 local = [model and model.near(chunk.reach) for model in models[batch]]
                 needs = ([*map(graph.shared, values)] for values in (local, rasters, blocks))
-                results[k, i, j] = graph.task(chunk.evaluate, evaluation, batch)(*needs)
+                near = ends and ends.near(graph, chunk.window.bounds, evaluation.crs)
+                results[k, i, j] = graph.task(chunk.evaluate, evaluation, batch)(*needs, near)
 
         # A variable that is not a stack has one slice, and no axis for it.
         first = int(variable.labels is None)
@@ -175,6 +179,14 @@ def mask_polygons(mask: Any, fitted: FitResult) -> Within | None:
 
         return read_mask(mask, fitted.observations)
     return Within.polygons(mask, fitted.source_crs)
+
+
+def _outline(grid: Grid) -> Array:
+    """The centres of the cells at the corners, and the middles of the sides between them."""
+    left, bottom, right, top = grid.bounds
+    x = np.linspace(left + grid.dx / 2, right - grid.dx / 2, 3)
+    y = np.linspace(bottom + grid.dy / 2, top - grid.dy / 2, 3)
+    return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
 
 def _check_threshold_is_free(fitted: FitResult) -> None:

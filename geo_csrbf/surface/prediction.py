@@ -13,12 +13,14 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import CRSError, DataError, warn
 from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
 from geo_csrbf.geo.projection import check_degrees
-from geo_csrbf.graph import delay
+from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.cleaning import blanked
 from geo_csrbf.ingest.from_frame import column_of, coordinates_of, geometry_of
 from geo_csrbf.options import PredictOptions
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.limit_checks import warn_if_uncovered
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import (
     Evaluation,
     Places,
@@ -46,8 +48,11 @@ def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoD
         variable = observed.variable
         evaluation = Evaluation.of(fitted, variable, crs, options, options.interval, bounds)
         names += [output_name(n, s) for n in variable.slice_names() for s in evaluation.suffixes]
-        pending.append([_evaluate(evaluation, fitted.models[variable.name], p) for p in parts])
+        models = fitted.models[variable.name]
+        limits = Limits.of(fitted, variable.name, range(len(models)))
+        pending.append([_evaluate(evaluation, models, limits, part) for part in parts])
     check_distinct(names)
+    warn_if_uncovered(fitted, places.xy, crs)
     if options.exceed:
         warn_of_unknown_errors(fitted.slices(), "probabilities")
     with progress_bar("Predicting", options.progress):
@@ -62,9 +67,13 @@ def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoD
     )
 
 
-def _evaluate(evaluation: Evaluation, models: list[Any], places: Places) -> Any:
-    box = bounds_of(places.planar)
-    return delay(evaluation, [model and model.near(box) for model in models], places)
+def _evaluate(
+    evaluation: Evaluation, models: list[Any], limits: Limits | None, places: Places
+) -> Any:
+    graph, box = Graph(), bounds_of(places.planar)
+    near = limits and limits.near(graph, bounds_of(places.xy), evaluation.crs)
+    local = [model and model.near(box) for model in models]
+    return graph.delayed(graph.task(evaluation)(local, places, near))[0]
 
 
 def _crs_of(geometry: gpd.GeoSeries, fitted: FitResult) -> CRS | None:

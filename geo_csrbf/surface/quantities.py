@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyproj import CRS
@@ -22,6 +23,9 @@ from geo_csrbf.geo.projection import scale_error
 from geo_csrbf.ingest.source import Variable
 from geo_csrbf.options import OutputOptions
 from geo_csrbf.surface.fit_result import FitResult, Slice
+
+if TYPE_CHECKING:
+    from geo_csrbf.surface.limits import Ends, Limits
 
 VALUE = ""
 """The suffix of the surface itself."""
@@ -65,8 +69,6 @@ class Evaluation:
     thresholds: tuple[float, ...]
     derivatives: tuple[str, ...]
     z_scale: float
-    limits: Array | None
-    """(slices, 2)"""
 
     @classmethod
     def of(
@@ -96,7 +98,6 @@ class Evaluation:
             options.exceed,
             options.derivatives,
             z_scale,
-            fitted.limits.get(variable.name),
         )
 
     @property
@@ -113,25 +114,28 @@ class Evaluation:
         return rows | ({EXCEEDANCE: slice(count, None)} if self.thresholds else {})
 
     def __call__(
-        self, evaluators: Sequence[Evaluator | None], places: Places, slices: slice = slice(None)
+        self, evaluators: Sequence[Evaluator | None], places: Places, limits: Limits | None
     ) -> Array:
-        """(suffixes, slices, places). The evaluators are those of these ``slices``."""
-        limits = [None] * len(evaluators) if self.limits is None else list(self.limits[slices])
+        """(suffixes, slices, places), from the evaluators and the limits of the same slices."""
         suffixes = self.suffixes
         result = np.full((len(suffixes), len(evaluators), len(places.xy)), np.nan)
         if not len(places.xy):
             return result
         axes = Axes.at(places.xy, self.crs, self.fit_crs) if self.derivatives else None
+        ends: Sequence[Ends | None] = [None] * len(evaluators)
+        if limits is not None:
+            ends = limits.at(places.xy, self.crs, None, self.derivatives, self.z_scale)
         present = [k for k, evaluator in enumerate(evaluators) if evaluator is not None]
         if suffixes == [VALUE] and len(present) > 1:
             values = values_together([evaluators[k] for k in present], places.planar)
             if values is not None:
                 for k, row in zip(present, values, strict=True):
-                    result[0, k] = transforms.limited(self.transform, limits[k], row)
+                    own = ends[k]
+                    result[0, k] = transforms.limited(self.transform, own and own.values, row)
                 return result
         for position, evaluator in enumerate(evaluators):
             if evaluator is not None:
-                found = self._one_slice(evaluator, places, axes, limits[position])
+                found = self._one_slice(evaluator, places, axes, ends[position])
                 for row, suffix in enumerate(suffixes):
                     result[row, position] = found[suffix]
         return result
@@ -157,8 +161,9 @@ class Evaluation:
         return {**attrs, "units": units} if units else attrs
 
     def _one_slice(
-        self, evaluator: Evaluator, places: Places, axes: Axes | None, limits: Array | None
+        self, evaluator: Evaluator, places: Places, axes: Axes | None, ends: Ends | None
     ) -> dict[str, Array]:
+        limits = None if ends is None else ends.values
         curved = bool(self.derivatives) and is_geographic(self.fit_crs)
         xy = sphere.off_the_poles(places.planar) if curved else places.planar
         planar = evaluator.evaluate(
@@ -187,7 +192,19 @@ class Evaluation:
             )
         if self.derivatives:
             found |= derive(self.derivatives, carried, axes, self.z_scale)
+            if ends is not None:
+                self._follow_limits(found, planar["value"], ends)
         return found
+
+    def _follow_limits(self, found: dict[str, Array], value: Array, ends: Ends) -> None:
+        """Where the surface is held at a limit that is not level, give it that limit's slopes."""
+        at_low, at_high = transforms.held(self.transform, ends.values, value)
+        is_crossed = ends.is_crossed & ~np.isnan(value)
+        for rows, own in zip(
+            (at_low & ~is_crossed, at_high | is_crossed), ends.quantities, strict=True
+        ):
+            for suffix in (own or {}).keys() - {VALUE}:
+                found[suffix] = np.where(rows, own[suffix], found[suffix])  # type: ignore[index]
 
 
 def output_name(name: str, suffix: str) -> str:

@@ -22,6 +22,7 @@ from geo_csrbf.options import GridOptions, checks, reject_unknown
 from geo_csrbf.simulation import batches, simulator_of
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import MAX_CHUNKS, GridPlan, blocks_for
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import Evaluation, Places, warn_of_unknown_errors
 
 DIMENSION = "realization"
@@ -71,16 +72,16 @@ class _Drawing(Evaluation):
 
     count: int = 1
 
-    def __call__(self, evaluators: Any, places: Places, slices: slice = slice(None)) -> Array:
+    def __call__(self, evaluators: Any, places: Places, limits: Limits | None) -> Array:
         """(1, draws, places), from the slice's evaluator and its `simulation.Errors`."""
         if not len(places.xy):
             return np.empty((1, self.count, 0))
         evaluator, errors = evaluators
-        limits = None if self.limits is None else self.limits[slices][0]
+        ends = None if limits is None else limits.at(places.xy, self.crs)[0].values
         value = evaluator.evaluate(places.planar, places.covariates)["value"]
         draws = errors(places.planar, places.covariates)
         for draw in draws:
-            draw[:] = transforms.limited(self.transform, limits, value, draw)
+            draw[:] = transforms.limited(self.transform, ends, value, draw)
         return draws[None]
 
 
@@ -104,15 +105,16 @@ def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) 
         if one.model is None:
             continue
         simulator = simulator_of(one.model, graph, key_for(one, seed))
-        position = slice(one.position, one.position + 1)
+        position, limits = slice(one.position, one.position + 1), Limits.of_slice(fitted, one)
         for (i, j), chunk in chunks.items():
             blocks = blocks_for(chunk, observed, fitted)
             local = graph.shared(one.model.near(chunk.reach))
             needs = [[*map(graph.shared, values)] for values in (rasters, blocks)]
+            near = limits and limits.near(graph, chunk.window.bounds, evaluation.crs)
             for k, draws in enumerate(groups):
                 task = graph.task(chunk.evaluate, replace(evaluation, count=len(draws)), position)
                 both = [local, simulator.near(chunk.reach, draws)]
-                results[k, one.position, i, j] = task(both, *needs)
+                results[k, one.position, i, j] = task(both, *needs, near)
     calls: dict[tuple[int, ...], tuple] = {}
     for at in np.ndindex(*map(len, sizes)):
         calls[at] = np.full, tuple(size[n] for size, n in zip(sizes, at, strict=True)), np.nan

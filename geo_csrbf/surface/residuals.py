@@ -6,11 +6,13 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import reproject
 from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.limits import limits_at
 
 
 def residuals(fitted: FitResult, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
@@ -47,7 +49,7 @@ def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict
     own = points.variable(one.position)
     found = dict(one.model.at_points(own))
     scaled = own.values[:, 0]
-    limits = fitted.limits_of(one.observed.variable.name, one.position)
+    limits = limits_at(fitted, one, own.xy, own.features.get(TIME))
     observed = transforms.back(fitted.transform, scaled)
     fit, left_out = (
         transforms.limited(fitted.transform, limits, values)

@@ -3,11 +3,12 @@
 import json
 import math
 import statistics
+from collections.abc import Iterable
 from typing import Any
 
 from geo_csrbf import __version__
 from geo_csrbf.geo.crs import describe_fit, fit_unit_name
-from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.fit_result import FitResult, Limiting, Slice
 
 _SHARED_BY_A_STACK = ("radius", "levels", "anisotropy", "tension")
 _OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std", "track_std", "track_offset_std")
@@ -24,22 +25,30 @@ MOST_LISTED = 12  # Fits that a repr shows: half a screen.
 def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
     observed = one.observed
     figures: dict[str, Any] = {"n": 0} if one.model is None else one.model.summary()
-    limits = fitted.limits_of(observed.variable.name, one.position)
+    limits = fitted.limits.get(observed.variable.name)
     summary = {
         "column": observed.variable.name,
         "method": fitted.settings["method"],
         **figures,
         "rows_dropped": observed.dropped + observed.gaps[one.position],
         "transform": fitted.transform,
-        "limits": None
-        if limits is None
-        else [float(e) if math.isfinite(e) else None for e in limits],
+        "limits": None if limits is None else limits_as_json(limits[one.position], fitted.limiting),
         "crs": None if fitted.crs is None else describe_fit(fitted.crs),
         "units": fit_unit_name(fitted.crs) or None,
     }
     for key in ("coefficients", "coefficient_stderr"):
         summary[key] = dict(zip(fitted.covariates, figures.get(key, ()), strict=False))
     return summary
+
+
+def limits_as_json(numbers: Iterable[float], limiting: Iterable[Limiting]) -> list[Any]:
+    """Each end as a number, "raster" or "surface", or None if it is open."""
+    return [
+        (float(number) if math.isfinite(number) else None)
+        if source is None
+        else ("surface" if isinstance(source, FitResult) else "raster")
+        for number, source in zip(numbers, limiting, strict=True)
+    ]
 
 
 def as_text(fitted: FitResult) -> str:

@@ -21,6 +21,7 @@ from geo_csrbf.geo.zones import read_zones
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.limit_checks import warn_if_uncovered
 from geo_csrbf.surface.quantities import check_distinct, output_name, warn_of_unknown_errors
 from geo_csrbf.surface.zonal_base import Base, fits_of
 from geo_csrbf.surface.zonal_graph import integrate
@@ -71,6 +72,7 @@ def zonal(
     _warn_of_broken_rims(geometry, found.has_broken_rim)
     if base == "edge":
         _warn_of_steps(geometry, _crosses_barrier(geometry, crs, fitted) & ~found.has_broken_rim)
+    warn_if_uncovered(fitted, shapely.get_coordinates(geometry.array), crs)
     is_outside = _is_outside(geometry, crs, fitted)
     _warn_if_outside(geometry, is_outside, crs, "the points")
     if isinstance(base, FitResult):

@@ -20,6 +20,7 @@ from geo_csrbf.graph import Graph
 from geo_csrbf.simulation import batches, shift_stderr, shifted, simulator_of
 from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.realizations import key_for
 from geo_csrbf.surface.zonal_base import Base, fits_of, matching_slice, resolution_of
 from geo_csrbf.surface.zonal_ground import Ground, better_ground, surroundings
@@ -153,14 +154,15 @@ class _Builder:
         key = key_for(one, self.seed, *labels)
         simulator = simulator_of(one.model, graph, key, with_shift=False)
         shifts = partial(shifted, shift_stderr(one.model) * SHIFTS[int(fit is not self.fitted)])
-        limits = fit.limits_of(one.observed.variable.name, one.position)
-        sampler = Sampler(self.crs, fit.crs, fit.transform, limits, fit.covariates, is_base)
+        limits = Limits.of_slice(fit, one)
+        sampler = Sampler(self.crs, fit.crs, fit.transform, fit.covariates, is_base)
         rasters = [graph.shared(raster) for raster in self.rasters[id(fit)]]
         source = _Source([], [])
         for xy, bounds in places:
             reach = fit.reach(bounds, self.crs)
             local = graph.shared(one.model.near(reach))
-            source.heights.append(graph.task(sampler.__call__)(xy, local, rasters))
+            near = limits and limits.near(graph, bounds, self.crs)
+            source.heights.append(graph.task(sampler.__call__)(xy, local, rasters, near))
             errors = [simulator.near(reach, draws) for draws in self.random_batches]
             source.errors.append(errors + [shifts] * self.has_shifts)
         return source

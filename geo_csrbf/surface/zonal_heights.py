@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple, Protocol
 
@@ -17,6 +18,7 @@ from geo_csrbf.geo.crs import reproject
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, spanned
 from geo_csrbf.simulation import Errors
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.zonal_ground import Ground
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(32)
@@ -85,33 +87,36 @@ class Sampler:
     crs: CRS | None
     fit_crs: CRS | None
     transform: str | None
-    limits: Array | None
     covariates: Sequence[str]
     is_base: bool
 
-    def __call__(self, xy: Array, evaluator: Evaluator, rasters: Sequence[Raster]) -> FittedHeights:
+    def __call__(
+        self, xy: Array, evaluator: Evaluator, rasters: Sequence[Raster], limits: Limits | None
+    ) -> FittedHeights:
         planar = reproject(xy, self.crs, self.fit_crs)
         table = np.column_stack([planar, *(one.sample(xy, self.crs) for one in rasters)])
         is_known = np.isfinite(table)
         covariates = table[:, 2:] if rasters else None
         value, mean = np.full((2, len(xy)), np.nan)
+        ends = None
+        if limits is not None:
+            ends = np.broadcast_to(limits.at(xy, self.crs)[0].values.reshape(2, -1), (2, len(xy)))
         if len(rows := np.flatnonzero(is_known.all(axis=1))):
             given = None if covariates is None else covariates[rows]
             found = evaluator.evaluate(planar[rows], given, stderr=self.transform is not None)
-            value[rows], mean[rows] = found["value"], self._mean(found)
-        return FittedHeights(self, planar, covariates, value, mean, self._gaps(is_known, mean))
+            value[rows], mean[rows] = found["value"], self._mean(found, _columns(ends, rows))
+        gaps = self._gaps(is_known, mean)
+        return FittedHeights(self, planar, covariates, ends, value, mean, gaps)
 
-    def back(self, value: Array, step: Array | float) -> Array:
-        return transforms.limited(self.transform, self.limits, value, step)
-
-    def _mean(self, found: Mapping[str, Array]) -> Array:
+    def _mean(self, found: Mapping[str, Array], limits: Array | None) -> Array:
+        back = partial(transforms.limited, self.transform, limits, found["value"])
         if self.transform is None:
-            return self.back(found["value"], 0.0)
+            return back()
         # Carried back, the surface is the median at each place, and medians do not add up.
         # It is all that there is, however, if the points are too few to show their error.
         steps, weights = _HERMITE
         spread = np.outer(steps, np.nan_to_num(found["stderr"]))
-        return weights @ self.back(found["value"], spread) / weights.sum()
+        return weights @ back(spread) / weights.sum()
 
     def _gaps(self, is_known: Array, mean: Array) -> dict[Gap, Array]:
         fit = "base=" if self.is_base else "the fit"
@@ -133,6 +138,8 @@ class FittedHeights(Sized):
     sampler: Sampler
     planar: Array
     covariates: Array | None
+    limits: Array | None
+    """(2, n)"""
     value: Array
     """On the scale of the fit."""
     mean: Array
@@ -141,7 +148,8 @@ class FittedHeights(Sized):
     def draws(self, errors: Errors, chosen: Chosen) -> Iterable[Array]:
         covariates = None if self.covariates is None else self.covariates[chosen.sampled]
         drawn, value = errors(self.planar[chosen.sampled], covariates), self.value[chosen.rows]
-        return (self.sampler.back(value, one[chosen.block]) for one in drawn)
+        transform, limits = self.sampler.transform, _columns(self.limits, chosen.rows)
+        return (transforms.limited(transform, limits, value, one[chosen.block]) for one in drawn)
 
     def departures(self, count: int, errors: Errors) -> Array:
         """(draws, n): each draw less the mean, with the error sampled at every place."""
@@ -150,6 +158,10 @@ class FittedHeights(Sized):
             draws = self.draws(errors, Chosen(rows, rows, np.arange(len(rows))))
             found[:, rows] = np.array(list(draws)) - self.mean[rows]
         return found
+
+
+def _columns(limits: Array | None, rows: Array) -> Array | None:
+    return None if limits is None else limits[:, rows]
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from pyproj import CRS
 from geo_csrbf import __version__
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Points
-from geo_csrbf.errors import FileError, warn
+from geo_csrbf.errors import FileError, LimitError, warn
 from geo_csrbf.findings import Finding
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
@@ -31,6 +31,7 @@ from geo_csrbf.mosaic import Cap, Disc, InverseDistance, Mosaic, Panel, Part, Zo
 from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
 from geo_csrbf.surface.file_schema.planar import pack_model, unpack_model
 from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.limit_checks import limiting_sources
 
 MAX_SAVED_RASTER_CELLS = 5000**2
 
@@ -49,27 +50,22 @@ _STRAY_SCALES, _STRAY_SITES = (
 
 
 def save(fitted: FitResult, path: PathLike) -> None:
-    packer, observations = _Packer(), fitted.observations
-    attributes = {
-        "version": __version__,
-        "settings": fitted.settings,
-        "covariates": list(fitted.covariates),
-        "crs": _wkt(observations.crs),
-        "source_crs": _wkt(observations.source_crs),
-        "requested_crs": _wkt(fitted.requested_crs),
-        "source_bounds": list(observations.source_bounds),
-        "source_grid": optional(packer.grid, observations.source_grid),
-        "source_xy": optional(packer.array, observations.source_xy),
-        "index": optional(packer.index, observations.index),
-        "rasters": packer.rasters(observations.rasters),
-        "limits": {name: packer.array(ends, "limits") for name, ends in fitted.limits.items()},
-        "findings": [_FINDING.of(finding) for finding in fitted.findings],
-        "variables": [
-            packer.variable(observed, fitted.models[name], fitted.settings["method"])
-            for name, observed in observations.variables.items()
-        ],
-    }
-    write_model(path, attributes, packer.arrays)
+    _check_limits_can_be_saved(fitted)
+    packer = _Packer()
+    write_model(path, {"version": __version__, **packer.fitted(fitted)}, packer.arrays)
+
+
+def _check_limits_can_be_saved(fitted: FitResult) -> None:
+    """A covariate that is left out must be given again, but nothing would show a lost limit."""
+    for source in limiting_sources(fitted):
+        rasters = [source] if isinstance(source, Raster) else source.observations.rasters.values()
+        for raster in rasters:
+            if (cells := raster.grid.width * raster.grid.height) > MAX_SAVED_RASTER_CELLS:
+                raise LimitError(
+                    f"limits= depends on a raster of {cells:,} cells, and a saved surface holds at "
+                    f"most {MAX_SAVED_RASTER_CELLS:,}. Crop or coarsen that raster and fit again, "
+                    "or write the grid in place of the surface."
+                )
 
 
 def load(path: PathLike) -> FitResult:
@@ -95,6 +91,33 @@ class _Packer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
         self._names: dict[int, str] = {}
+
+    def fitted(self, fitted: FitResult) -> dict[str, Any]:
+        observations = fitted.observations
+        return {
+            "settings": fitted.settings,
+            "covariates": list(fitted.covariates),
+            "crs": _wkt(observations.crs),
+            "source_crs": _wkt(observations.source_crs),
+            "requested_crs": _wkt(fitted.requested_crs),
+            "source_bounds": list(observations.source_bounds),
+            "source_grid": optional(self.grid, observations.source_grid),
+            "source_xy": optional(self.array, observations.source_xy),
+            "index": optional(self.index, observations.index),
+            "rasters": self.rasters(observations.rasters),
+            "limits": {name: self.array(ends, "limits") for name, ends in fitted.limits.items()},
+            "limiting": [optional(self.limiting, source) for source in fitted.limiting],
+            "findings": [_FINDING.of(finding) for finding in fitted.findings],
+            "variables": [
+                self.variable(observed, fitted.models[name], fitted.settings["method"])
+                for name, observed in observations.variables.items()
+            ],
+        }
+
+    def limiting(self, source: Raster | FitResult) -> dict[str, Any]:
+        if isinstance(source, Raster):
+            return {"raster": self.raster(source)}
+        return {"surface": self.fitted(source)}
 
     def array(self, array: Array, role: str = "array") -> str:
         """An array that is shared, as coordinates are among columns, is stored once."""
@@ -122,9 +145,11 @@ class _Packer:
                     "saved. Give it to the loaded surface again, with covariates=."
                 )
             else:
-                cells = self.array(raster.read(), "raster")
-                packed[name] = {"grid": self.grid(raster.grid), "cells": cells}
+                packed[name] = self.raster(raster)
         return packed
+
+    def raster(self, raster: Raster) -> dict[str, Any]:
+        return {"grid": self.grid(raster.grid), "cells": self.array(raster.read(), "raster")}
 
     def variable(
         self, observed: Observed, models: list[Model | None], method: str
@@ -178,10 +203,7 @@ class _Unpacker:
             source_grid=optional(self.grid, saved["source_grid"]),
             index=optional(self.index, saved["index"]),
             source_xy=optional(self.array, saved["source_xy"]),
-            rasters={
-                name: Raster(self.grid(entry["grid"]), self.array(entry["cells"]))
-                for name, entry in saved["rasters"].items()
-            },
+            rasters={name: self.raster(entry) for name, entry in saved["rasters"].items()},
         )
         models = {
             entry["name"]: [one and self.model(one, method) for one in entry["models"]]
@@ -192,9 +214,24 @@ class _Unpacker:
         limits = {name: self.array(ends) for name, ends in saved.get("limits", {}).items()}
         findings = tuple(Finding(**_FINDING.read(one)) for one in saved.get("findings", ()))
         covariates = tuple(saved["covariates"])
+        # Before version 5, limits were numbers.
+        low, high = (optional(self.limiting, end) for end in saved.get("limiting", (None, None)))
         return FitResult(
-            observations, models, saved["settings"], requested, covariates, limits, findings
+            observations,
+            models,
+            saved["settings"],
+            requested,
+            covariates,
+            limits,
+            findings,
+            limiting=(low, high),
         )
+
+    def limiting(self, saved: dict[str, Any]) -> Raster | FitResult:
+        return self.raster(saved["raster"]) if "raster" in saved else self.fitted(saved["surface"])
+
+    def raster(self, saved: dict[str, Any]) -> Raster:
+        return Raster(self.grid(saved["grid"]), self.array(saved["cells"]))
 
     def model(self, saved: dict[str, Any], method: str) -> Model:
         if "charts" in saved:

@@ -28,6 +28,10 @@ def given_options(fitted: FitResult) -> dict[str, str]:
             options[name] = repr(value[0] if isinstance(value, tuple) and not value[1:] else value)
         else:
             options[name] = repr(value) if value in KERNELS else _qualified(str(value))
+    if any(fitted.limiting):
+        ends = zip(("lower", "upper"), fitted.settings["limits"], strict=True)
+        texts = (f"{side}_{end}" if isinstance(end, str) else repr(end) for side, end in ends)
+        options["limits"] = f"({', '.join(texts)})"
     if fitted.on_sphere:
         options["crs"] = "'sphere'"
     elif (crs := fitted.requested_crs) is not None:

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import transforms
 from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.limits import limits_at
 
 MOST_POINTS = 20_000
 """A sample of this many gives the error to about 1%, and the coverage to 0.2%."""
@@ -87,7 +89,7 @@ def leave_one_out(fitted: FitResult, one: Slice, points: Points) -> HeldOut | No
     points, unexplained = points.take(scored), 1 - found["leverage"][scored]
     scaled = points.values[:, 0]
     mean = scaled - found["loo_residual"][scored]
-    limits = fitted.limits_of(one.observed.variable.name, one.position)
+    limits = limits_at(fitted, one, points.xy, points.features.get(TIME))
     observed, coverage = transforms.back(fitted.transform, scaled), None
     # A trend may fit the values exactly, as on a day without rain. Intervals then have no width.
     is_exact = np.abs(mean - scaled).max() <= _ROUNDING * np.abs(scaled).max()

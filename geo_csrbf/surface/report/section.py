@@ -12,6 +12,8 @@ from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.options import GridOptions
 from geo_csrbf.plots import report_figures
 from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.limit_checks import tally
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.report import held_out, wording
 from geo_csrbf.surface.report.maps import Maps
 from geo_csrbf.surface.summaries import summarise
@@ -65,17 +67,20 @@ class Section:
     @property
     def exceeded_limits(self) -> list[str]:
         """Those of ``limits=`` that some measurements lie beyond, as in "above 6 m"."""
-        one = self.one
-        if (limits := self.fitted.limits_of(one.observed.variable.name, one.position)) is None:
+        fitted, one = self.fitted, self.one
+        if (both := Limits.of_slice(fitted, one)) is None:
             return []
+        limits = both.numbers[0]
         ends = transforms.back(self.fitted.transform, one.observed.ranges[one.position])
         # A transform and its inverse leave rounding error, which is no excess.
         is_beyond = ((ends - limits) * [-1, 1] > 0) & ~np.isclose(ends, limits, rtol=1e-9, atol=0)
-        return [
-            f"{side} {limit:,.10g}{self.unit_suffix}".replace("-", "−", int(limit < 0))
-            for side, limit, beyond in zip(("below", "above"), limits, is_beyond, strict=True)
-            if beyond
-        ]
+        texts = [f"{end:,.10g}{self.unit_suffix}".replace("-", "−", int(end < 0)) for end in limits]
+        if both.fields:
+            counts = tally(fitted.transform, fitted.crs, self.points, both).beyond
+            for end in np.flatnonzero(both.which[0] >= 0):
+                is_beyond[end] = counts[end] > 0
+                texts[end] = f"the {('lower', 'upper')[end]} limiting surface"
+        return [f"{('below', 'above')[end]} {texts[end]}" for end in np.flatnonzero(is_beyond)]
 
     @property
     def settings(self) -> dict[str, str]:

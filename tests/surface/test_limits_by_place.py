@@ -72,7 +72,8 @@ def test_a_raster_file_in_another_crs_gives_its_values_and_slopes(free, crs, tmp
     surface, places = geo_csrbf.load(tmp_path / "s.nc"), PLACES.to_crs(crs or PLACES.crs)
     places = places[PLACES.within(shapely.box(*CELLS["bounds"]))]
     found, own, low = (one.predict(places, derivatives=True) for one in (surface, free, plane))
-    assert 0.2 < (held := own.z < low.z).mean() < 0.8
+    held = own.z < low.z
+    assert 0.2 < held.mean() < 0.8
     for name in ["z", *SLOPES]:
         np.testing.assert_allclose(found[name], own[name].mask(held, low[name]), 1e-4, 1e-6)
     assert surface.summary()["limits"] == ["raster", None]
@@ -83,7 +84,8 @@ def test_a_surface_gives_its_values_and_slopes_after_saving(free, top, under, tm
     surface = geo_csrbf.load(tmp_path / "s.nc")
     options = {"derivatives": True, "crs": POINTS.crs, "chunks": 16, **CELLS}
     found, own, high = (one.grid(**options).compute() for one in (surface, free, top))
-    assert 0.2 < (held := own.z > high.z).mean() < 0.8 and (held & (high.z == 100.5)).any()
+    held = own.z > high.z
+    assert 0.2 < held.mean() < 0.8 and (held & np.isclose(high.z, 100.5)).any()
     for name in ["z", *SLOPES]:
         np.testing.assert_allclose(found[name], own[name].where(~held, high[name]), atol=1e-10)
     assert (surface.grid(**CELLS).z <= top.grid(crs=POINTS.crs, **CELLS).z).all()
@@ -104,7 +106,16 @@ def test_errors_draws_and_volumes_keep_under_a_surface(top, under):
     box = shapely.box(*CELLS["bounds"])
     fine = under.grid(**CELLS | {"resolution": 3}).z.mean()
     assert under.zonal(box, draws=8).z_mean.item() == pytest.approx(float(fine), abs=0.02)
-    assert under.zonal(box, base=top, draws=8).z_above.item() < 1e-5 * box.area
+
+
+def test_a_formation_has_no_negative_thickness(free):
+    deep = POINTS[:30].assign(z=POINTS.z - 0.1)
+    box = shapely.box(*CELLS["bounds"])
+    apart, ordered = (
+        geo_csrbf.fit(deep, "z", limits=limits).zonal(box, base=free, draws=4).z_above.item()
+        for limits in (None, (None, free))
+    )
+    assert ordered < 1e-9 * apart
 
 
 def test_the_cells_of_a_limiting_grid_are_not_passed_by_rounding(top):

@@ -32,6 +32,7 @@ from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface, limit_checks, unwrapped
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.summaries import limits_as_json
 
 _MOST_GATHERED = 10**6  # Replicates can bring this many within the dense solver's own limit.
@@ -167,10 +168,15 @@ def _numbers(ends: tuple[Any, Any]) -> tuple[float, float]:
 
 def checked(fitted: FitResult) -> FitResult:
     """With the findings about the models, each of which is also a warning."""
+
+    def limits(name: str, position: int, xy: Array) -> Array | None:
+        own = Limits.of(fitted, name, [position])
+        return None if own is None else own.at(xy, fitted.crs)[0].values
+
     found = findings.check_fit(
         fitted.observations,
         fitted.models,
-        fitted.limits,
+        limits,
         fitted.settings,
         fitted.findings,
         fitted.drawings,

@@ -4,7 +4,7 @@ A check reports one cause and not its consequences: what follows from markers, s
 blunders is not looked for until they are dealt with.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -34,12 +34,15 @@ def check_input(observations: Observations, settings: Mapping[str, Any]) -> list
 def check_fit(
     observations: Observations,
     models: Mapping[str, Sequence[Model | None]],
-    limits: Mapping[str, Array],
+    limits: Callable[[str, int, Array], Array | None],
     settings: Mapping[str, Any],
     earlier: Sequence[Finding],
     drawings: Mapping[str, Drawing],
 ) -> list[Finding]:
-    """One finding of a kind at most for each variable. ``earlier`` are those of `check_input`."""
+    """One finding of a kind at most for each variable. ``earlier`` are those of `check_input`.
+
+    ``limits`` takes the name of a variable, the position of a slice, and planar places.
+    """
     spoilt = {finding.column for finding in earlier if finding.kind in ("marker", "direction")}
     if spoilt - observations.variables.keys():  # A covariate's markers spoil every variable.
         return []
@@ -52,7 +55,7 @@ def check_fit(
             observations,
             name,
             models[name],
-            limits.get(name),
+            limits,
             settings,
             drawings.get(name),
         )
@@ -70,12 +73,12 @@ def _subject(
     observations: Observations,
     name: str,
     models: Sequence[Model | None],
-    limits: Array | None,
+    limits: Callable[[str, int, Array], Array | None],
     settings: Mapping[str, Any],
     drawing: Drawing | None,
     position: int,
 ) -> Subject:
-    model, own_limits = models[position], None if limits is None else limits[position]
+    model, own_limits = models[position], partial(limits, name, position)
     assert model is not None
     return Subject(
         observations, observations.variables[name], position, model, own_limits, settings, drawing

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -73,7 +73,8 @@ class Subject:
     observed: Observed
     position: int
     model: Model
-    limits: Array | None
+    limits: Callable[[Array], Array | None]
+    """Gives those at planar places (n, 2), in the data's units: (2,), (2, n) or None."""
     settings: Mapping[str, Any]
     drawing: Drawing | None
 
@@ -85,11 +86,16 @@ class Subject:
         """A value on the scale of the fit, in the data's units."""
         return float(transforms.back(self.settings["transform"], value))
 
-    def limited(self, values: Array) -> Array:
-        """Values on the scale of the fit, held within any ``limits=``."""
-        if self.limits is None:
+    def limited(self, values: Array, places: Array) -> Array:
+        """Values on the scale of the fit, held within any ``limits=``.
+
+        ``places`` has one more axis than they have, along which x and y come first.
+        """
+        limits = self.limits(np.ascontiguousarray(places[..., :2]).reshape(-1, 2))
+        if limits is None:
             return values
-        return np.clip(values, *transforms.fit_limits(self.settings["transform"], self.limits))
+        limits = limits if limits.ndim == 1 else limits.reshape(2, *values.shape)
+        return np.clip(values, *transforms.fit_limits(self.settings["transform"], limits))
 
     def place(self, xy: Array) -> list[float]:
         """Planar ``xy`` (2,) in the coordinates of the input."""

@@ -86,7 +86,9 @@ def _worst_miss(evidence: Evidence, groups: list[Neighbourhoods], floor: float) 
     every = Neighbourhoods.concatenate(groups)
     subject, tables = evidence.subject, every.tables
     noise = np.where(every.has_enough_places, np.maximum(every.scatter, floor), np.inf)
-    residuals = subject.limited(tables[..., RAW]) - subject.limited(evidence.surface_at(tables))
+    residuals = subject.limited(tables[..., RAW], tables) - subject.limited(
+        evidence.surface_at(tables), tables
+    )
     excess, is_visible = _excess(evidence, tables, residuals, noise)
     is_widespread = np.median(excess[: len(groups[0].seeds)]) > _WIDESPREAD
     if not len(rows := _highest(excess * is_visible, _EXCESS)):
@@ -94,7 +96,7 @@ def _worst_miss(evidence: Evidence, groups: list[Neighbourhoods], floor: float) 
     # The errors of tracks, and the blunders of a robust fit, are meant to be left in the residuals.
     tables, found = tables[rows], evidence.at_points(tables[rows])
     levelled = tables[..., RAW] - found.get("track_error", 0.0)
-    residuals = subject.limited(levelled) - subject.limited(found["fitted"])
+    residuals = subject.limited(levelled, tables) - subject.limited(found["fitted"], tables)
     residuals = np.where(found.get("outlier", False), 0.0, residuals)
     excess, is_visible = _excess(evidence, tables, residuals, noise[rows])
     is_widespread &= np.median(excess) > _WIDESPREAD
@@ -103,7 +105,7 @@ def _worst_miss(evidence: Evidence, groups: list[Neighbourhoods], floor: float) 
         return None
     worst = np.abs(residuals[k]).argmax()
     is_at_heights = of_lines.is_near_heights(subject, tables[k, :, :2])
-    fitted = subject.limited(found["fitted"])[k, worst]
+    fitted = subject.limited(found["fitted"], tables)[k, worst]
     return _Miss(excess[k], tables[k, worst], fitted, bool(is_widespread), is_at_heights)
 
 
@@ -114,8 +116,8 @@ def _miss_between_points(evidence: Evidence, floor: float) -> _Miss | None:
         return None
     tables, found = typical.tables[rows], evidence.at_points(typical.tables[rows])
     levelled = tables[..., RAW] - found.get("track_error", 0.0)
-    predicted = subject.limited(levelled - found["loo_residual"])
-    misses = np.nan_to_num(np.abs(subject.limited(levelled) - predicted))
+    predicted = subject.limited(levelled - found["loo_residual"], tables)
+    misses = np.nan_to_num(np.abs(subject.limited(levelled, tables) - predicted))
     noise = np.maximum(typical.scatter[rows], floor)[:, None] / np.sqrt(tables[..., WEIGHT])
     # The median passes over the points at the edge, which nothing predicts well.
     excess = float(np.median(misses / noise))
@@ -149,7 +151,7 @@ def _worst_step(evidence: Evidence, floor: float) -> _Step | None:
     subject, rough = evidence.subject, plain.take(searched)
     steps = rough.best_step()
     noise, sizes = np.maximum(steps.scatter, least), np.abs(steps.size)
-    shown = np.minimum(sizes, np.ptp(subject.limited(rough.tables[..., RAW]), axis=1))
+    shown = np.minimum(sizes, np.ptp(subject.limited(rough.tables[..., RAW], rough.tables), axis=1))
     # Values that are exactly level on both sides are classes, such as presence and absence.
     is_step = (shown > _VISIBLE_STEP * evidence.spread) & (steps.scatter > _EXACT * rough.scatter)
     if not len(rows := _highest(rough.scatter / noise * is_step, _STEP_GAIN)):

@@ -36,9 +36,9 @@ def overshoot(evidence: Evidence) -> Finding | None:
     least_height, greatest_height = range_of_heights(subject.model)
     low, high = np.minimum(low, least_height), np.maximum(high, greatest_height)
     gap, terms = _GAP * evidence.blocks.spacing, surface[:, 1] - surface[:, 0]
-    shown = subject.limited(surface[:, 1])
+    shown = subject.limited(surface[:, 1], places)
     clear = np.linalg.norm(evidence.sample[corners, :2] - places[:, None], axis=2).min(axis=1) > gap
-    excess = _excess(evidence, shown, low + terms, high + terms) * clear
+    excess = _excess(evidence, places, shown, low + terms, high + terms) * clear
     if not excess.any():
         return None
     rows = np.argsort(excess)[-_CONFIRMED:]
@@ -46,7 +46,9 @@ def overshoot(evidence: Evidence) -> Finding | None:
     around = evidence.around(places[rows])
     low = np.minimum(low[rows], around[..., VALUE].min(axis=1)) + terms[rows]
     high = np.maximum(high[rows], around[..., VALUE].max(axis=1)) + terms[rows]
-    excess = _excess(evidence, shown[rows], low, high) * (around[:, 0, SCORE] > gap**2)
+    excess = _excess(evidence, places[rows], shown[rows], low, high) * (
+        around[:, 0, SCORE] > gap**2
+    )
     if not excess.any():
         return None
     k = excess.argmax()
@@ -72,7 +74,8 @@ def overshoot(evidence: Evidence) -> Finding | None:
 def negative(evidence: Evidence) -> Finding | None:
     subject = evidence.subject
     lowest = subject.observations.extremes[subject.observed.variable.name].lowest
-    chosen = subject.limits is not None and np.isfinite(subject.limits[0])
+    given = subject.settings.get("limits") or (None, None)
+    chosen = given == "data" or given[0] is not None
     if evidence.mesh is None or subject.settings["transform"] or lowest < 0 or chosen:
         return None
     places, _, surface = evidence.probes
@@ -80,7 +83,7 @@ def negative(evidence: Evidence) -> Finding | None:
     spread = evidence.spread or np.ptp(evidence.sample[:, RAW])
     if not spread or not surface[k, 1] < -_NEGATIVE * spread:
         return None
-    high = None if subject.limits is None else float(subject.limits[1])
+    high = f"upper_{given[1]}" if isinstance(given[1], str) else given[1]
     remedy, place = f"limits=(0, {high})", subject.place(places[k])
     message = (
         f"No value of {subject.name} is negative, but its surface goes down to {surface[k, 1]:.3g} "
@@ -120,14 +123,15 @@ def flat(evidence: Evidence) -> Finding | None:
     return subject.finding("flat", _spread(ours) / evidence.spread, remedy, message)
 
 
-def _excess(evidence: Evidence, surface: Array, low: Array, high: Array) -> Array:
+def _excess(evidence: Evidence, places: Array, surface: Array, low: Array, high: Array) -> Array:
     """How far the surface is outside each range; 0 where that is not far."""
     noise = np.nan_to_num(evidence.summary["noise_std"] or 0.0)
     noise /= np.sqrt(np.median(evidence.points.weights))
     floor = max(_BEYOND_ALL * evidence.spread, _BEYOND_NOISE * noise, evidence.rounding)
     # A surface that is held at a limit is as near to points beyond that limit as it can be.
     excess = np.maximum(
-        evidence.subject.limited(low) - surface, surface - evidence.subject.limited(high)
+        evidence.subject.limited(low, places) - surface,
+        surface - evidence.subject.limited(high, places),
     )
     return np.where(excess > np.maximum(_BEYOND_LOCAL * (high - low), floor), excess, 0.0)
 

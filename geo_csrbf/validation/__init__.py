@@ -11,6 +11,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.fitting import prepare, solve_models
@@ -22,8 +23,9 @@ from geo_csrbf.plots import plot_comparison
 from geo_csrbf.plots.canvas import check_destination, saved_figure
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface
-from geo_csrbf.surface.fit_result import FitResult
+from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.limits import limits_at
 from geo_csrbf.validation.folds import Folds
 from geo_csrbf.validation.scores import Forecast
 
@@ -217,8 +219,10 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                     noise = found["noise"] / np.sqrt(test.weights)
                     mean[wanted, position] = found["value"]
                     std[wanted, position] = np.hypot(found["stderr"], noise)
-                    if fitted.limits:
-                        limits[:, wanted, position] = fitted.limits[name][position, :, None]
+                    one = Slice(name, training, position, model)
+                    ends = limits_at(fitted, one, test.xy, test.features.get(TIME))
+                    if ends is not None:
+                        limits[:, wanted, position] = ends.reshape(2, -1)
         for position, label in enumerate(observed.variable.slice_names()):
             # A sparse slice of a stack may have had too few points left to predict from.
             if (scored := ~np.isnan(mean[:, position])).any():

@@ -103,4 +103,4 @@ def _flag(limit: float, points: Points, misfits: _Misfits) -> Outliers:
     """A blunder's weight makes the standard deviation of its noise ten times its residual."""
     rows = np.flatnonzero(misfits.in_expected > limit)
     weights = np.clip(0.01 / misfits.in_noise[rows] ** 2, 1e-12, 0.01)
-    return Outliers(points.xy[rows], points.values[rows, 0], weights)
+    return Outliers.of(points.take(rows), weights)

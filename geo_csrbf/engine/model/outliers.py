@@ -9,23 +9,31 @@ import numpy as np
 import scipy
 
 from geo_csrbf.core.boxes import inside
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.points import Array, Points
 
 
 @dataclass(frozen=True)
 class Outliers:
-    """The points whose robust weight is below one. They are known by their place and value."""
+    """The points whose robust weight is below one, known by their place, value and any time."""
 
     xy: Array = field(default_factory=lambda: np.empty((0, 2)))
     values: Array = field(default_factory=lambda: np.empty(0))
     weights: Array = field(default_factory=lambda: np.empty(0))
+    times: Array | None = None
+
+    @classmethod
+    def of(cls, points: Points, weights: Array) -> Outliers:
+        return cls(points.xy, points.values[:, 0], weights, points.features.get(TIME))
 
     @classmethod
     def concatenate(cls, parts: Sequence[Outliers]) -> Outliers:
+        times = [part.times for part in parts if part.times is not None]
         return cls(
             np.concatenate([part.xy for part in parts]),
             np.concatenate([part.values for part in parts]),
             np.concatenate([part.weights for part in parts]),
+            np.concatenate(times) if times else None,
         )
 
     def __len__(self) -> int:
@@ -33,14 +41,15 @@ class Outliers:
 
     def near(self, box: Array) -> Outliers:
         rows = inside(self.xy, box)
-        return Outliers(self.xy[rows], self.values[rows], self.weights[rows])
+        times = None if self.times is None else self.times[rows]
+        return Outliers(self.xy[rows], self.values[rows], self.weights[rows], times)
 
     def at(self, points: Points) -> Array:
         """The robust weight of each point."""
         out = np.ones(len(points))
         rows = np.flatnonzero(np.isin(points.xy[:, 0], self.xy[:, 0]))
         if len(rows):
-            wanted = np.column_stack([points.xy[rows], points.values[rows, 0]])
+            wanted = Outliers.of(points.take(rows), out[rows])._identities()
             distance, nearest = scipy.spatial.KDTree(self._identities()).query(wanted)
             out[rows] = np.where(distance == 0, self.weights[nearest], 1.0)
         return out
@@ -54,4 +63,5 @@ class Outliers:
         return replace(points, weights=points.weights * self.at(points))
 
     def _identities(self) -> Array:
-        return np.column_stack([self.xy, self.values])
+        times = [] if self.times is None else [self.times]
+        return np.column_stack([self.xy, self.values, *times])

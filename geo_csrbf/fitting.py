@@ -65,7 +65,8 @@ def smooth(data: Any, column: Columns = None, **options: Unpack[SmoothKeywords])
     Returns
     -------
     xarray.Dataset
-        Lazy and north-up, with a variable (y, x) for each column, or (time, y, x) for a stack.
+        Lazy and north-up, with a variable (y, x) for each column, or (time, y, x) for a stack or a
+        fit over space and time.
 
     Examples
     --------

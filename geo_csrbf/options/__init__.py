@@ -169,6 +169,19 @@ class FitOptions(_Options):
         for name in ("tracks", "tension"):
             if self.uses(name) and self.is_set(name) and self.levels == 1:
                 warn(f"{name}= has no effect with levels=1; it needs several. Leave levels unset.")
+        if (
+            self.uses("covariate_effect")
+            and self.is_set("covariate_effect")
+            and not self.covariates
+        ):
+            warn("covariate_effect= has no effect without covariates=.")
+        if self.spacetime is not None and (self.method != "csrbf" or self.levels == 1):
+            refused = "levels=1" if self.method == "csrbf" else f'method="{self.method}"'
+            raise OptionError(
+                f"spacetime= cannot be used with {refused}, which is a spline of the place alone. "
+                f"Leave out {refused}. Or fit each time by itself, as a stack: give xarray data "
+                "with a dimension of times, or a column for each time and stack=."
+            )
         high = self.limits[1] if isinstance(self.limits, tuple) else None
         if self.transform and isinstance(high, float) and high <= 0:
             raise OptionError(
@@ -217,6 +230,7 @@ class GridOptions(OutputOptions):
     like: Any = _option(checks.raster)
     crs: CRS | None = _option(_crs)
     mask: Any = _option(checks.mask)
+    times: Any = _option(checks.times)
     keep_observed: bool = _option(checks.flag, False)
     chunks: tuple[int, int] | None = _option(checks.chunks)
 

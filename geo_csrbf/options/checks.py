@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -189,6 +189,13 @@ def thresholds(option: str, value: Any) -> tuple[float, ...]:
         # Adding zero turns -0.0 into 0.0, which keeps the sign out of the names of columns.
         return tuple(sorted({float(item) + 0.0 for item in items}))
     raise invalid(option, value, f"a number, or a list of 1 to {_MOST_THRESHOLDS} numbers")
+
+
+def times(option: str, value: Any) -> Any:
+    """Only the fit knows which kind of time is right, so they are read later."""
+    if isinstance(value, Mapping | slice | bool):
+        raise invalid(option, value, "a time or a list of times, as from pandas.date_range")
+    return list(value) if isinstance(value, Iterator) else value
 
 
 def weights(option: str, value: Any) -> Any:

@@ -26,7 +26,8 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from datetime import date, timedelta
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
 
 Columns = Hashable | Sequence[Hashable] | None
 RasterLike = str | PathLike[str] | DataArray | Dataset
+Times = ArrayLike | date | timedelta | Iterable[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -51,7 +53,7 @@ class _CommonKeywords(TypedDict, total=False):
     """Of every call.
 
     covariates
-        Columns that enter the model linearly, or {name: raster} to supply each on grids too.
+        Columns that help to explain the values, or {name: raster} to supply each on grids too.
         A number in place of a raster is its value everywhere.
     progress
         Show a progress bar. By default only in a terminal or notebook.
@@ -214,6 +216,9 @@ class GridKeywords(_OutputKeywords, total=False):
     mask
         Leave NaN farther than this length from every point, outside their ``"hull"``, or outside
         polygons. A Surfer .bln file or a LandXML file says itself which side is blank.
+    times
+        After ``spacetime=``: the times of the result, as dates or numbers like those that were
+        fitted. By default the data's own, if there are at most 1,000.
     keep_observed
         When filling a raster, change only its gaps.
     chunks
@@ -225,11 +230,13 @@ class GridKeywords(_OutputKeywords, total=False):
     like: RasterLike | None
     crs: CRS | str | int | None
     mask: float | str | PathLike[str] | GeoDataFrame | GeoSeries | Geometry | None
+    times: Times | None
     keep_observed: bool | None
     chunks: int | Sequence[int] | Mapping[str, int] | None
 
 
 class ZonalKeywords(TypedDict, total=False):
+    times: Times | None
     covariates: Mapping[Any, RasterLike | float | None]
     progress: bool | None
 

@@ -48,7 +48,8 @@ def plot_surface(
     Parameters
     ----------
     points
-        Mark the points. By default they are marked if there are at most 10,000.
+        Mark the points. By default they are marked if there are at most 10,000. After
+        ``spacetime=``, the marks are the places of all times.
     hillshade
         Shade the relief, exaggerated or flattened so that it shows whatever the units.
     vmin, vmax
@@ -66,8 +67,13 @@ def plot_surface(
     scale = {"vmin": low if vmin is None else vmin, "vmax": high if vmax is None else vmax}
     _add_key(ax, picture.draw(ax, hillshade=hillshade, cmap=cmap, **scale), one, label)
     picture.trace(ax, one.model, one.crs)
-    if points or (points is None and one.observed.count <= _UNCLUTTERED_POINTS):
-        picture.mark(ax, _places(one), one.crs)
+    if (axis := one.observed.variable.time) is not None:
+        ax.set_title(canvas.literal(axis.decode(axis.encode(time)).astype(str)[0]))
+    # The points of a station repeat in time, so it is the places that are counted.
+    if points or (points is None and (axis or one.observed.count <= _UNCLUTTERED_POINTS)):
+        places = _places(one)
+        if points or len(places) <= _UNCLUTTERED_POINTS:
+            picture.mark(ax, places, one.crs)
     return ax
 
 
@@ -240,6 +246,9 @@ def _add_key(ax: Any, image: Any, one: Subject, label: str | None = None) -> Non
 
 def _places(one: Subject) -> Array:
     observed = one.observed
+    if observed.variable.time is not None:
+        places = np.concatenate(observed.map(partial(np.unique, axis=0)))
+        return places[:: math.ceil(len(places) / _MOST_POINTS)]
     stride = math.ceil(observed.count / _MOST_POINTS)
     if observed.in_memory:
         return observed.gather().variable(one.position).xy[::stride]

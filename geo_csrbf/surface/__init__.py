@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
@@ -18,7 +19,7 @@ from geo_csrbf import plots
 from geo_csrbf.core.model import Model
 from geo_csrbf.errors import DataError, OptionError, listed
 from geo_csrbf.findings import as_frame
-from geo_csrbf.options import GridOptions, PredictOptions, reject_unknown
+from geo_csrbf.options import GridOptions, PredictOptions, checks, reject_unknown
 from geo_csrbf.options.keywords import (
     GridKeywords,
     PredictKeywords,
@@ -40,6 +41,7 @@ from geo_csrbf.surface import (
 )
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
+from geo_csrbf.surface.times import one_time
 from geo_csrbf.surface.zonal_base import open_base
 
 
@@ -48,7 +50,8 @@ class Surface:
 
     Methods that describe a fit take ``column`` and, for a stack, ``time``. Where those leave one
     fit, the answer is about it. Where they leave several, it has an entry for each, named
-    ``<column>`` or ``<column>_<time>``.
+    ``<column>`` or ``<column>_<time>``. A column that was fitted with ``spacetime=`` is one fit,
+    and only its pictures take ``time``.
     """
 
     def __init__(self, fitted: FitResult) -> None:
@@ -88,7 +91,8 @@ class Surface:
         Returns
         -------
         xarray.Dataset
-            Lazy and north-up, with a variable (y, x) for each column, or (time, y, x) for a stack.
+            Lazy and north-up, with a variable (y, x) for each column, or (time, y, x) for a stack
+            or a fit over space and time.
 
         Examples
         --------
@@ -111,7 +115,7 @@ class Surface:
         Parameters
         ----------
         points
-            The places, in any CRS.
+            The places, in any CRS. After ``spacetime=``, a column of that name has their times.
         interval
             Add ``<column>_lower`` and ``<column>_upper``, which hold a new observation with this
             probability.
@@ -156,7 +160,7 @@ class Surface:
         -------
         xarray.Dataset
             Lazy, with a variable (realization, y, x) for each column, or (realization, time, y, x)
-            for a stack.
+            for a stack or a fit over space and time. The draws of the latter are coherent in time.
 
         Examples
         --------
@@ -211,7 +215,7 @@ class Surface:
             On the index of ``polygons``: ``area``, and for each column ``<column>_mean``,
             ``_total``, and the total's parts ``_above`` and ``_below`` the base, each with its
             ``_stderr``. ``<column>_area`` is the area that has values. ``attrs["units"]`` has
-            their units.
+            their units. With several times, ``<column>_<time>`` stands for ``<column>``.
 
         Examples
         --------
@@ -222,11 +226,13 @@ class Surface:
         ['area', 'elev_mean', 'elev_mean_stderr']
         """
         reject_unknown(options, ["base", "draws", "seed", *ZonalKeywords.__annotations__])
+        times = options.pop("times", None)
+        times = None if times is None else checks.times("times", times)
         parsed = PredictOptions.parse(options)
         draws, seed = zonal.check_draws("draws", draws), realizations.check_seed("seed", seed)
         below = open_base(unwrapped(base), self._fitted)
         with progress_bar("Integrating", parsed.progress):
-            return zonal.zonal(self._fitted, polygons, below, parsed.covariates, draws, seed)
+            return zonal.zonal(self._fitted, polygons, below, parsed.covariates, draws, seed, times)
 
     def summary(self, column: Hashable | None = None, *, time: Any = None) -> dict[str, Any]:
         """Figures of the fit, as JSON types: radius, smoothing, GCV, df, noise, rows dropped."""
@@ -287,7 +293,8 @@ class Surface:
         path
             Ends in ``.html``. An earlier file is replaced only when the new one is whole.
         column, time
-            The fits to describe. By default all, of which a few are drawn if they are many.
+            The fits to describe. By default all, of which a few are drawn if they are many. After
+            ``spacetime=``, ``time`` is that of the maps, and by default the data's middle one.
         title
             The heading of the page.
         units
@@ -322,11 +329,19 @@ class Surface:
 
     def plot_subject(self, column: Hashable | None = None, *, time: Any = None) -> Subject:
         """One fit, as `geo_csrbf.plots` takes it."""
+        fitted, grid = self._fitted, self.grid
+        if fitted.time is not None:
+            time, grid = None, partial(self._grid_at, time)  # type: ignore[assignment]
         model, (one,) = self.model(column, time=time), self.slices(column, time=time)
-        settings = self._fitted.settings
         return Subject(
-            one.name, one.observed.body, one.position, model, self.crs, settings, self.grid
+            one.name, one.observed.body, one.position, model, self.crs, fitted.settings, grid
         )
+
+    def _grid_at(self, time: Any, **options: Any) -> xr.Dataset:
+        if time is None or "times" in options:
+            raise OptionError("This surface changes with time. Choose one for the map with time=.")
+        one_time(self._fitted, time)
+        return self.grid(times=time, **options)
 
     plot = plots.plot_surface
     plot_diagnostics = plots.plot_diagnostics

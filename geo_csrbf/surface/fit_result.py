@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ from geo_csrbf.geo.crs import horizontal, is_geographic, reproject_bounds, unit_
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable, unknown_name
+from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.lines import Drawing
 
 WHOLE_PLANE = (-1e10, -1e10, 1e10, 1e10)
@@ -29,12 +30,14 @@ Limiting: TypeAlias = "Raster | FitResult | None"
 
 @dataclass(frozen=True)
 class Slice:
-    """One fitted function: a plain variable, or one time of a stack."""
+    """One fitted function: a plain variable, one time of a stack, or one over space and time."""
 
     name: str
     observed: Observed
     position: int
     model: Model | None
+    time: float | None = None
+    """Of a model over space and time: when it is to be evaluated, if that has been chosen."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,11 @@ class FitResult:
         return self.settings["transform"]
 
     @property
+    def time(self) -> TimeAxis | None:
+        """Set if each variable is one model over space and time."""
+        return next(iter(self.observations.variables.values())).variable.time
+
+    @property
     def metres_per_unit(self) -> float:
         """The size of the unit of the fit's lengths. On the sphere they are in metres."""
         return 1.0 if self.crs is None or self.on_sphere else unit_size(self.crs)
@@ -97,9 +105,24 @@ class FitResult:
             names = variable.slice_names()
             for at in range(variable.size) if time is None else _positions(variable, time):
                 chosen.append(Slice(names[at], variables[name], at, self.models[name][at]))
+        if not chosen and self.time is not None:
+            raise OptionError(
+                "time= selects a slice of a stack, and this is one fit over all times. Omit it."
+            )
         if not chosen:
             raise OptionError("time= selects a slice of a stack, and this is not one. Omit it.")
         return chosen
+
+    def slices_at(self, times: Array | None) -> list[Slice]:
+        """A fit over space and time as a stack of these times. Any other has its usual slices."""
+        if self.time is None or times is None:
+            return self.slices()
+        labels = self.time.decode(times)
+        return [
+            replace(one, name=name, time=time)
+            for one in self.slices()
+            for name, time in zip(Variable(one.name, labels).slice_names(), times, strict=True)
+        ]
 
     def check_griddable(self) -> None:
         for name, observed in self.observations.variables.items():

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from geo_csrbf.core.boxes import inside
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.geo import transforms
@@ -15,6 +18,18 @@ from geo_csrbf.geo.masks import Within, near_points
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import Evaluation, Places
+
+
+class Run(NamedTuple):
+    """The part of a grid's leading axis that one task evaluates."""
+
+    slices: slice
+    times: Array | None = None
+    """For a fit over space and time, which has one slice."""
+
+    @property
+    def length(self) -> int:
+        return self.slices.stop - self.slices.start if self.times is None else len(self.times)
 
 
 @dataclass(frozen=True)
@@ -30,16 +45,19 @@ class Chunk:
     def evaluate(
         self,
         evaluation: Evaluation,
-        slices: slice,
+        run: Run,
         evaluators: Sequence[Evaluator | None],
         rasters: Sequence[Raster],
         blocks: Sequence[Points],
         limits: Limits | None,
     ) -> Array:
-        """(suffixes, slices, rows, columns). ``blocks`` hold the points near the window."""
+        """(suffixes or draws, run, rows, columns). ``blocks`` hold the points near the window."""
         window = self.window
         places, cells = self._places(evaluation, rasters, blocks)
+        # Times that are close share their solves, if they are evaluated in one call.
+        places = places if run.times is None else places.at_each(run.times)
         result = evaluation(evaluators, places, limits)
+        result = result.reshape(len(result), run.length, len(cells))
         if len(cells) < window.width * window.height:
             found = result
             result = np.full((*found.shape[:2], window.width * window.height), np.nan)
@@ -47,7 +65,7 @@ class Chunk:
         result = result.reshape(*result.shape[:2], window.height, window.width)
         if self.keep_observed:
             for block in blocks:
-                self._restore(result[0], block, slices, evaluation)
+                self._restore(result[: evaluation.n_surfaces], block, run, evaluation)
         return result
 
     def _places(
@@ -72,14 +90,19 @@ class Chunk:
         places, cells = Places(xy, planar, covariates), np.flatnonzero(keep)
         return (places if keep.all() else places.take(cells)), cells
 
-    def _restore(self, values: Array, block: Points, slices: slice, evaluation: Evaluation) -> None:
+    def _restore(self, values: Array, block: Points, run: Run, evaluation: Evaluation) -> None:
         """Put observed cells back, except where they are masked."""
         window = self.window
         block = block.take(inside(block.xy, self.reach))
         position = window.position(reproject(block.xy, evaluation.fit_crs, window.crs))
         rows, columns = np.floor(position).astype(np.intp)
         own = (rows >= 0) & (rows < window.height) & (columns >= 0) & (columns < window.width)
-        rows, columns = rows[own], columns[own]
-        observed = transforms.back(evaluation.transform, block.values[own, slices].T)
-        smoothed = values[:, rows, columns]
-        values[:, rows, columns] = np.where(np.isnan(observed + smoothed), smoothed, observed)
+        if run.times is None:
+            layers, observed = np.arange(run.length)[:, None], block.values[own, run.slices].T
+        else:
+            layers = pd.Index(run.times).get_indexer(pd.Index(block.features[TIME]))
+            own &= layers >= 0
+            layers, observed = layers[own], block.values[own, 0]
+        cells = (slice(None), layers, rows[own], columns[own])
+        observed, smoothed = transforms.back(evaluation.transform, observed), values[cells]
+        values[cells] = np.where(np.isnan(observed + smoothed), smoothed, observed)

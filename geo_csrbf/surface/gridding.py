@@ -23,7 +23,7 @@ from geo_csrbf.ingest.observations import Observed
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.grid_choice import choose_grid, crs_of_heights
-from geo_csrbf.surface.grid_chunk import Chunk
+from geo_csrbf.surface.grid_chunk import Chunk, Run
 from geo_csrbf.surface.limit_checks import warn_if_uncovered
 from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import (
@@ -35,10 +35,14 @@ from geo_csrbf.surface.quantities import (
     warn_of_unknown_errors,
 )
 from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
+from geo_csrbf.surface.times import chosen_times
 
 MAX_CHUNKS = 100_000
 MAX_CHUNK_CELLS = 8192**2
 _CELLS_PER_TASK = 2**20  # Slices of a stack share a task up to this, to spare the scheduler.
+_MOST_TIMES_PER_TASK = 64
+"""A fit over space and time is solved for some times at once, so longer runs save little, and would
+leave a small grid with too few tasks for the workers."""
 _THRESHOLD = "threshold"
 
 
@@ -47,6 +51,7 @@ class GridPlan:
 
     def __init__(self, fitted: FitResult, options: GridOptions) -> None:
         self.options = options
+        self.times = chosen_times(fitted, options.times)
         self._polygons = mask_polygons(options.mask, fitted)
         self.grid = choose_grid(fitted, options, self._polygons)
         self._heights = crs_of_heights(fitted, options)
@@ -64,7 +69,11 @@ class GridPlan:
                     "number in its place, to grid at that value."
                 )
         warn_if_uncovered(fitted, _outline(self.grid), self.grid.crs)
-        self.sizes = _chunk_sizes(self.grid, options.chunks)
+        self.sizes = _chunk_sizes(
+            self.grid, options.chunks, 1 if self.times is None else len(self.times)
+        )
+        if self.times is not None:
+            _check_tasks(self.times, len(self.runs(1)) * math.prod(map(len, self.sizes)))
         variables = fitted.observations.variables
         self.evaluations = {
             name: Evaluation.of(
@@ -87,9 +96,10 @@ class GridPlan:
             variable = observed.variable
             evaluation = self.evaluations[name]
             dims: tuple[Any, ...] = ("y", "x")
-            if variable.labels is not None:
-                dims = (variable.labels.name, *dims)
-                coordinates[dims[0]] = xr.Variable(dims[0], variable.labels, variable.axis_attrs)
+            labels = fitted.time.decode(self.times) if fitted.time else variable.labels
+            if labels is not None:
+                dims = (labels.name, *dims)
+                coordinates[dims[0]] = xr.Variable(dims[0], labels, variable.axis_attrs)
             arrays = self._arrays(fitted, observed, evaluation)
             for suffix, array in zip(evaluation.layers, arrays, strict=True):
                 attrs: dict[str, Any] = evaluation.attributes(variable, suffix)
@@ -102,6 +112,15 @@ class GridPlan:
         if self.options.progress is not None:
             dataset.encoding["progress"] = self.options.progress
         return dataset
+
+    def runs(self, n_slices: int, most_slices: int | None = None) -> list[Run]:
+        """The leading axis, in the parts that share a task."""
+        step = max(_CELLS_PER_TASK // (self.sizes[0][0] * self.sizes[1][0]), 1)
+        if (times := self.times) is not None:
+            step = min(step, _MOST_TIMES_PER_TASK)
+            return [Run(slice(0, 1), times[k : k + step]) for k in range(0, len(times), step)]
+        step = most_slices or step
+        return [Run(slice(k, min(k + step, n_slices))) for k in range(0, n_slices, step)]
 
     def _chunks(self, fitted: FitResult, observed: Observed) -> dict[tuple[int, int], Chunk]:
         """The chunks that have anything to show, by their row and column."""
@@ -137,24 +156,28 @@ class GridPlan:
         variable, chunks = observed.variable, self.chunks[observed.variable.name]
         models = fitted.models[variable.name]
         rasters = [self.rasters[name] for name in fitted.covariates]
-        step = max(_CELLS_PER_TASK // (self.sizes[0][0] * self.sizes[1][0]), 1)
-        batches = [slice(start, start + step) for start in range(0, len(models), step)]
+        runs = self.runs(len(models))
         graph = Graph(
-            tokenize(fitted.token, variable.name, evaluation, self.sizes, chunks, rasters)
+            tokenize(
+                fitted.token, variable.name, evaluation, self.sizes, chunks, rasters, self.times
+            )
         )
-        limits = [Limits.of(fitted, variable.name, range(len(models))[own]) for own in batches]
+        positions = range(len(models))
+        limits = [Limits.of(fitted, variable.name, positions[run.slices]) for run in runs]
         results = {}
         for (i, j), chunk in chunks.items():
             blocks = blocks_for(chunk, observed, fitted)
-            for k, (batch, ends) in enumerate(zip(batches, limits, strict=True)):
-                local = [model and model.near(chunk.reach) for model in models[batch]]
-                needs = ([*map(graph.shared, values)] for values in (local, rasters, blocks))
-                near = ends and ends.near(graph, chunk.window.bounds, evaluation.crs)
-                results[k, i, j] = graph.task(chunk.evaluate, evaluation, batch)(*needs, near)
+            for k, (run, ends) in enumerate(zip(runs, limits, strict=True)):
+                # The runs of a fit over space and time all need the same part of its one model.
+                if k == 0 or run.times is None:
+                    local = [model and model.near(chunk.reach) for model in models[run.slices]]
+                    needs = [[*map(graph.shared, values)] for values in (local, rasters, blocks)]
+                    near = ends and ends.near(graph, chunk.window.bounds, evaluation.crs)
+                results[k, i, j] = graph.task(chunk.evaluate, evaluation, run)(*needs, near)
 
-        # A variable that is not a stack has one slice, and no axis for it.
-        first = int(variable.labels is None)
-        sizes = (tuple(len(models[batch]) for batch in batches), *self.sizes)
+        # A plain variable has one slice, and no axis for it.
+        first = int(variable.labels is None and self.times is None)
+        sizes = (tuple(run.length for run in runs), *self.sizes)
         arrays = []
         for suffix, rows in evaluation.layers.items():
             # The thresholds lie along a further axis, in one chunk.
@@ -191,10 +214,10 @@ def _outline(grid: Grid) -> Array:
 
 def _check_threshold_is_free(fitted: FitResult) -> None:
     for name, observed in fitted.observations.variables.items():
-        if _THRESHOLD in (name, getattr(observed.variable.labels, "name", None)):
+        if _THRESHOLD in (name, getattr(fitted.time or observed.variable.labels, "name", None)):
             raise OptionError(
                 f"The probabilities of exceed= lie along {_THRESHOLD!r}, which already names a "
-                "column or the dimension of the stack. Rename that, and fit again."
+                "column or the dimension of the times. Rename that, and fit again."
             )
 
 
@@ -213,10 +236,23 @@ def blocks_for(chunk: Chunk, observed: Observed, fitted: FitResult) -> list[Any]
     return list({b.key: b for box in around for b in observed.blocks.near(box)}.values())
 
 
-def _chunk_sizes(grid: Grid, wanted: tuple[int, int] | None) -> tuple[tuple[int, ...], ...]:
+def _check_tasks(times: Array, count: int) -> None:
+    if count > MAX_CHUNKS:
+        raise LimitError(
+            f"This grid at {len(times):,} times makes {count:,} chunks; the limit is "
+            f"{MAX_CHUNKS:,}. Give fewer times=, a coarser resolution= or smaller bounds=."
+        )
+
+
+def _chunk_sizes(
+    grid: Grid, wanted: tuple[int, int] | None, n_times: int
+) -> tuple[tuple[int, ...], ...]:
     """Multiples of 256 by default, which match the tiles of a GeoTIFF."""
     cells = grid.width * grid.height
     side = 256 if cells <= 1024**2 else 512 if cells <= 4096**2 else 1024
+    # Times that are close share their solves, so a task takes more of them and less of the plane.
+    while side > 256 and n_times * side**2 > _CELLS_PER_TASK:
+        side //= 2
     shape = grid.height, grid.width
     rows, columns = (
         size if n == -1 else min(n, size)

@@ -5,12 +5,19 @@ from typing import Any
 
 from geo_csrbf.geo.crs import describe_fit
 from geo_csrbf.surface.fit_result import FitResult
-from geo_csrbf.surface.summaries import MOST_LISTED, figure_text, summarise
+from geo_csrbf.surface.summaries import (
+    MOST_LISTED,
+    coordinate_scales,
+    duration_text,
+    figure_text,
+    summarise,
+)
 
 _HEADINGS = {
     "n": "points",
     "rows_dropped": "rows dropped",
     "radius": "radius",
+    "duration": "duration",
     "levels": "levels",
     "tiles": "tiles",
     "anisotropy": "anisotropy",
@@ -23,6 +30,7 @@ _HEADINGS = {
     "tension": "tension",
     "transform": "transform",
     "coefficients": "covariates",
+    "covariate_scales": "as coordinates",
 }
 
 
@@ -60,6 +68,11 @@ def _cells(summary: dict[str, Any]) -> dict[str, str]:
         f"{name}: {figure_text(value)} ± {figure_text(summary['coefficient_stderr'][name])}"
         for name, value in summary["coefficients"].items()
     )
+    cells["covariate_scales"] = ", ".join(
+        f"{name}: {figure_text(scale)} {summary['units'] or 'units'} each"
+        for name, scale in coordinate_scales(summary).items()
+    )
+    cells["duration"] = duration_text(summary)
     return cells
 
 

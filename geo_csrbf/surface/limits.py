@@ -86,9 +86,19 @@ class Limits:
         times: Array | None = None,
         derivatives: tuple[str, ...] = (),
         z_scale: float = 1.0,
+        repeats: int = 1,
     ) -> list[Ends]:
-        """For each slice. Any derivatives are along the axes of ``crs``, which is that of xy."""
-        found = [field.at(xy, crs, times, derivatives, z_scale) for field in self.fields]
+        """For each slice. Any derivatives are along the axes of ``crs``, which is that of xy.
+
+        ``xy`` may be ``repeats`` copies of the same places, at different times.
+        """
+        found = []
+        for field in self.fields:
+            if field.changes_with_time:
+                found.append(field.at(xy, crs, times, derivatives, z_scale))
+            else:
+                once = field.at(xy[: len(xy) // repeats], crs, None, derivatives, z_scale)
+                found.append({suffix: np.tile(own, repeats) for suffix, own in once.items()})
         keys = list(zip(map(tuple, self.numbers), map(tuple, self.which), strict=True))
         # The slices of a stack mostly have the same limits, which they then share.
         distinct = {
@@ -119,6 +129,7 @@ def _ends(numbers: Array, quantities: Sequence[dict[str, Array] | None]) -> Ends
 @dataclass(frozen=True)
 class _RasterLimit:
     raster: Raster
+    changes_with_time = False
 
     def near(self, graph: Graph, bounds: Bounds, crs: CRS | None) -> Deferred:
         build: Any = _RasterLimit._of_only
@@ -155,12 +166,14 @@ class _SurfaceLimit:
     rasters: Sequence[Raster]
     """Of its covariates."""
     limits: Limits | None
+    changes_with_time: bool
+    """It then has no value at places that come without their times."""
 
     @classmethod
     def of(cls, fitted: FitResult, name: str, position: int) -> _SurfaceLimit:
         rasters = [fitted.observations.rasters[covariate] for covariate in fitted.covariates]
         model, limits = fitted.models[name][position], Limits.of(fitted, name, [position])
-        return cls(fitted.crs, fitted.transform, model, rasters, limits)
+        return cls(fitted.crs, fitted.transform, model, rasters, limits, fitted.time is not None)
 
     def near(self, graph: Graph, bounds: Bounds, crs: CRS | None) -> Deferred:
         reach = reproject_bounds(bounds, crs, self.crs) or WHOLE_PLANE
@@ -185,8 +198,9 @@ class _SurfaceLimit:
         )
         planar = reproject(xy, crs, self.crs)
         table = np.column_stack([planar, *(raster.sample(xy, crs) for raster in self.rasters)])
-        rows = np.flatnonzero(np.isfinite(table).all(axis=1))
-        places = Places(xy, planar, table[:, 2:] if self.rasters else None).take(rows)
+        is_timed = times is not None or not self.changes_with_time
+        rows = np.flatnonzero(np.isfinite(table).all(axis=1) & is_timed)
+        places = Places(xy, planar, table[:, 2:] if self.rasters else None, times=times).take(rows)
         found = np.full((len(evaluation.suffixes), len(xy)), np.nan)
         found[:, rows] = evaluation([self.model], places, self.limits)[:, 0]
         return dict(zip(evaluation.suffixes, found, strict=True))

@@ -16,6 +16,18 @@ def check_can_overlay(other: FitResult, fitted: FitResult, option: str) -> None:
             f"Only one of the surface and {option} has a CRS, so one cannot be laid over the "
             "other. Fit the other again with src_crs=."
         )
+    if other.time is None:
+        return
+    if fitted.time is None:
+        raise OptionError(
+            f"{option} changes with time, and the surface is not a fit over space and time. Give "
+            f"the grid of {option} at one time, or fit both with spacetime=."
+        )
+    if len({(axis.kind, axis.calendar) for axis in (other.time, fitted.time)}) > 1:
+        raise OptionError(
+            f"The times of the surface and of {option} are of different kinds or calendars. Fit "
+            "both with the same."
+        )
 
 
 def matches(

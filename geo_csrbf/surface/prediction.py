@@ -15,7 +15,8 @@ from geo_csrbf.geo.crs import describe, horizontal, parse_crs, reproject
 from geo_csrbf.geo.projection import check_degrees
 from geo_csrbf.graph import Graph
 from geo_csrbf.ingest.cleaning import blanked
-from geo_csrbf.ingest.from_frame import column_of, coordinates_of, geometry_of
+from geo_csrbf.ingest.from_frame import column_of, coordinates_of, geometry_of, times_of
+from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.options import PredictOptions
 from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface.fit_result import FitResult
@@ -28,9 +29,12 @@ from geo_csrbf.surface.quantities import (
     output_name,
     warn_of_unknown_errors,
 )
+from geo_csrbf.surface.times import DataTimes, warn_if_far
 
 _PLACES_PER_TASK = 50_000  # About a tenth of a second's work.
 _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
+_TIMED_POINTS_PER_TASK = 50_000  # A fit over space and time is solved when it is evaluated.
+_FEWEST_TIMES_PER_TASK = 16  # Its solves span several times, which shorter runs would repeat.
 
 
 def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoDataFrame:
@@ -39,7 +43,7 @@ def predict(fitted: FitResult, points: Any, options: PredictOptions) -> gpd.GeoD
     geometry = geometry_of(points)
     crs = _crs_of(geometry, fitted)
     places, rows = _places(fitted, points, crs, options)
-    groups = _nearby_groups(places.planar, fitted)
+    groups = _nearby_groups(places, fitted)
     parts = [places.take(group) for group in groups]
 
     names, pending = [], []
@@ -118,6 +122,10 @@ def _places(
             values[absent] = rasters[name].sample(xy[absent], crs)
         usable &= ~np.isnan(values)
 
+    times = _times(fitted.time, points) if fitted.time else None
+    if times is not None:
+        usable &= ~np.isnan(times)
+
     weights = None
     if options.interval is not None and fitted.settings["weights"] in columns:
         weights = column_of(points, columns[fitted.settings["weights"]])
@@ -125,22 +133,56 @@ def _places(
     if not usable.all():
         warn(
             f"{np.count_nonzero(~usable):,} of {len(usable):,} points have no usable coordinates"
+            f"{' or no time' if fitted.time else ''}"
             f"{' or no covariate' if fitted.covariates else ''}, and are predicted as NaN."
         )
     rows = np.flatnonzero(usable)
-    return Places(xy, planar, covariates if fitted.covariates else None, weights).take(rows), rows
+    if fitted.time and times is not None:
+        warn_if_far(fitted.time, DataTimes.of(fitted), times[rows])
+    places = Places(xy, planar, covariates if fitted.covariates else None, weights, times)
+    return places.take(rows), rows
 
 
-def _nearby_groups(planar: Array, fitted: FitResult) -> list[Array]:
+def _times(axis: TimeAxis, points: Any) -> Array:
+    """From the column of the fit's name for them, or else from that level of the index."""
+    columns = {str(name): name for name in getattr(points, "columns", ())}
+    levels = {str(name): name for name in points.index.names}
+    if axis.name in columns:
+        return axis.encode(times_of(points, columns[axis.name]))
+    if axis.name in levels:
+        return axis.encode(points.index.get_level_values(levels[axis.name]))
+    raise DataError(
+        f"This surface changes with time, so each point needs its time in a column {axis.name!r}. "
+        f"Add one to a GeoDataFrame: points[{axis.name!r}] = ..."
+    )
+
+
+def _nearby_groups(places: Places, fitted: FitResult) -> list[Array]:
     """Rows of places that lie together, so that each task needs only a part of the fit."""
-    if not len(planar):
+    if not len(places.xy):
         return []
     count = max(observed.count for observed in fitted.observations.variables.values())
-    side = math.ceil(
-        math.sqrt(max(len(planar) / _PLACES_PER_TASK, count / _FITTED_POINTS_PER_TASK))
-    )
+    tasks = len(places.xy) / _PLACES_PER_TASK
+    if places.times is None:
+        return _in_squares(places.planar, max(tasks, count / _FITTED_POINTS_PER_TASK))
+    tasks = max(tasks, count / _TIMED_POINTS_PER_TASK)
+    distinct, numbers = np.unique(places.times, return_inverse=True)
+    runs = min(math.ceil(tasks), math.ceil(len(distinct) / _FEWEST_TIMES_PER_TASK))
+    return [
+        rows[group]
+        for rows in _rows_by_key(numbers * runs // len(distinct))
+        for group in _in_squares(places.planar[rows], tasks / runs)
+    ]
+
+
+def _in_squares(planar: Array, tasks: float) -> list[Array]:
+    side = math.ceil(math.sqrt(tasks))
     corners = np.reshape(bounds_of(planar), (2, 2))
     size = np.maximum(corners[1] - corners[0], np.finfo(float).tiny) / side
     i, j = np.minimum((planar - corners[0]) / size, side - 1).astype(np.intp).T
-    order = np.argsort(i * side + j, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff((i * side + j)[order])) + 1)
+    return _rows_by_key(i * side + j)
+
+
+def _rows_by_key(keys: Array) -> list[Array]:
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)

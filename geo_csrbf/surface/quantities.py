@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 from pyproj import CRS
 
+from geo_csrbf.core.features import Features
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.engine import values_together
@@ -23,6 +24,7 @@ from geo_csrbf.geo.projection import scale_error
 from geo_csrbf.ingest.source import Variable
 from geo_csrbf.options import OutputOptions
 from geo_csrbf.surface.fit_result import FitResult, Slice
+from geo_csrbf.surface.times import time_feature
 
 if TYPE_CHECKING:
     from geo_csrbf.surface.limits import Ends, Limits
@@ -51,10 +53,23 @@ class Places:
     """In the CRS of the fit."""
     covariates: Array | None = None
     weights: Array | None = None
+    times: Array | None = None
+    """Of each place, for a fit over space and time."""
+    repeats: int = 1
+    """The rows are so many copies of the same places, each at a time of its own."""
+
+    @property
+    def features(self) -> Features | None:
+        return time_feature(self.times)
 
     def take(self, rows: Array) -> Places:
-        parts = self.xy, self.planar, self.covariates, self.weights
+        parts = self.xy, self.planar, self.covariates, self.weights, self.times
         return Places(*(part if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    def at_each(self, times: Array) -> Places:
+        """Every place at the first time, then at the second, and so on."""
+        copies = self.take(np.tile(np.arange(len(self.xy)), len(times)))
+        return replace(copies, times=np.repeat(times, len(self.xy)), repeats=len(times))
 
 
 @dataclass(frozen=True)
@@ -107,6 +122,11 @@ class Evaluation:
         return [VALUE, *extras, *derivatives, *map(_exceedance_suffix, self.thresholds)]
 
     @property
+    def n_surfaces(self) -> int:
+        """So many of the first rows of a result are values of the surface."""
+        return 1
+
+    @property
     def layers(self) -> dict[str, int | slice]:
         """The variables of a grid, each with its rows among `suffixes`."""
         count = len(self.suffixes) - len(self.thresholds)
@@ -124,7 +144,9 @@ class Evaluation:
         axes = Axes.at(places.xy, self.crs, self.fit_crs) if self.derivatives else None
         ends: Sequence[Ends | None] = [None] * len(evaluators)
         if limits is not None:
-            ends = limits.at(places.xy, self.crs, None, self.derivatives, self.z_scale)
+            ends = limits.at(
+                places.xy, self.crs, places.times, self.derivatives, self.z_scale, places.repeats
+            )
         present = [k for k, evaluator in enumerate(evaluators) if evaluator is not None]
         if suffixes == [VALUE] and len(present) > 1:
             values = values_together([evaluators[k] for k in present], places.planar)
@@ -171,6 +193,7 @@ class Evaluation:
             places.covariates,
             stderr=self.stderr or self.interval is not None or bool(self.thresholds),
             derivatives=order_needed(self.derivatives),
+            features=places.features,
         )
         if curved:
             planar = sphere.in_tangent_planes(xy, planar)

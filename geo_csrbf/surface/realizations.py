@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,7 +46,7 @@ def simulate(fitted: FitResult, count: int, seed: int, options: GridOptions) -> 
     if DIMENSION in dataset.variables:
         raise OptionError(
             f"The draws lie along {DIMENSION!r}, which already names a column or the dimension of "
-            "the stack. Rename that, and fit again."
+            "the times. Rename that, and fit again."
         )
     for name in fitted.models:
         like = dataset[name].variable
@@ -62,27 +61,34 @@ def simulate(fitted: FitResult, count: int, seed: int, options: GridOptions) -> 
 
 
 def key_for(one: Slice, *labels: object) -> int:
-    """Each column and time has errors of its own."""
+    """Each column and slice has errors of its own. The times of one model are one slice."""
     return key_of(one.observed.variable.name, one.position, *labels)
 
 
 @dataclass(frozen=True)
 class _Drawing(Evaluation):
-    """Gives a batch of draws of one slice, in place of the slices of a stack."""
+    """Gives a batch of draws of one slice, in place of the quantities."""
 
     count: int = 1
 
+    @property
+    def n_surfaces(self) -> int:
+        return self.count
+
     def __call__(self, evaluators: Any, places: Places, limits: Limits | None) -> Array:
-        """(1, draws, places), from the slice's evaluator and its `simulation.Errors`."""
+        """(draws, 1, places), from the slice's evaluator and its `simulation.Errors`."""
         if not len(places.xy):
-            return np.empty((1, self.count, 0))
+            return np.empty((self.count, 1, 0))
         evaluator, errors = evaluators
-        ends = None if limits is None else limits.at(places.xy, self.crs)[0].values
-        value = evaluator.evaluate(places.planar, places.covariates)["value"]
-        draws = errors(places.planar, places.covariates)
+        ends = None
+        if limits is not None:
+            ends = limits.at(places.xy, self.crs, places.times, repeats=places.repeats)[0].values
+        features = places.features
+        value = evaluator.evaluate(places.planar, places.covariates, features=features)["value"]
+        draws = errors(places.planar, places.covariates, features)
         for draw in draws:
             draw[:] = transforms.limited(self.transform, ends, value, draw)
-        return draws[None]
+        return draws[:, None]
 
 
 def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) -> da.Array:
@@ -90,8 +96,10 @@ def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) 
     slices, chunks = fitted.slices(name), plan.chunks[name]
     observed = slices[0].observed
     warn_of_unknown_errors(slices, "draws")
-    groups = batches(count, observed.count, plan.sizes[0][0] * plan.sizes[1][0])
-    sizes = (tuple(map(len, groups)), (1,) * len(slices), *plan.sizes)
+    runs = plan.runs(len(slices), most_slices=1)
+    places = plan.sizes[0][0] * plan.sizes[1][0] * runs[0].length
+    groups = batches(count, observed.count, places)
+    sizes = (tuple(map(len, groups)), tuple(run.length for run in runs), *plan.sizes)
     if (tasks := math.prod(map(len, sizes))) > MAX_CHUNKS:
         raise LimitError(
             f"{count:,} draws of this grid make {tasks:,} chunks; the limit is {MAX_CHUNKS:,}. "
@@ -99,25 +107,29 @@ def _array(plan: GridPlan, fitted: FitResult, name: str, count: int, seed: int) 
         )
     evaluation = _Drawing(**vars(plan.evaluations[name]))
     rasters = [plan.rasters[covariate] for covariate in fitted.covariates]
-    graph = Graph(tokenize(fitted.token, name, evaluation, sizes, chunks, rasters, seed))
+    graph = Graph(
+        tokenize(fitted.token, name, evaluation, sizes, chunks, rasters, seed, plan.times)
+    )
     results = {}
     for one in slices:
         if one.model is None:
             continue
         simulator = simulator_of(one.model, graph, key_for(one, seed))
-        position, limits = slice(one.position, one.position + 1), Limits.of_slice(fitted, one)
+        limits = Limits.of_slice(fitted, one)
+        own = list(enumerate(runs)) if fitted.time else [(one.position, runs[one.position])]
         for (i, j), chunk in chunks.items():
             blocks = blocks_for(chunk, observed, fitted)
             local = graph.shared(one.model.near(chunk.reach))
             needs = [[*map(graph.shared, values)] for values in (rasters, blocks)]
             near = limits and limits.near(graph, chunk.window.bounds, evaluation.crs)
             for k, draws in enumerate(groups):
-                task = graph.task(chunk.evaluate, replace(evaluation, count=len(draws)), position)
                 both = [local, simulator.near(chunk.reach, draws)]
-                results[k, one.position, i, j] = task(both, *needs, near)
+                for position, run in own:
+                    task = graph.task(chunk.evaluate, replace(evaluation, count=len(draws)), run)
+                    results[k, position, i, j] = task(both, *needs, near)
     calls: dict[tuple[int, ...], tuple] = {}
     for at in np.ndindex(*map(len, sizes)):
         calls[at] = np.full, tuple(size[n] for size, n in zip(sizes, at, strict=True)), np.nan
         if at in results:
-            calls[at] = operator.getitem, results[at], (0, slice(None), None)
+            calls[at] = np.asarray, results[at]
     return graph.array("simulate", calls, sizes)

@@ -38,6 +38,11 @@ def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
     }
     for key in ("coefficients", "coefficient_stderr"):
         summary[key] = dict(zip(fitted.covariates, figures.get(key, ()), strict=False))
+    scales = figures.get("covariate_scales") or [None] * len(summary["coefficients"])
+    summary["covariate_scales"] = dict(zip(fitted.covariates, scales, strict=False))
+    if fitted.time is not None:
+        summary["duration"] = figures.get("duration")
+        summary["duration_units"] = None if fitted.time.kind == "number" else "days"
     return summary
 
 
@@ -49,6 +54,17 @@ def limits_as_json(numbers: Iterable[float], limiting: Iterable[Limiting]) -> li
         else ("surface" if isinstance(source, FitResult) else "raster")
         for number, source in zip(numbers, limiting, strict=True)
     ]
+
+
+def coordinate_scales(summary: dict[str, Any]) -> dict[str, float]:
+    """Those of the covariates that are also coordinates of the spline."""
+    return {name: scale for name, scale in summary.get("covariate_scales", {}).items() if scale}
+
+
+def duration_text(summary: dict[str, Any]) -> str:
+    """Empty if the fit has none."""
+    figure = figure_text(summary.get("duration"))
+    return figure and f"{figure} {summary['duration_units'] or ''}".strip()
 
 
 def as_text(fitted: FitResult) -> str:
@@ -70,8 +86,9 @@ def variable_attributes(fitted: FitResult, name: str) -> dict[str, Any]:
         return {}
     found = {key: summaries[0].get(key) for key in _SHARED_BY_A_STACK}
     if fitted.observations.variables[name].variable.labels is None:
-        keys = (*_OF_EACH_SLICE, "rows_dropped", "coefficients")
+        keys = (*_OF_EACH_SLICE, "rows_dropped", "coefficients", "duration", "duration_units")
         found |= {key: summaries[0].get(key) for key in keys}
+        found["covariate_scales"] = coordinate_scales(summaries[0])
     else:
         found |= {f"median_{key}": _median(summaries, key) for key in _OF_EACH_SLICE}
     return _storable(found)
@@ -106,8 +123,12 @@ def _line(fitted: FitResult, name: str) -> str:
         parts.append(f"{len(observed.strays):,} of them stray")
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")
+    if fitted.time is not None:
+        parts.append(f"over space and {fitted.time.name}")
     if first.get("radius") is not None:
         parts.append(f"radius {figure_text(first['radius'])} {fit_unit_name(fitted.crs)}".strip())
+    if duration := duration_text(first):
+        parts.append(f"duration {duration}")
     if first.get("levels") is not None:
         parts.append(f"{first['levels']} level" + "s" * (first["levels"] != 1))
     if first.get("tension"):
@@ -119,7 +140,11 @@ def _line(fitted: FitResult, name: str) -> str:
     if fitted.transform:
         parts[-1] += f" on the {fitted.transform} scale"
     if fitted.covariates:
-        parts.append("covariates " + ", ".join(fitted.covariates))
+        unit, scales = fit_unit_name(fitted.crs) or "unit", coordinate_scales(first)
+        notes = {
+            n: f" (also a coordinate, {figure_text(s)} {unit} each)" for n, s in scales.items()
+        }
+        parts.append("covariates " + ", ".join(n + notes.get(n, "") for n in fitted.covariates))
     return ", ".join(parts)
 
 

@@ -23,6 +23,7 @@ from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.limit_checks import warn_if_uncovered
 from geo_csrbf.surface.quantities import check_distinct, output_name, warn_of_unknown_errors
+from geo_csrbf.surface.times import chosen_times
 from geo_csrbf.surface.zonal_base import Base, fits_of
 from geo_csrbf.surface.zonal_graph import integrate
 from geo_csrbf.surface.zonal_sums import Drawn, Sums
@@ -47,8 +48,10 @@ def zonal(
     covariates: Mapping[Any, Any],
     draws: int,
     seed: int,
+    times: Any,
 ) -> gpd.GeoDataFrame:
-    geometry, slices = zones_for(fitted, polygons).geometry, fitted.slices()
+    geometry = zones_for(fitted, polygons).geometry
+    slices = fitted.slices_at(chosen_times(fitted, times))
     # The others follow every net figure, for programs that read the columns by their position.
     order = [
         (one, suffix)
@@ -59,7 +62,9 @@ def zonal(
     names = ["area", *(output_name(one.name, suffix) for one, suffix in order)]
     check_distinct(names)
     crs = _crs_of(geometry, fitted)
-    found = integrate(fitted, np.asarray(geometry.array), crs, base, covariates, draws, seed)
+    found = integrate(
+        fitted, slices, np.asarray(geometry.array), crs, base, covariates, draws, seed
+    )
 
     unit = fitted.metres_per_unit
     area = np.where(geometry.isna(), np.nan, found.area)

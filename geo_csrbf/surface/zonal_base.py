@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, Literal
 
 from geo_csrbf.core.model import Model
@@ -55,7 +56,7 @@ def open_base(base: Any, fitted: FitResult) -> Base:
 
 def matching_slice(base: FitResult, one: Slice) -> Slice:
     ((name, position),) = matches(base, one.observed.variable, [one.position], "base=")
-    return base.slices(name)[position]
+    return replace(base.slices(name)[position], time=one.time if base.time else None)
 
 
 def fits_of(fitted: FitResult, base: Base) -> list[FitResult]:

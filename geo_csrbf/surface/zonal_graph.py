@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -61,6 +61,7 @@ class _Places(NamedTuple):
 
 def integrate(
     fitted: FitResult,
+    slices: Sequence[Slice],
     shapes: Array,
     crs: CRS | None,
     base: Base,
@@ -71,7 +72,7 @@ def integrate(
     """Each of ``shapes`` is a zone, in ``crs``."""
     layout = cut_up(shapes, crs, resolution_of(fitted, base))
     builder = _Builder(fitted, base, layout, crs, covariates, draws, seed)
-    graph, slices = builder.graph, fitted.slices()
+    graph = builder.graph
     zones = [layout.zones[[piece.polygon for piece in group]] for group in layout.groups]
     add_up = graph.task(by_zone, zones, len(shapes), builder.batches[-1].stop)
     sums = [add_up(builder.sums(one)) for one in slices]
@@ -120,7 +121,7 @@ class _Builder:
         self.rims = _RimTasks(graph, layout, crs) if base == "edge" else None
         self.broken_rims: list[Any] = []
         """Tasks that give the polygons whose rims have values only in part."""
-        self._bases: dict[str, _Source] = {}
+        self._bases: dict[Hashable, _Source] = {}
 
     def sums(self, one: Slice) -> list[Any]:
         """A task for the `Sums` of each group."""
@@ -155,7 +156,7 @@ class _Builder:
         simulator = simulator_of(one.model, graph, key, with_shift=False)
         shifts = partial(shifted, shift_stderr(one.model) * SHIFTS[int(fit is not self.fitted)])
         limits = Limits.of_slice(fit, one)
-        sampler = Sampler(self.crs, fit.crs, fit.transform, fit.covariates, is_base)
+        sampler = Sampler(self.crs, fit.crs, fit.transform, fit.covariates, is_base, one.time)
         rasters = [graph.shared(raster) for raster in self.rasters[id(fit)]]
         source = _Source([], [])
         for xy, bounds in places:
@@ -171,7 +172,7 @@ class _Builder:
         """A base that is given. Slices that have the same one share its tasks."""
         base, graph = self.base, self.graph
         other = matching_slice(base, one) if isinstance(base, FitResult) else None
-        if (name := other.name if other else "") not in self._bases:
+        if (name := (other.name, other.time) if other else None) not in self._bases:
             if isinstance(base, FitResult) and other:
                 source = self._of_fit(base, other, self.places, is_base=True)
             elif isinstance(base, Raster):

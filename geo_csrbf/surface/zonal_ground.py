@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 from geo_csrbf.core import boxes
+from geo_csrbf.core.features import CENSORED
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.geo.crs import reproject
@@ -70,10 +71,12 @@ def surroundings(
     """By the number of the polygon, for those whose ground can be fitted by itself."""
     # A plain spline through the points would ignore what these options say about them.
     has_options = any(fitted.settings.get(name) for name in ("transform", "tracks", "robust"))
-    has_options |= bool(fitted.covariates or fitted.limits)
+    has_options |= bool(fitted.covariates or fitted.limits or fitted.time)
     if has_options or fitted.on_sphere or not one.observed.in_memory:
         return {}
     points = one.observed.body.gather().variable(one.position)
+    if CENSORED in points.features:
+        return {}
     points = points.take(np.argsort(points.xy[:, 0], kind="stable"))
     eastings = np.ascontiguousarray(points.xy[:, 0])
     lines = boxes_of(FitLines.of(fitted, "barriers", "breaklines").segments)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from pyproj import CRS
 
+from geo_csrbf.core.features import Features
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Sized
 from geo_csrbf.geo import transforms
@@ -19,6 +20,7 @@ from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, spanned
 from geo_csrbf.simulation import Errors
 from geo_csrbf.surface.limits import Limits
+from geo_csrbf.surface.times import at_time, time_feature
 from geo_csrbf.surface.zonal_ground import Ground
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(32)
@@ -89,6 +91,10 @@ class Sampler:
     transform: str | None
     covariates: Sequence[str]
     is_base: bool
+    time: float | None
+
+    def features(self, count: int) -> Features | None:
+        return time_feature(at_time(self.time, count))
 
     def __call__(
         self, xy: Array, evaluator: Evaluator, rasters: Sequence[Raster], limits: Limits | None
@@ -100,10 +106,16 @@ class Sampler:
         value, mean = np.full((2, len(xy)), np.nan)
         ends = None
         if limits is not None:
-            ends = np.broadcast_to(limits.at(xy, self.crs)[0].values.reshape(2, -1), (2, len(xy)))
+            (own,) = limits.at(xy, self.crs, at_time(self.time, len(xy)))
+            ends = np.broadcast_to(own.values.reshape(2, -1), (2, len(xy)))
         if len(rows := np.flatnonzero(is_known.all(axis=1))):
             given = None if covariates is None else covariates[rows]
-            found = evaluator.evaluate(planar[rows], given, stderr=self.transform is not None)
+            found = evaluator.evaluate(
+                planar[rows],
+                given,
+                stderr=self.transform is not None,
+                features=self.features(len(rows)),
+            )
             value[rows], mean[rows] = found["value"], self._mean(found, _columns(ends, rows))
         gaps = self._gaps(is_known, mean)
         return FittedHeights(self, planar, covariates, ends, value, mean, gaps)
@@ -147,7 +159,9 @@ class FittedHeights(Sized):
 
     def draws(self, errors: Errors, chosen: Chosen) -> Iterable[Array]:
         covariates = None if self.covariates is None else self.covariates[chosen.sampled]
-        drawn, value = errors(self.planar[chosen.sampled], covariates), self.value[chosen.rows]
+        features = self.sampler.features(len(chosen.sampled))
+        drawn = errors(self.planar[chosen.sampled], covariates, features)
+        value = self.value[chosen.rows]
         transform, limits = self.sampler.transform, _columns(self.limits, chosen.rows)
         return (transforms.limited(transform, limits, value, one[chosen.block]) for one in drawn)
 

@@ -1,177 +1,187 @@
-"""Reading the times of ``spacetime=``."""
+"""What a fit over space and time gives: grids, predictions, draws, volumes, pictures and files."""
 
-import datetime as dt
-import json
-
-import dask_geopandas
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
+import shapely
 import xarray as xr
 
-from geo_csrbf.core.features import TIME, TRACK
-from geo_csrbf.errors import CsrbfWarning, DataError, OptionError
-from geo_csrbf.ingest.observations import observe
-from geo_csrbf.ingest.source import Selection
-from geo_csrbf.ingest.times import TimeAxis
+import geo_csrbf
+from geo_csrbf import CsrbfWarning, DataError, OptionError
+from geo_csrbf.core.features import TIME
+from geo_csrbf.engine.fitted.local_spline import LocalSpline
 
-DATES = pd.DatetimeIndex(["2024-01-31", "2024-02-01", "2024-03-15"])
-DAYS = [(date.date() - dt.date(1970, 1, 1)).days for date in DATES]
-
-
-@pytest.mark.parametrize(
-    "times",
-    [
-        DATES,
-        DATES.as_unit("ns"),
-        DATES.to_numpy().astype("datetime64[D]"),
-        list(DATES.to_numpy()),
-        DATES.tz_localize("UTC").tz_convert("Asia/Tokyo"),
-        DATES.tz_localize("UTC").tz_convert(dt.timezone(dt.timedelta(hours=-3.5))),
-        DATES.date,
-        DATES.to_pydatetime(),
-        DATES.to_period("D"),
-        list(DATES.to_period("D")),
-        pd.Categorical(DATES),
-        pd.Series(DATES).astype("timestamp[s][pyarrow]"),
-        pd.Series(DATES.date).astype("date32[pyarrow]"),
-        ["2024-01-31", " 2024-02-01T00:00Z", "2024-03-15 02:00+02:00"],
-        ["31/01/2024", "01/02/2024", "15/03/2024"],
-        ["1/31/2024", "2/1/2024", "3/15/2024"],
-        ["31 Jan 2024", "February 1, 2024", "2024/03/15"],
-        np.array([b"2024-01-31_00:00:00", b"2024-02-01_00:00:00", b"2024-03-15_00:00:00"]),
-        [20240131, 20240201, 20240315],
-    ],
-)
-def test_dates_in_any_form_are_days_from_1970(times):
-    axis = TimeAxis.from_json(json.loads(json.dumps(TimeAxis.of("t", times).to_json())))
-    assert axis.encode(times).tolist() == DAYS
-    assert axis.encode(axis.decode(DAYS)).tolist() == DAYS
-    assert axis.decode(DAYS).name == "t"
-    assert TimeAxis.of("t", TimeAxis.examples(times)) == axis
+START = pd.Timestamp("2024-03-01")
+DAYS = pd.date_range(START, periods=12)
+BETWEEN = [START + pd.Timedelta(hours=hours) for hours in (130, 30, 200)]
+BOX = (500_100, 5_000_100, 500_900, 5_000_900)
+CELLS = {"resolution": 100, "bounds": BOX}
 
 
-def test_times_come_back_exactly():
-    dates = pd.DatetimeIndex(["1066-10-14 09:00:01", "2024-05-06 07:08:09.123456", None])
-    for times in (
-        dates,
-        dates[1:] - DATES[0],
-        pd.Index([0.25, 3.0, np.nan]),
-        pd.Index([1990, 1995]),
-    ):
-        axis = TimeAxis.of("t", times)
-        assert axis.decode(axis.encode(times)).equals(times)
+def truth(x, y, dates):
+    days = np.asarray((pd.to_datetime(dates) - START) / pd.Timedelta(days=1))
+    return 10 + 3 * np.sin((x - 500_000) / 300 - days / 2) + (y - 5_000_000) / 500
 
 
-def test_dates_with_no_zone_are_in_that_of_the_fit():
-    times = DATES.tz_localize("America/Denver")
-    axis = TimeAxis.of("t", times)
-    for same in (DATES, DATES.strftime("%Y-%m-%d"), times.tz_convert("UTC").astype(str)):
-        assert axis.decode(axis.encode(same)).equals(times)
-
-
-def test_a_model_calendar_keeps_its_own_days():
-    pytest.importorskip("cftime")
-    times = xr.date_range("2001-02-29", periods=3, calendar="360_day", use_cftime=True)
-    axis = TimeAxis.of("t", times)
-    days = axis.encode(times)
-    assert days.tolist() == [31 * 360 + 58, 31 * 360 + 59, 31 * 360 + 60]
-    assert axis.decode(days).equals(times)
-    assert axis.encode("2001-02-30") == days[1]
-    with pytest.raises(DataError, match="360_day calendar"):
-        axis.encode("2001-01-31")
-
-
-@pytest.mark.parametrize(
-    ("fitted", "given", "message"),
-    [
-        (None, ["01/02/2024", "03/02/2024"], "day or the month first"),
-        (None, ["13/02/2024", "02/13/2024"], "day or the month first"),
-        (None, ["1/2/24"], "year in full"),
-        (None, ["2024-02-30"], "not a date"),
-        (None, [True, False], "must be dates"),
-        (DATES, [3.5], "must be dates"),
-        ([1, 2], DATES, "must be numbers"),
-        (DATES - DATES[0], [1], "must be lengths of time"),
-        (DATES - DATES[0], DATES, "must be lengths of time"),
-    ],
-)
-def test_doubtful_times_are_refused(fitted, given, message):
-    with pytest.raises(DataError, match=message):
-        TimeAxis.of("t", given if fitted is None else fitted).encode(given)
-
-
-@pytest.fixture
-def stations():
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(30, 20))
-    values[rng.random(values.shape) < 0.2] = np.nan
-    places = {name: ("station", rng.uniform(0, 100, 30)) for name in "xy"}
-    return xr.Dataset(
-        {"v": (("station", "time"), values), "height": ("station", rng.random(30))},
-        {"time": pd.date_range("2024-01-01", periods=20), **places},
+def readings(stations=30, seed=0):
+    rng = np.random.default_rng(seed)
+    x, y = np.tile(rng.uniform(0, 1000, (2, stations)), len(DAYS)) + [[500_000], [5_000_000]]
+    dates = DAYS.repeat(stations)
+    values = truth(x, y, dates) + rng.normal(0, 0.05, len(x))
+    return gpd.GeoDataFrame(
+        {"z": values, "day": dates}, geometry=gpd.points_from_xy(x, y), crs=32633
     )
 
 
-def as_frame(stations):
-    rows = stations.to_dataframe().dropna().reset_index().sort_values("time")
-    return gpd.GeoDataFrame(rows, geometry=gpd.points_from_xy(rows.x, rows.y))
+def as_points(cube):
+    table = cube.to_dataframe().reset_index()[["day", "y", "x"]]
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.x, table.y), crs=32633)
 
 
-def read(data, columns=("v",), **options):
-    (observed,) = observe(
-        data, Selection(columns, spacetime="time", **options), None
-    ).variables.values()
-    assert observed.blocks.has_times and observed.variable.labels is None
-    points = observed.blocks.gather()
-    table = np.column_stack([points.xy, points.features[TIME], points.values, points.covariates])
-    order = np.lexsort(table.T)
-    return table[order].tolist(), points.features.get(TRACK, order * 0)[order].tolist()
+@pytest.fixture(scope="module")
+def surface():
+    return geo_csrbf.fit(readings(), "z", spacetime="day")
 
 
-def test_every_kind_of_input_gives_the_same_points(stations):
-    frame, options = as_frame(stations), {"covariates": ("height",), "tracks": "station"}
-    expected = read(frame, **options)
-    assert len(expected[0]) == stations.v.count()
-    # The first partitions do not show that the day comes first.
-    as_text = frame.assign(time=frame.time.dt.strftime("%d/%m/%Y"))
-    along = frame.drop(columns="geometry").reset_index(drop=True).to_xarray()
-    for data in (
-        frame.set_index("time"),
-        dask_geopandas.from_geopandas(as_text.reset_index(drop=True), npartitions=4),
-        dask_geopandas.from_geopandas(frame.set_index("time"), npartitions=2),
-        stations,
-        stations.transpose().chunk(time=7),
-        along,
-        along.chunk(100),
-    ):
-        assert read(data, **options) == expected
-    assert read(stations, ()) == read(frame)
-
-
-def test_a_cube_is_flattened_to_rows():
-    cube = xr.DataArray(
-        np.arange(24.0).reshape(2, 3, 4), {"time": [5, 9], "y": [2, 1, 0], "x": range(4)}, name="v"
+def test_a_grid_is_the_model_at_each_time_in_the_order_given(surface, no_computing):
+    with no_computing():
+        grid = surface.grid(times=BETWEEN, stderr=True, exceed=[9, 11], chunks=5, **CELLS)
+    assert grid.z.dims == ("day", "y", "x") and list(grid.indexes["day"]) == BETWEEN
+    assert grid.z_exceedance.dims == ("threshold", "day", "y", "x")
+    rows = as_points(grid.z)
+    days = ((rows.day - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
+    wanted = surface.model().evaluate(
+        rows[["x", "y"]].to_numpy(), stderr=True, features={TIME: days}
     )
-    rows, _ = read(cube.where(cube != 7))
-    assert len(rows) == 23
-    assert all(cube.sel(x=x, y=y, time=time) == value for x, y, time, value in rows)
+    np.testing.assert_allclose(grid.z.values.ravel(), wanted["value"], 1e-8)
+    np.testing.assert_allclose(grid.z_stderr.values.ravel(), wanted["stderr"], 1e-6)
 
 
-def test_rows_without_a_time_are_dropped(stations):
-    frame = as_frame(stations)
-    frame.loc[frame.index[:3], "time"] = pd.NaT
-    with pytest.warns(CsrbfWarning, match="Dropped 3 of .*time"):
-        assert len(read(frame)[0]) == len(frame) - 3
+def test_a_task_evaluates_a_run_of_times_in_one_call(surface, monkeypatch):
+    calls, evaluate = [], LocalSpline.evaluate
+
+    def counted(self, xy, *arguments, **options):
+        calls.append(len(np.unique(options["features"][TIME])))
+        return evaluate(self, xy, *arguments, **options)
+
+    monkeypatch.setattr(LocalSpline, "evaluate", counted)
+    assert list(surface.grid(**CELLS).compute().indexes["day"]) == list(DAYS)
+    assert calls == [len(DAYS)]
+    hours = pd.date_range(START, periods=40, freq="h")
+    assert surface.grid(times=hours, resolution=0.5).z.data.chunksize == (16, 256, 256)
 
 
-def test_input_that_is_not_over_space_and_time_is_refused(stations):
-    with pytest.raises(OptionError, match="melt"):
-        read(as_frame(stations), stack="v")
-    with pytest.raises(DataError, match="does not vary along"):
-        read(stations, ("height",))
-    with pytest.raises(DataError, match=r"isel\(depth=0"):
-        read(stations.expand_dims(depth=[1, 2]))
-    with pytest.raises(DataError, match="no column 'time'"):
-        read(as_frame(stations).drop(columns="time"))
+def test_each_row_is_predicted_at_its_own_time_after_saving(surface, tmp_path, monkeypatch):
+    monkeypatch.setattr("geo_csrbf.surface.prediction._PLACES_PER_TASK", 300)
+    surface.save(tmp_path / "s.nc")
+    loaded = geo_csrbf.load(tmp_path / "s.nc")
+    cube = surface.grid(times=pd.date_range(START, periods=40, freq="6h"), **CELLS).z.compute()
+    rows = as_points(cube).sample(frac=1, random_state=0)
+    for given in (rows, rows.assign(day=rows.day.astype(str)), rows.set_index("day")):
+        found = loaded.predict(given)
+        np.testing.assert_allclose(found.z, cube.values.ravel()[rows.index], 1e-8)
+    with pytest.raises(DataError, match="in a column 'day'"):
+        loaded.predict(rows.geometry)
+    with pytest.warns(CsrbfWarning, match="1 of 2 points .* no time"):
+        assert loaded.predict(rows[:2].assign(day=[START, None])).z.isna().tolist() == [False, True]
+
+
+def test_draws_do_not_depend_on_the_other_times_asked_for(surface):
+    times = [BETWEEN[0], BETWEEN[0] + pd.Timedelta(minutes=1), BETWEEN[1]]
+    draws = surface.simulate(24, times=times, **CELLS).z.compute()
+    assert draws.dims == ("realization", "day", "y", "x")
+    alone = surface.simulate(24, times=times[2], chunks=5, **CELLS).z
+    np.testing.assert_allclose(alone[:, 0], draws[:, 2], 1e-7)
+    grid = surface.grid(times=times, stderr=True, **CELLS)
+    errors = (draws - grid.z) / grid.z_stderr
+    assert 0.8 < errors.std() < 1.2 and (errors[:, 0] - errors[:, 1]).std() < 0.2
+
+
+def test_zonal_has_columns_for_each_time_and_a_base_at_the_same_times(surface):
+    table = surface.zonal(shapely.box(*BOX), times=DAYS[[2, 7]], draws=8)
+    means = surface.grid(times=DAYS[[2, 7]], resolution=20, bounds=BOX).z.mean(["y", "x"])
+    np.testing.assert_allclose(
+        table[["z_2024-03-03_mean", "z_2024-03-08_mean"]].iloc[0], means, 1e-3
+    )
+    lower = geo_csrbf.fit(readings().assign(z=lambda rows: rows.z - 2), "z", spacetime="day")
+    table = surface.zonal(shapely.box(*BOX), base=lower, times=DAYS[[2, 7]], draws=8)
+    np.testing.assert_allclose(table.filter(regex="mean$").iloc[0], 2, 1e-3)
+
+
+def test_limits_may_change_with_time_or_not(surface):
+    points = readings(seed=1).assign(z=lambda rows: 21 - rows.z)
+    fixed = geo_csrbf.fit(points[:30], "z")
+    own = geo_csrbf.smooth(points, "z", spacetime="day", times=BETWEEN, **CELLS).z
+    for limit, cells in (
+        (surface, surface.grid(times=BETWEEN, **CELLS)),
+        (fixed, fixed.grid(**CELLS)),
+    ):
+        with pytest.warns(CsrbfWarning, match="beyond limits="):
+            under = geo_csrbf.fit(points, "z", spacetime="day", limits=(None, limit))
+        wanted = np.minimum(own, cells.z).compute()
+        np.testing.assert_allclose(under.grid(times=BETWEEN, **CELLS).z, wanted, 1e-8)
+        np.testing.assert_allclose(under.predict(as_points(own)).z, wanted.values.ravel(), 1e-8)
+        assert (under.simulate(2, times=BETWEEN, **CELLS).z <= cells.z + 1e-9).all()
+    with pytest.raises(OptionError, match="limits= changes with time"):
+        geo_csrbf.fit(points[:30], "z", limits=(None, surface))
+
+
+def test_a_cube_keeps_its_observed_cells(surface):
+    whole = surface.grid(times=DAYS[:5], **CELLS).z.compute()
+    whole += np.random.default_rng(0).normal(0, 0.1, whole.shape)
+    gappy = whole.where(np.random.default_rng(1).random(whole.shape) > 0.3)
+    times = [DAYS[3], BETWEEN[1], DAYS[1]]
+    filled = gappy.csrbf.grid(spacetime="day", keep_observed=True, times=times, chunks=5).z
+    smoothed = gappy.csrbf.grid(spacetime="day", times=times).z
+    np.testing.assert_allclose(filled, gappy.reindex(day=times).fillna(smoothed), 1e-8)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_files_keep_the_times(zone, tmp_path):
+    from geo_csrbf.io.writers.formats import write_raster
+
+    points = readings(12)
+    points["day"] = points.day.dt.tz_localize(zone)
+    grid = geo_csrbf.smooth(points, "z", spacetime="day", times=DAYS[:2], mask="hull", **CELLS)
+    instants = DAYS[:2].tz_localize(zone or "UTC").tz_convert(None)
+    for name in ("a.nc", "a.zarr"):
+        write_raster(grid, tmp_path / name)
+        how = {"engine": "zarr", "consolidated": False} if name == "a.zarr" else {}
+        with xr.open_dataset(tmp_path / name, **how) as back:
+            assert list(back.indexes["day"]) == list(instants)
+            np.testing.assert_allclose(back.z, grid.z, 1e-6)
+    with rasterio.open(grid.csrbf.to_geotiff(tmp_path / "a.tif")) as file:
+        assert [text[:10] for text in file.descriptions] == ["2024-03-01", "2024-03-02"]
+    assert grid.csrbf.contours(interval=1).day.nunique() == 2
+
+
+def test_pictures_are_of_one_time(surface, tmp_path):
+    assert surface.plot(time="2024-03-04", resolution=50).get_title() == "2024-03-04"
+    with pytest.raises(OptionError, match="with time="):
+        surface.plot()
+    page = surface.report(tmp_path / "r.html", bounds=BOX).read_text("utf-8")
+    assert "z at 2024-03-07" in page and "2024-03-01 to 2024-03-12" in page
+
+
+def test_times_that_cannot_be_meant_are_refused_or_remarked(surface, monkeypatch):
+    with pytest.warns(CsrbfWarning, match="such as 2025-03-01, lie far outside"):
+        surface.grid(times=["2024-03-13", "2025-03-01"])
+    assert surface.grid(times=readings().day[::-1]).indexes["day"].equals(DAYS)
+    for times in ([], [3.5], [START, None], "soon", slice(3)):
+        with pytest.raises(OptionError, match="times="):
+            surface.grid(times=times)
+    with pytest.raises(OptionError, match="times= is for one fit over space and time"):
+        geo_csrbf.smooth(readings()[:30], "z", times=DAYS)
+    for options in ({"method": "tps"}, {"levels": 1}):
+        with pytest.raises(OptionError, match="spacetime= cannot be used with"):
+            geo_csrbf.fit(readings(), "z", spacetime="day", **options)
+    monkeypatch.setattr("geo_csrbf.surface.times.MOST_DEFAULT_TIMES", 11)
+    with pytest.raises(OptionError, match=r"times=pandas.date_range\('2024-03-01', '2024-03-12'"):
+        surface.grid()
+
+
+def test_covariate_effect_needs_covariates():
+    with pytest.warns(CsrbfWarning, match="covariate_effect= has no effect"):
+        geo_csrbf.fit(readings()[:30], "z", covariate_effect="linear")

@@ -24,6 +24,7 @@ from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.ingest.source import Variable
+from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.labels import pack_index, unpack_index
 from geo_csrbf.io.model_file import read_model, write_model
@@ -159,6 +160,7 @@ class _Packer:
             "name": variable.name,
             "attrs": variable.attrs,
             "labels": optional(self.index, variable.labels),
+            "time": optional(TimeAxis.to_json, variable.time),
             "dropped": observed.dropped,
             "rows": optional(self.array, observed.rows),
             "points": {key: self.array(array, key) for key, array in _POINTS.of(points).items()},
@@ -268,7 +270,12 @@ class _Unpacker:
         return Grid(**_GRID.read(saved), crs=crs, labels=labels)
 
     def observed(self, saved: dict[str, Any]) -> Observed:
-        variable = Variable(saved["name"], optional(self.index, saved["labels"]), saved["attrs"])
+        # Before version 5, no fit was over space and time.
+        labels, time = (
+            optional(self.index, saved["labels"]),
+            optional(TimeAxis.from_json, saved.get("time")),
+        )
+        variable = Variable(saved["name"], labels, saved["attrs"], time)
         points = Points(
             **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()},
             # Version 2 has tracks in place of features, and version 1 has neither.

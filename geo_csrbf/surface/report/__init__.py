@@ -6,6 +6,7 @@ import datetime
 import itertools
 import platform
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +23,7 @@ from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.report import call, wording
 from geo_csrbf.surface.report.section import Section, name_of
+from geo_csrbf.surface.times import DataTimes, one_time
 
 MAP_OPTIONS = ("bounds", "like", "crs", "mask", "covariates")
 """Those of a grid that say what the maps show."""
@@ -72,7 +74,11 @@ def write_report(
     reject_unknown(options, [*own, *MAP_OPTIONS, "progress"])
     parsed = GridOptions.parse(options)
     fitted.check_griddable()
-    slices = fitted.slices(column, time)
+    if fitted.time is None:
+        slices = fitted.slices(column, time)
+    else:
+        shown_at = DataTimes.of(fitted).middle if time is None else one_time(fitted, time)
+        slices = [replace(one, time=shown_at) for one in fitted.slices(column)]
     usable = [one for one in slices if one.model is not None]
     if not usable:
         raise DataError(f"{slices[0].name!r} had too few points to fit. Choose another time.")

@@ -17,6 +17,7 @@ from geo_csrbf.geo import transforms
 from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.limits import limits_at
+from geo_csrbf.surface.times import time_feature
 
 MOST_POINTS = 20_000
 """A sample of this many gives the error to about 1%, and the coverage to 0.2%."""
@@ -95,7 +96,8 @@ def leave_one_out(fitted: FitResult, one: Slice, points: Points) -> HeldOut | No
     is_exact = np.abs(mean - scaled).max() <= _ROUNDING * np.abs(scaled).max()
     if (unexplained > _LEAST_UNEXPLAINED).all() and not is_exact:
         covariates = points.covariates if fitted.covariates else None
-        noise = one.model.evaluate(points.xy, covariates, stderr=True)["noise"]
+        features = time_feature(points.features.get(TIME))
+        noise = one.model.evaluate(points.xy, covariates, stderr=True, features=features)["noise"]
         # A point's leave-one-out variance is that of its noise over one less its leverage.
         std = noise / np.sqrt(points.weights * unexplained)
         reach = NormalDist().inv_cdf(0.5 + _PROBABILITY / 2) * std

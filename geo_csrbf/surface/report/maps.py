@@ -36,6 +36,8 @@ class Maps:
             models={name: models},
             token=uuid.uuid4().hex,
         )
+        if fitted.time is not None:
+            options = replace(options, times=fitted.time.decode(one.time))
         grid = choose_grid(alone, options, mask_polygons(options.mask, alone))
         if options.like is not None:
             # The raster gives the map its place, but may have far more cells than a page shows.

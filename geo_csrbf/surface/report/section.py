@@ -16,7 +16,8 @@ from geo_csrbf.surface.limit_checks import tally
 from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.report import held_out, wording
 from geo_csrbf.surface.report.maps import Maps
-from geo_csrbf.surface.summaries import summarise
+from geo_csrbf.surface.summaries import coordinate_scales, duration_text, summarise
+from geo_csrbf.surface.times import DataTimes, texts_of
 
 _MOST_MARKED = 3000  # More dots hide the colours of a printed map.
 _LONGEST_LABEL = 30  # characters
@@ -55,6 +56,18 @@ class Section:
         return name_of(self.one)
 
     @property
+    def time(self) -> str:
+        """That of the maps, if the fit is over space and time."""
+        axis, time = self.fitted.time, self.one.time
+        return "" if axis is None or time is None else texts_of(axis, [time])[0]
+
+    @property
+    def span(self) -> str:
+        """The first and the last time of the measurements, if they have times."""
+        axis = self.fitted.time
+        return "" if axis is None else DataTimes.of(self.fitted).as_text(axis)
+
+    @property
     def unit_suffix(self) -> str:
         """The units as they follow a number."""
         return f"\N{NO-BREAK SPACE}{self.units}" if self.units else ""
@@ -89,6 +102,8 @@ class Section:
         if summary.get("radius") is not None:
             found["Radius"] = f"{wording.rounded(summary['radius'], 3)} {summary['units'] or ''}"
             found["Scales"] = str(summary["levels"])
+        if duration := duration_text(summary):
+            found["Duration"] = duration
         found["Smoothing"] = wording.rounded(summary["smoothing"], 3)
         found["Degrees of freedom"] = wording.rounded(summary["df"], 3)
         azimuth, ratio = summary.get("anisotropy") or (0, 1)
@@ -96,6 +111,9 @@ class Section:
         for name, slope in summary["coefficients"].items():
             error = wording.rounded(summary["coefficient_stderr"][name])
             found[f"Per unit of {name}"] = f"{wording.rounded(slope, 3)} ± {error}"
+        for name, scale in coordinate_scales(summary).items():
+            distance = f"{wording.rounded(scale, 3)} {summary['units'] or ''}"
+            found[f"Distance per unit of {name}"] = distance
         return found
 
     def draw(self, options: GridOptions, most_bytes: int) -> None:

@@ -19,8 +19,8 @@ _SCRIPT = re.compile(r"^Script: \[.+\]\((.+\.py)\)$", re.MULTILINE)
 _CONTENTS = {
     "Start": "gallery qgis tasks findings coming-from upgrading",
     "Guides": (
-        "files writing contours command-line validation report lines sphere simulation "
-        "clusters estimators"
+        "files writing contours command-line validation report lines sphere spacetime "
+        "simulation clusters estimators"
     ),
     "Reference": "api commands options conventions",
     "Background": "method kernels thin-plate benchmarks papers architecture contributing",

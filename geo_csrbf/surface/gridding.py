@@ -35,7 +35,7 @@ from geo_csrbf.surface.quantities import (
     warn_of_unknown_errors,
 )
 from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
-from geo_csrbf.surface.times import chosen_times
+from geo_csrbf.surface.times import chosen_times, time_coordinate
 
 MAX_CHUNKS = 100_000
 MAX_CHUNK_CELLS = 8192**2
@@ -96,10 +96,12 @@ class GridPlan:
             variable = observed.variable
             evaluation = self.evaluations[name]
             dims: tuple[Any, ...] = ("y", "x")
-            labels = fitted.time.decode(self.times) if fitted.time else variable.labels
-            if labels is not None:
-                dims = (labels.name, *dims)
-                coordinates[dims[0]] = xr.Variable(dims[0], labels, variable.axis_attrs)
+            if (axis := fitted.time) is not None and self.times is not None:
+                dims = (axis.name, *dims)
+                coordinates[axis.name] = time_coordinate(axis, self.times, variable.axis_attrs)
+            elif variable.labels is not None:
+                dims = (variable.labels.name, *dims)
+                coordinates[dims[0]] = xr.Variable(dims[0], variable.labels, variable.axis_attrs)
             arrays = self._arrays(fitted, observed, evaluation)
             for suffix, array in zip(evaluation.layers, arrays, strict=True):
                 attrs: dict[str, Any] = evaluation.attributes(variable, suffix)

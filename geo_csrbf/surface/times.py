@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from geo_csrbf.core.features import TIME, Features
 from geo_csrbf.core.points import Array, Points
@@ -19,6 +20,7 @@ MOST_DEFAULT_TIMES = 1000
 _FAR = 0.1
 """A time is far from the data's if it is beyond them by this share of their span, and by more than
 the mean step between them."""
+_IN_UTC = {"time_zone": "UTC"}
 
 
 class DataTimes(NamedTuple):
@@ -78,6 +80,8 @@ def chosen_times(fitted: FitResult, given: Any) -> Array | None:
 
 
 def encoded(axis: TimeAxis, given: Any, option: str) -> Array:
+    if isinstance(given, xr.DataArray) and _IN_UTC.items() <= given.attrs.items():
+        given = pd.DatetimeIndex(given.to_numpy().ravel(), tz="UTC")
     try:
         times = axis.encode(given)
     except DataError as error:
@@ -108,6 +112,14 @@ def warn_if_far(axis: TimeAxis, own: DataTimes, times: Array) -> None:
             f"points, {own.as_text(axis)}. The surface there is no forecast: it falls back to "
             "what all times have in common. Check the times and their unit."
         )
+
+
+def time_coordinate(axis: TimeAxis, times: Array, attrs: Mapping[str, str]) -> xr.Variable:
+    """Dates with a zone are given in UTC, as CF has them, since xarray cannot write a zone."""
+    labels = axis.decode(times)
+    if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
+        labels, attrs = labels.tz_convert(None), {**attrs, **_IN_UTC}
+    return xr.Variable(axis.name, labels, dict(attrs))
 
 
 def texts_of(axis: TimeAxis, times: Sequence[float] | Array) -> list[str]:

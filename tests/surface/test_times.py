@@ -27,7 +27,9 @@ def truth(x, y, dates):
 
 def readings(stations=30, seed=0):
     rng = np.random.default_rng(seed)
-    x, y = np.tile(rng.uniform(0, 1000, (2, stations)), len(DAYS)) + [[500_000], [5_000_000]]
+    x, y = np.tile(rng.uniform(0, 1000, (2, stations)), len(DAYS)) + np.array(
+        [[500_000], [5_000_000]]
+    )
     dates = DAYS.repeat(stations)
     values = truth(x, y, dates) + rng.normal(0, 0.05, len(x))
     return gpd.GeoDataFrame(
@@ -144,7 +146,9 @@ def test_files_keep_the_times(zone, tmp_path):
 
     points = readings(12)
     points["day"] = points.day.dt.tz_localize(zone)
-    grid = geo_csrbf.smooth(points, "z", spacetime="day", times=DAYS[:2], mask="hull", **CELLS)
+    surface = geo_csrbf.fit(points, "z", spacetime="day")
+    grid = surface.grid(times=DAYS[:2], mask="hull", **CELLS)
+    xr.testing.assert_equal(surface.grid(times=grid.day, mask="hull", **CELLS), grid)
     instants = DAYS[:2].tz_localize(zone or "UTC").tz_convert(None)
     for name in ("a.nc", "a.zarr"):
         write_raster(grid, tmp_path / name)
@@ -153,7 +157,7 @@ def test_files_keep_the_times(zone, tmp_path):
             assert list(back.indexes["day"]) == list(instants)
             np.testing.assert_allclose(back.z, grid.z, 1e-6)
     with rasterio.open(grid.csrbf.to_geotiff(tmp_path / "a.tif")) as file:
-        assert [text[:10] for text in file.descriptions] == ["2024-03-01", "2024-03-02"]
+        assert list(pd.to_datetime(file.descriptions)) == list(instants)
     assert grid.csrbf.contours(interval=1).day.nunique() == 2
 
 

@@ -40,11 +40,27 @@ TIME = "time"
 CENSORED = "censored"
 """The label that is −1 if the true value is below the one given, 1 if it is above, and else 0."""
 
+_COVARIATE = "covariate_"
+
 OUTSIDE = -1
 """The label of the region, or the face, of all that no line encloses."""
 NO_LABEL = np.iinfo(np.int64).min
 """A place with this value of a label has no part in the terms that name that label. A height on
 a breakline has it for its track."""
+
+
+def covariate_name(number: int) -> str:
+    """The coordinate that holds a covariate less its mean."""
+    return f"{_COVARIATE}{number}"
+
+
+def is_covariate(name: str) -> bool:
+    return name.startswith(_COVARIATE)
+
+
+def covariate_features(centred: NDArray[Any]) -> Features:
+    """A coordinate for each column of the covariates (n, p), less their means."""
+    return {covariate_name(number): column for number, column in enumerate(centred.T)}
 
 
 def is_label(feature: NDArray[Any]) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.anisotropy import anisotropy_of
+from geo_csrbf.core.features import covariate_name
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Settings
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -71,6 +72,7 @@ def of_tracks(plan: Plan) -> dict[str, Any]:
 def _of_any_model(blocks: PointBlocks, model: Description, settings: Settings) -> dict[str, Any]:
     anisotropy = anisotropy_of(model.frame.stretch)
     kernel = model.process.levels.kernel if model.process else settings.kernel or Wendland()
+    scales = model.process.covariate_scales if model.process else {}
     errors = np.sqrt(model.variance.overall * np.diag(model.fixed.slope_covariance))
     return {
         "n": blocks.count,
@@ -82,4 +84,5 @@ def _of_any_model(blocks: PointBlocks, model: Description, settings: Settings) -
         "smoothing_at_bound": False,
         "coefficients": model.fixed.slopes.tolist(),
         "coefficient_stderr": errors.tolist(),
+        "covariate_scales": [scales.get(covariate_name(number)) for number in range(len(errors))],
     }

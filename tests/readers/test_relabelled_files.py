@@ -46,13 +46,13 @@ def kept_cells(surface, mask):
 
 
 # The second CRS is in feet, which contradicts the file's own unit.
-@pytest.mark.filterwarnings("ignore:Around .* misses the points")
 @pytest.mark.parametrize(("stated", "src_crs"), [(32632, 32633), (2263, 32633), (32632, "planar")])
 def test_landxml_lines_masks_and_zones_follow_the_points(tmp_path, stated, src_crs):
     path = landxml(tmp_path, stated)
     points = read_points(path, src_crs=src_crs)
     on_ridge = gpd.GeoSeries(shapely.points([ORIGIN + 50]), crs=points.crs)
-    creased = points.csrbf.fit(breaklines=path)
+    with pytest.warns(CsrbfWarning, match="misses the points"):
+        creased = points.csrbf.fit(breaklines=path)
     assert creased.predict(on_ridge)["z"][0] == pytest.approx(11, abs=0.1)
     points.csrbf.fit().save(tmp_path / "a.nc")
     surface = geo_csrbf.load(tmp_path / "a.nc")

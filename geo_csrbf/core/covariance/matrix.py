@@ -9,6 +9,7 @@ from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.compilation.simd import LANES, load, positive_part, root, store, zeros
 from geo_csrbf.core.covariance.levels import LevelTable, add_level, wendland_factor
 from geo_csrbf.core.covariance.process import DAMPING, Places, Term
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.points import Array
 
@@ -27,6 +28,11 @@ class _Packed(NamedTuple):
     """(levels, places)"""
     linear_terms: Array
     """(k, places)"""
+    times: Array
+    """Empty if the term is static."""
+    time_rates: Array
+    """(levels,): see `Term.time_rates`."""
+    is_smooth_in_time: bool
 
 
 class _Row(NamedTuple):
@@ -34,6 +40,8 @@ class _Row(NamedTuple):
 
     distance: Array
     coordinate_squares: Array
+    lags: Array
+    """|t − t′|ᵖ"""
     level: Array
     total: Array
 
@@ -75,11 +83,9 @@ def prior_variance(terms: Sequence[Term], targets: Places) -> Array:
 
 
 @inlined
-def damping(coordinate_square: Any, scale: float) -> Any:
-    """The factor on a level of radius 1 / ``scale``, at a squared distance in the coordinates."""
-    base = coordinate_square * (DAMPING / 4 * scale * scale) + 1.0
-    base = base * base
-    return 1.0 / (base * base)
+def damping_base(coordinate_square: Any, scale: float, lag: Any, time_rate: float) -> Any:
+    """A level of radius 1 / ``scale`` is divided by the fourth power of this."""
+    return coordinate_square * (DAMPING / 4 * scale * scale) + (lag * time_rate + 1.0)
 
 
 def _add_term(
@@ -89,7 +95,7 @@ def _add_term(
         raise ValueError(f"Sites and targets must both have the features {sorted(unmatched)}.")
     packed_centres = _packed(term, centres)
     packed = packed_centres if places is centres else _packed(term, places)
-    row = _Row(*np.empty((len(_Row._fields), len(packed_centres.x))))
+    row = _Row(*np.zeros((len(_Row._fields), len(packed_centres.x))))
     _add_rows(packed, packed_centres, term.levels.table, coefficients, lower, row, out)
 
 
@@ -115,6 +121,9 @@ def _packed(term: Term, places: Places) -> _Packed:
         padded(term.scaled_coordinates(features, count).T),
         amplitudes,
         padded(term.linear_terms(features, count).T * applies),
+        padded(features[TIME][None])[0] if term.durations else np.empty(0),
+        term.time_rates,
+        term.time_power == 2,
     )
 
 
@@ -134,9 +143,8 @@ def _add_rows(
         count = place + 1 if lower else len(groups)
         _start_row(places, place, centres, count, row)
         for level in range(len(levels.radii)):
-            _add_damped_level(
-                levels, level, places.amplitudes[level, place], centres.amplitudes, count, row
-            )
+            amplitude, time_rate = places.amplitudes[level, place], places.time_rates[level]
+            _add_damped_level(levels, level, time_rate, amplitude, centres.amplitudes, count, row)
         group = places.group[place]
         for k in range(count):
             total[k] = total[k] if groups[k] == group else 0.0
@@ -165,21 +173,32 @@ def _start_row(places: _Packed, place: int, centres: _Packed, count: int, row: _
             own = places.linear_terms[np.uint64(axis), np.uint64(place)]
             product = product + load(centres.linear_terms, axis * width + k) * own
         store(row.total, k, product)
+    for k in range(0, count if len(places.times) else 0, LANES):
+        step = load(centres.times, k) - places.times[np.uint64(place)]
+        lag = step * step if places.is_smooth_in_time else positive_part(step) * 2.0 - step
+        store(row.lags, k, lag)
 
 
 @inlined
 def _add_damped_level(
-    levels: LevelTable, level: int, amplitude: float, amplitudes: Array, count: int, row: _Row
+    levels: LevelTable,
+    level: int,
+    time_rate: float,
+    amplitude: float,
+    amplitudes: Array,
+    count: int,
+    row: _Row,
 ) -> None:
     """``amplitude`` is the place's, and ``amplitudes`` (levels, centres) are the centres'."""
     scale, first = 1.0 / levels.radii[level], level * amplitudes.shape[1]
     if levels.is_wendland:
         # The damping and a factor of the kernel are fourth powers, so their ratio is raised once.
-        weight, rate = amplitude * levels.weights[level], DAMPING / 4 * scale * scale
+        weight = amplitude * levels.weights[level]
         for k in range(0, count, LANES):
             r = load(row.distance, k) * scale
             rest = positive_part(1.0 - r)
-            ratio = rest / (load(row.coordinate_squares, k) * rate + 1.0)
+            squares, lags = load(row.coordinate_squares, k), load(row.lags, k)
+            ratio = rest / damping_base(squares, scale, lags, time_rate)
             ratio = ratio * ratio
             value = ratio * ratio * wendland_factor(r, rest, weight, levels.is_c4)
             store(row.total, k, load(row.total, k) + value * load(amplitudes, first + k))
@@ -188,5 +207,7 @@ def _add_damped_level(
         store(row.level, k, zeros())
     add_level(row.distance, count, levels, level, row.level)
     for k in range(0, count, LANES):
-        value = load(row.level, k) * damping(load(row.coordinate_squares, k), scale)
+        base = damping_base(load(row.coordinate_squares, k), scale, load(row.lags, k), time_rate)
+        base = base * base
+        value = load(row.level, k) / (base * base)
         store(row.total, k, load(row.total, k) + value * amplitude * load(amplitudes, first + k))

@@ -1,24 +1,24 @@
 """The random part of the model: a sum of terms, in a stretched plane, and noise.
 
-Between two places x and x′ with coordinates u and u′, a term is
+Between two places x and x′ with coordinates u and u′, at times t and t′, a term is
 
-    Σⱼ ρⱼ ψ(‖x − x′‖ / Rⱼ) · (1 + c ‖u − u′‖² / (4 Rⱼ²))⁻⁴  +  Σₖ βₖ uₖ · u′ₖ
+    Σⱼ ρⱼ ψ(‖x − x′‖ / Rⱼ) · (1 + c ‖u − u′‖² / (4 Rⱼ²) + |(t − t′) / Tⱼ|ᵖ / 4)⁻⁴  +  Σₖ βₖ uₖ · u′ₖ
 
 if their labels are equal, and zero otherwise. The second factor of each level is a mixture of
-Gaussians, so the product is positive definite whatever the coordinates, and it reaches no farther
-in the plane than ψ does.
+exponentials of its bracket, so the product is positive definite whatever the coordinates, and it
+reaches no farther in the plane than ψ does.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from geo_csrbf.core.covariance.levels import Covariance
-from geo_csrbf.core.features import NO_LABEL, Features, take_features
+from geo_csrbf.core.features import NO_LABEL, TIME, Features, is_covariate, take_features
 from geo_csrbf.core.kernels import Kernel
 from geo_csrbf.core.keys import keys_with_label
 from geo_csrbf.core.points import Array
@@ -57,10 +57,21 @@ class Term:
     """The coordinates that damp the levels, each with the length in the plane of one unit."""
     linear_variances: Mapping[str, float] = field(default_factory=dict)
     """The coordinates that have a linear effect, each with the prior variance β of its slopes."""
+    durations: tuple[float, ...] = ()
+    """The time T over which each level loses most of its memory. Without them it is static."""
+    time_power: int = 1
+    """This is p. At 1 a level changes like an autoregressive series, and at 2 smoothly."""
 
     @property
     def features(self) -> set[str]:
-        return {*self.labels, *self.coordinates, *self.linear_variances}
+        times = [TIME] if self.durations else []
+        return {*self.labels, *self.coordinates, *self.linear_variances, *times}
+
+    @property
+    def time_rates(self) -> Array:
+        """For each level, the factor on |t − t′|ᵖ in its damping."""
+        durations = np.array(self.durations or [np.inf] * len(self.levels.radii))
+        return 0.25 / durations**self.time_power
 
     def groups(self, features: Features, count: int) -> Array:
         """A key for each of ``count`` places, which is equal where all the labels are."""
@@ -141,6 +152,27 @@ class Process:
             for name, scale in term.coordinates.items():
                 scales[name] = max(scales.get(name, 0.0), scale)
         return scales
+
+    @property
+    def covariate_scales(self) -> dict[str, float]:
+        """Those of `coordinate_scales` that are of covariates."""
+        return {name: scale for name, scale in self.coordinate_scales.items() if is_covariate(name)}
+
+    @property
+    def has_time(self) -> bool:
+        return bool(self.surface[0].durations)
+
+    def with_terms(self, terms: Sequence[Term]) -> Process:
+        """With these in place of `terms`."""
+        count = len(self.surface)
+        return replace(self, surface=tuple(terms[:count]), errors=tuple(terms[count:]))
+
+    def with_coordinate(self, name: str, scale: float) -> Process:
+        """With a further coordinate in every term of the surface."""
+        surface = (
+            replace(term, coordinates={**term.coordinates, name: scale}) for term in self.surface
+        )
+        return replace(self, surface=tuple(surface))
 
     def for_values(self) -> Process:
         """The process that values are solved with."""

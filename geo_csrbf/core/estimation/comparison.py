@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.estimation.parameters import logs_of_process
 from geo_csrbf.core.estimation.window_likelihood import Contribution, WindowLikelihood
 from geo_csrbf.core.estimation.windows import Window
 
@@ -14,8 +15,7 @@ CHANCE = 2.0
 
 def contributions(windows: Sequence[Window], process: Process) -> list[Contribution]:
     """What each window makes of a process that has been estimated already, for a variance of 1."""
-    weights = [weight for term in process.terms for weight in term.levels.weights]
-    logs = np.log([*weights, process.smoothing])
+    logs = logs_of_process(process)
     likelihoods = (WindowLikelihood(window.without_straddling(), process) for window in windows)
     return [own.evaluate(logs, process.stretch) for own in likelihoods if own.residual_df > 0]
 

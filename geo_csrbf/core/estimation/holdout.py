@@ -39,6 +39,8 @@ class HeldOut(NamedTuple):
     """The λ that suits the real gaps."""
     inflation: float
     """How many times larger the variance is between tracks than the points along them suggest."""
+    squared_error: float
+    """The least sum of the squared errors of the groups, which compares one process with another."""
 
 
 def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:
@@ -117,4 +119,8 @@ def hold_out(
     best = _FACTORS[np.argmin(squared_errors[:n_allowed])]
     chosen = int(np.argmin(np.abs(np.log(_FACTORS) - np.log(best / excess))))
     inflation = max(between_tracks[chosen] / (along_tracks[chosen] + 1e-300), 1)
-    return HeldOut(float(smoothing * _FACTORS[chosen]), float(inflation))
+    return HeldOut(
+        float(smoothing * _FACTORS[chosen]),
+        float(inflation),
+        float(squared_errors[:n_allowed].min()),
+    )

@@ -1,7 +1,7 @@
-"""The variance of each level of each term and of the noise, the kernel and the anisotropy.
+"""The parameters of a process that are most likely, given some windows.
 
-A smoother kernel and a stretch of the plane are departures from the plain model. Each must raise
-the likelihood, and is then tried on held-out sites.
+A covariate as a coordinate, smoothness in time, a smoother kernel and a stretch of the plane are
+departures from the plain model. Each must raise the likelihood, and is then tried on held-out sites.
 """
 
 from __future__ import annotations
@@ -16,8 +16,10 @@ from geo_csrbf.core.covariance.anisotropy import logs_of, stretch_from
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.comparison import CHANCE, advantage
 from geo_csrbf.core.estimation.newton import Iterate, NewtonTerms
+from geo_csrbf.core.estimation.parameters import Slots, logs_of_process, process_of_logs
 from geo_csrbf.core.estimation.window_likelihood import STRETCH, Contribution, WindowLikelihood
 from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.features import is_covariate
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.points import Array
 
@@ -37,6 +39,14 @@ _SCREENINGS = 3
 _STEEP_STEP = np.log(20)
 """With a step of log 27 in its variance, a level of Wendland C² is as rough over short distances
 as the next finer one. Steps near that show a field that may be smoother than any sum of them."""
+_USUAL_SPREAD = 0.1
+"""At its prior scale a covariate has this share of the spread of the places in a window, which is
+about one spacing of the points. Held there, it lowers most held-out errors and raises none by 1%."""
+
+_COORDINATE_EVIDENCE = 1.0
+"""A covariate becomes a coordinate only if that raises the log likelihood by this much, beyond
+what the prior on its scale costs. A covariate of pure noise nearly always lowers it."""
+
 _ANISOTROPY_DOUBT = 7.0
 """This much evidence, as χ² with two degrees of freedom, is put down to chance: 3% of isotropic
 data have more. The stretch is shrunk by the share that this is of all the evidence."""
@@ -64,11 +74,13 @@ def maximise_likelihood(
     form: Process,
     fit_anisotropy: bool = False,
     fit_kernel: bool = False,
+    fit_coordinates: bool = False,
     least_cell: float = 0.0,
     each: Callable[..., Iterable[Contribution]] = map,
 ) -> Estimate:
     """Estimate the weights of the terms of ``form`` and its noise, and perhaps more.
 
+    With ``fit_coordinates`` any covariate among the sites' features may become a coordinate.
     The anisotropy and the kernel are judged by the windows whose cells are at least ``least_cell``.
     ``each`` is like ``map``, and may work on the windows in parallel.
     """
@@ -86,17 +98,33 @@ def maximise_likelihood(
             if (screened := _without_blunders(fit)) is None:
                 break
             fit = screened.rescaled().maximised()
+        fit = _with_smoothness_in_time(fit)
         fit = _with_smoother_kernel(fit, least_cell) if fit_kernel else fit
         fit = _with_anisotropy(fit, least_cell) if fit_anisotropy else fit
+        fit = _with_covariate_coordinates(fit) if fit_coordinates else fit
     return _estimate(fit)
 
 
 def _starting_logs(form: Process) -> Array:
     """A field that is a little smoother than a Brownian surface, with modest errors and noise."""
-    first, *others = (len(term.levels.radii) for term in form.terms)
-    return np.concatenate(
-        [1.5 * np.arange(first), [-1.0] * sum(others), [np.log(form.typical_weight) - 1]]
-    )
+    is_field = [term.levels.radii == form.levels.radii for term in form.terms]
+    weights = [
+        1.5 * np.arange(len(term.levels.radii)) if field else np.full(len(term.levels.radii), -1.0)
+        for term, field in zip(form.terms, is_field, strict=True)
+    ]
+    logs = logs_of_process(form)
+    logs[Slots.of(form).variances] = np.concatenate([*weights, [np.log(form.typical_weight) - 1]])
+    return logs
+
+
+def _in_form(fit: Iterate, form: Process, *more_logs: float) -> Iterate:
+    """The same windows and parameters for another form, which may have ``more_logs``."""
+    windows = [WindowLikelihood(own.window, form) for own in fit.windows]
+    return fit.evaluated(form=form, windows=windows, logs=np.append(fit.logs, more_logs))
+
+
+def _gain(fit: Iterate, plain: Iterate) -> float:
+    return plain.newton_terms().objective - fit.newton_terms().objective
 
 
 def _without_blunders(fit: Iterate) -> Iterate | None:
@@ -115,19 +143,8 @@ def _without_blunders(fit: Iterate) -> Iterate | None:
 
 
 def _estimate(fit: Iterate) -> Estimate:
-    variances = np.exp(fit.logs)
-    unit = float(variances[fit.form.n_subgrid_levels])
-    terms = tuple(
-        replace(term, levels=replace(term.levels, weights=tuple((own / unit).tolist())))
-        for term, own in zip(fit.form.terms, fit.by_term(variances), strict=True)
-    )
-    process = replace(
-        fit.form,
-        surface=terms[: len(fit.form.surface)],
-        errors=terms[len(fit.form.surface) :],
-        stretch=fit.stretch,
-        smoothing=float(variances[-1] / unit),
-    )
+    unit = float(np.exp(fit.logs[fit.form.n_subgrid_levels]))
+    process = replace(process_of_logs(fit.form, fit.logs, unit), stretch=fit.stretch)
     return Estimate(process, unit, *_spread_of_variances(fit), -fit.newton_terms().objective)
 
 
@@ -143,14 +160,66 @@ def _spread_of_variances(fit: Iterate) -> tuple[float, float]:
     return float(log_variance_sd), float(np.exp(logs.mean() + chance / 2))
 
 
+def _with_smoothness_in_time(plain: Iterate) -> Iterate:
+    """With a field that changes smoothly in time, if that is more likely than a rough one."""
+    if not plain.form.has_time:
+        return plain
+    first, *others = plain.form.terms
+    smooth = _in_form(plain, plain.form.with_terms([replace(first, time_power=2), *others]))
+    smooth = smooth.maximised()
+    return smooth if _gain(smooth, plain) > 0 and _advantage(smooth, plain, 0.0) > 0 else plain
+
+
+def _with_covariate_coordinates(fit: Iterate) -> Iterate:
+    """Make coordinates of the covariates one by one, the best first, for as long as that helps."""
+    names = [name for name in fit.windows[0].window.sites.features if is_covariate(name)]
+    while names:
+        trials = {
+            name: _in_form(fit, fit.form.with_coordinate(name, scale), np.log(scale)).maximised()
+            for name in names
+            if (scale := _starting_scale(fit, name))
+        }
+        if not trials:
+            break
+        name = min(trials, key=lambda own: trials[own].newton_terms().objective)
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                name,
+                round(_gain(trials[name], fit), 1),
+                round(_advantage(trials[name], fit, 0.0), 2),
+                round(np.exp(trials[name].logs[-1]), 1),
+                round(trials[name].form.covariate_scales[name], 1),
+            )
+        if (
+            _gain(trials[name], fit) < _COORDINATE_EVIDENCE
+            or _advantage(trials[name], fit, 0.0) < 0
+        ):
+            break
+        fit = trials[name]
+        names.remove(name)
+    return fit
+
+
+def _starting_scale(fit: Iterate, name: str) -> float:
+    """The prior's centre for the scale of a covariate; 0 if it never varies within a window."""
+    sites = [own.window.sites for own in fit.windows]
+    ratios = [
+        np.sqrt(own.xy.var(axis=0).sum() / variance)
+        for own in sites
+        if np.ptp(own.features[name]) > 1e-9 * np.abs(own.features[name]).max()
+        and (variance := own.features[name].var())
+    ]
+    return _USUAL_SPREAD * float(np.median(ratios)) if ratios else 0.0
+
+
 def _with_smoother_kernel(plain: Iterate, least_cell: float) -> Iterate:
     """With Wendland C⁴ in place of C², if the field is smoother than that can be."""
     if np.diff(plain.by_term(plain.logs)[0]).max(initial=0.0) < _STEEP_STEP:
         return plain
-    form = plain.form.with_kernel(Wendland(k=2))
-    windows = [WindowLikelihood(own.window, form) for own in plain.windows]
-    smoother = plain.evaluated(form=form, windows=windows).maximised()
-    is_more_likely = smoother.newton_terms().objective < plain.newton_terms().objective
+    smoother = _in_form(plain, plain.form.with_kernel(Wendland(k=2))).maximised()
+    is_more_likely = _gain(smoother, plain) > 0
     # Held-out errors are mostly noise on such a field. They can show a loss, but seldom a gain.
     is_no_worse = _advantage(smoother, plain, least_cell) > -CHANCE
     return smoother if is_more_likely and is_no_worse else plain

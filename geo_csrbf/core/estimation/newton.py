@@ -1,8 +1,8 @@
 """The search for the most probable parameters of one form of process.
 
 The restricted likelihood is summed over windows at every scale. With a prior, it is maximised by
-the average-information form of Newton's method (Gilmour, Thompson and Cullis, 1995) over the log
-variances and two stretches.
+the average-information form of Newton's method (Gilmour, Thompson and Cullis, 1995) over the
+logarithms of `parameters` and two stretches.
 """
 
 from __future__ import annotations
@@ -16,12 +16,9 @@ import numpy as np
 
 from geo_csrbf.core.covariance.anisotropy import stretch_from
 from geo_csrbf.core.covariance.process import Process
-from geo_csrbf.core.estimation.window_likelihood import (
-    STRETCH,
-    STRETCH_UNIT,
-    Contribution,
-    WindowLikelihood,
-)
+from geo_csrbf.core.estimation.parameters import Slots, logs_of_process
+from geo_csrbf.core.estimation.window_covariance import STRETCH_UNIT
+from geo_csrbf.core.estimation.window_likelihood import STRETCH, Contribution, WindowLikelihood
 from geo_csrbf.core.points import Array
 
 _PRIOR_STEP = np.log(3)
@@ -32,7 +29,8 @@ _STEP_SD, _STEP_EVIDENCE = 0.4, 500
 Over 22 real surveys of 65 to 500 points, it lowers the held-out error by 0.6% beside a vague prior.
 With more evidence it widens, since it could then move only the levels that the noise hides."""
 _STEP_DF = 3.0
-"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field."""
+"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field. So is
+that of a covariate's scale."""
 _BEND_SD = 1.0
 """The prior standard deviation of a change in the step."""
 _SUBGRID_BEND_SD = 0.4
@@ -45,6 +43,21 @@ _FLATNESS_SD = 0.02
 """The prior standard deviation of a shortfall from that step. It is in effect a bound."""
 _OTHER_STEP_SD = 2.0
 """The prior standard deviation of a step in the log variance of any other term, which is vague."""
+_DURATION_STEP, _DURATION_STEP_SD = np.log(3) / 2, 0.7
+"""The prior mean and standard deviation of the step in log duration between levels. It lies
+between a field whose scales all last alike (0) and one that drifts past at one speed (log 3)."""
+
+_DURATION_BEND_SD = 0.5
+"""The prior standard deviation of a change in that step."""
+
+_DURATION_SD = 2.0
+"""The prior standard deviation of a term's mean log duration about its starting value. It only
+keeps one that the points say nothing of from running away."""
+
+_SCALE_SD = 0.3
+"""That of a covariate's log scale. With a hundred or so points the likelihood alone often takes a
+scale several times too large, and the held-out error then rises by up to 6%."""
+
 _MAX_STEPS = 25
 """Newton's method stops after this many steps at the latest."""
 _LONGEST_STEP = 2.0
@@ -69,6 +82,14 @@ class NewtonTerms(NamedTuple):
         return self.gradients.sum(axis=0)
 
 
+class _Normal(NamedTuple):
+    """A normal prior on each of some linear combinations of the parameters."""
+
+    contrasts: Array
+    mean: float
+    sd: float
+
+
 @dataclass(frozen=True)
 class Iterate:
     """The parameters at one step of the search, and what each window makes of them."""
@@ -77,6 +98,7 @@ class Iterate:
     form: Process
     windows: list[WindowLikelihood]
     logs: Array
+    """See `Slots`."""
     stretch: Array
     fit_anisotropy: bool = False
     """Whether the stretch is sought too. Each window then has a variance of its own, so that the
@@ -100,7 +122,9 @@ class Iterate:
         fit = self.evaluated()
         ratio = float(fit.variance_ratios().mean()) + 1e-300
         scaled = [part.scaled(ratio, own.residual_df) for part, own in fit.pairs()]
-        return replace(fit, logs=fit.logs + np.log(ratio), contributions=scaled)
+        logs = fit.logs.copy()
+        logs[Slots.of(self.form).variances] += np.log(ratio)
+        return replace(fit, logs=logs, contributions=scaled)
 
     def maximised(self) -> Iterate:
         fit, newton, longest_step = self, self.newton_terms(), _LONGEST_STEP
@@ -129,7 +153,14 @@ class Iterate:
         return step, float(-newton.gradient @ step)
 
     def _too_flat(self, logs: Array) -> Array:
-        return np.diff(logs[: self.form.n_subgrid_levels + 1]) < _LEAST_SUBGRID_STEP
+        subgrid = self.form.n_subgrid_levels
+        steps = [np.diff(own[: subgrid + 1]) for own in self.by_term(logs)[: self._n_fields]]
+        return np.array(steps) < _LEAST_SUBGRID_STEP
+
+    @property
+    def _n_fields(self) -> int:
+        """The first so many terms have all the levels. With time, one of them is static."""
+        return sum(term.levels.radii == self.form.levels.radii for term in self.form.surface)
 
     def moved(self, step: Array) -> Iterate:
         stretch = self.stretch
@@ -144,7 +175,7 @@ class Iterate:
     def newton_terms(self, too_flat: Array | None = None) -> NewtonTerms:
         """``too_flat`` marks the subgrid steps to penalise, if not just those that are so now."""
         too_flat = self._too_flat(self.logs) if too_flat is None else too_flat
-        contrasts, deviations = self._prior(np.flatnonzero(too_flat))
+        contrasts, deviations = self._prior(too_flat)
         objective, gradients = deviations @ deviations / 2, [contrasts.T @ deviations]
         information = contrasts.T @ contrasts
         for part, window in self.pairs():
@@ -165,24 +196,47 @@ class Iterate:
 
     def _prior(self, too_flat: Array) -> tuple[Array, Array]:
         """Standardised contrasts of the parameters, and how far each is from its prior mean."""
-        subgrid = self.form.n_subgrid_levels
-        levels, *others = self.by_term(np.eye(len(self.logs) + 2 * self.fit_anisotropy))
-        steps = np.diff(levels, axis=0)
+        subgrid, count = self.form.n_subgrid_levels, len(self.logs)
+        identity = np.eye(count + 2 * self.fit_anisotropy)
+        by_term = [np.diff(rows, axis=0) for rows in self.by_term(identity)]
         evidence = sum(own.residual_df for own in self.windows)
         step_sd = _STEP_SD * np.sqrt(max(evidence / _STEP_EVIDENCE, 1.0))
-        mean_step = steps.mean(axis=0)
-        excess = mean_step[: len(self.logs)] @ self.logs - _PRIOR_STEP
-        deviation, slope = _as_student(excess / step_sd)
-        priors = [
-            (np.diff(steps, axis=0)[:subgrid], 0.0, _SUBGRID_BEND_SD),
-            (np.diff(steps, axis=0)[subgrid:], 0.0, _BEND_SD),
-            (steps[too_flat], _LEAST_SUBGRID_STEP, _FLATNESS_SD),
-            *((np.diff(rows, axis=0), 0.0, _OTHER_STEP_SD) for rows in others),
-        ]
+        priors = [_Normal(steps, 0.0, _OTHER_STEP_SD) for steps in by_term[self._n_fields :]]
+        for steps, is_too_flat in zip(by_term, too_flat, strict=False):
+            priors += [
+                _Normal(np.diff(steps, axis=0)[:subgrid], 0.0, _SUBGRID_BEND_SD),
+                _Normal(np.diff(steps, axis=0)[subgrid:], 0.0, _BEND_SD),
+                _Normal(steps[:subgrid][is_too_flat], _LEAST_SUBGRID_STEP, _FLATNESS_SD),
+                self._student(steps.mean(axis=0), _PRIOR_STEP, step_sd),
+            ]
+        priors += self._priors_of_damping(identity)
         contrasts = np.vstack([rows / sd for rows, _, sd in priors])
         means = np.concatenate([np.full(len(rows), mean / sd) for rows, mean, sd in priors])
-        deviations = contrasts[:, : len(self.logs)] @ self.logs - means
-        return np.vstack([contrasts, slope * mean_step / step_sd]), np.append(deviations, deviation)
+        return contrasts, contrasts[:, :count] @ self.logs - means
+
+    def _student(self, contrast: Array, mean: float, scale: float) -> _Normal:
+        """The normal prior that matches one of Student's t here, in its value and its slope."""
+        now = float(contrast[: len(self.logs)] @ self.logs)
+        deviation, slope = _as_student((now - mean) / scale)
+        return _Normal(contrast[None], now - deviation * scale / slope, scale / slope)
+
+    def _priors_of_damping(self, identity: Array) -> list[_Normal]:
+        """Those of the durations and of the covariates' scales, which start as ``form`` has them."""
+        slots, start = Slots.of(self.form), logs_of_process(self.form)
+        counts = [len(term.durations) for term in self.form.terms if term.durations]
+        durations = np.split(identity[slots.durations], np.cumsum(counts, dtype=int))[:-1]
+        priors = [
+            self._student(identity[row], start[row], _SCALE_SD)
+            for row in range(len(start))[slots.scales]
+        ]
+        for rows in durations:
+            mean, steps = rows.mean(axis=0, keepdims=True), np.diff(rows, axis=0)
+            priors += [
+                _Normal(mean, float(mean[0, : len(start)] @ start), _DURATION_SD),
+                _Normal(steps, _DURATION_STEP, _DURATION_STEP_SD),
+                _Normal(np.diff(steps, axis=0), 0.0, _DURATION_BEND_SD),
+            ]
+        return priors
 
 
 def _as_student(deviation: float) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """One window's part of the restricted likelihood, with its derivatives.
 
-The parameters are the log variance of each level of each term, then that of the noise, and then
-perhaps two stretches of the plane. Symmetric matrices are held as packed lower triangles.
+The parameters are those of `parameters.Slots`, and then perhaps two stretches of the plane.
+Symmetric matrices are held as packed lower triangles.
 """
 
 from __future__ import annotations
@@ -12,17 +12,11 @@ import numpy as np
 
 from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import dot
-from geo_csrbf.core.covariance.levels import (
-    NOISE_FLOOR,
-    Covariance,
-    LevelTable,
-    add_level,
-    level_slope,
-)
-from geo_csrbf.core.covariance.matrix import damping
+from geo_csrbf.core.covariance.levels import NOISE_FLOOR
 from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.estimation.parameters import Slots
+from geo_csrbf.core.estimation.window_covariance import WindowCovariance
 from geo_csrbf.core.estimation.windows import Window
-from geo_csrbf.core.features import IN_SPACE
 from geo_csrbf.core.jit import compiled, inlined
 from geo_csrbf.core.linalg import dense
 from geo_csrbf.core.linalg.lapack import LETTERS
@@ -30,9 +24,6 @@ from geo_csrbf.core.points import Array
 
 STRETCH = slice(-2, None)
 """The two parameters of the stretch are the last, if they are sought."""
-STRETCH_UNIT = 4
-"""They are this many times the entries of the stretch's matrix logarithm. Their length is then
-twice the log of the ratio of the axes, and so is on the scale of a log variance."""
 
 
 class Contribution(NamedTuple):
@@ -65,36 +56,12 @@ class Contribution(NamedTuple):
         )
 
 
-class _Features(NamedTuple):
-    """What multiplies each level's kernel. It is the same whatever the parameters."""
-
-    is_plain: Array
-    """(levels,): whether the factor is one for every pair of sites."""
-    term: Array
-    """(levels,): the number of each level's term."""
-    amplitudes: Array
-    """(levels, sites)"""
-    groups: Array
-    """(terms, sites)"""
-    coordinate_squares: Array
-    """(terms, pairs), or (terms, 0) if there are no coordinates."""
-
-
 class _Observed(NamedTuple):
     data: Array
     basis: Array
     weight: Array
     replicate_df: float
     scatter: float
-
-
-class _PairWork(NamedTuple):
-    """Room for a number at each pair of sites."""
-
-    distance: Array
-    factor: Array
-    level_slope: Array
-    total_slope: Array
 
 
 class _SolveWork(NamedTuple):
@@ -111,9 +78,8 @@ class WindowLikelihood:
     def __init__(self, window: Window, process: Process) -> None:
         """Only the form of ``process`` matters, and not its weights."""
         sites, self.window = window.sites, window
-        places = sites.features.get(IN_SPACE, np.column_stack([sites.xy, np.zeros(len(sites))]))
-        places = places - places.mean(axis=0)
-        self._xy, self._z = places[:, :2], places[:, 2].copy()
+        self._covariance = WindowCovariance(window, process)
+        self._variances = Slots.of(process).variances
         basis = window.local_basis()
         data = sites.values[:, 0] - (basis @ sites.values[:, 0]) @ basis
         # Replicates add their scatter to what is known of the noise.
@@ -122,17 +88,15 @@ class WindowLikelihood:
         weight = np.ascontiguousarray(sites.weight)
         self._observed = _Observed(data, basis, weight, replicate_df, scatter)
         self.residual_df = len(sites) - len(basis) + replicate_df
-        radii = tuple(radius for term in process.terms for radius in term.levels.radii)
-        self._levels = Covariance(process.levels.kernel, radii).table
-        self._features = _features_of(window, process, radii)
 
     def evaluate(self, logs: Array, stretch: Array, fit_anisotropy: bool = False) -> Contribution:
-        """At these log variances. ``fit_anisotropy`` adds the derivatives by the two stretches."""
-        n, variances = len(self._xy), np.exp(logs)
-        pairs, size = n * (n + 1) // 2, len(logs) + 2 * fit_anisotropy
-        derivatives = np.zeros((size - 1, pairs))
-        levels = self._levels._replace(weights=variances[:-1])
-        pair_work = _PairWork(*np.empty((len(_PairWork._fields), pairs)))
+        """At these parameters. ``fit_anisotropy`` adds the derivatives by the two stretches."""
+        derivatives = self._covariance.derivatives(logs, stretch, fit_anisotropy)
+        n, size, variances = (
+            len(self.window.sites),
+            len(derivatives) + 1,
+            np.exp(logs[self._variances]),
+        )
         solve_work = _SolveWork(
             precision=np.empty((n, n)),
             alpha=np.empty(n),
@@ -144,86 +108,10 @@ class WindowLikelihood:
         traces, quadratic_forms = np.zeros((2, size))
         products = np.zeros((size, size))
         out = Contribution(0.0, 0.0, traces, quadratic_forms, products, *np.zeros((2, n)))
-        x, y = stretch @ self._xy.T
-        _differentiate(x, y, self._z, levels, self._features, pair_work, derivatives)
         log_det, quadratic_form = _contribute(
             derivatives, variances, self._observed, solve_work, out
         )
         return out._replace(log_det=log_det, quadratic_form=quadratic_form)
-
-
-def _features_of(window: Window, process: Process, radii: tuple[float, ...]) -> _Features:
-    n, features, terms = len(window.sites), window.sites.features, process.terms
-    term_of_level = np.repeat(np.arange(len(terms)), [len(term.levels.radii) for term in terms])
-    narrow = window.amplitudes(process)
-    amplitudes = np.array([narrow.get(radius, np.ones(n)) for radius in radii])
-    groups = np.array([term.groups(features, n) for term in terms])
-    coordinates = [term.scaled_coordinates(features, n) for term in terms]
-    squares = np.empty((len(terms), 0))
-    if any(own.size for own in coordinates):
-        rows, columns = np.tril_indices(n)
-        squares = np.array([np.square(own[rows] - own[columns]).sum(axis=1) for own in coordinates])
-    is_plain_term = (groups == groups[:, :1]).all(axis=1) & ~squares.any(axis=1)
-    is_plain = is_plain_term[term_of_level] & ~np.isin(radii, list(narrow))
-    return _Features(is_plain, term_of_level, amplitudes, groups, squares)
-
-
-@compiled
-def _differentiate(
-    x: Array,
-    y: Array,
-    z: Array,
-    levels: LevelTable,
-    features: _Features,
-    work: _PairWork,
-    out: Array,
-) -> None:
-    """∂C by each level's log variance, which is that level itself; then by any stretches."""
-    x, y, z, levels, features, work, out = borrowed((x, y, z, levels, features, work, out))
-    fit_anisotropy, pairs = len(out) > len(levels.radii), 0
-    for i in range(len(x)):
-        row = work.distance[pairs:]
-        for k in range(i + 1):
-            row[k] = np.sqrt((x[k] - x[i]) ** 2 + (y[k] - y[i]) ** 2 + (z[k] - z[i]) ** 2)
-        pairs += i + 1
-    factor, slope, total_slope = work.factor, work.level_slope, work.total_slope
-    sloped_pairs = pairs if fit_anisotropy else 0
-    for k in range(sloped_pairs):
-        total_slope[k] = 0.0
-    for level in range(len(levels.radii)):
-        own = out[level]
-        add_level(work.distance, pairs, levels, level, own)
-        level_slope(work.distance, sloped_pairs, levels, level, slope)
-        if not features.is_plain[level]:
-            _fill_factor(features, level, 1 / levels.radii[level], factor)
-            for k in range(pairs):
-                own[k] *= factor[k]
-            for k in range(sloped_pairs):
-                slope[k] *= factor[k]
-        for k in range(sloped_pairs):
-            total_slope[k] += slope[k] / STRETCH_UNIT
-    start = 0
-    for i in range(len(x) if fit_anisotropy else 0):
-        slopes, along_axes, along_diagonals = total_slope[start:], out[-2, start:], out[-1, start:]
-        for k in range(i + 1):
-            dx, dy = x[k] - x[i], y[k] - y[i]
-            along_axes[k] = slopes[k] * (dx * dx - dy * dy)
-            along_diagonals[k] = slopes[k] * 2 * dx * dy
-        start += i + 1
-
-
-@inlined
-def _fill_factor(features: _Features, level: int, scale: float, out: Array) -> None:
-    """What the sites' features and amplitudes multiply one level by, at each pair."""
-    amplitude, term, start = features.amplitudes[level], features.term[level], 0
-    groups, squares = features.groups[term], features.coordinate_squares[term]
-    for i in range(len(amplitude)):
-        row = out[start:]
-        for k in range(i + 1):
-            row[k] = amplitude[i] * amplitude[k] * (groups[i] == groups[k])
-        start += i + 1
-    for k in range(len(squares)):
-        out[k] *= damping(squares[k], scale)
 
 
 @compiled

@@ -6,6 +6,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import DAMPING, Places, Term
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.keys import cell_keys, keys_with_features
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.simulation.random_field import RandomField, key_of, white_noise
@@ -13,6 +14,9 @@ from geo_csrbf.core.simulation.random_field import RandomField, key_of, white_no
 _RATE_DF = 8
 """The damping of a level is the mean of Gaussians whose rate is χ² with this many degrees of
 freedom: twice the power in its formula."""
+_NARROWEST = 0.05
+"""A level whose radius is below this share of the spacing stands for the effects of stations."""
+
 _SAME_PLACE = 1e-7 / np.pi
 """Sites within this many radii share their noise, so that rounding cannot change it."""
 
@@ -42,9 +46,9 @@ def draw_noise(sites: Places, radius: float, key: int, draws: range) -> Array:
     ``radius`` sets how close two sites must be to count as one.
     """
     step = _SAME_PLACE * radius
-    labels = keys_with_features(
-        cell_keys(sites.xy, step), sites.features, dict.fromkeys(sites.features, step)
-    )
+    # A time is no length, and may be in any unit.
+    steps = {name: 0.0 if name == TIME else step for name in sites.features}
+    labels = keys_with_features(cell_keys(sites.xy, step), sites.features, steps)
     return white_noise(labels, key, draws)
 
 
@@ -74,28 +78,40 @@ def _draw_group(term: Term, places: Places, spacing: float, key: int, draws: ran
     """A term among places whose labels are all equal."""
     linear = term.linear_terms(places.features, len(places.xy))
     out = linear @ white_noise(np.arange(linear.shape[1]), key_of(key, "slopes"), draws)
-    coordinates = term.scaled_coordinates(places.features, len(places.xy))
-    for radius, weight in zip(term.levels.radii, term.levels.weights, strict=True):
-        # With a weight of one, levels of the same radius share the lattices that were fitted.
-        level = Covariance(term.levels.kernel, (radius,))
-        values = _draw_level(level, places.xy, coordinates, spacing, key_of(key, radius), draws)
+    for number, weight in enumerate(term.levels.weights):
+        radius = term.levels.radii[number]
+        values = _draw_level(term, number, places, spacing, key_of(key, radius), draws)
         out += np.sqrt(weight) * np.reshape(places.amplitudes.get(radius, 1.0), (-1, 1)) * values
     return out
 
 
 def _draw_level(
-    level: Covariance, xy: Array, coordinates: Array, spacing: float, key: int, draws: range
+    term: Term, number: int, places: Places, spacing: float, key: int, draws: range
 ) -> Array:
-    """A level that coordinates damp is two planar fields, mixed by a wave in the coordinates.
+    """One level of a term, with a weight of one.
 
+    A level that is damped is two planar fields, mixed by a wave in the coordinates and in time.
     Each draw picks the wave's frequency from the spectrum of the damping.
     """
-    if np.isinf(level.radius):
+    radius, xy = term.levels.radii[number], places.xy
+    if np.isinf(radius):
         return white_noise(np.zeros(1, int), key, draws)
-    if not coordinates.size:
+    # With a weight of one, levels of the same radius share the lattices that were fitted.
+    level = Covariance(term.levels.kernel, (radius,))
+    spacing = spacing if radius > _NARROWEST * spacing else radius
+    coordinates = term.scaled_coordinates(places.features, len(xy))
+    if not (coordinates.size or term.durations):
         return RandomField.of(level, spacing, key).at(xy, draws)
     normal = white_noise(np.arange(_RATE_DF + coordinates.shape[1]), key_of(key, "wave"), draws)
-    rates = DAMPING * np.square(normal[:_RATE_DF]).sum(axis=0) / (4 * level.radius**2)
-    phases = coordinates @ (normal[_RATE_DF:] * np.sqrt(rates))
+    mixing = np.square(normal[:_RATE_DF]).sum(axis=0)
+    phases = coordinates @ (normal[_RATE_DF:] * np.sqrt(DAMPING * mixing / (4 * radius**2)))
+    if term.durations:
+        rates, (a, b) = (
+            mixing * term.time_rates[number],
+            white_noise(np.arange(2), key_of(key, TIME), draws),
+        )
+        # The spectrum of a Gaussian is normal, and that of an exponential is Cauchy's.
+        frequencies = a * np.sqrt(rates) if term.time_power == 2 else a / b * rates / 2
+        phases += np.outer(places.features[TIME], frequencies)
     first, second = (RandomField.of(level, spacing, key_of(key, k)).at(xy, draws) for k in (0, 1))
     return np.cos(phases) * first + np.sin(phases) * second

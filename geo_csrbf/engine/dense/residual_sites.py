@@ -25,6 +25,7 @@ def residual_sites(model: Description, blocks: Sequence[Points], box: Box) -> Si
         return None
     points = Points.concatenate(parts)
     sites = model.fixed.residual_sites(points.take(place_order(points.xy)))
+    sites = sites.with_features(model.covariate_coordinates(sites.values[:, 1:]))
     return replace(sites, xy=sites.xy + model.fixed.origin)
 
 

@@ -210,7 +210,10 @@ class DenseSolution:
 
     def _targets(self, query: Query) -> Places:
         local = self.domain.local_features(query.xy, query.features)
-        return Places(self._stretched(query.xy), {**query.features, **local})
+        covariates = self.model.covariate_coordinates(
+            query.covariates - self.model.fixed.covariate_means
+        )
+        return Places(self._stretched(query.xy), {**query.features, **covariates, **local})
 
     def _basis(self, query: Query) -> Array:
         return self.domain.basis(query.xy, query.features)

@@ -56,6 +56,7 @@ def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Setti
             form,
             fit_anisotropy=settings.anisotropy == "auto",
             fit_kernel=settings.kernel is None,
+            fit_coordinates=settings.covariate_effect == "auto",
             # A window on one track shows no direction, and its errors would pass for a grain.
             least_cell=gap / 2 if along_tracks else 0.0,
             each=each if len(windows) > 1 else map,

@@ -78,12 +78,14 @@ def allow_for_shared_errors(
     sample = [window for window in windows[:_WINDOWS_FOR_CONTOURS] if not window.cell]
     held_out = partial(_held_out, is_given=not isinstance(settings.smoothing, str))
     if are_contours([(window.sites, _value_ranks(residuals, window)) for window in sample]):
+        plans = [plan]
         if settings.kernel is None and plan.process.levels.is_smooth:
-            # Contours are drawn smoothly, whatever the ground between them is like.
-            plan = plan_levels(residuals, windows, replace(settings, kernel=Wendland()))
+            # Contours may have been drawn smoothly, whatever the ground between them is like.
+            plans.append(plan_levels(residuals, windows, replace(settings, kernel=Wendland())))
         found = residuals.windows(_CONTOURS.sites, _CONTOURS.windows)
         groups = [inner_contours(_value_ranks(residuals, window)) for window in found]
-        return held_out(plan, found, groups, _CONTOURS.excess, most=np.inf)
+        tried = [held_out(own, found, groups, _CONTOURS.excess, most=np.inf) for own in plans]
+        return min(tried, key=lambda own: own[1])[0]
     if not plan.along_tracks:
         return plan
     gap = plan.track_gap
@@ -95,7 +97,7 @@ def allow_for_shared_errors(
     if offsets and offsets.is_isotropic:
         plan = plan_levels(residuals, windows, replace(settings, anisotropy=None))
     groups = [stretches(window.sites.xy, gap) for window in found]
-    held = held_out(plan, found, groups, _TRACKS.excess, most=_as_noise(plan, found, offsets))
+    held, _ = held_out(plan, found, groups, _TRACKS.excess, most=_as_noise(plan, found, offsets))
     return replace(
         held,
         holdout_factor=held.process.smoothing / plan.process.smoothing,
@@ -146,9 +148,10 @@ def _held_out(
     excess: float,
     most: float,
     is_given: bool,
-) -> Plan:
-    """With the inflation that holding out the windows' groups gives, and one λ unless it is given.
+) -> tuple[Plan, float]:
+    """The plan after holding out the windows' groups, and their squared error.
 
+    It has the inflation that they give, and one λ unless that is given.
     The variance stays as it is, so a larger λ counts the shared errors as noise.
     """
     # A given λ may be too small to solve with, and would then say nothing about the gaps.
@@ -158,7 +161,7 @@ def _held_out(
     systems = list(zip(sites, groups, processes, strict=True))
     held = hold_out(systems, excess, 0.0 if is_given else most)
     plan = plan if is_given else plan.with_smoothing(held.smoothing)
-    return replace(plan, search=None, inflation=held.inflation)
+    return replace(plan, search=None, inflation=held.inflation), held.squared_error
 
 
 def _centred_by_face(sites: Sites) -> Sites:

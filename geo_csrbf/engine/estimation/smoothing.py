@@ -26,6 +26,9 @@ def criterion_tile(window: Window, process: Process, fixed: FixedEffects | None)
     ``fixed`` is given if the window holds every point, and so can estimate the trend itself.
     """
     sites, is_plain = window.sites, process.is_plain and not process.errors
+    if window.cell:
+        # The scatter within a cell holds the slope of the surface, and is no measure of the noise.
+        sites = replace(sites, scatter=np.zeros(len(sites)))
     covariates = sites.values.T[1:]
     if fixed is not None:
         basis = [

@@ -9,7 +9,7 @@ import numpy as np
 
 from geo_csrbf.core.boxes import bounds_of
 from geo_csrbf.core.estimation.windows import Window
-from geo_csrbf.core.features import IN_SPACE, ON_LINE, ON_RIM, TRACK
+from geo_csrbf.core.features import IN_SPACE, ON_LINE, ON_RIM, TRACK, covariate_features
 from geo_csrbf.core.keys import keys_with_label, packed_keys, random_signs, run_starts, scramble
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
@@ -116,7 +116,8 @@ class Residuals:
         return self.whole_window(sites, cell)
 
     def whole_window(self, sites: Sites, cell: float) -> Window:
-        """A window of all these sites, in their order, with their sides of the lines."""
+        """A window of all these sites, in their order, with the features of covariates and lines."""
+        sites = sites.with_features(covariate_features(sites.values[:, 1:]))
         xy = sites.xy + self.fixed.origin
         if self.lines is None or not np.ptp(xy, axis=0).any():
             return Window(sites, cell)

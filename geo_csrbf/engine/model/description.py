@@ -8,6 +8,7 @@ import numpy as np
 
 from geo_csrbf.core.boxes import Box
 from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.features import Features, covariate_features
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.frame import Frame
@@ -49,6 +50,11 @@ class Description:
             if self.process
             else 0.0
         )
+
+    def covariate_coordinates(self, centred: Array) -> Features:
+        """Those of the covariates (n, p), less their means, that are coordinates of the process."""
+        names = self.process.covariate_scales if self.process else {}
+        return {name: own for name, own in covariate_features(centred).items() if name in names}
 
     def near(self, box: Box) -> Description:
         """With only the lines that bear on places within ``box``, so that it is quick to send."""

@@ -107,6 +107,12 @@ class Sites(Sized):
             keys = keys_with_label(keys, alone * np.arange(1, len(self) + 1))
         return self.by_key(keys)
 
+    def count_cells(self, size: float, scales: Mapping[str, float], origin: Array) -> int:
+        """How many means `by_cell` would give, if the sites had no labels."""
+        steps = {name: _COORDINATE_CELLS * size / scale for name, scale in scales.items()}
+        features = {name: self.features[name] for name in steps}
+        return number_keys(keys_with_features(cell_keys(self.xy, size, origin), features, steps))[1]
+
     def by_place(self) -> Sites:
         """Merge replicates, which share their place and all their features.
 

@@ -40,7 +40,7 @@ class HeldOut(NamedTuple):
     inflation: float
     """How many times larger the variance is between tracks than the points along them suggest."""
     squared_error: float
-    """The least sum of the squared errors of the groups, which compares one process with another."""
+    """The least sum of the groups' squared errors, which compares one process with another."""
 
 
 def are_contours(windows: Sequence[tuple[Sites, Array]]) -> bool:

@@ -1,7 +1,8 @@
 """The parameters of a process that are most likely, given some windows.
 
 A covariate as a coordinate, smoothness in time, a smoother kernel and a stretch of the plane are
-departures from the plain model. Each must raise the likelihood, and is then tried on held-out sites.
+departures from the plain model. Each must raise the likelihood, and is then tried on held-out
+sites.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ _STEEP_STEP = np.log(20)
 as the next finer one. Steps near that show a field that may be smoother than any sum of them."""
 _USUAL_SPREAD = 0.1
 """At its prior scale a covariate has this share of the spread of the places in a window, which is
-about one spacing of the points. Held there, it lowers most held-out errors and raises none by 1%."""
+about one spacing of the points. Held there, it lowers the held-out error of most real surveys."""
 
 _COORDINATE_EVIDENCE = 1.0
 """A covariate becomes a coordinate only if that raises the log likelihood by this much, beyond
@@ -95,7 +96,7 @@ def maximise_likelihood(
             fit = replace(pilot, windows=usable)
         fit = fit.rescaled().maximised()
         for _ in range(_SCREENINGS):
-            if (screened := _without_blunders(fit)) is None:
+            if (screened := without_blunders(fit)) is None:
                 break
             fit = screened.rescaled().maximised()
         fit = _with_smoothness_in_time(fit)
@@ -127,7 +128,7 @@ def _gain(fit: Iterate, plain: Iterate) -> float:
     return plain.newton_terms().objective - fit.newton_terms().objective
 
 
-def _without_blunders(fit: Iterate) -> Iterate | None:
+def without_blunders(fit: Iterate) -> Iterate | None:
     """None if there are none. They stay in the fit itself, but must not choose its model."""
     sizes = [np.abs(part.loo_residuals) for part in fit.contributions]
     # The ninth decile is 1.645 standard deviations, and allows for flats without any noise.
@@ -182,16 +183,6 @@ def _with_covariate_coordinates(fit: Iterate) -> Iterate:
         if not trials:
             break
         name = min(trials, key=lambda own: trials[own].newton_terms().objective)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                name,
-                round(_gain(trials[name], fit), 1),
-                round(_advantage(trials[name], fit, 0.0), 2),
-                round(np.exp(trials[name].logs[-1]), 1),
-                round(trials[name].form.covariate_scales[name], 1),
-            )
         if (
             _gain(trials[name], fit) < _COORDINATE_EVIDENCE
             or _advantage(trials[name], fit, 0.0) < 0
@@ -240,7 +231,7 @@ def _with_anisotropy(isotropic: Iterate, least_cell: float) -> Iterate:
     at_best = best.newton_terms()
     unstretched = best.evaluated(stretch=np.eye(2)).newton_terms()
     gain = 2 * (min(unstretched.objective, at_start.objective) - at_best.objective)
-    share = 1 - _ANISOTROPY_DOUBT * _overstatement(best, at_best) / max(gain, 1e-9)
+    share = 1 - _ANISOTROPY_DOUBT * overstatement(best, at_best) / max(gain, 1e-9)
     stretch = stretch_from(max(share, 0.0) * logs_of(best.stretch))
     if np.linalg.cond(stretch) < _LEAST_RATIO:
         return isotropic
@@ -255,7 +246,7 @@ def _advantage(fit: Iterate, plain: Iterate, least_cell: float) -> float:
     return advantage(parts, plain_parts)
 
 
-def _overstatement(best: Iterate, newton: NewtonTerms) -> float:
+def overstatement(best: Iterate, newton: NewtonTerms) -> float:
     """How many times the windows overstate their evidence for a stretch."""
     # Windows that overlap count the same sites again.
     places = np.concatenate([own.window.sites.xy for own in best.windows])

@@ -104,6 +104,8 @@ class Iterate:
     """Whether the stretch is sought too. Each window then has a variance of its own, so that the
     roughest does not decide for all."""
     contributions: Sequence[Contribution] = ()
+    share_variance: bool = False
+    """Whether the windows have one variance even while the stretch is sought."""
 
     def evaluated(self, **changes: Any) -> Iterate:
         fit = replace(self, **changes)
@@ -180,7 +182,7 @@ class Iterate:
         information = contrasts.T @ contrasts
         for part, window in self.pairs():
             misfit, weight, products = part.quadratic_form, 1.0, part.products
-            if self.fit_anisotropy:
+            if self.fit_anisotropy and not self.share_variance:
                 # A variance of its own makes a window's distribution Student's t.
                 df, spread = window.residual_df + _WINDOW_DF, part.quadratic_form + _WINDOW_DF
                 misfit, weight = df * np.log1p(part.quadratic_form / _WINDOW_DF), df / spread
@@ -221,7 +223,7 @@ class Iterate:
         return _Normal(contrast[None], now - deviation * scale / slope, scale / slope)
 
     def _priors_of_damping(self, identity: Array) -> list[_Normal]:
-        """Those of the durations and of the covariates' scales, which start as ``form`` has them."""
+        """Those of the durations and the covariates' scales, about their values in ``form``."""
         slots, start = Slots.of(self.form), logs_of_process(self.form)
         counts = [len(term.durations) for term in self.form.terms if term.durations]
         durations = np.split(identity[slots.durations], np.cumsum(counts, dtype=int))[:-1]

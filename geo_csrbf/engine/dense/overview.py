@@ -20,7 +20,7 @@ from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Term
 from geo_csrbf.core.features import FACE, REGION, Features, parts_of
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.keys import cell_keys, is_among, keys_with_features, number_keys
+from geo_csrbf.core.keys import cell_keys, is_among, keys_with_features
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites, place_order
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -76,7 +76,10 @@ class Overview:
         of_block = partial(_means_of_block, replace(model, linework=None, mesh=None), side, scales)
         origin = model.fixed.origin
         subcells = blocks.reduce(of_block, partial(_means, side, scales, origin))
-        while number_keys(cell_keys(subcells.xy, _SUBCELLS * side, origin))[1] > _MAX_CELLS:
+        while (
+            subcells.count_cells(_SUBCELLS * side, model.process.covariate_scales, origin)
+            > _MAX_CELLS
+        ):
             side *= 2
         subcells = subcells.by_cell(side, scales, origin=origin)
         return cls(subcells.take(place_order(subcells.xy)), side, origin, blocks.bounds)

@@ -7,6 +7,7 @@ barrier, is nearly a plane within the patch, so the patch estimates a plane of i
 
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from geo_csrbf.core.boxes import Box, diagonal, inside, padded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.features import REGION, Features, parts_of
-from geo_csrbf.core.keys import cell_keys, number_keys
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.dense.layout import Layout
@@ -31,6 +31,9 @@ _FIRST_CELLS_PER_SIDE = 40
 """The search for their size starts from cells that are surely small enough to lose nothing."""
 _CELL_GROWTH = 1.3
 """It grows them by this factor, and so ends with at least half the number allowed."""
+_MAX_SPLITS = 2
+"""The cells of the context grow until covariates split each into no more than this many means."""
+
 _SPANNING = 2.0
 """A level this many times as wide as a patch stands in for all wider ones."""
 _REGION_TREND = "region_trend"
@@ -53,11 +56,26 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
     cell, origin = layout.cell, model.fixed.origin
     # A margin that `overlap` has widened may hold more cells, in proportion to its area.
     most_cells = _MAX_DETAIL * max(margins.detail + 0.5, 1.0) ** 2
-    while _count_cells(detail.xy, cell, origin) > most_cells:
+    scales, context_cell = model.process.covariate_scales, side / margins.context_cells
+    while (detail.count_cells(cell, scales, origin) if cell else len(detail)) > most_cells:
         cell = max(_CELL_GROWTH * cell, side / _FIRST_CELLS_PER_SIDE)
+    # A covariate that is a coordinate may split each cell into many.
+    most_cells = _MAX_SPLITS * context.count_cells(context_cell, {}, origin) if scales else np.inf
+    while scales and context.count_cells(context_cell, scales, origin) > most_cells:
+        context_cell *= _CELL_GROWTH
     merged = partial(_cell_means, lines, sides, model.process, origin, box)
-    sites = Sites.concatenate([merged(detail, cell), merged(context, side / margins.context_cells)])
+    sites = Sites.concatenate([merged(detail, cell), merged(context, context_cell)])
+    name = tuple(np.round((square - np.tile(origin, 2)) / side, 3).tolist())
+    return patch_of(model, sites, sides, box, cell=cell, name=name)
 
+
+def patch_of(
+    model: Description, sites: Sites, sides: Sides, box: Box, **more: Any
+) -> DenseSolution:
+    """The patch of some sites within ``box``, which have their ``sides`` of the lines already.
+
+    ``more`` are further fields of its `Domain`.
+    """
     centre = np.add(box[:2], box[2:]) / 2
     trends = partial(_trend_features, model.fixed, centre)
     sites = sites.with_features(trends(sites.xy, sites.features))
@@ -66,8 +84,7 @@ def solve_patch(model: Description, layout: Layout, number: int, sites: Sites) -
         box,
         local_features=lambda xy, given: {**sides(xy), **trends(xy, given)},
         basis=partial(part_constants, parts),
-        cell=cell,
-        name=tuple(np.round((square - np.tile(origin, 2)) / side, 3).tolist()),
+        **more,
     )
     return DenseSolution(model, _local_process(model, sites, domain), sites, domain)
 
@@ -102,10 +119,6 @@ def _cell_means(
     return sites.by_cell(cell, scales, origin=origin) if cell else sites
 
 
-def _count_cells(xy: Array, cell: float, origin: Array) -> int:
-    return number_keys(cell_keys(xy, cell, origin))[1] if cell else len(xy)
-
-
 def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     """The model's process, with a plane and throws that are vague beside the patch's own values.
 
@@ -120,6 +133,11 @@ def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     process = with_line_effects(process, variance).with_linear_effects(
         {PLANE: variance, _REGION_TREND: vague_slope_variance(process, mean_square, 1.0)}
     )
+    if process.has_time:
+        # A wide level that changes from day to day is no part of one plane.
+        return process
+    for name, scale in process.covariate_scales.items():
+        width = max(width, scale * float(np.ptp(sites.features[name])))
     kept = int(np.searchsorted(process.levels.radii, _SPANNING * width)) + 1
     value_levels = process.value_levels and _lumped(process.value_levels, kept)
     return replace(process.with_levels(_lumped(process.levels, kept)), value_levels=value_levels)

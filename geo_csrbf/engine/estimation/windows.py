@@ -116,7 +116,7 @@ class Residuals:
         return self.whole_window(sites, cell)
 
     def whole_window(self, sites: Sites, cell: float) -> Window:
-        """A window of all these sites, in their order, with the features of covariates and lines."""
+        """A window of all these sites, in their order, with their covariates and sides of lines."""
         sites = sites.with_features(covariate_features(sites.values[:, 1:]))
         xy = sites.xy + self.fixed.origin
         if self.lines is None or not np.ptp(xy, axis=0).any():

@@ -14,18 +14,21 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, FileError, OptionError, warn
+from geo_csrbf.errors import DataError, FileError, LimitError, OptionError, warn
 from geo_csrbf.extras import require
 from geo_csrbf.geo import cf, zmap
 from geo_csrbf.geo.crs import describe, full_turn, horizontal, parse_crs, reproject, unit_size
 from geo_csrbf.geo.grid import Grid
 from geo_csrbf.geo.local_paths import zarr_store
 from geo_csrbf.geo.sphere import metres_per_degree
+from geo_csrbf.held import stepping_aside
+from geo_csrbf.progress import active_client
 
 RASTER_TYPES = (str, os.PathLike, xr.DataArray, xr.Dataset)
 ZARR_MARKERS = (".zgroup", "zarr.json")
 _BLOCK = 1024  # Cells a side read at once when sampling: 8 MiB as doubles.
 _CELLS_READ_AT_ONCE = 10**6  # A file this small travels to the workers, who need not see the disk.
+_MOST_FETCHED_CELLS = 5000**2  # These take 200 MB, on the client and on each worker.
 _AT_A_CENTRE = 1e-7
 """A place within this share of a cell from its centre is there but for rounding, and gets exactly
 its value. Coordinates of 10,000 km round by a fifth of this in cells of 0.1 m."""
@@ -279,4 +282,22 @@ def _xarray_raster(data: xr.Dataset, name: str, option: str) -> Raster:
         raise OptionError(f"{option} also varies along {extra}. Select one band with .isel().")
     cells = cf.decoded(band.squeeze(extra)).transpose(*dims)
     rows, columns = (1 if y[0] > y[-1] else -1), (1 if x[0] < x[-1] else -1)
-    return Raster(grid, cells[::rows, ::columns])
+    return Raster(grid, _off_the_cluster(cells[::rows, ::columns], option))
+
+
+def _off_the_cluster(cells: Any, option: str) -> Any:
+    """Tasks read a raster by themselves, and cannot if it depends on what a cluster holds."""
+    if cells.chunks is None or active_client() is None:
+        return cells
+    from distributed import futures_of
+
+    if not futures_of(cells.data):
+        return cells
+    if cells.size > _MOST_FETCHED_CELLS:
+        raise LimitError(
+            f"{option} is a raster of {cells.size:,} cells that the cluster holds or computes, and "
+            f"at most {_MOST_FETCHED_CELLS:,} can be fetched. Write it to a file that the workers "
+            "can read, as with .csrbf.to_geotiff(), and give its path."
+        )
+    with stepping_aside():
+        return cells.compute()

@@ -108,3 +108,14 @@ def test_a_task_can_fit_and_write(data, expected, tmp_path):
 
     with cluster() as client, rasterio.open(client.submit(job, data).result(timeout=60)) as file:
         np.testing.assert_allclose(file.read(1), expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*beyond limits=")
+def test_a_surface_on_the_cluster_and_its_lazy_grid_serve_as_limits(data, expected):
+    higher = data[:50].assign(elev=data.elev + 500)
+    with cluster():
+        top = fit(data)
+        grid = top.grid(**GRID).elev
+        for limit in (top, grid):
+            found = higher.csrbf.smooth("elev", limits=(None, limit), like=grid)
+            assert_allclose(found.elev.values, expected)

@@ -5,6 +5,7 @@
 | no features | one tile of the cascade | the cascade |
 | track errors | the exact solver | levelling, and then as without them |
 | features of the surface | the exact solver | patches, and perhaps the cascade far from lines |
+| time | the exact solver | patches, which hold any track errors themselves |
 """
 
 from __future__ import annotations
@@ -30,12 +31,14 @@ from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.heights import height_points, loose_height_points
 from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
 from geo_csrbf.engine.dense.levelling import level_tracks
-from geo_csrbf.engine.dense.patches import Patches, sampled_information
+from geo_csrbf.engine.dense.patches import Patches, information_in_time, sampled_information
 from geo_csrbf.engine.dense.solve import choose_smoothing, merging_cell, with_estimated_slopes
+from geo_csrbf.engine.dense.time_layout import lay_out_boxes
 from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.scale import FitFigures, estimate_variance, with_tracks
 from geo_csrbf.engine.estimation.smoothing import criterion_curve
+from geo_csrbf.engine.estimation.time_windows import lossless_cells
 from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.fitted.spline import Spline
 from geo_csrbf.engine.model.description import Description
@@ -50,6 +53,7 @@ from geo_csrbf.engine.model.terms import (
 from geo_csrbf.engine.model.track_errors import LevellingVariance
 from geo_csrbf.engine.model.variance import VarianceModel
 from geo_csrbf.engine.ringing import away_from_lines, without_ringing
+from geo_csrbf.errors import OptionError
 
 _MAX_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
@@ -106,6 +110,12 @@ def solve_fixed_effects(problem: Problem) -> Spline:
 
 def solve(problem: Problem, plan: Plan) -> Spline:
     process, is_small = plan.process, problem.blocks.count <= EXACT_POINTS
+    if process.has_time and problem.lines and problem.lines.has_heights:
+        raise OptionError(
+            "breaklines= has heights, which would hold the surface still along the lines while "
+            "spacetime= lets it change. Give the lines without heights, as shapely.force_2d does, "
+            "and add any heights that are known as points with their own times."
+        )
     if is_small and (process.errors or not process.is_plain):
         heights = _heights(problem, plan, cell=0.0)
         if problem.blocks.count + len(heights) <= _MAX_EXACT_SITES:
@@ -113,6 +123,9 @@ def solve(problem: Problem, plan: Plan) -> Spline:
             if not process.errors:
                 return spline
             return _with_tracks(spline, plan, _unlevelled(problem, plan, heights))
+    if process.has_time:
+        spline = _by_patches_in_time(problem, plan)
+        return _with_tracks(spline, plan, LevellingVariance()) if process.errors else spline
     solver = _by_cascade if process.is_plain else _by_patches
     if not process.errors:
         return solver(problem, plan)
@@ -216,7 +229,8 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     margins = Margins.of(without_gaps, problem.settings.overlap)
     spacing = problem.blocks.median_spacing
     layout, n_filled = lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
-    if n_filled > _FEW_SQUARES and problem.lines:
+    # The cascade is planar, so it cannot serve where a covariate is a coordinate.
+    if n_filled > _FEW_SQUARES and problem.lines and not plan.process.covariate_scales:
         layout = away_from_lines(layout, chosen, problem.lines.linework, problem.blocks.extent)
 
     information = partial(
@@ -235,6 +249,21 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
         model = replace(model, fixed=replace(fixed, slope_covariance=model.fixed.slope_covariance))
     patches = Patches.of(model, blocks, layout)
     return _dense_spline(problem, plan, figures, leverage, model, patches, cascade)
+
+
+def _by_patches_in_time(problem: Problem, plan: Plan) -> Spline:
+    residuals, points = problem.residuals(plan), problem.blocks.gather()
+    figures = choose_smoothing(residuals, plan, is_whole=False)
+    process, sample = plan.with_smoothing(figures.smoothing).process, residuals.time_sample()
+    speed = sample.best_speed(process, residuals.window)
+    cells = lossless_cells(process, sample.extent, sample.span)
+    layout = lay_out_boxes(points, speed, *cells, problem.settings.overlap)
+    model = _dense_model(problem, plan, figures)
+    model = replace(model, variance=replace(model.variance, is_sequential=True))
+    information = partial(information_in_time, layout=layout, points=points)
+    model, leverage = with_estimated_slopes(model, information)
+    patches = Patches.of(model, problem.blocks, layout)
+    return _dense_spline(problem, plan, figures, leverage, model, patches)
 
 
 def _cascade_beside(

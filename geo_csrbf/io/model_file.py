@@ -25,7 +25,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import FileError
 from geo_csrbf.io.atomic import PathLike, replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _MARKER = "geo_csrbf_format"
 _NATIVE_TYPES = ("<f8", "<f4", "<i4", "<i2")

@@ -29,8 +29,8 @@ _STEP_SD, _STEP_EVIDENCE = 0.4, 500
 Over 22 real surveys of 65 to 500 points, it lowers the held-out error by 0.6% beside a vague prior.
 With more evidence it widens, since it could then move only the levels that the noise hides."""
 _STEP_DF = 3.0
-"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field. So is
-that of a covariate's scale."""
+"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field. So are
+those of a mean duration and of a covariate's scale."""
 _BEND_SD = 1.0
 """The prior standard deviation of a change in the step."""
 _SUBGRID_BEND_SD = 0.4
@@ -54,8 +54,12 @@ _DURATION_SD = 2.0
 """The prior standard deviation of a term's mean log duration about its starting value. It only
 keeps one that the points say nothing of from running away."""
 
+_STATION_DURATION_SD = 0.3
+"""That of a term with one level, which is a station's own. Left free it would often turn into
+noise, which the surface would then follow."""
+
 _SCALE_SD = 0.3
-"""That of a covariate's log scale. With a hundred or so points the likelihood alone often takes a
+"""The prior standard deviation of a covariate's log scale. With a hundred or so points the likelihood alone often takes a
 scale several times too large, and the held-out error then rises by up to 6%."""
 
 _MAX_STEPS = 25
@@ -232,9 +236,10 @@ class Iterate:
             for row in range(len(start))[slots.scales]
         ]
         for rows in durations:
-            mean, steps = rows.mean(axis=0, keepdims=True), np.diff(rows, axis=0)
+            mean, steps = rows.mean(axis=0), np.diff(rows, axis=0)
+            scale = _DURATION_SD if len(steps) else _STATION_DURATION_SD
             priors += [
-                _Normal(mean, float(mean[0, : len(start)] @ start), _DURATION_SD),
+                self._student(mean, float(mean[: len(start)] @ start), scale),
                 _Normal(steps, _DURATION_STEP, _DURATION_STEP_SD),
                 _Normal(np.diff(steps, axis=0), 0.0, _DURATION_BEND_SD),
             ]

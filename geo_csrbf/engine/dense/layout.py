@@ -63,17 +63,28 @@ class Layout:
     cell: float
     """Points within a cell of this side tell no more than their mean does; 0 if each counts."""
     margins: Margins
+    periods: Array | None = None
+    """(n, 2): in a fit over space and time, the first and last time of each square. Squares may
+    then be oblong, and overlap those of other periods."""
+    time_span: tuple[float, float] = (0.0, 0.0)
+    """As ``outline``, in time."""
+    time_cell: float = 0.0
+    """As ``cell``, in time."""
 
     @property
     def side_lengths(self) -> Array:
-        return self.squares[:, 2] - self.squares[:, 0]
+        widths, heights = (self.squares[:, 2:] - self.squares[:, :2]).T
+        return widths if self.periods is None else np.maximum(widths, heights)
 
     def unbounded(self, by: float = np.inf) -> Array:
         """The squares, with those of their edges that lie on the outline moved outward."""
         return np.where(self.squares == self.outline, self.squares + by * _OUTWARD, self.squares)
 
     def take(self, rows: Array | list[int]) -> Layout:
-        return replace(self, squares=self.squares[rows], is_patch=self.is_patch[rows])
+        periods = None if self.periods is None else self.periods[rows]
+        return replace(
+            self, squares=self.squares[rows], is_patch=self.is_patch[rows], periods=periods
+        )
 
     def near(self, box: Box) -> Layout:
         """Only the squares that have weight within ``box``."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from geo_csrbf.core.boxes import Box, inside, padded, touching
 from geo_csrbf.core.evaluation.blending import box_weight
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -18,6 +19,7 @@ from geo_csrbf.engine.dense.overview import Overview
 from geo_csrbf.engine.dense.patch import solve_patch
 from geo_csrbf.engine.dense.residual_sites import residual_sites
 from geo_csrbf.engine.dense.solution import DenseSolution, Information
+from geo_csrbf.engine.dense.time_patches import TimePatchSolver, parts_in_time
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.solution import Part, Query, Solution
 from geo_csrbf.graph import Graph
@@ -25,6 +27,9 @@ from geo_csrbf.graph import Graph
 _SAMPLE_FOR_DF = 16
 """The patches around this many sampled points give the degrees of freedom to about a tenth. For the
 slopes of covariates, those around all the sampled points are solved."""
+_BOXES_FOR_SLOPES = 64
+"""In space and time, this many patches give the slopes of covariates, in about two seconds."""
+
 _PATCHES_PER_TASK = 8
 _ROUNDING = 1e-12
 """Weights that fall short of one by less than this cover a place."""
@@ -35,11 +40,12 @@ class Patches:
     blocks: PointBlocks
     """The points, without their track errors, and the heights on breaklines."""
     layout: Layout
-    overview: Overview
+    overview: Overview | None
+    """None in a fit over space and time, whose means over all times would describe none."""
 
     @classmethod
     def of(cls, model: Description, blocks: PointBlocks, layout: Layout) -> Patches:
-        return cls(blocks, layout, Overview.of(model, blocks))
+        return cls(blocks, layout, Overview.of(model, blocks) if layout.periods is None else None)
 
     def boxes(self) -> Array:
         """The squares of the patches, cut to the box of the points."""
@@ -52,7 +58,7 @@ class LocalPatches:
     """The patches in one part of the plane, with the points that they see at hand."""
 
     layout: Layout
-    overview: Overview
+    overview: Overview | None
     blocks: Sequence[Points]
 
     def parts(self, model: Description, query: Query, cascade: Solution | None) -> Iterator[Part]:
@@ -60,6 +66,9 @@ class LocalPatches:
 
         ``cascade`` serves the squares that are not patches.
         """
+        if self.overview is None:
+            yield from parts_in_time(model, self.layout, self.blocks, query)
+            return
         left = np.ones(len(query.xy))
         near_points = 1 - self.overview.weight(query)
         solver = _PatchSolver(model, self.layout, self.blocks)
@@ -174,6 +183,29 @@ def sampled_information(
         near = {block.key: block for box in own.contexts() for block in blocks.near(box)}
         tasks.append(graph.task(_information, own)(shared, list(near.values())))
     return _added(graph.compute(*tasks))
+
+
+def information_in_time(model: Description, layout: Layout, points: Points) -> Information:
+    """As `sampled_information`, for boxes spread through a layout in space and time."""
+    count = min(
+        _BOXES_FOR_SLOPES if len(model.fixed.slopes) else _SAMPLE_FOR_DF, len(layout.squares)
+    )
+    own = layout.take(np.linspace(0, len(layout.squares) - 1, count).astype(int))
+    assert own.periods is not None
+    solver, found = TimePatchSolver(model, own, [points]), []
+    for number, (square, (first, last)) in enumerate(zip(own.squares, own.periods, strict=True)):
+        if (patch := solver.patch(number, None)[0]) is not None:
+            is_here, times = inside(patch.sites.xy, square), patch.sites.features[TIME]
+            of_box = patch.information(is_here & (times >= first) & (times < last))
+            # What is static tells of a slope only once, in however many periods it is seen.
+            n_periods = len(touching(own.squares, np.tile((square[:2] + square[2:]) / 2, 2)))
+            _, _, gram, scores = patch.information(is_here)
+            found.append(
+                of_box._replace(
+                    covariate_gram=gram / n_periods, covariate_scores=scores / n_periods
+                )
+            )
+    return _added(found)
 
 
 def _information(layout: Layout, model: Description, blocks: Sequence[Points]) -> Information:

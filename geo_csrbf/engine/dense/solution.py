@@ -14,8 +14,8 @@ from geo_csrbf.core.boxes import Box, diagonal
 from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
-from geo_csrbf.core.features import FACE, IS_HEIGHT, ON_LINE, TRACK, Features, parts_of
-from geo_csrbf.core.keys import cell_keys, scramble
+from geo_csrbf.core.features import FACE, IS_HEIGHT, ON_LINE, TIME, TRACK, Features, parts_of
+from geo_csrbf.core.keys import cell_keys, keys_with_features, scramble
 from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms, term_key
@@ -46,6 +46,8 @@ class Domain:
     """The side of the cells whose means are its most detailed sites; 0 for the points."""
     name: tuple[float, ...] = ()
     """It tells this solve from every other, so that their draws are independent."""
+    variance_reach: tuple[float, float] | None = None
+    """The radius and the duration for `VarianceModel.local_variance`, if not the usual ones."""
 
 
 def with_faces(domain: Domain, sites: Sites) -> Domain:
@@ -248,7 +250,8 @@ class DenseSolution:
             return np.full(len(targets.xy), scale.prior_mean)
         # Among cell means it is judged over a wider radius, so that it rests on enough errors.
         radius = max(self.process.radius, SPACINGS_PER_RADIUS * self.domain.cell)
-        return scale.local_variance(targets, *self._squared_errors, self.process.surface[0], radius)
+        reach = self.domain.variance_reach or (radius, np.inf)
+        return scale.local_variance(targets, *self._squared_errors, self.process.surface[0], *reach)
 
     def _site_of_each(self, points: Places) -> Array:
         """The row of the site that stands for each point: the nearest, in its features too."""
@@ -264,6 +267,8 @@ class DenseSolution:
                     10 * width * np.searchsorted(known, term.groups(places.features, count))
                 )
                 axes.append(term.scaled_coordinates(places.features, count))
+            if self.process.has_time:
+                axes.append(places.features[TIME] * width / (np.ptp(sites.features[TIME]) or 1.0))
             return np.column_stack(axes)
 
         return rows[scipy.spatial.KDTree(position(sites)).query(position(points))[1]]
@@ -271,5 +276,7 @@ class DenseSolution:
 
 def _random_order(sites: Sites, origin: Array, radius: float) -> Array:
     """An order that is fixed by position, with any heights first."""
-    hashes = scramble(cell_keys(sites.xy, radius / (1000 * np.pi), origin))
+    times = {TIME: sites.features[TIME]} if TIME in sites.features else {}
+    places = cell_keys(sites.xy, radius / (1000 * np.pi), origin)
+    hashes = scramble(keys_with_features(places, times, {TIME: 0.0}))
     return np.lexsort((hashes, -sites.features.get(IS_HEIGHT, np.zeros(len(sites)))))

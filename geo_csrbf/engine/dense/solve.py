@@ -45,7 +45,7 @@ def choose_smoothing(residuals: Residuals, plan: Plan, is_whole: bool) -> FitFig
     The heights on breaklines take no part, since they are no evidence about the noise.
     """
     process, fixed, search = plan.process.for_values(), residuals.fixed, plan.search
-    cell = 0.0 if is_whole else merging_cell(plan, fixed)
+    cell = 0.0 if is_whole or process.has_time else merging_cell(plan, fixed)
     # Under heavy smoothing only windows of cell means are wide enough to show its effect.
     windows: list[Window] = (
         [residuals.window(fixed.residual_sites(residuals.blocks.gather()))]

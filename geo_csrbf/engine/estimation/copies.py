@@ -36,8 +36,8 @@ def without_copies(
 
     ``plain`` is the plan of the ``windows`` as they are, if that has been made already.
     """
-    # An interpolant must honour every point, and tracks have a model of their own.
-    if residuals.blocks.has_tracks or settings.smoothing == 0:
+    # An interpolant must honour every point, and tracks and times have a model of their own.
+    if residuals.blocks.has_tracks or residuals.blocks.has_times or settings.smoothing == 0:
         return None
     for kind in find_near_duplicates(residuals.blocks, windows):
         blocks, scatter = merge_near_duplicates(residuals.blocks, kind)

@@ -15,6 +15,7 @@ from geo_csrbf.core.features import IN_SPACE
 from geo_csrbf.core.model import Settings
 from geo_csrbf.engine.estimation.plan import NO_SMOOTHING, Plan
 from geo_csrbf.engine.estimation.radius import default_radius
+from geo_csrbf.engine.estimation.time_windows import timing_of
 from geo_csrbf.engine.estimation.track_geometry import (
     lie_along_tracks,
     track_gap,
@@ -45,11 +46,17 @@ def plan_levels(residuals: Residuals, windows: Sequence[Window], settings: Setti
     subgrid = _SUBGRID_LEVELS if count > 1 else 0
     radii = [radius * RATIO**j for j in range(-subgrid, count)]
     form = form_of_process(
-        settings, radii, subgrid, has_lines=bool(residuals.lines), has_tracks=blocks.has_tracks
+        settings,
+        radii,
+        subgrid,
+        has_lines=bool(residuals.lines),
+        has_tracks=blocks.has_tracks,
+        timing=timing_of(windows),
     )
     form = replace(form, typical_weight=typical_weight(windows))
     gap = track_gap(windows)
-    along_tracks = lie_along_tracks(windows, gap)
+    # In time, the errors that a track shares are variation like any other.
+    along_tracks = not form.has_time and lie_along_tracks(windows, gap)
     with local_threads() as each:
         estimate = maximise_likelihood(
             windows,

@@ -73,7 +73,7 @@ def allow_for_shared_errors(
     residuals: Residuals, plan: Plan, windows: Sequence[Window], settings: Settings
 ) -> Plan:
     """``plan`` was made from ``windows``. It is returned as it is for scattered points."""
-    if residuals.blocks.has_tracks:
+    if residuals.blocks.has_tracks or residuals.blocks.has_times:
         return plan
     sample = [window for window in windows[:_WINDOWS_FOR_CONTOURS] if not window.cell]
     held_out = partial(_held_out, is_given=not isinstance(settings.smoothing, str))

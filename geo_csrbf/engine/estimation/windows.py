@@ -16,6 +16,7 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.estimation.radius import dense_spacing
+from geo_csrbf.engine.estimation.time_windows import TimeSample
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.lines import Linework
 from geo_csrbf.engine.model.scales import RATIO
@@ -60,6 +61,8 @@ class Residuals:
         blocks = self.blocks
         if blocks.count <= _EXACT_LIKELIHOOD:
             return [self.window(self.fixed.residual_sites(blocks.gather()))]
+        if blocks.has_times:
+            return list(map(self.window, self.time_sample().windows()))
         spacing = dense_spacing(blocks)
         count = max(int(np.ceil(np.log(blocks.extent / spacing / 5) / np.log(RATIO))), 1)
         cells = [0.0, *(spacing * RATIO ** np.arange(1, count + 1))]
@@ -73,6 +76,12 @@ class Residuals:
             chosen = _apart(groups, sampler.seeds, _WINDOWS_PER_SCALE)
             windows += [self.window(group, cell) for group in chosen]
         return windows
+
+    def time_sample(self) -> TimeSample:
+        """For points that have times. It holds them all in this process."""
+        return TimeSample(
+            self.fixed.residual_sites(self.blocks.gather()), dense_spacing(self.blocks)
+        )
 
     def windows(self, size: int, most: int, cell: float = 0.0) -> list[Window]:
         """Up to ``most`` groups of ``size`` neighbouring sites, which hardly overlap.
@@ -97,6 +106,8 @@ class Residuals:
 
     def criterion_windows(self, cell: float = 0.0) -> list[Window]:
         """The windows over which a criterion is pooled, in a fit too large to be one window."""
+        if self.blocks.has_times:
+            return self.windows_at_every_scale()
         most = min(self.blocks.count // _POINTS_PER_CRITERION_WINDOW + 2, _CRITERION_WINDOWS)
         windows = self.windows(_CRITERION_WINDOW_SITES, most, cell)
         usable = [

@@ -1,6 +1,8 @@
 """The form of the process that the options and the points' features call for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,19 @@ _STEEPER_BANKS = 10.0
 whole rise within a small part of the places."""
 
 
+_STATION_RADIUS = 1e-3
+"""What belongs to a station alone reaches this share of the radius, which is a three-hundredth of
+the spacing. It allows for rounded coordinates, and leaves no mark on a grid."""
+
+
+class Timing(NamedTuple):
+    """The durations that the estimation of a fit over space and time starts from."""
+
+    of_field: float
+    of_stations: float | None
+    """None unless places are measured repeatedly."""
+
+
 def form_of_process(
     settings: Settings,
     radii: Sequence[float],
@@ -32,6 +47,7 @@ def form_of_process(
     *,
     has_lines: bool = False,
     has_tracks: bool = False,
+    timing: Timing | None = None,
 ) -> Process:
     """A process whose weights and smoothing are all one, and are still to be estimated."""
 
@@ -47,7 +63,14 @@ def form_of_process(
         # A level of infinite radius is a constant offset for each track.
         varying = radii[n_subgrid_levels:-1][:_TRACK_LEVELS]
         errors = (Term(levels([*varying, np.inf]), (TRACK,)),)
-    return Process((surface,), errors, given_stretch(settings.anisotropy), 1.0, n_subgrid_levels)
+    terms = [surface]
+    if timing is not None:
+        # The field that changes comes first, since it is never absent: it may last for ever.
+        terms.insert(0, replace(surface, durations=(timing.of_field,) * len(radii)))
+        if timing.of_stations is not None:
+            station = Term(levels([_STATION_RADIUS * radii[n_subgrid_levels]]))
+            terms += [station, replace(station, durations=(timing.of_stations,))]
+    return Process(tuple(terms), errors, given_stretch(settings.anisotropy), 1.0, n_subgrid_levels)
 
 
 def has_lines(process: Process) -> bool:

@@ -67,14 +67,22 @@ class VarianceModel:
         return self.prior_df >= CONSTANT
 
     def local_variance(
-        self, targets: Places, sites: Places, squared_errors: Array, term: Term, radius: float
+        self,
+        targets: Places,
+        sites: Places,
+        squared_errors: Array,
+        term: Term,
+        radius: float,
+        duration: float = np.inf,
     ) -> Array:
         """v(x), from the sites' squared standardised errors of prediction.
 
         A site's weight is the kernel of ``term``, with its features, over `LOCAL_REACH` radii.
+        If the term changes in time, it has this ``duration``.
         """
         levels = Covariance(term.levels.kernel, (LOCAL_REACH * radius,))
-        window = [replace(term, levels=levels, linear_variances={})]
+        durations = (duration,) if term.durations else ()
+        window = [replace(term, levels=levels, linear_variances={}, durations=durations)]
         total = covariance_times(window, targets, sites, squared_errors)
         count = covariance_times(window, targets, sites, np.ones(len(squared_errors)))
         return (self.prior_df * self.prior_mean + total) / (self.prior_df + count)

@@ -1,6 +1,7 @@
 """The keys of a model's description."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from geo_csrbf import engine
@@ -83,9 +84,14 @@ def _pack_term(term: Term) -> dict[str, Any]:
         "labels": list(term.labels),
         "coordinates": dict(term.coordinates),
         "linear_variances": dict(term.linear_variances),
+        "durations": list(term.durations),
+        "time_power": term.time_power,
     }
 
 
 def _term(saved: dict[str, Any]) -> Term:
     levels = unpack_levels(saved["levels"])
-    return Term(levels, tuple(saved["labels"]), saved["coordinates"], saved["linear_variances"])
+    static = Term(levels, tuple(saved["labels"]), saved["coordinates"], saved["linear_variances"])
+    # Terms have had durations since version 5.
+    durations, time_power = tuple(saved.get("durations", ())), saved.get("time_power", 1)
+    return replace(static, durations=durations, time_power=time_power)

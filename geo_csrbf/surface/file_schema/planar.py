@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from geo_csrbf import engine
@@ -53,6 +54,9 @@ def _pack_spline(spline: engine.Spline) -> Parts:
             "cell": layout.cell,
             "outline": list(layout.outline),
         }
+        if layout.periods is not None:
+            attributes["patches"] |= {"time_span": layout.time_span, "time_cell": layout.time_cell}
+            arrays["patch_periods"] = layout.periods
         arrays |= _LAYOUT.of(layout, "patch_") | _pack_points(dense.blocks.gather())
     elif dense is not None:
         arrays |= _pack_points(dense.points)
@@ -74,6 +78,13 @@ def _unpack_spline(attributes: dict[str, Any], arrays: dict[str, Array]) -> engi
             cell=saved["cell"],
             margins=engine.Margins(**_MARGINS.read(saved)),
         )
+        if "patch_periods" in arrays:
+            layout = replace(
+                layout,
+                periods=arrays["patch_periods"],
+                time_span=tuple(saved["time_span"]),
+                time_cell=saved["time_cell"],
+            )
         dense = engine.Patches.of(model, engine.PointBlocks.from_points(_points(arrays)), layout)
     elif "point_xy" in arrays:
         dense = engine.Exact(_points(arrays))

@@ -1,12 +1,14 @@
 """One model from several planar ones, blended by smooth weights. It knows no CRS."""
 
+from geo_csrbf.mosaic.axes import Axes, axes_of, ratio_of_sample
 from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight, planar_parts, weighted_parts
 from geo_csrbf.mosaic.charts import Cap, Panel, Zone
 from geo_csrbf.mosaic.outlying import Disc, InverseDistance, with_outlying
-from geo_csrbf.mosaic.plane import fit_plane
+from geo_csrbf.mosaic.plane import fit_plane, on_axes
 from geo_csrbf.mosaic.sphere import fit_sphere
 
 __all__ = [
+    "Axes",
     "Cap",
     "Chart",
     "Disc",
@@ -16,9 +18,12 @@ __all__ = [
     "Part",
     "Weight",
     "Zone",
+    "axes_of",
     "fit_plane",
     "fit_sphere",
+    "on_axes",
     "planar_parts",
+    "ratio_of_sample",
     "weighted_parts",
     "with_outlying",
 ]

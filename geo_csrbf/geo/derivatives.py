@@ -101,15 +101,15 @@ def derive_by_differences(
     function: Callable[[Array], Array],
     xy: Array,
     crs: CRS | None,
-    step: float,
+    steps: tuple[float, float],
     z_scale: float,
 ) -> dict[str, Array]:
-    """As `derive`, for a function of places in ``crs``. A geographic ``step`` is in metres.
+    """As `derive`, for a function of places in ``crs``. Geographic ``steps`` are in metres.
 
     The differences are central, or one-sided where the function has no value on the other side.
     """
     centre, found = function(xy), {"dxy": np.zeros(len(xy))}
-    for axis, azimuth in (("x", 90), ("y", 0)):
+    for axis, azimuth, step in zip("xy", (90, 0), steps, strict=True):
         ahead, behind = (function(_moved(xy, crs, azimuth + turn, step)) for turn in (0, 180))
         slopes = np.array([ahead - centre, centre - behind]) / step
         slopes = np.nan_to_num(np.where(np.isnan(slopes), slopes[::-1], slopes))

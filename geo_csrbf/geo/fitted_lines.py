@@ -13,7 +13,7 @@ from geo_csrbf.engine import Spline
 from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, same_crs, wrap
 from geo_csrbf.geo.ranges import expand_counts
 from geo_csrbf.lines import Linework
-from geo_csrbf.mosaic import planar_parts
+from geo_csrbf.mosaic import axes_of, planar_parts
 
 Kind = Literal["barriers", "breaklines"]
 
@@ -34,7 +34,8 @@ def segments_of(model: Model, kind: Kind) -> Array:
             # A chart gives the lines where it has weight, which leaves out its frame.
             segments = part.chart.backward(segments.reshape(-1, 2)).reshape(-1, 4)
             segments = segments[part.weight.jet(segments[:, :2], 0)[0] > 0]
-            segments[:, 2] = wrap(segments[:, 2], segments[:, 0])
+            if not axes_of(model):
+                segments[:, 2] = wrap(segments[:, 2], segments[:, 0])
         found.append(segments)
     return np.vstack(found)
 

@@ -53,6 +53,8 @@ class Resolution(NamedTuple):
     """The side of a block: a square of cells for which one sample of the error will do."""
     most_cells: int
     """A polygon that would have more gets larger cells."""
+    aspect: float = 1.0
+    """Cells are this many times as wide as they are high, as a section's axes need."""
 
 
 class Piece(NamedTuple):
@@ -62,6 +64,8 @@ class Piece(NamedTuple):
     """Its row in `Layout.polygons`."""
     shape: shapely.Polygon
     step: float
+    """The height of its cells."""
+    aspect: float
     cells_a_block: int
     """Along each side."""
 
@@ -146,6 +150,9 @@ def cut_up(shapes: Array, crs: CRS | None, resolution: Resolution) -> Layout:
     shapes = shapes[zones]
     inner = shapely.get_coordinates(shapely.point_on_surface(shapes))
     metres = np.nan_to_num(np.linalg.norm(_tangents(inner, crs), axis=2).max(axis=0), nan=1)
+    # Cells are laid out in a plane where they are square.
+    to_zones = np.array([resolution.aspect, 1.0])
+    shapes = shapely.transform(shapes, lambda xy: xy / to_zones)
     usual = min(resolution.cell, np.inf if crs is None else _WIDEST_CELL) / metres
     area, length = shapely.area(shapes), shapely.length(shapes)
 
@@ -161,7 +168,7 @@ def cut_up(shapes: Array, crs: CRS | None, resolution: Resolution) -> Layout:
 
     polygons, owner = shapely.get_parts(shapes, return_index=True)
     pieces = [
-        Piece(number, window, steps[row], cells_a_block[row])
+        Piece(number, window, steps[row], resolution.aspect, cells_a_block[row])
         for number, (polygon, row) in enumerate(zip(polygons, owner, strict=True))
         for window in _windows(polygon, steps[row])
     ]
@@ -169,7 +176,8 @@ def cut_up(shapes: Array, crs: CRS | None, resolution: Resolution) -> Layout:
     cells = shapely.area(windows) / np.array([piece.step for piece in pieces]) ** 2
     side = WINDOW * float(np.median(np.maximum(usual, finest)))
     rows = compact_groups(shapely.bounds(windows).reshape(-1, 2, 2).mean(axis=1), cells, side)
-    groups = [[pieces[k] for k in own] for own in rows]
+    polygons, windows = (shapely.transform(own, to_zones.__mul__) for own in (polygons, windows))
+    groups = [[pieces[k]._replace(shape=windows[k]) for k in own] for own in rows]
     return Layout(polygons, zones[owner], steps[owner], groups, side)
 
 
@@ -214,7 +222,7 @@ def _windows(shape: shapely.Polygon, step: float) -> Iterator[shapely.Polygon]:
 def _cells(piece: Piece, lines: Array) -> tuple[Array, Array, Array]:
     """The place, the area and the block of each node."""
     low, high = np.reshape(piece.shape.bounds, (2, 2))
-    counts = np.ceil((high - low) / piece.step).astype(int)
+    counts = np.ceil((high - low) / (piece.step * piece.aspect, piece.step)).astype(int)
     size = (high - low) / counts
     in_cells = shapely.transform(piece.shape, lambda xy: (xy - low) / size)
     parts = cell_parts(in_cells, counts, (lines - np.tile(low, 2)) / np.tile(size, 2))

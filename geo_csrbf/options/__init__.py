@@ -162,6 +162,11 @@ class FitOptions(_Options):
         )
 
     def _check_together(self) -> None:
+        if self.anisotropy == "axes" and self.method != "csrbf":
+            raise OptionError(
+                f'anisotropy="axes" cannot be used with method="{self.method}", which takes x and '
+                "y to be in one unit. Leave method unset, or rescale x yourself."
+            )
         for name, methods in _USED_BY.items():
             if not self.uses(name) and self.is_set(name):
                 needed = " or ".join(f'"{method}"' for method in methods)

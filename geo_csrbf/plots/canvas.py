@@ -63,14 +63,15 @@ def label_of(name: Any, attributes: dict[str, Any]) -> str:
     return literal(f"{name} ({units})" if units else name)
 
 
-def as_map(axes: Any, crs: CRS | None) -> None:
-    """Name the axes, and give them true proportions."""
+def as_map(axes: Any, crs: CRS | None, is_section: bool = False) -> None:
+    """Name the axes, and give them true proportions unless they are in different units."""
     if is_geographic(crs):
         latitude = np.clip(np.mean(axes.get_ylim()), -80, 80)
         axes.set(xlabel="longitude", ylabel="latitude", aspect=1 / np.cos(np.radians(latitude)))
     else:
         unit = {"units": unit_name(crs)}
-        axes.set(xlabel=label_of("x", unit), ylabel=label_of("y", unit), aspect="equal")
+        axes.set(xlabel=label_of("x", unit), ylabel=label_of("y", unit))
+        axes.set_aspect("auto" if is_section else "equal")
     axes.ticklabel_format(style="plain", useOffset=False)
     axes.locator_params(nbins=4)
 

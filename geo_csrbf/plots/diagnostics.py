@@ -11,7 +11,7 @@ from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.extras import require
 from geo_csrbf.geo.crs import is_geographic
-from geo_csrbf.mosaic import Mosaic
+from geo_csrbf.mosaic import Mosaic, axes_of
 from geo_csrbf.plots import canvas
 from geo_csrbf.plots.subject import Drawable
 
@@ -85,7 +85,7 @@ def _draw_residuals(ax: Any, model: Model, points: Points, crs: CRS | None) -> N
     sample = f" ({len(shown):,} of {len(points):,})" * (len(shown) < len(points))
     ax.set(title=f"Leave-one-out residuals{sample}", facecolor="0.85")
     ax.figure.colorbar(dots, ax=ax, extend="both", label="observed − predicted")
-    canvas.as_map(ax, crs)
+    canvas.as_map(ax, crs, bool(axes_of(model)))
 
 
 def _draw_tiles(ax: Any, model: Model, crs: CRS | None) -> None:
@@ -115,7 +115,7 @@ def _draw_tiles(ax: Any, model: Model, crs: CRS | None) -> None:
         )
         ax.add_collection(shapes)
     ax.figure.colorbar(shapes, ax=ax, label="λ")
-    canvas.as_map(ax, crs)
+    canvas.as_map(ax, crs, bool(axes_of(model)))
 
 
 def _smoothing_at(model: Mosaic, lonlat: Array) -> Array:

@@ -19,6 +19,7 @@ from geo_csrbf.geo.crs import full_turn, is_geographic, reproject, wrap
 from geo_csrbf.geo.fitted_lines import Kind, all_round, reprojected, segments_of
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.writers.georeference import NorthUpGrid
+from geo_csrbf.mosaic import axes_of
 from geo_csrbf.plots import canvas
 from geo_csrbf.plots.subject import Drawable, Subject
 
@@ -91,7 +92,9 @@ def plot_comparison(surfaces: Mapping[str, Drawable], *, figure: Any = None, **o
     shared = {name: options[name] for name in options.keys() & {"mask", "covariates", "progress"}}
     other = _cells(second.plot_subject(), {**shared, "like": cells})
     pictures = [_Picture.of(cells), _Picture.of(other)]
-    difference = _Picture(pictures[0].values - pictures[1].values, pictures[0].north_up)
+    difference = _Picture(
+        pictures[0].values - pictures[1].values, pictures[0].north_up, pictures[0].is_section
+    )
 
     figure = figure or canvas.new_figure()
     figure.set_size_inches(13, 4.6)
@@ -131,6 +134,7 @@ def draw_with_points(
 ) -> Any:
     """Draw cells without shading, under a fit's lines and its points. Returns the image."""
     picture = _Picture.of(cells)
+    picture.is_section = bool(axes_of(model))
     image = picture.draw(ax, hillshade=False, **colours)
     picture.trace(ax, model, crs)
     picture.mark(ax, xy, crs)
@@ -140,18 +144,18 @@ def draw_with_points(
 class _Picture:
     """North-up cells in memory, no more of them than a screen shows."""
 
-    def __init__(self, values: Array, north_up: NorthUpGrid) -> None:
-        self.values, self.north_up = values, north_up
+    def __init__(self, values: Array, north_up: NorthUpGrid, is_section: bool) -> None:
+        self.values, self.north_up, self.is_section = values, north_up, is_section
         rows, columns = north_up.dataset[north_up.variables[0]].shape
         step = north_up.transform
         self.extent = step.c, step.c + columns * step.a, step.f + rows * step.e, step.f
 
     @classmethod
     def of(cls, cells: xr.DataArray) -> _Picture:
-        north_up = NorthUpGrid.of(cells)
+        north_up, is_section = NorthUpGrid.of(cells), "axes_ratio" in cells.attrs
         cells = north_up.dataset[north_up.variables[0]]
         stride = math.ceil(max(cells.shape) / _MOST_CELLS_A_SIDE)
-        return cls(cells[::stride, ::stride].to_numpy().astype(float), north_up)
+        return cls(cells[::stride, ::stride].to_numpy().astype(float), north_up, is_section)
 
     def relief(self, low: float, high: float) -> float:
         """The rise from cell to cell to draw as a slope of one, judged on cells in this range."""
@@ -173,7 +177,7 @@ class _Picture:
             veil = np.zeros((*light.shape, 4))
             veil[..., 3] = np.clip(0.65 * (1 - light), 0, 0.8) * np.isfinite(self.values)
             ax.imshow(veil, extent=self.extent)
-        canvas.as_map(ax, self.north_up.crs)
+        canvas.as_map(ax, self.north_up.crs, self.is_section)
         return image
 
     def mark(self, ax: Any, xy: Array, crs: CRS | None) -> None:
@@ -215,8 +219,8 @@ def _cells(one: Subject, options: dict[str, Any]) -> xr.DataArray:
     grid = one.grid(**options)
     if not options.keys() & {"resolution", "like", "keep_observed"}:
         step = NorthUpGrid.of(grid).transform
-        side = max(grid.sizes["x"] * step.a, grid.sizes["y"] * -step.e)
-        grid = one.grid(resolution=side / _CELLS_A_SIDE, **options)
+        sizes = grid.sizes["x"] * step.a / _CELLS_A_SIDE, grid.sizes["y"] * -step.e / _CELLS_A_SIDE
+        grid = one.grid(resolution=sizes if axes_of(one.model) else max(sizes), **options)
     cells = grid[one.observed.variable.name]
     return cells if cells.ndim == 2 else cells[one.position]
 

@@ -71,6 +71,11 @@ class FitResult:
         return is_geographic(self.crs)
 
     @property
+    def is_section(self) -> bool:
+        """Whether x and y are in different units."""
+        return self.settings.get("anisotropy") == "axes"
+
+    @property
     def source_crs(self) -> CRS | None:
         return horizontal(self.observations.source_crs)
 

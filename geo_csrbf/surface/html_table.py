@@ -21,6 +21,7 @@ _HEADINGS = {
     "levels": "levels",
     "tiles": "tiles",
     "anisotropy": "anisotropy",
+    "axes_ratio": "x per unit of y",
     "smoothing": "smoothing",
     "gcv": "GCV",
     "df": "df",

@@ -16,7 +16,7 @@ from pyproj import CRS
 
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array, Bounds
-from geo_csrbf.geo.crs import reproject, reproject_bounds
+from geo_csrbf.geo.crs import reproject, reproject_bounds, same_crs
 from geo_csrbf.geo.derivatives import derive_by_differences
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.graph import Graph
@@ -150,8 +150,11 @@ class _RasterLimit:
         sample = partial(self.raster.sample, crs=crs)
         found = {VALUE: sample(xy)}
         if derivatives:
-            step = self.raster.cell_size(crs)
-            found |= derive_by_differences(derivatives, sample, xy, crs, step, z_scale)
+            grid, steps = self.raster.grid, (self.raster.cell_size(crs),) * 2
+            # Cells may be far from square, above all in a section.
+            if crs is None or (same_crs(crs, grid.crs) and not crs.is_geographic):
+                steps = grid.dx, grid.dy
+            found |= derive_by_differences(derivatives, sample, xy, crs, steps, z_scale)
         return found
 
 

@@ -10,7 +10,7 @@ from geo_csrbf import __version__
 from geo_csrbf.geo.crs import describe_fit, fit_unit_name
 from geo_csrbf.surface.fit_result import FitResult, Limiting, Slice
 
-_SHARED_BY_A_STACK = ("radius", "levels", "anisotropy", "tension")
+_SHARED_BY_A_STACK = ("radius", "levels", "anisotropy", "tension", "axes_ratio", "axes_dip")
 _OF_EACH_SLICE = ("n", "smoothing", "gcv", "df", "noise_std", "track_std", "track_offset_std")
 _LABELS = {
     "smoothing": "smoothing",
@@ -131,6 +131,8 @@ def _line(fitted: FitResult, name: str) -> str:
         parts.append(f"duration {duration}")
     if first.get("levels") is not None:
         parts.append(f"{first['levels']} level" + "s" * (first["levels"] != 1))
+    if "axes_ratio" in first:
+        parts.append(f"axes {figure_text(first['axes_ratio'])} : 1")
     if first.get("tension"):
         parts.append(f"tension {figure_text(first['tension'])}")
     for key, label in _LABELS.items():

@@ -8,10 +8,11 @@ from typing import Any, Literal
 
 from geo_csrbf.core.model import Model
 from geo_csrbf.engine import Spline
+from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.lengths import is_number
 from geo_csrbf.geo.rasters import RASTER_TYPES, Raster, open_raster, placed
 from geo_csrbf.geo.zones import Resolution
-from geo_csrbf.mosaic import planar_parts
+from geo_csrbf.mosaic import axes_of, planar_parts
 from geo_csrbf.options import checks
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.limit_checks import limiting_sources
@@ -47,6 +48,11 @@ def open_base(base: Any, fitted: FitResult) -> Base:
     if base is None or is_number(base):
         return float(base or 0)
     if is_edge(base):
+        if fitted.is_section:
+            raise OptionError(
+                'base="edge" cannot be used with anisotropy="axes": a base that is spanned from '
+                "the rim would depend on the units of x and y. Give a number or a Surface as base=."
+            )
         return "edge"
     if not isinstance(base, RASTER_TYPES):
         raise checks.invalid("base", base, 'a number, a raster or a Surface, or "edge"')
@@ -65,7 +71,7 @@ def fits_of(fitted: FitResult, base: Base) -> list[FitResult]:
 
 def resolution_of(fitted: FitResult, base: Base) -> Resolution:
     cell = small_cell = block = math.inf
-    most = _DEFAULT_CELL_LIMIT
+    most, aspects = _DEFAULT_CELL_LIMIT, []
     # Where a surface is held at a limit, it has the detail of that limit.
     sources = [fitted, base, *(s for fit in fits_of(fitted, base) for s in limiting_sources(fit))]
     for fit in (source for source in sources if isinstance(source, FitResult)):
@@ -74,17 +80,22 @@ def resolution_of(fitted: FitResult, base: Base) -> Resolution:
             most = max(most, _MOST_CELLS_PER_POINT * one.observed.count)
             if one.model is None or not (spacing := one.model.summary().get("spacing")):
                 continue
+            if axes := axes_of(one.model):
+                # Along x the surface changes with the layers, and also by crossing them.
+                aspects.append(1 / math.hypot(1 / axes.ratio, axes.dip))
             detail = unit * spacing / (_WITH_LINES if _has_lines(one.model) else 1)
             cells = _SMALL_CELLS_A_SURVEY / math.sqrt(one.observed.count)
             cell = min(cell, detail / _CELLS_A_SPACING)
             small_cell = min(small_cell, detail / max(cells, _SMALL_CELLS_A_SPACING))
             block = min(block, unit * spacing / _CELLS_A_SPACING)
+    aspect = min(aspects, default=1.0)
     for raster in (source for source in sources if isinstance(source, Raster)):
         grid = raster.grid
-        cell = min(cell, fitted.metres_per_unit * raster.cell_size(fitted.crs))
+        size = min(grid.dx / aspect, grid.dy) if aspects else raster.cell_size(fitted.crs)
+        cell = min(cell, fitted.metres_per_unit * size)
         most = max(most, min(grid.width * grid.height, _RASTER_CELL_LIMIT))
     # With no spacing, as of a trend that fits exactly, nothing says how fine the detail is.
-    return Resolution(cell, small_cell if math.isfinite(small_cell) else 0.0, block, most)
+    return Resolution(cell, small_cell if math.isfinite(small_cell) else 0.0, block, most, aspect)
 
 
 def _has_lines(model: Model) -> bool:

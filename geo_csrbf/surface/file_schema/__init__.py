@@ -28,7 +28,18 @@ from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.labels import pack_index, unpack_index
 from geo_csrbf.io.model_file import read_model, write_model
-from geo_csrbf.mosaic import Cap, Disc, InverseDistance, Mosaic, Panel, Part, Zone
+from geo_csrbf.mosaic import (
+    Axes,
+    Cap,
+    Disc,
+    InverseDistance,
+    Mosaic,
+    Panel,
+    Part,
+    Zone,
+    axes_of,
+    on_axes,
+)
 from geo_csrbf.surface.file_schema.keys import Keys, Parts, optional
 from geo_csrbf.surface.file_schema.planar import pack_model, unpack_model
 from geo_csrbf.surface.fit_result import FitResult
@@ -40,6 +51,7 @@ _GRID = Keys("left top dx dy width height")
 _POINTS = Keys("xy values weights covariates")
 _FINDING = Keys("kind column figure remedy message rows x y")
 _DISC = Keys("centre inner outer")
+_AXES = Keys("origin ratio dip unit")
 _ZONE = Keys("centre half_width south north blend")
 _UNBOUNDED = {"half_width": math.inf, "south": -math.inf, "north": math.inf}
 """What a zone has where the file has null, since JSON has no infinity."""
@@ -172,6 +184,8 @@ class _Packer:
     def model(self, model: Any, method: str) -> dict[str, Any]:
         if not isinstance(model, Mosaic):
             return self.parts(*pack_model(model, method))
+        if axes := axes_of(model):
+            return self.model(model.parts[0].model, method) | {"axes": _AXES.of(axes)}
         if model.parts[0].chart is not None:
             charts = [self.chart(part, method) for part in model.parts]
             return {"charts": charts, "figures": model.figures}
@@ -239,6 +253,8 @@ class _Unpacker:
         if "charts" in saved:
             return Mosaic(tuple(self.chart(c, method) for c in saved["charts"]), saved["figures"])
         model = unpack_model(method, *self.parts(saved))
+        if "axes" in saved:
+            return on_axes(model, Axes(**_AXES.read(saved["axes"])))
         if "strays" not in saved:
             return model
         attributes = saved["strays"]["attributes"]

@@ -43,11 +43,12 @@ class Maps:
             # The raster gives the map its place, but may have far more cells than a page shows.
             crs = None if fitted.crs is None else grid.crs
             options = replace(options, like=None, crs=crs, bounds=grid.bounds)
-        side = max(grid.width * grid.dx, grid.height * grid.dy)
+        sides = grid.width * grid.dx, grid.height * grid.dy
+        sides = sides if fitted.is_section else (max(sides), max(sides))
 
         def cells(count: int, stderr: bool) -> xr.DataArray:
-            size = Length.parse("resolution", side / count)
-            plan = GridPlan(alone, replace(options, resolution=(size, size), stderr=stderr))
+            width, height = (Length.parse("resolution", side / count) for side in sides)
+            plan = GridPlan(alone, replace(options, resolution=(width, height), stderr=stderr))
             found = plan.dataset(alone)[f"{name}_stderr" if stderr else name]
             return (found if found.ndim == 2 else found[one.position]).compute()
 

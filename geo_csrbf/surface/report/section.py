@@ -108,6 +108,8 @@ class Section:
         found["Degrees of freedom"] = wording.rounded(summary["df"], 3)
         azimuth, ratio = summary.get("anisotropy") or (0, 1)
         found["Anisotropy"] = f"{ratio:.1f} : 1 along {azimuth:.0f}°" if ratio > 1 else "none"
+        if "axes_ratio" in summary:
+            found["Anisotropy"] = f"{wording.rounded(summary['axes_ratio'], 3)} of x to 1 of y"
         for name, slope in summary["coefficients"].items():
             error = wording.rounded(summary["coefficient_stderr"][name])
             found[f"Per unit of {name}"] = f"{wording.rounded(slope, 3)} ± {error}"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from geo_csrbf.core.features import Features, is_label
+from geo_csrbf.core.features import TIME, Features, is_label
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array, from_origin
 
@@ -64,9 +64,18 @@ def keys_with_features(keys: Array, features: Features, steps: Mapping[str, floa
     return keys
 
 
-def random_signs(xy: Array, radius: float, rows: int) -> Array:
+def position_hashes(
+    xy: Array, radius: float, features: Features, origin: Array | None = None
+) -> Array:
+    """Pseudo-random numbers that are fixed by the place, and by the time if there is one."""
+    times = {TIME: features[TIME]} if TIME in features else {}
+    places = cell_keys(xy, radius / (1000 * np.pi), origin)
+    return scramble(keys_with_features(places, times, {TIME: 0.0}))
+
+
+def random_signs(xy: Array, radius: float, rows: int, features: Features | None = None) -> Array:
     """(rows, n) of ±1, fixed by position, so that neither row order nor chunks can change them."""
-    bits = scramble(cell_keys(xy, radius / (1000 * np.pi)))
+    bits = position_hashes(xy, radius, features or {})
     return ((bits >> np.arange(rows, dtype=np.uint64)[:, None]) & np.uint64(1)) * 2.0 - 1.0
 
 

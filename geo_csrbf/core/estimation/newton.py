@@ -29,8 +29,9 @@ _STEP_SD, _STEP_EVIDENCE = 0.4, 500
 Over 22 real surveys of 65 to 500 points, it lowers the held-out error by 0.6% beside a vague prior.
 With more evidence it widens, since it could then move only the levels that the noise hides."""
 _STEP_DF = 3.0
-"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field. So are
-those of a mean duration and of a covariate's scale."""
+"""That prior is Student's t, with so few degrees of freedom that it yields to a smooth field. So
+are those of a mean duration and of a covariate's scale."""
+
 _BEND_SD = 1.0
 """The prior standard deviation of a change in the step."""
 _SUBGRID_BEND_SD = 0.4
@@ -59,8 +60,8 @@ _STATION_DURATION_SD = 0.3
 noise, which the surface would then follow."""
 
 _SCALE_SD = 0.3
-"""The prior standard deviation of a covariate's log scale. With a hundred or so points the likelihood alone often takes a
-scale several times too large, and the held-out error then rises by up to 6%."""
+"""The prior standard deviation of a covariate's log scale. With a hundred or so points the
+likelihood alone often takes one several times too large, and held-out errors rise by up to 6%."""
 
 _MAX_STEPS = 25
 """Newton's method stops after this many steps at the latest."""

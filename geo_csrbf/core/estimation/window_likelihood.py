@@ -83,8 +83,8 @@ class WindowLikelihood:
         basis = window.local_basis()
         data = sites.values[:, 0] - (basis @ sites.values[:, 0]) @ basis
         # Replicates add their scatter to what is known of the noise.
-        replicate_df = 0.0 if window.cell else float(sites.replicates.sum())
-        scatter = 0.0 if window.cell else float(sites.scatter.sum())
+        replicate_df = window.extra_df + (0.0 if window.cell else float(sites.replicates.sum()))
+        scatter = window.extra_scatter + (0.0 if window.cell else float(sites.scatter.sum()))
         weight = np.ascontiguousarray(sites.weight)
         self._observed = _Observed(data, basis, weight, replicate_df, scatter)
         self.residual_df = len(sites) - len(basis) + replicate_df

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,10 +33,13 @@ class Window:
     """The least distance between sites that their sampling aims at; 0 for the points themselves."""
     straddling: Array | None = None
     """Which sites are means that may reach across a line. They have next to no weight."""
+    extra_df: float = 0.0
+    extra_scatter: float = 0.0
+    """Evidence about the noise, as if from replicates. It corrects that of censored sites."""
 
     def take(self, rows: Array) -> Window:
         straddling = None if self.straddling is None else self.straddling[rows]
-        return Window(self.sites.take(rows), self.cell, straddling)
+        return replace(self, sites=self.sites.take(rows), straddling=straddling)
 
     def without_straddling(self) -> Window:
         """For a likelihood. Sites of no weight fit so well that they would argue against noise."""

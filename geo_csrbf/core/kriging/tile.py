@@ -196,7 +196,7 @@ class Tile:
 
     def _probes(self) -> Array:
         rows = int(np.clip(_PROBE_ENTRIES // len(self), *_PROBE_RANGE))
-        return random_signs(self.sites.xy, self.covariance.radius, rows)
+        return random_signs(self.sites.xy, self.covariance.radius, rows, self.sites.features)
 
     def _log_det(self, smoothing: float, gram: Array) -> float:
         whole = 2 * np.log(self.factor(smoothing).lower[:, 0]).sum()

@@ -15,7 +15,7 @@ from geo_csrbf.core.covariance.averaging import amplitudes_of
 from geo_csrbf.core.covariance.matrix import covariance_times
 from geo_csrbf.core.covariance.process import Places, Process
 from geo_csrbf.core.features import FACE, IS_HEIGHT, ON_LINE, TIME, TRACK, Features, parts_of
-from geo_csrbf.core.keys import cell_keys, keys_with_features, scramble
+from geo_csrbf.core.keys import position_hashes
 from geo_csrbf.core.kriging.system import Coefficients, Kriging, predictions
 from geo_csrbf.core.points import Array, from_origin
 from geo_csrbf.core.simulation.prior import draw_noise, draw_normal, draw_terms, term_key
@@ -276,7 +276,5 @@ class DenseSolution:
 
 def _random_order(sites: Sites, origin: Array, radius: float) -> Array:
     """An order that is fixed by position, with any heights first."""
-    times = {TIME: sites.features[TIME]} if TIME in sites.features else {}
-    places = cell_keys(sites.xy, radius / (1000 * np.pi), origin)
-    hashes = scramble(keys_with_features(places, times, {TIME: 0.0}))
+    hashes = position_hashes(sites.xy, radius, sites.features, origin)
     return np.lexsort((hashes, -sites.features.get(IS_HEIGHT, np.zeros(len(sites)))))

@@ -9,6 +9,7 @@ import numpy as np
 from geo_csrbf.core.estimation.comparison import advantage, contributions
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.model import Settings
+from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.estimation.many_levels import plan_levels
 from geo_csrbf.engine.estimation.near_duplicates import (
     NearDuplicates,
@@ -44,6 +45,8 @@ def without_copies(
         # Enough points must be left to estimate a noise from, beside the fixed effects.
         if not (np.isfinite(scatter) and blocks.count > 3 * residuals.fixed.n_coefficients):
             continue
+        if not _span_the_trend(blocks, residuals):
+            continue
         merged = replace(residuals, blocks=blocks)
         own = merged.windows_at_every_scale()
         plan = plan_levels(merged, own, settings)
@@ -54,6 +57,14 @@ def without_copies(
             if advantage(*(contributions(groups, one.process) for one in (plan, plain))) > 0:
                 return WithoutCopies(kind, merged, own, plan)
     return None
+
+
+def _span_the_trend(merged: PointBlocks, residuals: Residuals) -> bool:
+    """False if each group reaches right across a thin survey, and so hides the slope that way."""
+    trend = residuals.fixed.trend
+    # Along these axes the points had a standard deviation of 1.
+    widths = np.ptp(merged.outline() @ trend.axes.T, axis=0)
+    return bool(np.count_nonzero(widths > 1) >= trend.dimensions)
 
 
 def _apparent_noise(plan: Plan) -> float:

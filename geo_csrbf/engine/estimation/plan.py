@@ -46,6 +46,9 @@ class Plan:
     """The number of points beyond the fixed effects, which the parameters were estimated from."""
     track_offset_std: float = 0.0
     """That of the offsets between those tracks, in the units of the values; 0 if none show."""
+    has_stand_ins: bool = False
+    """Whether some points stand in for censored values. Their residuals are too small for a solver
+    to estimate the variance from."""
 
     @property
     def n_levels(self) -> int:

@@ -45,7 +45,7 @@ def estimate_variance(plan: Plan, figures: FitFigures) -> tuple[Process, Varianc
     # The solve's own REML estimate is valid only if one system held every point, with the estimated
     # weights and no track errors. Otherwise the windows' estimate is used.
     is_exact_reml = figures.is_whole and process.value_levels is None and not process.errors
-    if plan.variance is not None and not is_exact_reml:
+    if plan.variance is not None and (plan.has_stand_ins or not is_exact_reml):
         overall = plan.variance
         smoothing = smoothing if figures.is_whole else process.smoothing
         overall *= _change_with_smoothing(plan, figures, smoothing)

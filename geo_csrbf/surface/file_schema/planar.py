@@ -62,6 +62,8 @@ def _pack_spline(spline: engine.Spline) -> Parts:
         arrays |= _pack_points(dense.points)
     if spline.outliers is not None:
         arrays |= _OUTLIERS.of(spline.outliers, "outlier_")
+        if spline.outliers.times is not None:
+            arrays["outlier_times"] = spline.outliers.times
     if spline.track_errors is not None:
         attributes["track_cell"] = spline.track_errors.cell
         arrays |= _TRACK_ERRORS.of(spline.track_errors, "track_error_")
@@ -90,7 +92,9 @@ def _unpack_spline(attributes: dict[str, Any], arrays: dict[str, Array]) -> engi
         dense = engine.Exact(_points(arrays))
     outliers, track_errors = None, None
     if "outlier_xy" in arrays:
-        outliers = engine.Outliers(**_OUTLIERS.read(arrays, "outlier_"))
+        outliers = engine.Outliers(
+            **_OUTLIERS.read(arrays, "outlier_"), times=arrays.get("outlier_times")
+        )
     if "track_cell" in attributes:
         tables = _TRACK_ERRORS.read(arrays, "track_error_")
         track_errors = engine.TrackErrors(**tables, cell=attributes["track_cell"])

@@ -1,7 +1,7 @@
 """The checks that every fit makes of itself. docs/findings.md describes each to users.
 
-A check reports one cause and not its consequences: what follows from markers, skew or large
-blunders is not looked for until they are dealt with.
+A check reports one cause and not its consequences: what follows from markers, axes in
+different units, skew or large blunders is not looked for until they are dealt with.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,18 +13,28 @@ import numpy as np
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
-from geo_csrbf.findings import of_input, of_lines, of_points, of_residuals, of_surface, of_weights
+from geo_csrbf.findings import (
+    of_axes,
+    of_input,
+    of_lines,
+    of_points,
+    of_residuals,
+    of_series,
+    of_surface,
+    of_weights,
+)
 from geo_csrbf.findings.evidence import FEWEST_POINTS, Evidence
 from geo_csrbf.findings.finding import Finding, Subject, as_frame
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.lines import Drawing
+from geo_csrbf.mosaic import axes_of, planar_parts
 
 __all__ = ["Finding", "as_frame", "check_fit", "check_input"]
 
 
 def check_input(observations: Observations, settings: Mapping[str, Any]) -> list[Finding]:
     """What can be told before the fit. ``settings`` are its options, as a surface keeps them."""
-    found = [of_input.strays(observations)]
+    found = [of_input.strays(observations), of_axes.strays(observations, settings)]
     found += [of_input.markers(observations, name, settings) for name in observations.extremes]
     found += [of_input.direction(observations, name) for name in observations.variables]
     return [finding for finding in found if finding]
@@ -80,9 +90,10 @@ def _subject(
 ) -> Subject:
     model, own_limits = models[position], partial(limits, name, position)
     assert model is not None
-    return Subject(
-        observations, observations.variables[name], position, model, own_limits, settings, drawing
-    )
+    if axes := axes_of(model):
+        (model, _), drawing = planar_parts(model)[0], drawing and axes.drawing(drawing)
+    observed = observations.variables[name]
+    return Subject(observations, observed, position, model, own_limits, settings, drawing, axes)
 
 
 def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[int]:
@@ -97,8 +108,12 @@ def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[
 
 
 def _check_slice(evidence: Evidence) -> list[Finding]:
+    if axes := of_axes.different_scales(evidence):
+        return [axes]
     if skew := of_points.skew(evidence):
         return [skew]
+    if evidence.blocks.has_times:
+        return _check_over_time(evidence)
     # Where nearly all values are equal, as with rain on a dry day, any other would stand out.
     if not evidence.spread:
         return list(filter(None, [of_surface.overshoot(evidence), of_surface.negative(evidence)]))
@@ -117,3 +132,10 @@ def _check_slice(evidence: Evidence) -> list[Finding]:
         # A flat surface leaves the range of the points around because it ignores them.
         found += [None if flat else of_surface.overshoot(evidence), of_surface.negative(evidence)]
     return [finding for finding in found if finding]
+
+
+def _check_over_time(evidence: Evidence) -> list[Finding]:
+    """The other checks fit small surfaces to neighbours in the plane, whose times may differ."""
+    if evidence.spread and (blunder := of_series.blunders(evidence)):
+        return [blunder]
+    return list(filter(None, [of_surface.negative(evidence)]))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from geo_csrbf.core.boxes import bounds_of, inside
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.keys import cell_keys, number_keys
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
@@ -45,14 +46,14 @@ class Evidence:
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
         self.summary = subject.model.summary()
-        self.blocks = subject.observed.blocks.variable(subject.position)
-        self._slopes = np.array(self.summary["coefficients"], dtype=float)
+        self.blocks = subject.blocks
+        self.slopes = np.array(self.summary["coefficients"], dtype=float)
         self._origin = self.blocks.origin
         self.cell = self.blocks.median_spacing * np.sqrt(_POINTS_A_CELL)
-        scan = partial(_scan, self._slopes, self._origin, self.cell)
+        scan = partial(_scan, self.slopes, self._origin, self.cell)
         self.points, self.suspects = self.blocks.reduce(scan, _merge_scans)
         """The sample as it was fitted, and a table of the suspects."""
-        self.sample = _table(self._slopes, self.points, slice(None))
+        self.sample = _table(self.slopes, self.points, slice(None))
         self.rounding = _ROUNDING * float(np.abs(self.sample[:, RAW]).max())
         spread = float(np.ptp(np.quantile(self.sample[:, VALUE], [0.05, 0.95])))
         self.spread = spread if spread > self.rounding else 0.0
@@ -63,6 +64,11 @@ class Evidence:
         """Whether any differ. The total shows a group that is too small to be in the sample."""
         mean = self.blocks.total_weight / self.blocks.count
         return not np.allclose(self.points.weights, mean, rtol=1e-9, atol=0)
+
+    @property
+    def has_covariate_coordinates(self) -> bool:
+        """Whether the values less the covariates' terms may still be rough in the plane."""
+        return any(self.summary.get("covariate_scales", ()))
 
     @property
     def is_along_lines(self) -> bool:
@@ -76,7 +82,7 @@ class Evidence:
             # The sample bounds how far the neighbours can be, which spares most blocks most seeds.
             places = self.sample[np.argsort(self.sample[:, X]), :2]
             reach = np.hypot(*(places[nearest(places, seeds, _NEIGHBOURS + 1)[:, -1]] - seeds).T)
-        each = partial(_neighbours, self._slopes, seeds, reach)
+        each = partial(_neighbours, self.slopes, seeds, reach)
         return self.blocks.reduce(each, _merge_neighbours)[:, : self.blocks.count]
 
     def near(self, places: Array) -> Neighbourhoods:
@@ -91,7 +97,7 @@ class Evidence:
         rows = tables.reshape(-1, tables.shape[-1]).copy()
         rows[:, SCORE] = 0
         rows, inverse = np.unique(rows, axis=0, return_inverse=True)
-        covariates = rows[:, COVARIATES:] if len(self._slopes) else None
+        covariates = rows[:, COVARIATES:] if len(self.slopes) else None
         found = self.subject.model.evaluate(np.ascontiguousarray(rows[:, :2]), covariates)
         return found["value"][inverse].reshape(tables.shape[:-1])
 
@@ -135,7 +141,7 @@ class Evidence:
 
         The first `among` lie between neighbouring points, and the rest on a lattice. The covariates
         are those of the nearest corner. The surface has no limits, and is given without their terms
-        and with them.
+        and with them. Over space and time, it is taken at the time of the sample's lowest value.
         """
         mesh = self.mesh
         assert mesh is not None
@@ -157,10 +163,13 @@ class Evidence:
             places, triangles, closest = places[needed], triangles[needed], closest[needed]
         covariates = self.points.covariates[closest]
         places += self.sample[0, :2]
-        raw = self.subject.model.evaluate(places, covariates if len(self._slopes) else None)[
-            "value"
-        ]
-        return places, triangles, np.column_stack([raw - covariates @ self._slopes, raw])
+        features = {}
+        if self.blocks.has_times:
+            lowest_time = self.points.features[TIME][self.points.values[:, 0].argmin()]
+            features[TIME] = np.full(len(places), lowest_time)
+        given = covariates if len(self.slopes) else None
+        raw = self.subject.model.evaluate(places, given, features=features)["value"]
+        return places, triangles, np.column_stack([raw - covariates @ self.slopes, raw])
 
     @computed_property
     def among(self) -> Array:
@@ -214,7 +223,7 @@ def _scan(slopes: Array, origin: Array, cell: float, block: Points) -> tuple[Poi
     rows = np.argpartition(scores, -min(SUSPECTS, len(scores)))[-SUSPECTS:]
     suspects = _table(slopes, block, rows)
     suspects[:, SCORE] = scores[rows]
-    return block.take(sample_rows(block.xy, SAMPLE, raw)), suspects
+    return _sample(block), suspects
 
 
 def _merge_scans(parts: Sequence[tuple[Points, Array]]) -> tuple[Points, Array]:
@@ -222,8 +231,15 @@ def _merge_scans(parts: Sequence[tuple[Points, Array]]) -> tuple[Points, Array]:
         return parts[0]
     points = Points.concatenate([sample for sample, _ in parts])
     suspects = np.vstack([table for _, table in parts])
-    rows = sample_rows(points.xy, SAMPLE, points.values[:, 0])
-    return points.take(rows), suspects[np.argsort(suspects[:, SCORE])[-SUSPECTS:]]
+    return _sample(points), suspects[np.argsort(suspects[:, SCORE])[-SUSPECTS:]]
+
+
+def _sample(points: Points) -> Points:
+    """A point for each of some places or, over space and time, for each of some readings."""
+    keys = points.xy
+    if TIME in points.features:
+        keys = np.column_stack([keys[:, 0] + np.pi * keys[:, 1], points.features[TIME]])
+    return points.take(sample_rows(keys, SAMPLE, points.values[:, 0]))
 
 
 def _neighbours(slopes: Array, seeds: Array, reach: Array, block: Points) -> Array:

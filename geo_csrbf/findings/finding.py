@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
+from geo_csrbf.engine import PointBlocks
 from geo_csrbf.errors import listed
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import horizontal, reproject
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.lines import Drawing
+from geo_csrbf.mosaic import Axes
 
 MOST_ROWS = 1000
 """Rows that a finding lists. Its message gives the count."""
@@ -67,7 +71,7 @@ def place_text(place: Sequence[float]) -> str:
 
 @dataclass(frozen=True)
 class Subject:
-    """One fitted slice of a variable."""
+    """One fitted slice of a variable. A section is seen on its chart, where distances hold."""
 
     observations: Observations
     observed: Observed
@@ -77,6 +81,14 @@ class Subject:
     """Gives those at planar places (n, 2), in the data's units: (2,), (2, n) or None."""
     settings: Mapping[str, Any]
     drawing: Drawing | None
+    axes: Axes | None = None
+    """The chart of a section. The model and the drawing are then those on the chart."""
+
+    @cached_property
+    def blocks(self) -> PointBlocks:
+        """The points of this slice."""
+        blocks = self.observed.blocks.variable(self.position)
+        return self.axes.blocks(blocks) if self.axes else blocks
 
     @property
     def name(self) -> str:
@@ -91,7 +103,7 @@ class Subject:
 
         ``places`` has one more axis than they have, along which x and y come first.
         """
-        limits = self.limits(np.ascontiguousarray(places[..., :2]).reshape(-1, 2))
+        limits = self.limits(self._off_chart(np.ascontiguousarray(places[..., :2]).reshape(-1, 2)))
         if limits is None:
             return values
         limits = limits if limits.ndim == 1 else limits.reshape(2, *values.shape)
@@ -100,18 +112,24 @@ class Subject:
     def place(self, xy: Array) -> list[float]:
         """Planar ``xy`` (2,) in the coordinates of the input."""
         source = horizontal(self.observations.source_crs)
-        return reproject(xy[None], self.observations.crs, source)[0].tolist()
+        return reproject(self._off_chart(xy[None]), self.observations.crs, source)[0].tolist()
 
-    def labels(self, xy: Array, values: Array) -> list[Any]:
+    def labels(self, xy: Array, values: Array, times: Array | None = None) -> list[Any]:
         """Of the rows that hold these points."""
         if not self.observed.in_memory:
             return []
         body = self.observed.body
         points = body.gather()
+        points = replace(points, xy=self.axes.forward(points.xy)) if self.axes else points
         rows = np.flatnonzero(np.isin(points.xy[:, 0], xy[:, 0]))
         wanted = {*zip(*xy.T, values, strict=True)}
         rows = rows[[(*points.xy[k], points.values[k, self.position]) in wanted for k in rows]]
+        if times is not None:
+            rows = rows[np.isin(points.features[TIME][rows], times)]
         return labels_of(self.observations, rows if body.rows is None else body.rows[rows])
+
+    def _off_chart(self, xy: Array) -> Array:
+        return self.axes.backward(xy) if self.axes else xy
 
     @property
     def has_tracks(self) -> bool:

@@ -40,7 +40,7 @@ class Neighbourhoods:
         """``tables`` (seeds, neighbours, columns) include each seed, unless it has many copies."""
         self.seeds, self.tables = seeds, tables
         offsets = tables[..., :2] - seeds[:, None, :2]
-        radius = np.sqrt(tables[:, -1, SCORE])
+        self.radius = radius = np.sqrt(tables[:, -1, SCORE])
         self.offsets = offsets / np.where(radius > 0, radius, 1)[:, None, None]
         self.values = tables[..., VALUE] - seeds[:, None, VALUE]
         self.others = (tables[..., SCORE] > 0) | (self.values != 0)

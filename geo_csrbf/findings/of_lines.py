@@ -47,7 +47,7 @@ def range_of_heights(model: Model) -> tuple[float, float]:
 def places_with_heights(subject: Subject) -> Array:
     """Places that are evenly spread along the breaklines with heights, among the points."""
     segments = _segments_with_heights(subject)
-    strings = shapely.clip_by_rect(strings_of(segments), *subject.observed.blocks.bounds)
+    strings = shapely.clip_by_rect(strings_of(segments), *subject.blocks.bounds)
     if not (lengths := shapely.length(strings)).any():
         return np.empty((0, 2))
     ends = np.cumsum(lengths)
@@ -112,7 +112,7 @@ def empty_regions(subject: Subject) -> Finding | None:
     empty: list[_EmptyRegion] = []
     for spline, part in _splines(subject.model):
         # The grid covers the points of every column and slice, and not only those of this one.
-        bounds = spline.bounds if part else subject.observations.bounds
+        bounds = spline.bounds if part or subject.axes else subject.observations.bounds
         empty += _empty_regions_of(spline, part, bounds)
     if not empty:
         return None

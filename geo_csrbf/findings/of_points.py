@@ -3,23 +3,23 @@
 import numpy as np
 
 from geo_csrbf.findings.evidence import FEWEST_POINTS, SUSPECTS, Evidence
-from geo_csrbf.findings.finding import Finding, place_text, rows_text
+from geo_csrbf.findings.finding import Finding, Subject, place_text, rows_text
 from geo_csrbf.findings.neighbourhoods import RAW, WEIGHT, Neighbourhoods
 from geo_csrbf.findings.of_lines import has_lines, range_of_heights
 
 _SKEW = 8.0
 """The 95th percentile over the median: that of a lognormal whose logarithm has a spread of 1.3."""
-_BLUNDER = 8.0
+BLUNDER = 8.0
 """Times the neighbours' own scatter, and times the miss that nine points in ten stay within.
 
 That is 13 standard deviations of normal noise, since real terrain has far heavier tails.
 """
-_GROSS = 0.1
+GROSS = 0.1
 """A blunder matters to a map if it is this share of the spread of all the values."""
 _ON_A_LINE, _ACROSS_LINES = 0.2, 0.4
 """The thickness of a neighbourhood below which it is one track, and above which it is several."""
 _UNEXPLAINED = 1 / 3
-"""Among lines, the fit must miss a blunder by this share of what its neighbours miss it by."""
+"""A fit with features must miss a blunder by this share of the neighbours' miss."""
 _FEWEST_CROSSINGS, _DISAGREEMENT, _VISIBLE = 8, 2.5, 0.005
 """Sampled places, their misfit over that along a track, and over the spread of all the values."""
 
@@ -60,13 +60,13 @@ def blunders(evidence: Evidence) -> Finding | None:
     for judge in (Neighbourhoods.from_median, lambda group: group.from_polynomial(2)):
         usual = np.quantile(judge(typical)[0], 0.9)
         miss, scatter = judge(suspects)
-        gross = miss * trust > np.maximum(_BLUNDER * scatter.clip(usual), _GROSS * evidence.spread)
+        gross = miss * trust > np.maximum(BLUNDER * scatter.clip(usual), GROSS * evidence.spread)
         misses = np.where(gross & (misses == 0), miss, misses)
     # A value that neighbours share is the corner of a roof or the edge of a cliff.
     alike = suspects.others & (np.abs(suspects.values) < misses[:, None] / 10)
     misses[alike.sum(axis=1) >= 2] = 0
-    if misses.any() and has_lines(subject.model):
-        # The neighbours may lie across a wall or a fault, which only the fit knows of.
+    if misses.any() and (has_lines(subject.model) or evidence.has_covariate_coordinates):
+        # The neighbours may lie across a wall, or far down a mountain, as only the fit knows.
         flagged = np.flatnonzero(misses)
         unexplained = np.abs(evidence.at_points(suspects.seeds[flagged])["loo_residual"])
         misses[flagged[unexplained < _UNEXPLAINED * misses[flagged]]] = 0
@@ -76,8 +76,7 @@ def blunders(evidence: Evidence) -> Finding | None:
     place, labels = subject.place(worst[:2]), subject.labels(rows[:, :2], rows[:, RAW])
     value = subject.in_units(worst[RAW])
     around = subject.in_units(worst[RAW] + np.median(suspects.values[misses.argmax()]))
-    remedy = subject.with_default_method("robust=True")
-    remedy += " in place of smoothing=0" * (subject.settings["smoothing"] == 0)
+    remedy = robust_remedy(subject)
     message = (
         f"{subject.name} has gross blunders in {'at least ' * (len(rows) > SUSPECTS / 2)}"
         f"{rows_text(labels, len(rows), place)}: {value:.6g} where the points around are about "
@@ -85,6 +84,11 @@ def blunders(evidence: Evidence) -> Finding | None:
         f"{remedy}."
     )
     return subject.finding("blunder", value - around, remedy, message, place, labels)
+
+
+def robust_remedy(subject: Subject) -> str:
+    replaced = " in place of smoothing=0" * (subject.settings["smoothing"] == 0)
+    return subject.with_default_method("robust=True") + replaced
 
 
 def shared_errors(evidence: Evidence) -> Finding | None:
@@ -112,7 +116,10 @@ def crossings(evidence: Evidence) -> Finding | None:
     if along <= 1e-9 * evidence.spread:  # Contours: lines differ, and are meant to.
         return None
     every = Neighbourhoods(evidence.sample, evidence.around(evidence.sample))
-    meeting = every.thickness > _ACROSS_LINES
+    # Points are denser where lines meet. At the end of a line a neighbourhood is wider instead,
+    # and may take in the next line and much of the surface's own curvature.
+    usual_radius = np.median(typical.radius[on_a_line])
+    meeting = (every.thickness > _ACROSS_LINES) & (every.radius <= usual_radius)
     misfits = every.from_polynomial(1)[1][meeting]
     if len(misfits) < _FEWEST_CROSSINGS:
         return None

@@ -62,6 +62,8 @@ def overshoot(evidence: Evidence) -> Finding | None:
         if crs is not None and crs.is_geographic:
             distance = sphere.distances(places[rows[k]], around[k, :, :2], crs).min()
         remedy = f"mask={distance / 2:.2g}"
+        if subject.axes:
+            remedy = "mask= with polygons that leave the gap out"
     place = subject.place(places[rows[k]])
     message = (
         f"In a gap at {place_text(place)} the surface of {subject.name} reaches {value:.5g}, "
@@ -109,8 +111,9 @@ def flat(evidence: Evidence) -> Finding | None:
         return None
     if given := subject.smoothing_options():
         remedy = f"leave out {given}"
-    elif agree and evidence.is_along_lines:
-        remedy = "if x and y are in different units, rescale one to bring the lines closer together"
+    elif agree and evidence.is_along_lines and not subject.axes:
+        option = subject.with_default_method('anisotropy="axes"')
+        remedy = f"if x and y are in different units, pass {option}"
     else:
         remedy = "check that the values and the coordinates belong together"
     low, high = map(subject.in_units, np.quantile(surface[:, 1], [0.05, 0.95]))

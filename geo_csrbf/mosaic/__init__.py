@@ -5,6 +5,8 @@ from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight, planar_parts, we
 from geo_csrbf.mosaic.charts import Cap, Panel, Zone
 from geo_csrbf.mosaic.outlying import Disc, InverseDistance, with_outlying
 from geo_csrbf.mosaic.plane import fit_plane, on_axes
+from geo_csrbf.mosaic.revisits import at_one_time
+from geo_csrbf.mosaic.series import Series
 from geo_csrbf.mosaic.sphere import fit_sphere
 
 __all__ = [
@@ -16,8 +18,10 @@ __all__ = [
     "Mosaic",
     "Panel",
     "Part",
+    "Series",
     "Weight",
     "Zone",
+    "at_one_time",
     "axes_of",
     "fit_plane",
     "fit_sphere",

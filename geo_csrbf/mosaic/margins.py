@@ -17,6 +17,7 @@ from geo_csrbf.core.keys import cell_keys, scramble
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import place_order
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas, directions, east_of
+from geo_csrbf.mosaic.revisits import shares_of_a_place
 
 _N_ROWS = 256
 """There are this many rows of cells from pole to pole. A power of two lets them merge evenly."""
@@ -35,9 +36,13 @@ _MAX_BLEND = 20.0
 """The blend reaches at most this many degrees, which keeps it within what the charts show."""
 
 
-def count_cells(block: Points) -> Array:
-    """Count the points in each cell. The result is (rows, columns), from the south-west."""
-    counts = np.bincount(_cell_numbers(block.xy), minlength=_N_ROWS * _N_COLUMNS)
+def count_cells(n_epochs: int, block: Points) -> Array:
+    """Count the points in each cell. The result is (rows, columns), from the south-west.
+
+    Over space and time it counts the places that are seen at one time.
+    """
+    shares = shares_of_a_place(n_epochs, block)
+    counts = np.bincount(_cell_numbers(block.xy), shares, _N_ROWS * _N_COLUMNS)
     return counts.reshape(_N_ROWS, _N_COLUMNS)
 
 
@@ -48,7 +53,9 @@ def blend_width(counts: Array) -> float:
     zones = [chart.zone for chart in atlas(radius=1.0, blend=_CELL)]
     on_borders = probes[sum(zone.beyond(probes) == 0 for zone in zones) > 1]
     occupied = KDTree(directions(centres[counts > 0]), balanced_tree=False)
-    chords, _ = occupied.query(directions(on_borders), [_BLEND_CELLS])
+    # A cell may be occupied for only a part of the time, and more of those are then needed.
+    n_cells = round(_BLEND_CELLS / counts[counts > 0].clip(max=1).mean())
+    chords, _ = occupied.query(directions(on_borders), [n_cells])
     # A chord is infinite if there are too few occupied cells, so it is cut to the diameter.
     chord = np.quantile(chords.clip(max=2), _BLEND_QUANTILE)
     return min(float(np.degrees(chord)), _MAX_BLEND)

@@ -21,6 +21,7 @@ from geo_csrbf.mosaic.chart_lines import lines_on_chart
 from geo_csrbf.mosaic.charts import Cap, Panel, atlas, directions
 from geo_csrbf.mosaic.outlying import InverseDistance, through_sites
 from geo_csrbf.mosaic.pooling import pooled_figures, with_one_coefficient
+from geo_csrbf.mosaic.revisits import count_epochs
 
 _FEWEST_POINTS = 10
 """Fewer cannot show a chart's spline how much the surface varies."""
@@ -41,7 +42,7 @@ def fit_sphere(
     Lengths are in the units of the sphere's ``radius``. The fit is isotropic, and any trend is a
     constant.
     """
-    counts = blocks.reduce(margins.count_cells, _total)
+    counts = blocks.reduce(partial(margins.count_cells, count_epochs(blocks)), _total)
     charts = atlas(radius, margins.blend_width(counts))
     owned = blocks.reduce(partial(_owned, charts), _total)
     # The fullest first: it judges the options, and speaks for the others in the summary.
@@ -97,6 +98,9 @@ def _fit_chart(
 ) -> list[Spline | Points | None]:
     """For each slice a spline, or else its few points, if it has any."""
     enough = (blocks.observed >= fewest) & bool(blocks.count and (fullest or blocks.extent))
+    if blocks.has_times and not fullest and enough.any():
+        # However long their series, a few stations cannot show how places differ.
+        enough &= len(blocks.sample) >= _FEWEST_POINTS
     splines: Sequence[Spline | None] = [None] * len(enough)
     if enough.any():
         if settings.radius and not fullest:
@@ -184,4 +188,4 @@ def _sparse_model(
         points = Points.of([[1e3 * scale, 0]], [mean], covariates=np.zeros((1, len(slopes))))
     # Far away the guess is as variable as the truth, and independent of it: twice the variance.
     length = min(figures["spacing"], scale)
-    return through_sites(points, slopes, length, figures["noise_std"], np.sqrt(2) * spread)
+    return through_sites(points, figures, length, np.sqrt(2) * spread)

@@ -24,9 +24,11 @@ from geo_csrbf.geo.lengths import Length
 from geo_csrbf.geo.masks import Within, surroundings
 from geo_csrbf.geo.rasters import grid_of, placed
 from geo_csrbf.geo.sphere import metres_per_degree
+from geo_csrbf.mosaic import at_one_time
 from geo_csrbf.options import GridOptions
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.grid_extent import ALL_ROUND, is_given_eastward, whole_turn, widened
+from geo_csrbf.surface.section_cells import wanted_cell
 
 MAX_CELLS = 10**10
 MAX_SIDE = 10**7
@@ -37,6 +39,9 @@ _CELLS_PER_SPACING = 2
 _FEWEST_CELLS = 200**2
 _MOST_CELLS = 2000**2
 _MOST_CELLS_PER_POINT = 16
+_FEWEST_A_SIDE = 10
+"""A section with fewer cells along one axis, and this many times more along the other, shows no
+shape. Its square cells were most likely meant for one axis alone."""
 _TOO_COARSE = 20  # spacings
 _POLAR = 1 / 6
 """In turns: points that go all round and lie beyond 60° are taken to reach a pole."""
@@ -44,6 +49,11 @@ _POLAR = 1 / 6
 
 def choose_grid(fitted: FitResult, options: GridOptions, mask: Within | None) -> Grid:
     """``mask`` holds the polygons of that option, if it gave any."""
+    if fitted.is_section and isinstance(options.mask, Length):
+        raise OptionError(
+            'mask= cannot be a distance with anisotropy="axes", since x and y are in different '
+            'units. Give mask="hull", or polygons such as the outline of the section.'
+        )
     if options.like is not None:
         grid = placed(grid_of(options.like, "like"), fitted.source_crs, "like")
         if options.crs is not None and not same_crs(horizontal(options.crs), grid.crs):
@@ -77,8 +87,12 @@ def _new_grid(fitted: FitResult, options: GridOptions, mask: Within | None) -> G
     if options.resolution is not None:
         across, down = options.resolution
         resolution = across.in_units_of(crs), down.in_units_of(crs)
+    elif own is not None:
+        resolution = own.dx, own.dy
+    elif fitted.is_section and same_crs(crs, fitted.crs):
+        resolution = _default_cell_of_section(fitted, bounds)
     else:
-        resolution = (own.dx, own.dy) if own else (_default_resolution(fitted, crs, bounds),) * 2
+        resolution = (_default_resolution(fitted, crs, bounds),) * 2
     converted = options.bounds is not None and _are_degrees(options.bounds, crs, fitted)
     snap = converted or (options.bounds is None and own is None)
     _check_size(bounds, resolution, crs, fitted)
@@ -89,6 +103,8 @@ def _new_grid(fitted: FitResult, options: GridOptions, mask: Within | None) -> G
             f"{options.resolution[0]} leaves a single cell for {boxes.format_bounds(bounds)}. "
             f"Give a finer one.{hint}"
         )
+    elif fitted.is_section and grid.dx == grid.dy and options.resolution is not None:
+        _warn_if_one_size_does_not_suit(grid, fitted)
     return grid
 
 
@@ -120,11 +136,14 @@ def _check_size(
     if width * height <= limit and max(width, height) <= MAX_SIDE:
         return
     size = f"{resolution[0]:g} {unit_name(crs)}".strip()
+    coarser = f"{max(spans) / 2000:.2g}"
+    if fitted.is_section:
+        coarser = f"({spans[0] / 2000:.2g}, {spans[1] / 2000:.2g})"
     maybe_degrees = is_geographic(fitted.source_crs) and not is_geographic(crs)
     raise LimitError(
         f"A resolution of {size} over {boxes.format_bounds(bounds)} makes a grid of {width:,.0f} "
         f"x {height:,.0f} cells; the limit for {count:,} points is {limit:,} cells, and "
-        f"{MAX_SIDE:,} a side. Give a coarser resolution= (such as {max(spans) / 2000:.2g}) or "
+        f"{MAX_SIDE:,} a side. Give a coarser resolution= (such as {coarser}) or "
         "smaller bounds=." + " For cells measured in degrees, add crs=4326." * maybe_degrees
     )
 
@@ -211,16 +230,20 @@ def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> f
     """A round number near half the spacing, within limits on the number of cells."""
     variables = fitted.observations.variables.values()
     scale = 1.0 if same_crs(crs, fitted.crs) else _units_per_fit_unit(fitted, crs)
+    fullest = max(variables, key=lambda observed: observed.count)
+    count: float = fullest.count
+    if fullest.blocks.has_times:
+        # A map shows one time, and has no more detail than the places that are seen then.
+        count, sparser = at_one_time(fullest.blocks)
+        scale *= sparser
     size = scale * min(observed.blocks.spacing for observed in variables) / _CELLS_PER_SPACING
     width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
     area = max(width * height, max(width, height) ** 2 / 100)
     if not area:
         return 1.0
-    most = max(_MOST_CELLS, _MOST_CELLS_PER_POINT * max(observed.count for observed in variables))
+    most = max(_MOST_CELLS, _MOST_CELLS_PER_POINT * count)
     size = min(max(size, math.sqrt(area / most)), math.sqrt(area / _FEWEST_CELLS))
-    power = math.floor(math.log10(size))
-    rounded = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
-    resolution = min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
+    resolution = _round_number_near(size)
     local = scale * max(observed.blocks.median_spacing for observed in variables)
     if resolution > _TOO_COARSE * local:
         warn(
@@ -229,6 +252,34 @@ def _default_resolution(fitted: FitResult, crs: CRS | None, bounds: Bounds) -> f
             "at (0, 0), or give bounds= or resolution=."
         )
     return resolution
+
+
+def _default_cell_of_section(fitted: FitResult, bounds: Bounds) -> tuple[float, float]:
+    """The same for each axis by itself."""
+    variables = fitted.observations.variables.values()
+    sizes = np.min([wanted_cell(own.blocks, _CELLS_PER_SPACING) for own in variables], axis=0)
+    spans = np.ptp(np.reshape(bounds, (2, 2)), axis=0)
+    most = max(_MOST_CELLS, _MOST_CELLS_PER_POINT * max(own.count for own in variables))
+    sizes = np.clip(sizes, spans / math.sqrt(most), spans / math.sqrt(_FEWEST_CELLS))
+    width, height = (_round_number_near(size) if size else 1.0 for size in sizes)
+    return width, height
+
+
+def _round_number_near(size: float) -> float:
+    power = math.floor(math.log10(size))
+    rounded = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
+    return min(rounded, key=lambda candidate: abs(math.log(candidate / size)))
+
+
+def _warn_if_one_size_does_not_suit(grid: Grid, fitted: FitResult) -> None:
+    fewer, more = sorted((grid.width, grid.height))
+    if fewer < _FEWEST_A_SIDE and more > _FEWEST_A_SIDE * fewer:
+        width, height = _default_cell_of_section(fitted, grid.bounds)
+        warn(
+            f"resolution={grid.dx:g} is taken for both axes, though their units differ, and makes "
+            f"a grid of {grid.width:,} x {grid.height:,} cells. Give a width and a height, such as "
+            f"resolution=({width:g}, {height:g})."
+        )
 
 
 def _units_per_fit_unit(fitted: FitResult, crs: CRS | None) -> float:

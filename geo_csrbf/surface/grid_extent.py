@@ -34,6 +34,9 @@ def widened(bounds: Bounds, crs: CRS | None, fitted: FitResult, mask: Within | N
     fill the whole reach.
     """
     allowed = boxes.padded(bounds, _REACH * max(bounds[2] - bounds[0], bounds[3] - bounds[1]))
+    if fitted.is_section:
+        corners = np.reshape(bounds, (2, 2))
+        allowed = tuple((corners + _REACH * (corners - corners[::-1])).ravel())
     covered = [bounds]
     for shapes, source in _sets_of_shapes(fitted, mask):
         each = _boxes_of(shapes, source, crs, (bounds[0] + bounds[2]) / 2)

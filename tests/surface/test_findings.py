@@ -194,7 +194,7 @@ def test_a_section_whose_axes_are_in_different_units():
         xy, probes = xy.reshape(-1, 2) * scale, rng.uniform(10, (390, 790), (500, 2)) * scale
         return surveys.Survey(xy, truth(xy) + rng.normal(0, 0.02, len(xy)), truth, probes)
 
-    assert "rescale one" in only_finding(casts(1).frame(), "flat").remedy
+    assert 'anisotropy="axes"' in only_finding(casts(1).frame(), "flat").remedy
     spoilt, mended = (casts(k).rmse(geo_csrbf.fit(casts(k).frame(), "z")) for k in (1, 1000))
     assert mended < spoilt / 10
 

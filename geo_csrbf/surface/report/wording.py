@@ -15,6 +15,7 @@ FINDINGS = {
     "offset": "Measurements of different quality disagree by a constant amount",
     "misfit": "The map misses measurements that agree with each other",
     "flat": "The map is nearly flat, though the values vary",
+    "axes": "The two axes seem to be in different units",
     "direction": "The values are directions, which cannot be mapped as plain numbers",
 }
 """A heading for each kind. One that is not listed is headed by its kind."""

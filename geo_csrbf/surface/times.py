@@ -126,11 +126,6 @@ def texts_of(axis: TimeAxis, times: Sequence[float] | Array) -> list[str]:
     return list(axis.decode(times).astype(str))
 
 
-def at_time(time: float | None, count: int) -> Array | None:
-    """The times of so many places that share this one, if there is one."""
-    return None if time is None else np.full(count, time)
-
-
 def time_feature(times: Array | None) -> Features | None:
     return None if times is None else {TIME: times}
 

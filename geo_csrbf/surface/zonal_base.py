@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -60,9 +61,11 @@ def open_base(base: Any, fitted: FitResult) -> Base:
     return Raster(placed(raster.grid, fitted.source_crs, "base="), raster.cells)
 
 
-def matching_slice(base: FitResult, one: Slice) -> Slice:
-    ((name, position),) = matches(base, one.observed.variable, [one.position], "base=")
-    return replace(base.slices(name)[position], time=one.time if base.time else None)
+def matching_run(base: FitResult, run: Sequence[Slice]) -> list[Slice]:
+    """The base's slice for each of a run; only one if the base does not change with time."""
+    ((name, position),) = matches(base, run[0].observed.variable, [run[0].position], "base=")
+    other = base.slices(name)[position]
+    return [replace(other, time=one.time) for one in run] if base.time else [other]
 
 
 def fits_of(fitted: FitResult, base: Base) -> list[FitResult]:

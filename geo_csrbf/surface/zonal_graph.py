@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core import boxes
+from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, check_rims
 from geo_csrbf.geo.zones import WINDOW, Layout, Nodes, Piece, compact_groups, cut_up
 from geo_csrbf.graph import Graph
-from geo_csrbf.simulation import batches, shift_stderr, shifted, simulator_of
+from geo_csrbf.simulation import Errors, batches, shift_stderr, shifted, simulator_of
 from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.realizations import key_for
-from geo_csrbf.surface.zonal_base import Base, fits_of, matching_slice, resolution_of
+from geo_csrbf.surface.zonal_base import Base, fits_of, matching_run, resolution_of
 from geo_csrbf.surface.zonal_ground import Ground, better_ground, surroundings
 from geo_csrbf.surface.zonal_heights import (
     ExactHeights,
     FittedHeights,
     Gap,
+    Heights,
     Membranes,
     Sampler,
 )
+from geo_csrbf.surface.zonal_runs import RunErrors, for_each, runs_of, times_of
 from geo_csrbf.surface.zonal_sums import SHIFTS, Difference, Sums, by_zone
 
 
@@ -48,8 +51,9 @@ class _Source(NamedTuple):
     """The tasks of a surface or a base, for each group of places."""
 
     heights: list[Any]
+    """Each gives a list: for each slice of a run, or just one if they do not change with time."""
     errors: list[list[Any]]
-    """What those heights need in order to make each batch of draws."""
+    """What those heights need in order to make each batch of draws, as such a list."""
 
 
 class _Places(NamedTuple):
@@ -71,11 +75,15 @@ def integrate(
 ) -> Integrals:
     """Each of ``shapes`` is a zone, in ``crs``."""
     layout = cut_up(shapes, crs, resolution_of(fitted, base))
-    builder = _Builder(fitted, base, layout, crs, covariates, draws, seed)
+    runs = runs_of(slices)
+    builder = _Builder(fitted, base, layout, crs, covariates, draws, seed, len(runs[0]))
     graph = builder.graph
     zones = [layout.zones[[piece.polygon for piece in group]] for group in layout.groups]
     add_up = graph.task(by_zone, zones, len(shapes), builder.batches[-1].stop)
-    sums = [add_up(builder.sums(one)) for one in slices]
+    sums = []
+    for run in runs:
+        groups = builder.sums(run)
+        sums += [add_up([*map(graph.task(itemgetter(k)), groups)]) for k in range(len(run))]
     area = graph.task(_total_areas, zones, len(shapes))(
         [graph.task(_piece_areas, len(own))(n) for own, n in zip(zones, builder.nodes, strict=True)]
     )
@@ -98,13 +106,17 @@ class _Builder:
         covariates: Mapping[Any, Any],
         draws: int,
         seed: int,
+        run_length: int,
     ) -> None:
         self.fitted, self.base, self.layout, self.crs, self.seed = fitted, base, layout, crs, seed
         self.graph = graph = Graph()
         fits = fits_of(fitted, base)
         self.rasters = {id(fit): _rasters_of(fit, covariates, fits) for fit in fits}
         points = sum(max(one.observed.count for one in fit.slices()) for fit in fits)
-        self.batches = self.random_batches = batches(draws, points, WINDOW**2)
+        # Few polygons fill a task, so a run's times mostly fit beside as many draws as one would.
+        sampled = max(map(_most_blocks, layout.groups), default=1)
+        places = max(WINDOW**2, run_length * min(sampled, WINDOW**2))
+        self.batches = self.random_batches = batches(draws, points, places)
         self.has_shifts = any(
             one.model and shift_stderr(one.model) for fit in fits for one in fit.slices()
         )
@@ -123,40 +135,40 @@ class _Builder:
         """Tasks that give the polygons whose rims have values only in part."""
         self._bases: dict[Hashable, _Source] = {}
 
-    def sums(self, one: Slice) -> list[Any]:
-        """A task for the `Sums` of each group."""
+    def sums(self, run: Sequence[Slice]) -> list[Any]:
+        """For each group, a task that gives the `Sums` of each slice of the run."""
         task, count = self.graph.task, len(self.places)
         if self.rims is None:
-            surface, base = self._of_fit(self.fitted, one, self.places), self._of_base(one)
+            surface, base = self._of_fit(self.fitted, run, self.places), self._of_base(run)
         else:
             # The rims and the nodes must see the same draws, and so they share a simulator.
-            both = self._of_fit(self.fitted, one, self.places + self.rims.places)
+            both = self._of_fit(self.fitted, run, self.places + self.rims.places)
             surface = _Source(both.heights[:count], both.errors[:count])
-            base = self._of_edge(one, _Source(both.heights[count:], both.errors[count:]))
+            base = self._of_edge(run[0], _Source(both.heights[count:], both.errors[count:]))
         found = []
         for k, group in enumerate(self.layout.groups):
             heights = surface.heights[k], base.heights[k]
-            difference = task(Difference.of, len(group))(self.nodes[k], *heights)
+            differences = task(_differences, len(group))(self.nodes[k], *heights)
             each = zip(self.batches, surface.errors[k], base.errors[k], strict=True)
-            drawn = [task(Difference.drawn)(difference, len(n), *errors) for n, *errors in each]
-            found.append(task(Difference.sums)(difference, drawn))
+            drawn = [task(_drawn, len(n))(differences, *errors) for n, *errors in each]
+            found.append(task(_sums)(differences, drawn))
         return found
 
     def _of_fit(
-        self, fit: FitResult, one: Slice, places: Sequence[_Places], is_base: bool = False
+        self, fit: FitResult, run: Sequence[Slice], places: Sequence[_Places], is_base: bool = False
     ) -> _Source:
-        graph = self.graph
+        graph, one, times = self.graph, run[0], times_of(run)
         if one.model is None:
             cause = f"{'base=' if is_base else 'the fit'} had too few points at that time"
             gap = Gap(cause, "Leave that time out, or add points to it.")
-            return self._exact(graph.task(ExactHeights.absent, gap), places)
+            return self._exact(partial(ExactHeights.absent, gap), places)
         # Two surveys err independently, but one does not differ from itself.
         labels = () if fit is self.fitted else ("base",)
         key = key_for(one, self.seed, *labels)
         simulator = simulator_of(one.model, graph, key, with_shift=False)
         shifts = partial(shifted, shift_stderr(one.model) * SHIFTS[int(fit is not self.fitted)])
         limits = Limits.of_slice(fit, one)
-        sampler = Sampler(self.crs, fit.crs, fit.transform, fit.covariates, is_base, one.time)
+        sampler = Sampler(self.crs, fit.crs, fit.transform, fit.covariates, is_base, times)
         rasters = [graph.shared(raster) for raster in self.rasters[id(fit)]]
         source = _Source([], [])
         for xy, bounds in places:
@@ -165,32 +177,35 @@ class _Builder:
             near = limits and limits.near(graph, bounds, self.crs)
             source.heights.append(graph.task(sampler.__call__)(xy, local, rasters, near))
             errors = [simulator.near(reach, draws) for draws in self.random_batches]
-            source.errors.append(errors + [shifts] * self.has_shifts)
+            errors += [shifts] * self.has_shifts
+            build: Any = partial(_run_errors, times)
+            source.errors.append([Deferred(build, ([own],)) for own in errors])
         return source
 
-    def _of_base(self, one: Slice) -> _Source:
-        """A base that is given. Slices that have the same one share its tasks."""
-        base, graph = self.base, self.graph
-        other = matching_slice(base, one) if isinstance(base, FitResult) else None
-        if (name := (other.name, other.time) if other else None) not in self._bases:
-            if isinstance(base, FitResult) and other:
-                source = self._of_fit(base, other, self.places, is_base=True)
+    def _of_base(self, run: Sequence[Slice]) -> _Source:
+        """A base that is given. Runs that have the same one share its tasks."""
+        base = self.base
+        others = matching_run(base, run) if isinstance(base, FitResult) else []
+        if (key := tuple((other.name, other.time) for other in others)) not in self._bases:
+            if isinstance(base, FitResult):
+                source = self._of_fit(base, others, self.places, is_base=True)
             elif isinstance(base, Raster):
-                sample = graph.task(ExactHeights.of_raster, self.crs)
-                source = self._exact(sample, self.places, graph.shared(base))
+                sample = partial(ExactHeights.of_raster, self.crs)
+                source = self._exact(sample, self.places, self.graph.shared(base))
             else:
-                source = self._exact(graph.task(ExactHeights.level, base), self.places)
-            self._bases[name] = source
-        return self._bases[name]
+                source = self._exact(partial(ExactHeights.level, base), self.places)  # type: ignore[arg-type]
+            self._bases[key] = source
+        return self._bases[key]
 
     def _of_edge(self, one: Slice, on_rims: _Source) -> _Source:
+        """``one`` is the first slice of the run."""
         assert self.rims is not None
         task = self.graph.task
         if one.model is None:
-            return self._exact(task(ExactHeights.level, np.nan), self.places)
+            return self._exact(partial(ExactHeights.level, np.nan), self.places)
         departures = [
             [
-                task(FittedHeights.departures)(heights, len(draws), errors)
+                task(_departures, len(draws))(heights, errors)
                 for draws, errors in zip(self.batches, each, strict=True)
             ]
             for heights, each in zip(*on_rims, strict=True)
@@ -203,7 +218,7 @@ class _Builder:
                 span(nodes, [on_rims.heights[k] for k in needed], [grounds[k] for k in polygons])
             )
             each = zip(self.batches, *(departures[k] for k in needed), strict=True)
-            source.errors.append(list(map(list, each)))
+            source.errors.append([task(_rim_errors, draws)(own) for draws, *own in each])
         self.broken_rims.append(task(_broken_rims, self.rims.polygons)(on_rims.heights))
         return source
 
@@ -217,8 +232,9 @@ class _Builder:
         return found
 
     def _exact(self, make: Any, places: Sequence[_Places], *more: Any) -> _Source:
-        no_errors: list[Any] = [None] * len(self.batches)
-        return _Source([make(xy, *more) for xy, _ in places], [no_errors] * len(places))
+        no_errors: list[Any] = [[None]] * len(self.batches)
+        heights = [self.graph.task(_at_all_times, make)(xy, *more) for xy, _ in places]
+        return _Source(heights, [no_errors] * len(places))
 
 
 class _RimTasks:
@@ -278,19 +294,63 @@ def _nodes(
     return Nodes.of(crs, pieces, np.vstack(near))
 
 
+def _most_blocks(pieces: Sequence[Piece]) -> int:
+    """The errors of a group are drawn at no more places than this, unless lines cut its cells."""
+    sides = np.array([np.ptp(np.reshape(piece.shape.bounds, (2, 2)), axis=0) for piece in pieces])
+    sizes = [np.array([piece.aspect, 1]) * piece.step * piece.cells_a_block for piece in pieces]
+    return int((sides / sizes + 1).prod(axis=1).sum())
+
+
+def _at_all_times(make: Callable[..., Heights], *arguments: Any) -> list[Heights]:
+    return [make(*arguments)]
+
+
+def _run_errors(times: Array | None, errors: Sequence[Errors]) -> list[RunErrors]:
+    return [RunErrors(times, *errors)]
+
+
+def _differences(
+    pieces: int, nodes: Nodes, surfaces: Sequence[Heights], bases: Sequence[Heights]
+) -> list[Difference]:
+    pairs = zip(surfaces, for_each(len(surfaces), bases), strict=True)
+    return [Difference.of(pieces, nodes, *pair) for pair in pairs]
+
+
+def _drawn(count: int, differences: Sequence[Difference], *errors: Sequence[Any]) -> list[Array]:
+    each = zip(differences, *(for_each(len(differences), own) for own in errors), strict=True)
+    return [difference.drawn(count, *own) for difference, *own in each]
+
+
+def _sums(differences: Sequence[Difference], batches: Sequence[Sequence[Array]]) -> list[Sums]:
+    return [difference.sums(own) for difference, *own in zip(differences, *batches, strict=True)]
+
+
+def _departures(
+    count: int, heights: Sequence[FittedHeights], errors: Sequence[Errors]
+) -> list[Array]:
+    return [one.departures(count, *errors) for one in heights]
+
+
+def _rim_errors(draws: range, departures: Sequence[Sequence[Array]]) -> list[Any]:
+    return [(draws, *own) for own in zip(*departures, strict=True)]
+
+
 def _spanned(
     membranes: Membranes,
     polygons: Sequence[int],
     nodes: Nodes,
-    on_rims: Sequence[FittedHeights],
+    on_rims: Sequence[Sequence[FittedHeights]],
     grounds: Sequence[Ground | None],
-) -> Any:
+) -> list[Heights]:
     found = {k: own for k, own in zip(polygons, grounds, strict=True) if own is not None}
-    return membranes.heights(nodes.xy, nodes.piece, on_rims, found)
+    return [
+        membranes.heights(nodes.xy, nodes.piece, own, found) for own in zip(*on_rims, strict=True)
+    ]
 
 
-def _broken_rims(polygon: Array, on_rims: Sequence[FittedHeights]) -> Array:
-    is_known = np.isfinite(np.concatenate([np.empty(0), *(one.mean for one in on_rims)]))
+def _broken_rims(polygon: Array, on_rims: Sequence[Sequence[FittedHeights]]) -> Array:
+    """The times of a run have their gaps at the same places, so the first will do."""
+    is_known = np.isfinite(np.concatenate([np.empty(0), *(run[0].mean for run in on_rims)]))
     return np.intersect1d(polygon[is_known], polygon[~is_known])
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from pyproj import CRS
 
-from geo_csrbf.core.features import Features
+from geo_csrbf.core.features import TIME
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Sized
 from geo_csrbf.geo import transforms
@@ -20,7 +20,7 @@ from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.geo.rims import Rims, spanned
 from geo_csrbf.simulation import Errors
 from geo_csrbf.surface.limits import Limits
-from geo_csrbf.surface.times import at_time, time_feature
+from geo_csrbf.surface.quantities import Places
 from geo_csrbf.surface.zonal_ground import Ground
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(32)
@@ -84,41 +84,51 @@ class ExactHeights(Sized):
 
 @dataclass(frozen=True)
 class Sampler:
-    """Makes the `FittedHeights` of one slice, from places in ``crs``."""
+    """Makes the `FittedHeights` of each slice of a run, from places in ``crs``."""
 
     crs: CRS | None
     fit_crs: CRS | None
     transform: str | None
     covariates: Sequence[str]
     is_base: bool
-    time: float | None
-
-    def features(self, count: int) -> Features | None:
-        return time_feature(at_time(self.time, count))
+    times: Array | None
 
     def __call__(
         self, xy: Array, evaluator: Evaluator, rasters: Sequence[Raster], limits: Limits | None
-    ) -> FittedHeights:
+    ) -> list[FittedHeights]:
         planar = reproject(xy, self.crs, self.fit_crs)
         table = np.column_stack([planar, *(one.sample(xy, self.crs) for one in rasters)])
         is_known = np.isfinite(table)
         covariates = table[:, 2:] if rasters else None
-        value, mean = np.full((2, len(xy)), np.nan)
+        places = Places(xy, planar, covariates)
+        places = places if self.times is None else places.at_each(self.times)
+        shape = places.repeats, len(xy)
+        value, mean = np.full((2, len(places.xy)), np.nan)
         ends = None
         if limits is not None:
-            (own,) = limits.at(xy, self.crs, at_time(self.time, len(xy)))
-            ends = np.broadcast_to(own.values.reshape(2, -1), (2, len(xy)))
-        if len(rows := np.flatnonzero(is_known.all(axis=1))):
-            given = None if covariates is None else covariates[rows]
+            (own,) = limits.at(places.xy, self.crs, places.times, repeats=places.repeats)
+            ends = np.broadcast_to(own.values.reshape(2, -1), (2, len(value)))
+        if len(rows := np.flatnonzero(np.tile(is_known.all(axis=1), places.repeats))):
+            known, stderr = places.take(rows), self.transform is not None
             found = evaluator.evaluate(
-                planar[rows],
-                given,
-                stderr=self.transform is not None,
-                features=self.features(len(rows)),
+                known.planar, known.covariates, stderr=stderr, features=known.features
             )
             value[rows], mean[rows] = found["value"], self._mean(found, _columns(ends, rows))
-        gaps = self._gaps(is_known, mean)
-        return FittedHeights(self, planar, covariates, ends, value, mean, gaps)
+        times = [None] if self.times is None else self.times.tolist()
+        each = zip(times, np.arange(len(value)).reshape(shape), strict=True)
+        return [
+            FittedHeights(
+                self.transform,
+                time,
+                planar,
+                covariates,
+                _columns(ends, rows),
+                value[rows],
+                mean[rows],
+                self._gaps(is_known, mean[rows]),
+            )
+            for time, rows in each
+        ]
 
     def _mean(self, found: Mapping[str, Array], limits: Array | None) -> Array:
         back = partial(transforms.limited, self.transform, limits, found["value"])
@@ -147,7 +157,8 @@ class Sampler:
 class FittedHeights(Sized):
     """The `Heights` of a fit. Its errors are `simulation.Errors`."""
 
-    sampler: Sampler
+    transform: str | None
+    time: float | None
     planar: Array
     covariates: Array | None
     limits: Array | None
@@ -159,10 +170,10 @@ class FittedHeights(Sized):
 
     def draws(self, errors: Errors, chosen: Chosen) -> Iterable[Array]:
         covariates = None if self.covariates is None else self.covariates[chosen.sampled]
-        features = self.sampler.features(len(chosen.sampled))
+        features = None if self.time is None else {TIME: np.full(len(chosen.sampled), self.time)}
         drawn = errors(self.planar[chosen.sampled], covariates, features)
-        value = self.value[chosen.rows]
-        transform, limits = self.sampler.transform, _columns(self.limits, chosen.rows)
+        transform, value = self.transform, self.value[chosen.rows]
+        limits = _columns(self.limits, chosen.rows)
         return (transforms.limited(transform, limits, value, one[chosen.block]) for one in drawn)
 
     def departures(self, count: int, errors: Errors) -> Array:

@@ -112,6 +112,16 @@ def test_zonal_has_columns_for_each_time_and_a_base_at_the_same_times(surface):
     np.testing.assert_allclose(table.filter(regex="mean$").iloc[0], 2, 1e-3)
 
 
+@pytest.mark.parametrize("base", [10, "edge", "surface"])
+def test_zonal_does_not_depend_on_how_times_share_tasks(surface, base, monkeypatch):
+    base = geo_csrbf.fit(readings()[:30], "z") if base == "surface" else base
+    options = {"base": base, "times": DAYS[:3], "draws": 8}
+    together = surface.zonal(shapely.box(*BOX), **options).drop(columns="geometry")
+    monkeypatch.setattr("geo_csrbf.surface.zonal_runs._TIMES_PER_RUN", 1)
+    apart = surface.zonal(shapely.box(*BOX), **options).drop(columns="geometry")
+    np.testing.assert_allclose(together, apart, 1e-6)
+
+
 def test_limits_may_change_with_time_or_not(surface):
     points = readings(seed=1).assign(z=lambda rows: 21 - rows.z)
     fixed = geo_csrbf.fit(points[:30], "z")

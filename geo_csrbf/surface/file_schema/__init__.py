@@ -36,6 +36,7 @@ from geo_csrbf.mosaic import (
     Mosaic,
     Panel,
     Part,
+    Series,
     Zone,
     axes_of,
     on_axes,
@@ -56,6 +57,7 @@ _ZONE = Keys("centre half_width south north blend")
 _UNBOUNDED = {"half_width": math.inf, "south": -math.inf, "north": math.inf}
 """What a zone has where the file has null, since JSON has no infinity."""
 _PROJECTIONS: dict[str, type[Panel | Cap]] = {"mercator": Panel, "stereographic": Cap}
+_SERIES_SCALES, _SERIES = Keys("duration spread"), Keys("sites times anomalies weights")
 _STRAY_SCALES, _STRAY_SITES = (
     Keys("length noise spread"),
     Keys("sites means weights coefficients"),
@@ -190,18 +192,21 @@ class _Packer:
             charts = [self.chart(part, method) for part in model.parts]
             return {"charts": charts, "figures": model.figures}
         body, far = model.parts
-        attributes = (
-            _DISC.of(body.weight) | _STRAY_SCALES.of(far.model) | {"figures": model.figures}
-        )
-        strays = self.parts(attributes, _STRAY_SITES.of(far.model))
+        strays = self.sites(far.model, _DISC.of(body.weight) | {"figures": model.figures})
         return self.model(body.model, method) | {"strays": strays}
+
+    def sites(self, model: Any, more: dict[str, Any]) -> dict[str, Any]:
+        saved = self.parts(more | _STRAY_SCALES.of(model), _STRAY_SITES.of(model))
+        if series := model.series:
+            saved["series"] = self.parts(_SERIES_SCALES.of(series), _SERIES.of(series))
+        return saved
 
     def chart(self, part: Any, method: str) -> dict[str, Any]:
         (name,) = (name for name, kind in _PROJECTIONS.items() if isinstance(part.chart, kind))
         zone = {key: v if math.isfinite(v) else None for key, v in _ZONE.of(part.weight).items()}
         saved = {"projection": name, "scale": part.chart.scale, "zone": zone}
         if isinstance(model := part.model, InverseDistance):
-            return saved | {"sites": self.parts(_STRAY_SCALES.of(model), _STRAY_SITES.of(model))}
+            return saved | {"sites": self.sites(model, {})}
         return saved | {"model": self.model(model, method)}
 
 
@@ -272,7 +277,11 @@ class _Unpacker:
 
     def sites(self, saved: dict[str, Any]) -> InverseDistance:
         attributes, arrays = self.parts(saved)
-        return InverseDistance(**_STRAY_SITES.read(arrays), **_STRAY_SCALES.read(attributes))
+        model = InverseDistance(**_STRAY_SITES.read(arrays), **_STRAY_SCALES.read(attributes))
+        if "series" not in saved:
+            return model
+        scales, arrays = self.parts(saved["series"])
+        return replace(model, series=Series(**_SERIES.read(arrays), **_SERIES_SCALES.read(scales)))
 
     def parts(self, saved: dict[str, Any]) -> Parts:
         return saved["attributes"], {role: self.array(n) for role, n in saved["arrays"].items()}

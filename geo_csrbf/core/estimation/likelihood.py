@@ -44,9 +44,15 @@ _USUAL_SPREAD = 0.1
 """At its prior scale a covariate has this share of the spread of the places in a window, which is
 about one spacing of the points. Held there, it lowers the held-out error of most real surveys."""
 
-_COORDINATE_EVIDENCE = 1.0
-"""A covariate becomes a coordinate only if that raises the log likelihood by this much, beyond
-what the prior on its scale costs. A covariate of pure noise nearly always lowers it."""
+_LEAST_GAIN = 1.0
+"""A covariate as a coordinate, or a field that changes, must raise the log likelihood by this much
+beyond what its priors cost. A covariate of pure noise nearly always lowers it."""
+
+_SWITCHED_OFF = 6.0
+"""With its log variance lowered by this much, a level has no effect but can still grow back."""
+
+_WITHIN_REACH = 0.02
+"""A start is not followed up if it has lost more than this in log likelihood for each site."""
 
 _ANISOTROPY_DOUBT = 7.0
 """This much evidence, as χ² with two degrees of freedom, is put down to chance: 3% of isotropic
@@ -99,7 +105,7 @@ def maximise_likelihood(
             if (screened := without_blunders(fit)) is None:
                 break
             fit = screened.rescaled().maximised()
-        fit = _with_smoothness_in_time(fit)
+        fit = _with_smoothness_in_time(_with_fleeting_as_noise(fit)) if form.has_time else fit
         fit = _with_smoother_kernel(fit, least_cell) if fit_kernel else fit
         fit = _with_anisotropy(fit, least_cell) if fit_anisotropy else fit
         fit = _with_covariate_coordinates(fit) if fit_coordinates else fit
@@ -161,10 +167,26 @@ def _spread_of_variances(fit: Iterate) -> tuple[float, float]:
     return float(log_variance_sd), float(np.exp(logs.mean() + chance / 2))
 
 
+def _with_fleeting_as_noise(fit: Iterate) -> Iterate:
+    """Search again from a static field, if that is about as likely as the one that was found.
+
+    Levels that last for less than the time between neighbours act as noise. The search can stall
+    there, and the standard errors would then count the noise as part of the surface.
+    """
+    slots, logs = Slots.of(fit.form), fit.logs.copy()
+    changing = slice(len(fit.form.levels.radii))
+    logs[slots.noise] = np.log(np.exp(logs[slots.noise]) + np.exp(logs[changing]).sum() * fit.form.typical_weight)
+    logs[changing] -= _SWITCHED_OFF
+    logs[slots.durations] = logs_of_process(fit.form)[slots.durations]
+    static = fit.evaluated(logs=logs)
+    if _gain(fit, static) > _WITHIN_REACH * sum(own.residual_df for own in fit.windows):
+        return fit
+    static = static.maximised()
+    return fit if _gain(fit, static) > _LEAST_GAIN else static
+
+
 def _with_smoothness_in_time(plain: Iterate) -> Iterate:
     """With a field that changes smoothly in time, if that is more likely than a rough one."""
-    if not plain.form.has_time:
-        return plain
     first, *others = plain.form.terms
     smooth = _in_form(plain, plain.form.with_terms([replace(first, time_power=2), *others]))
     smooth = smooth.maximised()
@@ -184,7 +206,7 @@ def _with_covariate_coordinates(fit: Iterate) -> Iterate:
             break
         name = min(trials, key=lambda own: trials[own].newton_terms().objective)
         if (
-            _gain(trials[name], fit) < _COORDINATE_EVIDENCE
+            _gain(trials[name], fit) < _LEAST_GAIN
             or _advantage(trials[name], fit, 0.0) < 0
         ):
             break

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.compilation.borrowing import borrowed
 from geo_csrbf.core.compilation.primitives import dot
 from geo_csrbf.core.compilation.simd import LANES, load, positive_part, root, store, zeros
 from geo_csrbf.core.covariance.levels import LevelTable, add_level, wendland_factor
@@ -67,8 +68,10 @@ def covariance_times(
 ) -> Array:
     """`covariance_between` times a coefficient for each centre, without holding the matrix."""
     out = np.zeros((len(places.xy), 1))
+    order = np.argsort(centres.xy[:, 0], kind="stable")
+    centres, coefficients = centres.take(order), coefficients[order]
     for term in terms if len(coefficients) else ():
-        _add_term(term, places, centres, np.ascontiguousarray(coefficients), False, out)
+        _add_term(term, places, centres, coefficients, False, out)
     return out[:, 0]
 
 
@@ -137,29 +140,53 @@ def _add_rows(
     row: _Row,
     out: Array,
 ) -> None:
-    """Add each place's row to ``out`` or, if there are ``coefficients``, its product with them."""
+    """Add each place's row to ``out`` or, if there are ``coefficients``, its product with them.
+
+    With coefficients the centres must be in the order of x. Those out of reach are then skipped.
+    """
+    places, centres, levels, coefficients, row, out = borrowed(
+        (places, centres, levels, coefficients, row, out)
+    )
     total, groups = row.total, centres.group
+    sorted_x = centres.x[: len(coefficients)]
+    widest = np.inf if len(centres.linear_terms) else levels.radii[-1]
     for place in range(len(out)):
-        count = place + 1 if lower else len(groups)
-        _start_row(places, place, centres, count, row)
+        count, x = place + 1 if lower else len(groups), places.x[place]
+        start, stop = _within(sorted_x, x, widest, count)
+        _start_row(places, place, centres, start, stop, row)
         for level in range(len(levels.radii)):
             amplitude, time_rate = places.amplitudes[level, place], places.time_rates[level]
-            _add_damped_level(levels, level, time_rate, amplitude, centres.amplitudes, count, row)
-        group = places.group[place]
-        for k in range(count):
-            total[k] = total[k] if groups[k] == group else 0.0
+            span = _within(sorted_x, x, levels.radii[level], count)
+            _add_damped_level(levels, level, time_rate, amplitude, centres.amplitudes, span, row)
+        group, own, own_groups = places.group[place], total[start:stop], groups[start:stop]
+        for k in range(stop - start):
+            own[k] = own[k] if own_groups[k] == group else 0.0
         if len(coefficients):
-            out[place, 0] += dot(coefficients, total)
+            out[place, 0] += dot(coefficients[start:stop], own)
         else:
             for k in range(count):
                 out[place, k] += total[k]
 
 
 @inlined
-def _start_row(places: _Packed, place: int, centres: _Packed, count: int, row: _Row) -> None:
+def _within(sorted_x: Array, x: float, reach: float, count: int) -> tuple[int, int]:
+    """The range of centres that are within ``reach`` along x; all ``count`` if they are unsorted.
+
+    It starts at a whole vector, so that the ranges of the levels overlap only in whole vectors.
+    """
+    if not len(sorted_x):
+        return 0, count
+    start = np.searchsorted(sorted_x, x - reach)
+    return start - start % LANES, np.searchsorted(sorted_x, x + reach)
+
+
+@inlined
+def _start_row(
+    places: _Packed, place: int, centres: _Packed, start: int, stop: int, row: _Row
+) -> None:
     """Find the distances from one place to the centres, and begin with the linear effects."""
     x, y, width = places.x[place], places.y[place], len(centres.x)
-    for k in range(0, count, LANES):
+    for k in range(start, stop, LANES):
         dx, dy = load(centres.x, k) - x, load(centres.y, k) - y
         store(row.distance, k, root(dx * dx + dy * dy))
         square = zeros()
@@ -173,7 +200,7 @@ def _start_row(places: _Packed, place: int, centres: _Packed, count: int, row: _
             own = places.linear_terms[np.uint64(axis), np.uint64(place)]
             product = product + load(centres.linear_terms, axis * width + k) * own
         store(row.total, k, product)
-    for k in range(0, count if len(places.times) else 0, LANES):
+    for k in range(start, stop if len(places.times) else 0, LANES):
         step = load(centres.times, k) - places.times[np.uint64(place)]
         lag = step * step if places.is_smooth_in_time else positive_part(step) * 2.0 - step
         store(row.lags, k, lag)
@@ -186,15 +213,16 @@ def _add_damped_level(
     time_rate: float,
     amplitude: float,
     amplitudes: Array,
-    count: int,
+    span: tuple[int, int],
     row: _Row,
 ) -> None:
     """``amplitude`` is the place's, and ``amplitudes`` (levels, centres) are the centres'."""
     scale, first = 1.0 / levels.radii[level], level * amplitudes.shape[1]
+    start, stop = span
     if levels.is_wendland:
         # The damping and a factor of the kernel are fourth powers, so their ratio is raised once.
         weight = amplitude * levels.weights[level]
-        for k in range(0, count, LANES):
+        for k in range(start, stop, LANES):
             r = load(row.distance, k) * scale
             rest = positive_part(1.0 - r)
             squares, lags = load(row.coordinate_squares, k), load(row.lags, k)
@@ -203,10 +231,10 @@ def _add_damped_level(
             value = ratio * ratio * wendland_factor(r, rest, weight, levels.is_c4)
             store(row.total, k, load(row.total, k) + value * load(amplitudes, first + k))
         return
-    for k in range(0, count, LANES):
+    for k in range(start, stop, LANES):
         store(row.level, k, zeros())
-    add_level(row.distance, count, levels, level, row.level)
-    for k in range(0, count, LANES):
+    add_level(row.distance[start:], stop - start, levels, level, row.level[start:])
+    for k in range(start, stop, LANES):
         base = damping_base(load(row.coordinate_squares, k), scale, load(row.lags, k), time_rate)
         base = base * base
         value = load(row.level, k) / (base * base)

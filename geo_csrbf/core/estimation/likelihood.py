@@ -175,7 +175,9 @@ def _with_fleeting_as_noise(fit: Iterate) -> Iterate:
     """
     slots, logs = Slots.of(fit.form), fit.logs.copy()
     changing = slice(len(fit.form.levels.radii))
-    logs[slots.noise] = np.log(np.exp(logs[slots.noise]) + np.exp(logs[changing]).sum() * fit.form.typical_weight)
+    logs[slots.noise] = np.log(
+        np.exp(logs[slots.noise]) + np.exp(logs[changing]).sum() * fit.form.typical_weight
+    )
     logs[changing] -= _SWITCHED_OFF
     logs[slots.durations] = logs_of_process(fit.form)[slots.durations]
     static = fit.evaluated(logs=logs)
@@ -188,8 +190,12 @@ def _with_fleeting_as_noise(fit: Iterate) -> Iterate:
 def _with_smoothness_in_time(plain: Iterate) -> Iterate:
     """With a field that changes smoothly in time, if that is more likely than a rough one."""
     first, *others = plain.form.terms
-    smooth = _in_form(plain, plain.form.with_terms([replace(first, time_power=2), *others]))
-    smooth = smooth.maximised()
+    # A rough field may have taken up all the noise, which could not grow back from nothing.
+    noise, logs = Slots.of(plain.form).noise, plain.logs.copy()
+    squares = np.concatenate([part.loo_errors**2 for part in plain.contributions])
+    logs[noise] = max(logs[noise], np.log(np.median(squares) * plain.form.typical_weight + 1e-300))
+    form = plain.form.with_terms([replace(first, time_power=2), *others])
+    smooth = _in_form(replace(plain, logs=logs), form).maximised()
     return smooth if _gain(smooth, plain) > 0 and _advantage(smooth, plain, 0.0) > 0 else plain
 
 
@@ -205,10 +211,7 @@ def _with_covariate_coordinates(fit: Iterate) -> Iterate:
         if not trials:
             break
         name = min(trials, key=lambda own: trials[own].newton_terms().objective)
-        if (
-            _gain(trials[name], fit) < _LEAST_GAIN
-            or _advantage(trials[name], fit, 0.0) < 0
-        ):
+        if _gain(trials[name], fit) < _LEAST_GAIN or _advantage(trials[name], fit, 0.0) < 0:
             break
         fit = trials[name]
         names.remove(name)

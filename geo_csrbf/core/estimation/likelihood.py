@@ -189,13 +189,12 @@ def _with_fleeting_as_noise(fit: Iterate) -> Iterate:
 
 def _with_smoothness_in_time(plain: Iterate) -> Iterate:
     """With a field that changes smoothly in time, if that is more likely than a rough one."""
-    first, *others = plain.form.terms
+    terms = [replace(term, time_power=2) if term.durations else term for term in plain.form.terms]
     # A rough field may have taken up all the noise, which could not grow back from nothing.
     noise, logs = Slots.of(plain.form).noise, plain.logs.copy()
     squares = np.concatenate([part.loo_errors**2 for part in plain.contributions])
     logs[noise] = max(logs[noise], np.log(np.median(squares) * plain.form.typical_weight + 1e-300))
-    form = plain.form.with_terms([replace(first, time_power=2), *others])
-    smooth = _in_form(replace(plain, logs=logs), form).maximised()
+    smooth = _in_form(replace(plain, logs=logs), plain.form.with_terms(terms)).maximised()
     return smooth if _gain(smooth, plain) > 0 and _advantage(smooth, plain, 0.0) > 0 else plain
 
 

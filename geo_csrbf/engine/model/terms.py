@@ -65,10 +65,12 @@ def form_of_process(
         errors = (Term(levels([*varying, np.inf]), (TRACK,)),)
     terms = [surface]
     if timing is not None:
+        # Only terms that name a feature can be drawn at the means of cells, which patches use.
+        surface = replace(surface, labels=(REGION, FACE))
         # The field that changes comes first, since it is never absent: it may last for ever.
-        terms.insert(0, replace(surface, durations=(timing.of_field,) * len(radii)))
+        terms = [replace(surface, durations=(timing.of_field,) * len(radii)), surface]
         if timing.of_stations is not None:
-            station = Term(levels([_STATION_RADIUS * radii[n_subgrid_levels]]))
+            station = Term(levels([_STATION_RADIUS * radii[n_subgrid_levels]]), surface.labels)
             terms += [station, replace(station, durations=(timing.of_stations,))]
     return Process(tuple(terms), errors, given_stretch(settings.anisotropy), 1.0, n_subgrid_levels)
 

@@ -124,7 +124,7 @@ def _line(fitted: FitResult, name: str) -> str:
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")
     if fitted.time is not None:
-        parts.append(f"over space and {fitted.time.name}")
+        parts.append(f"over space and time ({fitted.time.name})")
     if first.get("radius") is not None:
         parts.append(f"radius {figure_text(first['radius'])} {fit_unit_name(fitted.crs)}".strip())
     if duration := duration_text(first):

@@ -61,6 +61,13 @@ def test_a_grid_is_the_model_at_each_time_in_the_order_given(surface, no_computi
     np.testing.assert_allclose(grid.z_stderr.values.ravel(), wanted["stderr"], 1e-6)
 
 
+def test_a_grid_between_the_days_follows_the_wave(surface):
+    cube = surface.grid(times=BETWEEN, **CELLS).z
+    rows = as_points(cube)
+    # The wave's own standard deviation is 2.1, and it moves by up to 0.6 to the nearest day.
+    assert np.std(cube.values.ravel() - truth(rows.x, rows.y, rows.day)) < 0.1
+
+
 def test_a_task_evaluates_a_run_of_times_in_one_call(surface, monkeypatch):
     calls, evaluate = [], LocalSpline.evaluate
 

@@ -31,6 +31,7 @@ class Places:
     """None unless the lines cut the plane into several."""
     effects: np.ndarray | None = None
     """(n, k): further coordinates with a linear effect, each times the root of its β."""
+    time: np.ndarray | None = None
 
     @property
     def part(self):
@@ -49,6 +50,9 @@ class Parameters:
     """β, for each extra coordinate."""
     track_levels: dict[float, float] = field(default_factory=dict)
     """τ for each radius. The offset has an infinite radius."""
+    changing: list[tuple[float, float, float]] = field(default_factory=list)
+    """The radius, the weight and the duration of each level that changes in time."""
+    time_power: int = 1
 
 
 def distances(model, a, b):
@@ -58,14 +62,18 @@ def distances(model, a, b):
     return cdist((a.xy - b.xy[0]) @ axes, (b.xy - b.xy[0]) @ axes)
 
 
-def level(model, radius, a, b):
-    damping = (1 + 5 * cdist(a.coordinates, b.coordinates, "sqeuclidean") / (4 * radius**2)) ** -4
+def level(model, radius, a, b, duration=None):
+    base = 1 + 5 * cdist(a.coordinates, b.coordinates, "sqeuclidean") / (4 * radius**2)
+    if duration is not None:
+        base = base + np.abs((a.time[:, None] - b.time) / duration) ** model.time_power / 4
+    damping = base**-4
     same_part = a.part[:, None] == b.part
     return same_part * damping * model.kernel(np.minimum(distances(model, a, b) / radius, 1))
 
 
 def surface_covariance(model, a, b):
     levels = sum(w * level(model, r, a, b) for r, w in zip(model.radii, model.weights, strict=True))
+    levels += sum(w * level(model, r, a, b, duration) for r, w, duration in model.changing)
     linear = (a.coordinates * model.slope_variances) @ b.coordinates.T
     if a.effects is not None:
         linear = linear + a.effects @ b.effects.T

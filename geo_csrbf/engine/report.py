@@ -41,10 +41,7 @@ def of_process(
         figures["line_factor"] = plan.holdout_factor
         figures["line_offset_std"] = plan.track_offset_std
     if plan.process.has_time:
-        # The mean is over the levels that change, each by its variance.
-        term = plan.process.surface[0]
-        log_duration = np.average(np.log(term.durations), weights=term.levels.weights)
-        figures["duration"] = float(np.exp(log_duration))
+        figures["duration"] = plan.process.duration
     return figures
 
 

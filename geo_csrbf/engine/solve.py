@@ -28,7 +28,7 @@ from geo_csrbf.engine.cascade.solve import solve_stages
 from geo_csrbf.engine.cascade.stages import Portion, Stage, aggregation_error, stages_of
 from geo_csrbf.engine.cascade.weights import able_to_correct, steepened
 from geo_csrbf.engine.dense.exact import Exact
-from geo_csrbf.engine.dense.heights import height_points, loose_height_points
+from geo_csrbf.engine.dense.heights import height_points, loose_height_points, through_time
 from geo_csrbf.engine.dense.layout import Layout, Margins, lay_out_squares
 from geo_csrbf.engine.dense.levelling import level_tracks
 from geo_csrbf.engine.dense.patches import Patches, information_in_time, sampled_information
@@ -53,7 +53,6 @@ from geo_csrbf.engine.model.terms import (
 from geo_csrbf.engine.model.track_errors import LevellingVariance
 from geo_csrbf.engine.model.variance import VarianceModel
 from geo_csrbf.engine.ringing import away_from_lines, without_ringing
-from geo_csrbf.errors import OptionError
 
 _MAX_EXACT_SITES = 2 * EXACT_POINTS
 """Heights on breaklines may bring an exact solve up to this many sites, or half a second."""
@@ -110,12 +109,6 @@ def solve_fixed_effects(problem: Problem) -> Spline:
 
 def solve(problem: Problem, plan: Plan) -> Spline:
     process, is_small = plan.process, problem.blocks.count <= EXACT_POINTS
-    if process.has_time and problem.lines and problem.lines.has_heights:
-        raise OptionError(
-            "breaklines= has heights, which would hold the surface still along the lines while "
-            "spacetime= lets it change. Give the lines without heights, as shapely.force_2d does, "
-            "and add any heights that are known as points with their own times."
-        )
     if is_small and (process.errors or not process.is_plain):
         heights = _heights(problem, plan, cell=0.0)
         if problem.blocks.count + len(heights) <= _MAX_EXACT_SITES:
@@ -252,17 +245,19 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
 
 
 def _by_patches_in_time(problem: Problem, plan: Plan) -> Spline:
-    residuals, points = problem.residuals(plan), problem.blocks.gather()
+    residuals = problem.residuals(plan)
     figures = choose_smoothing(residuals, plan, is_whole=False)
     process, sample = plan.with_smoothing(figures.smoothing).process, residuals.time_sample()
     speed = sample.best_speed(process, residuals.window)
     cells = lossless_cells(process, sample.extent, sample.span)
+    blocks = problem.blocks.joined(_heights(problem, plan, cells[0]))
+    points = blocks.gather()
     layout = lay_out_boxes(points, speed, *cells, problem.settings.overlap)
     model = _dense_model(problem, plan, figures)
     model = replace(model, variance=replace(model.variance, is_sequential=True))
     information = partial(information_in_time, layout=layout, points=points)
     model, leverage = with_estimated_slopes(model, information)
-    patches = Patches.of(model, problem.blocks, layout)
+    patches = Patches.of(model, blocks, layout)
     return _dense_spline(problem, plan, figures, leverage, model, patches)
 
 
@@ -298,7 +293,9 @@ def _heights(problem: Problem, plan: Plan, cell: float) -> Points:
     process = plan.process
     variance = plan.variance or problem.least_squares.mean_square / (1 + process.typical_noise)
     noise = process.smoothing * variance
-    return height_points(problem.lines, problem.blocks, noise, problem.regions_with_a_surface, cell)
+    regions = problem.regions_with_a_surface
+    heights = height_points(problem.lines, problem.blocks, noise, regions, cell)
+    return through_time(heights, problem.blocks, process.duration) if process.has_time else heights
 
 
 def _dense_model(problem: Problem, plan: Plan, figures: FitFigures) -> Description:

@@ -162,6 +162,12 @@ class Process:
     def has_time(self) -> bool:
         return bool(self.surface[0].durations)
 
+    @property
+    def duration(self) -> float:
+        """The geometric mean of the first term's durations, each weighted by its variance."""
+        term = self.surface[0]
+        return float(np.exp(np.average(np.log(term.durations), weights=term.levels.weights)))
+
     def with_terms(self, terms: Sequence[Term]) -> Process:
         """With these in place of `terms`."""
         count = len(self.surface)

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from geo_csrbf.core.evaluation.triangles import Located
-from geo_csrbf.core.features import IS_HEIGHT, NO_LABEL, ON_LINE, ON_RIM, REGION, TRACK
+from geo_csrbf.core.features import IS_HEIGHT, NO_LABEL, ON_LINE, ON_RIM, REGION, TIME, TRACK
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.model.fixed_effects import FixedEffects
 from geo_csrbf.engine.model.line_mesh import LineMesh
 from geo_csrbf.engine.model.lines import Lines, Linework, placed
+from geo_csrbf.engine.model.scales import EXACT_POINTS
 from geo_csrbf.engine.model.solution import Query
 
 _WEIGHT = 4.0
@@ -24,6 +25,12 @@ _AT_A_VERTEX = 1e-3
 """A point within this share of a vertex's reach is that vertex: 7 mm among points 5 m apart."""
 _STAND_INS = 60
 """About this many heights stand in for points. That fixes a standard deviation to a tenth."""
+_TIMES_PER_DURATION = 4
+"""In a fit over space and time a height is repeated this often in the duration of the field, which
+changes little in between. They stay fewer than the points, unless those are few."""
+
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 _NEIGHBOURS = 4
 """A covariate that is not known on a breakline is the mean of this many points around it."""
 
@@ -105,6 +112,23 @@ def height_points(
     return points if regions is None else points.take(np.isin(features[REGION], regions))
 
 
+def through_time(heights: Points, blocks: PointBlocks, duration: float) -> Points:
+    """The heights, repeated through the times of the points. Neighbours take their turns apart.
+
+    The mesh makes up what the solution misses between those times.
+    """
+    first, last = blocks.reduce(_time_range, lambda parts: (min(parts)[0], np.max(parts)))
+    most = max(EXACT_POINTS, blocks.count // 2) // max(len(heights), 1)
+    count = int(max(min(np.ceil(_TIMES_PER_DURATION * (last - first) / duration), most), 1))
+    turns = np.arange(count)[:, None] + (np.arange(len(heights)) * _GOLDEN_RATIO) % 1
+    repeated = heights.take(np.tile(np.arange(len(heights)), count))
+    return repeated.with_features({TIME: first + (last - first) * turns.ravel() / count})
+
+
+def _time_range(block: Points) -> tuple[float, float]:
+    return block.features[TIME].min(), block.features[TIME].max()
+
+
 def loose_height_points(lines: Lines, regions: Array | None) -> Points:
     """As `height_points`, from `Lines.loose_heights`."""
     points = lines.loose_heights
@@ -120,6 +144,7 @@ def stand_ins(lines: Lines, blocks: PointBlocks, regions: Array | None) -> Point
     n_heights = len(lines.drawn.sample(lines.drawn.step))
     cell = 2 * lines.drawn.step * n_heights / _STAND_INS
     points = height_points(lines, blocks, np.inf, regions, cell).without_feature(IS_HEIGHT)
+    points = through_time(points, blocks, np.inf) if blocks.has_times else points
     return replace(points, weights=points.weights / _WEIGHT)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.evaluation.blending import Blend
 from geo_csrbf.core.evaluation.triangles import Located
-from geo_csrbf.core.features import REGION, Features
+from geo_csrbf.core.features import REGION, TIME, Features
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.cascade.solution import CascadeSolution
@@ -90,9 +90,13 @@ class LocalSpline:
         if lines and mesh:
             # The vertices are evaluated with the targets, so as to solve each patch once.
             in_ribbon = self.in_ribbon(query.xy)
-            needed = mesh.needed_by(in_ribbon.vertices)
-            labels = lines.labels_of(mesh.vertices.inner[needed])
-            query = query.followed_by(mesh.at_vertices(needed, labels))
+            at_each_time = list(_by_time(in_ribbon, query.features))
+            needed = [mesh.needed_by(located.vertices) for located, _ in at_each_time]
+            vertices, counts = np.concatenate(needed), list(map(len, needed))
+            features = dict(lines.labels_of(mesh.vertices.inner[vertices]))
+            if TIME in query.features:
+                features[TIME] = np.repeat([time for _, time in at_each_time], counts)
+            query = query.followed_by(mesh.at_vertices(vertices, features))
         values, errors = Blend(1, len(query.xy)), Blend(2, n_with_errors)
         for solution, rows, weight in self.parts(query):
             values.add(rows, weight, self.values(solution, query.take(rows)))
@@ -102,7 +106,9 @@ class LocalSpline:
         solved, (stderr, noise) = values.mean()[0], errors.mean()
         line_errors = np.zeros(count)
         if lines and mesh:
-            corrections[in_ribbon.rows] = mesh.corrections(in_ribbon, needed, solved[count:])
+            each = np.split(solved[count:], np.cumsum(counts))
+            for (located, _), own, values_there in zip(at_each_time, needed, each, strict=False):
+                corrections[located.rows] = mesh.corrections(located, own, values_there)
             at_vertices = mesh.height_errors(self.model.typical_noise_std)
             for located in filter(None, (in_ribbon, in_corridor)):
                 line_errors[located.rows] = located.linear(at_vertices)
@@ -162,6 +168,17 @@ class LocalSpline:
         found = self.surface(stencil.query if stencil else targets, stderr * len(targets.xy))
         jet = stencil.jet(found.values) if stencil else found.values[None]
         return np.vstack([jet, found.stderr, found.noise]) if stderr else jet
+
+
+def _by_time(located: Located, features: Features) -> Iterator[tuple[Located, float]]:
+    """The places of each time, which share the corrections of their vertices."""
+    if TIME not in features or not len(located.rows):
+        yield located, 0.0
+        return
+    times = features[TIME][located.rows]
+    order = np.argsort(times, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
+        yield Located(*(part[own] for part in located)), times[own[0]]
 
 
 def as_given(xy: Array, covariates: Array | None, features: Features | None) -> Query:

@@ -92,6 +92,12 @@ class Points(Sized):
     def tracks(self) -> Array | None:
         return self.features.get(TRACK)
 
+    @property
+    def sides(self) -> Array:
+        """(n,): `CENSORED` for the first variable, which is 0 wherever its value was measured."""
+        censored = self.features.get(CENSORED)
+        return np.zeros(len(self), np.int8) if censored is None else censored[:, 0]
+
     def with_features(self, features: Features) -> Points:
         """The same points with further features, which replace any of the same names."""
         return replace(self, features={**self.features, **features})

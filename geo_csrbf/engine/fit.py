@@ -9,12 +9,14 @@ import numpy as np
 
 from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.windows import Window
+from geo_csrbf.core.features import CENSORED
 from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.cascade.stages import Portion
+from geo_csrbf.engine.censored import Census, fit_censored, without_sides
 from geo_csrbf.engine.estimation.copies import without_copies
 from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.many_levels import plan_levels
@@ -35,7 +37,7 @@ from geo_csrbf.engine.model.variance import VarianceModel
 from geo_csrbf.engine.preparation import problem_of, with_labels
 from geo_csrbf.engine.robust import fit_robustly
 from geo_csrbf.engine.solve import Problem, solve, solve_fixed_effects
-from geo_csrbf.errors import OptionError, listed, warn
+from geo_csrbf.errors import DataError, OptionError, listed, warn
 
 LINE_REACH = 0.1
 """Lines shape the surface if one comes within this share of the points' extent of their hull. A
@@ -47,7 +49,7 @@ _MAX_SITE_PAIRS = 100 * 120**2
 _SLICE_PRIOR_SD = 1.0
 """The prior standard deviation of each slice's log λ about the stack's. Times differ more than
 the tiles of one time do."""
-_NOTES_OF_A_SLICE = ("line", "few")
+_NOTES_OF_A_SLICE = ("line", "few", "censored")
 """These depend on which points have a value, so their warnings name the slices."""
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -82,14 +84,15 @@ def fit_splines(
             stack
             and is_small
             and settings.levels != 1
-            and not (settings.robust or blocks.has_tracks)
+            and not (settings.robust or blocks.has_tracks or CENSORED in blocks.feature_names)
         ):
             fitter.share_plan(blocks)
         fit = partial(fit_robustly, fit=fitter.fit) if settings.robust else fitter.fit
         splines: list[Spline | None] = []
         noted: dict[str, list[str]] = {}
         for k, count in enumerate(blocks.observed):
-            splines.append(fit(blocks.variable(k)) if count else None)
+            own = fitter.usable(blocks.variable(k), stack) if count else None
+            splines.append(None if own is None else fit(own))
             for kind in _NOTES_OF_A_SLICE:
                 if note := fitter.notes.pop(kind, None):
                     noted.setdefault(note, []).extend(names[k : k + 1])
@@ -183,12 +186,38 @@ class _Fitter:
             plan = replace(plan, search=search, inflation=tried.inflation)
             self._shared = _SharedPlan(plan, stack.origin, copies)
 
+    def usable(self, blocks: PointBlocks, is_slice: bool) -> PointBlocks | None:
+        """One variable, which has `CENSORED` only if some of its values are.
+
+        None for a slice of which too little was measured. Any other variable is then refused,
+        but for a part of a larger fit, where such an area is a result like any other.
+        """
+        if CENSORED not in blocks.feature_names:
+            return blocks
+        census = Census.of(blocks)
+        if not census.n_censored:
+            return without_sides(blocks)
+        if self.settings.levels == 1:
+            raise OptionError(
+                "levels=1 cannot fit censored values, since its smoothing is not chosen by their "
+                "likelihood. Leave levels unset."
+            )
+        if self.portion is None and census.is_hopeless:
+            if not is_slice:
+                raise DataError(census.shortage)
+            self.notes["censored"] = census.shortage
+            return None
+        if self.portion is None and census.is_scant:
+            self.notes["censored"] = census.caution
+        return blocks
+
     def fit(self, blocks: PointBlocks) -> Spline:
         """Fit one variable, taking its weights as they are."""
-        settings, shared = self.settings, self._shared
+        if CENSORED in blocks.feature_names:
+            return self._fit_censored(blocks)
+        shared = self._shared
         count, origin = blocks.count, shared.origin if shared else blocks.origin
-        problem = problem_of(blocks, settings, self.lines, origin)
-        problem = replace(problem, portion=self.portion, notes=self.notes)
+        problem = self._problem(blocks, origin)
         blocks, lines, least_squares = problem.blocks, problem.lines, problem.least_squares
         self._note_degenerate_points(blocks, least_squares)
         has_corridors = bool(lines and lines.mesh and lines.mesh.corridors)
@@ -199,15 +228,40 @@ class _Fitter:
         else:
             solved, plan = self._planned(self._residuals(problem))
         plan = replace(plan, residual_df=solved.count - least_squares.fixed.n_coefficients)
-        if settings.tension is not None:
-            value_levels = with_tension(plan.process, settings.tension)
-            plan = replace(plan, process=replace(plan.process, value_levels=value_levels))
+        plan = self._with_tension(plan)
         self._note_idle_options(plan)
         spline = solve(replace(problem, blocks=solved), plan)
         counts: dict[str, float] = {"n": count, "copies": blocks.count - solved.count}
         # Heights that stood in for points have had their share of the degrees of freedom.
         counts["df"] = spline.report["df"] * (count / blocks.count)
         return replace(spline, report=spline.report | counts)
+
+    def _problem(self, blocks: PointBlocks, origin: Array) -> Problem:
+        problem = problem_of(blocks, self.settings, self.lines, origin)
+        return replace(problem, portion=self.portion, notes=self.notes)
+
+    def _fit_censored(self, blocks: PointBlocks) -> Spline:
+        def problem(own: PointBlocks) -> Problem:
+            return self._problem(own, blocks.origin)
+
+        def solved(own: PointBlocks, plan: Plan) -> Spline:
+            self._note_idle_options(plan)
+            return solve(problem(own), self._with_tension(plan))
+
+        plain = problem(without_sides(blocks))
+        self._note_degenerate_points(plain.blocks, plain.least_squares)
+        if not blocks.extent or blocks.count <= plain.least_squares.fixed.n_coefficients:
+            return solve_fixed_effects(plain)
+        check_radii(blocks, self.settings.radius)
+        return fit_censored(
+            blocks, self.settings, lambda own: self._residuals(problem(own)), solved, self.notes
+        )
+
+    def _with_tension(self, plan: Plan) -> Plan:
+        if self.settings.tension is None:
+            return plan
+        value_levels = with_tension(plan.process, self.settings.tension)
+        return replace(plan, process=replace(plan.process, value_levels=value_levels))
 
     def _residuals(self, problem: Problem) -> Residuals:
         in_space = self.portion.in_space if self.portion else None
@@ -250,10 +304,12 @@ class _Fitter:
             given = f'smoothing="{settings.smoothing}"'
             if settings.noise is not None:
                 given += " with noise="
+            cause = "the points lie along tracks or contours, whose shared errors"
+            if plan.has_stand_ins:
+                cause = "some values are censored, and their limits"
             self.notes["criterion"] = (
-                f"{given} has no effect: the points lie along tracks or contours, whose shared "
-                "errors would mislead it, so the smoothing was chosen with those in view. Leave it "
-                "out, or give a number as smoothing=."
+                f"{given} has no effect: {cause} would mislead it, so the smoothing was chosen "
+                "with those in view. Leave it out, or give a number as smoothing=."
             )
 
 

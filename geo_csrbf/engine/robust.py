@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.features import CENSORED
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.fitted.leave_one_out import AtPoints, leave_one_out
@@ -30,6 +31,8 @@ _MIN_CORRECTION = 0.1
 """A median near zero, as on flat ground, must not make every other point a blunder."""
 _BINS = np.geomspace(1e-3, 1e2, 501)
 """The edges of the histogram from which the median is found, to about 2%."""
+_WHOLE_SITE = 1e9
+"""No site has this many times the weight of one of its points."""
 
 
 class _Misfits(NamedTuple):
@@ -38,6 +41,8 @@ class _Misfits(NamedTuple):
     in_expected: Array
     """In the standard deviation that is expected of it."""
     in_noise: Array
+    is_measured: Array
+    """A censored point has a residual only if the others put it on the wrong side of its limit."""
 
 
 def fit_robustly(blocks: PointBlocks, fit: Callable[[PointBlocks], Spline]) -> Spline:
@@ -73,28 +78,51 @@ def _misfits(
     earlier: Outliers, tracks: TrackErrors | None, points: Points, spline: LocalSpline
 ) -> _Misfits:
     """``points`` have their own weights; the surface was fitted with those of ``earlier`` too."""
-    weights = earlier.at(points)
+    weights, sides = earlier.at(points), points.sides
+    points = points.without_feature(CENSORED)
     points = tracks.removed_from(points) if tracks else points
-    found = AtPoints(**leave_one_out(spline, replace(points, weights=points.weights * weights)))
+    # The weight of a stand-in is not kept. With any that is too great, its whole site is left out.
+    fitted_weights = points.weights * np.where(sides, _WHOLE_SITE, weights)
+    found = AtPoints(**leave_one_out(spline, replace(points, weights=fitted_weights)))
     residual, expected = found.loo_residual, found.loo_std
+    _judge_limits(spline, points, sides, found)
     # A point that was weighted down is as good as left out already, and is judged as a new one.
     rows = np.flatnonzero(weights < 1)
     down = points.take(rows)
     new = spline.evaluate(down.xy, down.covariates, stderr=True, features=down.features)
     residual[rows] = down.values[:, 0] - found.shared_error[rows] - new["value"]
     expected[rows] = np.hypot(new["stderr"], new["noise"] / np.sqrt(down.weights))
+    residual[sides * residual < 0] = 0.0
     model = spline.model
     assert model.process is not None
     noise = np.sqrt(model.variance.overall * model.process.smoothing / points.weights)
-    return _Misfits(np.abs(residual) / (expected + 1e-150), np.abs(residual) / (noise + 1e-150))
+    return _Misfits(
+        np.abs(residual) / (expected + 1e-150), np.abs(residual) / (noise + 1e-150), sides == 0
+    )
+
+
+def _judge_limits(spline: LocalSpline, points: Points, sides: Array, found: AtPoints) -> None:
+    """Give each censored point the residual of its limit, and the size that is expected of it."""
+    predicted = found.fitted + found.shared_error - found.leverage * found.loo_residual
+    residual = points.values[:, 0] - predicted
+    found.loo_residual[sides != 0] = residual[sides != 0]
+    if len(rows := np.flatnonzero(sides * residual > 0)):
+        own = points.take(rows)
+        at = spline.evaluate(own.xy, own.covariates, stderr=True, features=own.features)
+        left_out = at["stderr"] / np.sqrt(np.maximum(1 - found.leverage[rows], 1e-12))
+        found.loo_std[rows] = np.hypot(left_out, at["noise"] / np.sqrt(own.weights))
 
 
 def _histogram(misfits: _Misfits) -> Array:
-    return np.histogram(np.clip(misfits.in_expected, _BINS[0], _BINS[-1]), _BINS)[0]
+    return np.histogram(
+        np.clip(misfits.in_expected[misfits.is_measured], _BINS[0], _BINS[-1]), _BINS
+    )[0]
 
 
 def _threshold(counts: Array) -> float:
     """Blunders swell the standard deviations but not the median residual, which corrects for it."""
+    if not counts.any():
+        return _BLUNDER
     median = np.interp(0.5, np.cumsum(counts) / counts.sum(), _BINS[1:])
     return _BLUNDER * float(np.clip(median / _USUAL_MEDIAN, _MIN_CORRECTION, 1.0))
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyproj import CRS
 
 from geo_csrbf.core.boxes import bounds_of, union
-from geo_csrbf.core.features import TIME
+from geo_csrbf.core.features import CENSORED, TIME
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.geo.projection import occupied_cells
@@ -28,7 +28,9 @@ class Tally:
     kept: Array
     """For each variable, the rows that have a value of it."""
     extremes: list[Extremes]
-    """Of each variable, then of each covariate."""
+    """Of each variable's measured values, then of each covariate."""
+    limits: list[Extremes]
+    """Of each variable's values that are only limits."""
     bounds: Bounds
     cells: Array
     """See `occupied_cells`; empty unless the coordinates are geographic."""
@@ -43,6 +45,7 @@ class Tally:
             self.rows + other.rows,
             self.kept + other.kept,
             [mine + theirs for mine, theirs in zip(self.extremes, other.extremes, strict=True)],
+            [mine + theirs for mine, theirs in zip(self.limits, other.limits, strict=True)],
             union([self.bounds, other.bounds]),
             np.union1d(self.cells, other.cells),
             places[sample_rows(places, SAMPLE)],
@@ -60,6 +63,12 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
     if selection.tracks is not None and raw.tracks is None:
         raise OptionError("tracks= cannot be read from this input. Give a GeoDataFrame.")
     values = blanked(raw.values, selection.nodata)
+    if (sides := raw.features.get(CENSORED)) is not None and np.isnan(values[sides != 0]).any():
+        x, y = raw.xy[np.argmax((np.isnan(values) & (sides != 0)).any(axis=1))]
+        raise DataError(
+            f"The value at ({x:.8g}, {y:.8g}) is marked as censored, but its limit is missing, "
+            "infinite or nodata. Give the limit as the value of each censored row."
+        )
     covariates = blanked(raw.covariates, selection.nodata)
     usable = np.isfinite(raw.xy[:, 0]) & np.isfinite(raw.xy[:, 1])
     usable &= np.isfinite(raw.weights) & (raw.weights > 0) & has_value(values)
@@ -87,13 +96,18 @@ def tally(cleaned: Points, slots: Sequence[slice], crs: CRS | None) -> Tally:
     used = has_value(cleaned.values)
     xy = _subset(cleaned.xy, used)
     values = [cleaned.values[:, slot] for slot in slots]
+    measured, limits = values, [np.empty(0)] * len(slots)
+    if (sides := cleaned.features.get(CENSORED)) is not None:
+        measured = [cleaned.values[:, slot][sides[:, slot] == 0] for slot in slots]
+        limits = [cleaned.values[:, slot][sides[:, slot] != 0] for slot in slots]
     cells = np.empty(0, np.intp)
     if crs is not None and crs.is_geographic:
         cells = occupied_cells(_subset(xy, possible(xy, turn_of(crs))), crs)
     return Tally(
         len(cleaned),
         np.array([np.count_nonzero(has_value(part)) for part in values]),
-        [Extremes.of(part) for part in (*values, *_subset(cleaned.covariates, used).T)],
+        [Extremes.of(part) for part in (*measured, *_subset(cleaned.covariates, used).T)],
+        list(map(Extremes.of, limits)),
         bounds_of(xy),
         cells,
         xy[sample_rows(xy, SAMPLE)],
@@ -125,8 +139,31 @@ def report(total: Tally, source: Source, selection: Selection) -> None:
             f"{count:,} of {total.rows:,} rows for {name!r}" for name, count in dropped.items()
         )
         warn(f"Dropped {counts} ({cause}).")
-    for variable, extremes in zip(source.variables, total.extremes, strict=False):
-        _check_transform(variable, extremes.lowest, selection.transform)
+    for variable, measured, limits in zip(
+        source.variables, total.extremes, total.limits, strict=False
+    ):
+        _check_transform(variable, measured.lowest, selection.transform)
+        _check_limits(variable, measured, limits, selection.transform)
+    if selection.censored is not None and max(len(source.variables), len(selection.columns)) > 1:
+        warn(
+            f"censored={selection.censored!r} marks the same rows in every fitted column. If they "
+            'have marks of their own, fit them one at a time, or write their values as "<0.5".'
+        )
+
+
+def _check_limits(
+    variable: Variable, measured: Extremes, limits: Extremes, transform: str | None
+) -> None:
+    if not len(measured.values):
+        raise DataError(
+            f"Every value of {variable.name!r} is only a limit, so nothing shows the level of the "
+            "surface or how it varies. Add samples that were measured, or check censored=."
+        )
+    if transform is not None and (limits.lowest < 0 or (limits.lowest == 0 and transform == "log")):
+        raise DataError(
+            f'transform="{transform}" cannot take {variable.name!r}, which has a limit of '
+            f"{limits.lowest:g}. Give the detection limit itself as the value of each censored row."
+        )
 
 
 def _check_transform(variable: Variable, lowest: float, transform: str | None) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geo_csrbf.core.features import TIME, TRACK
+from geo_csrbf.core.features import CENSORED, TIME, TRACK
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo.crs import parse_crs, reconcile
 from geo_csrbf.graph import Graph
+from geo_csrbf.ingest.censoring import Values, combined, read_flags, read_values
 from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES, ORIGIN_ATTRIBUTES, PointTable
 from geo_csrbf.ingest.source import (
     Selection,
@@ -57,7 +58,7 @@ def from_frame(frame: Any, selection: Selection) -> Source:
 
 
 def from_table(table: PointTable, selection: Selection) -> Source:
-    values = [column_of(table.frame, name) for name in selection.columns or ("z",)]
+    values = [values_of(table.frame, name) for name in selection.columns or ("z",)]
     time = _time_axis(table.frame, selection)
     rows = _points(table.frame, table.xy, values, selection, time)
     crs = reconcile(parse_crs(table.crs), selection.crs)
@@ -147,19 +148,44 @@ def coordinates_of(geometry: gpd.GeoSeries, *, with_z: bool = False) -> Array:
 def column_of(frame: pd.DataFrame, name: Hashable) -> Array:
     """A column as floats, possibly a view of the frame's own memory."""
     column = _named(frame, name)
-    if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
-        numbers = pd.to_numeric(column, errors="coerce")
+    if _is_text(column):
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
         (text,) = np.nonzero((numbers.isna() & column.notna()).to_numpy())
         if len(text):
             raise DataError(
                 f"Column {name!r} has {len(text):,} values that are not numbers; row "
-                f"{column.index[text[0]]} holds {column.iloc[text[0]]!r}. Correct them, or drop "
-                'them with pandas.to_numeric(..., errors="coerce").'
+                f"{column.index[text[0]]} holds {column.iloc[text[0]]!r}. Give a number for each, "
+                "or NaN where nothing was measured. Only fitted values may be limits."
             )
         column = numbers
     if not pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "c":
         raise DataError(f"Column {name!r} holds {column.dtype}, not real numbers. Convert it.")
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def values_of(frame: pd.DataFrame, name: Hashable) -> Values:
+    """A column to fit, in which text such as "<0.5" is a limit."""
+    column = _named(frame, name)
+    if not _is_text(column):
+        return _measured(column_of(frame, name))
+
+    def refuse(position: int, problem: str) -> DataError:
+        return DataError(
+            f"In column {name!r}, row {column.index[position]} holds "
+            f"{column.iloc[position]!r}, which {problem}"
+        )
+
+    return read_values(column.to_numpy(dtype=object), refuse)
+
+
+def _measured(numbers: Array) -> Values:
+    return Values(numbers, np.zeros(len(numbers), np.int8))
+
+
+def _is_text(column: pd.Series) -> bool:
+    if isinstance(dtype := column.dtype, pd.CategoricalDtype):
+        return pd.api.types.is_string_dtype(dtype.categories.dtype)
+    return pd.api.types.is_string_dtype(dtype)
 
 
 def _named(frame: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -184,13 +210,18 @@ def _read(frame: gpd.GeoDataFrame, selection: Selection, time: TimeAxis | None) 
             f"The columns are: {listed(_attributes(frame))}."
         )
     values = [
-        coordinates[:, 2] if from_z and name == "z" else column_of(frame, name) for name in names
+        _measured(coordinates[:, 2]) if from_z and name == "z" else values_of(frame, name)
+        for name in names
     ]
     return _points(frame, coordinates[:, :2], values, selection, time)
 
 
 def _points(
-    frame: pd.DataFrame, xy: Array, values: list[Array], selection: Selection, time: TimeAxis | None
+    frame: pd.DataFrame,
+    xy: Array,
+    values: list[Values],
+    selection: Selection,
+    time: TimeAxis | None,
 ) -> Points:
     count = len(frame)
     covariates = [
@@ -204,9 +235,15 @@ def _points(
         features[TRACK] = track_codes(_named(frame, selection.tracks))
     if time is not None:
         features[TIME] = time.encode(times_of(frame, selection.spacetime))
+    sides = np.column_stack([own.sides for own in values])
+    if selection.censored is not None:
+        flags = read_flags(_named(frame, selection.censored), selection.censored)
+        sides = combined(sides, flags[:, None])
+    if sides.any():
+        features[CENSORED] = sides
     return Points(
         np.ascontiguousarray(xy),
-        side_by_side(values, count),
+        side_by_side([own.numbers for own in values], count),
         _weights(frame, selection.weights),
         side_by_side(covariates, count),
         features=features,

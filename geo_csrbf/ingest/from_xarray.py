@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geo_csrbf.core.features import TIME, TRACK
+from geo_csrbf.core.features import CENSORED, TIME, TRACK
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.geo.grid import Grid
+from geo_csrbf.ingest.censoring import combined, read_flags, read_values
 from geo_csrbf.ingest.slicing import in_slices, labels_of
 from geo_csrbf.ingest.source import (
     AXIS_PREFIX,
@@ -44,15 +45,18 @@ _LINKING_ATTRIBUTES = (
     "formula_terms",
     "grid_mapping",
 )
+_TEXT = "OUST"
+"""The kinds of NumPy type that may hold text."""
 _PARTITION_BYTES = 32 * 2**20  # A quarter of dask's usual chunk, since cleaning copies it.
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """What lies between the weights and the values, in a list of the parts of some points."""
+    """The parts of some points that follow x, y and the weights. Any others are the sides."""
 
     n_covariates: int
     features: tuple[str, ...]
+    n_variables: int
 
 
 def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source:
@@ -63,7 +67,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
         raise DataError(f"{x.name!r} and {y.name!r} give a single place. A surface needs several.")
     lattice = len(sizes) > 1 and x.ndim == y.ndim == 1
     names = selection.columns or _measurements(dataset, sizes, selection, x, y)
-    arrays = [_numeric(dataset, name, sizes) for name in names]
+    arrays = [_numeric(dataset, name, sizes, allows_text=True) for name in names]
     time, features = None, {}
     if selection.spacetime is not None:
         time, features[TIME] = _times(dataset, selection.spacetime)
@@ -72,7 +76,8 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
         if not selection.columns:
             arrays = [array for array in arrays if sizes.keys() <= set(array.dims)] or arrays
         arrays = [_over_time(array, sizes, time) for array in arrays]
-    arrays = [array.copy(data=cf.decoded(array).data) for array in arrays]
+    n_variables = len(arrays)
+    arrays = _values_and_sides(dataset, arrays, selection.censored)
     weights: Any = xr.Variable((), 1.0)
     if not isinstance(selection.weights, Hashable):
         raise OptionError("weights= must name a variable or a coordinate of the xarray object.")
@@ -95,7 +100,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
     if time is None:
         sizes = {**fixed[1].sizes, **fixed[0].sizes}
 
-    variables = [replace(_describe(array, sizes), time=time) for array in arrays]
+    variables = [replace(_describe(array, sizes), time=time) for array in arrays[:n_variables]]
     if selection.stack is not None:
         if any(variable.labels is not None for variable in variables):
             raise OptionError("stack= joins plain variables, but one is already a stack. Omit it.")
@@ -108,7 +113,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
 
     parts = [*fixed, *(array.variable for array in arrays)]
     aligned = [_aligned(part, sizes) for part in parts]
-    shape, layout = tuple(sizes.values()), _Layout(len(covariates), tuple(features))
+    shape, layout = tuple(sizes.values()), _Layout(len(covariates), tuple(features), n_variables)
     if any(part.chunks is not None for part in parts):
         return Source(variables, _partitions(aligned, shape, layout), crs, None, grid, is_raster)
     rows = _flatten(shape, layout, *aligned)
@@ -139,11 +144,13 @@ def _measurements(
     return names
 
 
-def _numeric(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.DataArray:
+def _numeric(
+    dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int], allows_text: bool = False
+) -> xr.DataArray:
     if name not in dataset.variables:
         raise unknown_name("variable", name, dataset.variables)
     array = dataset[name]
-    if array.dtype.kind not in "fiub":
+    if array.dtype.kind not in "fiub" + _TEXT * allows_text:
         raise DataError(f"Variable {name!r} holds {array.dtype}, not real numbers. Convert it.")
     if not sizes.keys() & set(array.dims):
         raise DataError(
@@ -151,6 +158,52 @@ def _numeric(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) ->
             "Choose another variable, or name its coordinates with x= and y=."
         )
     return array
+
+
+def _values_and_sides(
+    dataset: xr.Dataset, arrays: list[xr.DataArray], censored: Hashable | None
+) -> list[xr.DataArray]:
+    """The values as numbers and then, if any may be only a limit, the sides of each variable."""
+    each = partial(xr.apply_ufunc, dask="parallelized")
+    values, sides = [], []
+    for array in arrays:
+        if array.dtype.kind in _TEXT:
+            read = partial(_read_text, array.name)
+            own, side = each(
+                read, array.variable, output_core_dims=[[], []], output_dtypes=[float, np.int8]
+            )
+        else:
+            own, side = cf.decoded(array), xr.zeros_like(array.variable, np.int8)
+        if censored is not None:
+            if censored not in dataset.variables:
+                raise unknown_name("variable", censored, dataset.variables)
+            flags = dataset[censored].variable.to_base_variable()
+            if extra := [dim for dim in flags.dims if dim not in array.dims]:
+                raise DataError(
+                    f"censored={censored!r} varies along {listed(extra)}, and {array.name!r} does "
+                    "not. Give one mark for each value."
+                )
+            flags = each(partial(_read_flags, censored), flags, output_dtypes=[np.int8])
+            if flags.ndim < array.ndim:
+                # A mark for a whole station says nothing of its gaps.
+                flags = flags * own.notnull()
+            side = each(combined, side, flags, output_dtypes=[np.int8])
+        values.append(array.copy(data=own.data))
+        sides.append(array.copy(data=side.data))
+    has_sides = censored is not None or any(array.dtype.kind in _TEXT for array in arrays)
+    return values + sides * has_sides
+
+
+def _read_text(name: Hashable, cells: Array) -> tuple[Array, Array]:
+    def refuse(position: int, problem: str) -> DataError:
+        return DataError(f"Variable {name!r} holds {str(cells.flat[position])!r}, which {problem}")
+
+    numbers, sides = read_values(cells.ravel(), refuse)
+    return numbers.reshape(cells.shape), sides.reshape(cells.shape)
+
+
+def _read_flags(name: Hashable, flags: Array) -> Array:
+    return read_flags(flags.ravel(), name).reshape(flags.shape)
 
 
 def _at_points(dataset: xr.Dataset, name: Hashable, sizes: dict[Hashable, int]) -> xr.Variable:
@@ -245,15 +298,20 @@ def _flatten(shape: tuple[int, ...], layout: _Layout, *parts: Array) -> Points:
         np.broadcast_to(part, (*shape, part.shape[-1])).reshape(count, part.shape[-1])
         for part in parts
     )
+    features = {
+        name: part[:, 0].astype(np.int64 if name == TRACK else float)
+        for name, part in zip(layout.features, rest[covariates:first_value], strict=True)
+    }
+    first_side = first_value + layout.n_variables
+    # The gaps of a table of slices have NaN for their side.
+    if (sides := np.nan_to_num(side_by_side(rest[first_side:], count))).any():
+        features[CENSORED] = sides.astype(np.int8)
     return Points(
         side_by_side([x, y], count),
-        side_by_side(rest[first_value:], count),
+        side_by_side(rest[first_value:first_side], count),
         weights[:, 0].astype(float),
         side_by_side(rest[:covariates], count),
-        features={
-            name: part[:, 0].astype(np.int64 if name == TRACK else float)
-            for name, part in zip(layout.features, rest[covariates:first_value], strict=True)
-        },
+        features=features,
     )
 
 

@@ -16,6 +16,7 @@ import xarray as xr
 from pyproj import CRS
 
 from geo_csrbf.core.boxes import union
+from geo_csrbf.core.features import CENSORED
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.engine import PointBlocks
 from geo_csrbf.errors import CRSError, DataError, OptionError
@@ -102,6 +103,18 @@ class Observed:
         own = _ranges(points) if isinstance(points, Points) else points.reduce(_ranges, _widest)
         return own if self.strays is None else _widest([own, _ranges(self.strays)])
 
+    @computed_property
+    def censored(self) -> Array:
+        """(slices, 2): how many values are known only to be below a limit, and how many above."""
+        points, total = self._points, partial(np.sum, axis=0)
+        if isinstance(points, Points):
+            own = _censored(points)
+        elif CENSORED in points.feature_names:
+            own = points.reduce(_censored, total)
+        else:
+            own = np.zeros((self.variable.size, 2), int)
+        return own if self.strays is None else own + _censored(self.strays)
+
     def gather(self) -> Points:
         own = self._points if isinstance(self._points, Points) else self._points.gather()
         return own if self.strays is None else Points.concatenate([own, self.strays])
@@ -144,6 +157,12 @@ def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observ
     """Read, check and project ``data``. ``wanted`` is the ``crs`` option."""
     source = _read(data, selection)
     source_crs = horizontal(source.crs)
+    if selection.is_section and is_geographic(source_crs):
+        raise CRSError(
+            'anisotropy="axes" is for sections whose x and y are in different units, but these '
+            f"points are longitudes and latitudes in {describe(source_crs)}. If y is a depth or a "
+            "time, give the points no CRS. Otherwise leave anisotropy unset."
+        )
     rasters = {name: raster.beside(source_crs, name) for name, raster in selection.rasters.items()}
     selection = replace(selection, rasters=rasters)
     edges = [0, *itertools.accumulate(variable.size for variable in source.variables)]
@@ -161,7 +180,8 @@ def observe(data: Any, selection: Selection, wanted: CRS | str | None) -> Observ
     tally = partial(cleaning.tally, slots=slots, crs=source_crs)
     whole = total = reduce(operator.add, each_part(cleaned, tally))
     every, strays = cleaned, None
-    if source.grid is None and (apart := separate(cleaned, whole, source_crs)):
+    may_have_strays = source.grid is None and not selection.is_section
+    if may_have_strays and (apart := separate(cleaned, whole, source_crs)):
         rest = reduce(operator.add, each_part(apart[0], tally))
         # A column that was measured at those places alone shows that they are meant.
         if rest.kept.all():
@@ -217,6 +237,13 @@ def _ranges(points: Points) -> Array:
     )
 
 
+def _censored(points: Points) -> Array:
+    if (sides := points.features.get(CENSORED)) is None:
+        return np.zeros((points.values.shape[1], 2), int)
+    is_used = ~np.isnan(points.values)
+    return np.column_stack([(is_used & (sides == side)).sum(axis=0) for side in (-1, 1)])
+
+
 def _widest(ranges: Sequence[Array]) -> Array:
     low, high = np.moveaxis(np.array(ranges), -1, 0)
     return np.column_stack([np.fmin.reduce(low), np.fmax.reduce(high)])
@@ -227,7 +254,13 @@ def _read(data: Any, selection: Selection) -> Source:
         raise OptionError(
             "stack= fits each column by itself, and spacetime= fits all times together from a "
             "column of times. Leave one out. For spacetime=, put a table with a column for each "
-            'time into rows first: frame.melt("geometry", columns, var_name="time").'
+            'time into rows first: geopandas.GeoDataFrame(frame.melt("geometry", columns, '
+            'var_name="time")).'
+        )
+    if selection.censored in selection.columns:
+        raise OptionError(
+            f"censored={selection.censored!r} must name a column of marks beside the values. Text "
+            'such as "<0.5" among the values needs no option.'
         )
     if selection.spacetime in selection.columns:
         raise OptionError(

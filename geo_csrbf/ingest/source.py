@@ -39,6 +39,8 @@ class Selection:
     tracks: Hashable | None = None
     spacetime: Hashable | None = None
     censored: Hashable | None = None
+    is_section: bool = False
+    """Whether x and y are in different units, so that no distance between places has a meaning."""
 
     @property
     def roles(self) -> set[Hashable]:

@@ -1,6 +1,7 @@
 """How a surface fits each of its own points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +12,8 @@ from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import reproject
+from geo_csrbf.ingest.censoring import signs_of
+from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.limits import limits_at
 
@@ -28,7 +31,10 @@ def residuals(fitted: FitResult, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
             )
         xy = reproject(points[variables[0]].xy, fitted.crs, fitted.source_crs)
 
-    table = {}
+    table: dict[str, Any] = {}
+    if fitted.time is not None:
+        rows_and_points = [(observed.rows, own) for observed, own in points.items()]
+        table[fitted.time.name] = times_on_rows(fitted.time, rows_and_points, len(xy))
     for one in slices:
         for quantity, values in _on_rows(one, points[one.observed], len(xy), fitted).items():
             table[quantity if len(slices) == 1 else f"{one.name}_{quantity}"] = values
@@ -38,6 +44,16 @@ def residuals(fitted: FitResult, slices: Sequence[Slice]) -> gpd.GeoDataFrame:
         index=observations.index,
         geometry=gpd.array.from_shapely(geometry, fitted.source_crs),
     )
+
+
+def times_on_rows(
+    axis: TimeAxis, fitted: Iterable[tuple[Array | None, Points]], length: int
+) -> Any:
+    """The time of each row of the input, from the rows that were fitted and their points."""
+    times = np.full(length, np.nan)
+    for rows, points in fitted:
+        times[slice(len(points)) if rows is None else rows] = points.features[TIME]
+    return axis.decode(times).array
 
 
 def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict[str, Array]:
@@ -65,4 +81,10 @@ def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict
     for quantity, values in quantities.items():
         table[quantity] = np.full(length, False if values.dtype == bool else np.nan)
         table[quantity][rows] = values
+    if (censored := rows[own.sides != 0]).size:
+        # What is observed there is a limit, from which the surface is meant to differ.
+        for quantity in ("residual", "leverage", "loo_residual"):
+            table[quantity][censored] = np.nan
+        table["censored"] = np.full(length, "", object)
+        table["censored"][rows] = signs_of(own.sides)
     return table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import time
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, OptionError
 from geo_csrbf.fitting import prepare, solve_models
 from geo_csrbf.geo import transforms
+from geo_csrbf.ingest.censoring import signs_of
 from geo_csrbf.ingest.observations import Observed
 from geo_csrbf.options import THIN_PLATES, FitOptions, GridOptions, checks
 from geo_csrbf.options.keywords import Columns, FitKeywords, SplineKeywords, spelt_out
@@ -26,6 +28,8 @@ from geo_csrbf.surface import Surface
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
 from geo_csrbf.surface.limits import limits_at
+from geo_csrbf.surface.residuals import times_on_rows
+from geo_csrbf.surface.times import time_feature
 from geo_csrbf.validation.folds import Folds
 from geo_csrbf.validation.scores import Forecast
 
@@ -55,6 +59,7 @@ def cross_validate(
     folds: int = 5,
     blocks: float | str | bool | None = None,
     groups: Hashable | None = None,
+    time_blocks: str | float | datetime.timedelta | bool | None = None,
     seed: int = 0,
     interval: float = 0.95,
     per_point: bool = False,
@@ -66,6 +71,9 @@ def cross_validate(
 
     Parameters
     ----------
+    time_blocks
+        With ``spacetime``, hold out whole spans of time of this length, such as ``"7D"``; ``True``
+        chooses one. With ``groups`` or ``blocks`` too, each of those has its own spans held out.
     per_point
         Return each point's prediction in place of the scores.
 
@@ -75,7 +83,8 @@ def cross_validate(
         A row for each column, or each time of a stack: ``n``, ``rmse``, ``mae``, ``bias``
         (predicted less observed), ``crps`` and ``coverage``, in the data's units. With
         ``per_point``, a GeoDataFrame on the input's index: ``fold``, ``observed``, ``predicted``,
-        ``residual`` (observed less predicted), ``lower`` and ``upper``.
+        ``residual`` (observed less predicted), ``lower`` and ``upper``; and any times, and
+        ``censored``. A prediction on the right side of a censored value's limit has no error.
 
     Examples
     --------
@@ -84,7 +93,7 @@ def cross_validate(
     >>> bool(scores.loc["elev", "rmse"] < 0.2)
     True
     """
-    dealer = Folds.parse(data, folds, blocks, groups, seed)
+    dealer = Folds.parse(data, folds, blocks, groups, seed, time_blocks)
     interval = checks.probability("interval", interval)
     per_point = checks.flag("per_point", per_point)
     parsed = FitOptions.parse(options)
@@ -197,7 +206,7 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
             )
         points = observed.gather()
         rows = np.arange(len(points)) if observed.rows is None else observed.rows
-        fold = dealer.deal(points.xy, rows, prepared.crs, points.tracks)
+        fold = dealer.deal(points, rows, prepared.crs, prepared.time)
         mean, std = np.full((2, *points.values.shape), np.nan)
         limits = np.empty((2, *points.values.shape))
         for number in range(dealer.count):
@@ -215,12 +224,15 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                 if model is not None and wanted.any():
                     test = points.take(wanted)
                     covariates = test.covariates if prepared.covariates else None
-                    found = model.evaluate(test.xy, covariates, stderr=True)
+                    times = test.features.get(TIME)
+                    found = model.evaluate(
+                        test.xy, covariates, stderr=True, features=time_feature(times)
+                    )
                     noise = found["noise"] / np.sqrt(test.weights)
                     mean[wanted, position] = found["value"]
                     std[wanted, position] = np.hypot(found["stderr"], noise)
                     one = Slice(name, training, position, model)
-                    ends = limits_at(fitted, one, test.xy, test.features.get(TIME))
+                    ends = limits_at(fitted, one, test.xy, times)
                     if ends is not None:
                         limits[:, wanted, position] = ends.reshape(2, -1)
         for position, label in enumerate(observed.variable.slice_names()):
@@ -229,24 +241,30 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                 values = transforms.back(prepared.transform, points.values[scored, position])
                 spread = mean[scored, position], std[scored, position]
                 own = None if options.limits is None else limits[:, scored, position]
-                forecast = Forecast(*spread, prepared.transform, own)
+                sides = points.variables(slice(position, position + 1)).sides[scored]
+                forecast = Forecast(*spread, prepared.transform, own, sides)
                 yield _HeldOut(label, rows[scored], fold[scored], values, forecast)
 
 
 def _by_point(prepared: FitResult, results: list[_HeldOut], interval: float) -> gpd.GeoDataFrame:
     xy = prepared.observations.source_xy
     assert xy is not None
-    table = {}
+    table: dict[str, Any] = {}
+    if prepared.time is not None:
+        fitted = [(own.rows, own.gather()) for own in prepared.observations.variables.values()]
+        table[prepared.time.name] = times_on_rows(prepared.time, fitted, len(xy))
     for result in results:
         lower, upper = result.forecast.interval(interval)
         quantities = {
             "fold": pd.array(result.fold, dtype="Int64"),
             "observed": result.observed,
             "predicted": result.forecast.value,
-            "residual": result.observed - result.forecast.value,
+            "residual": 0.0 - result.forecast.misses(result.forecast.value, result.observed),
             "lower": lower,
             "upper": upper,
         }
+        if np.any(result.forecast.sides):
+            quantities["censored"] = signs_of(np.asarray(result.forecast.sides))
         prefix = f"{result.name}_" * (len(results) > 1)
         for quantity, values in quantities.items():
             table[prefix + quantity] = pd.Series(values, result.rows).reindex(range(len(xy))).array

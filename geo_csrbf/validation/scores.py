@@ -22,6 +22,8 @@ class Forecast:
     transform: str | None = None
     limits: Array | None = None
     """(2, n), in the data's units."""
+    sides: Array | int = 0
+    """−1 where the value to be judged by is only an upper limit, and 1 where it is a lower one."""
 
     def quantile(self, probability: float) -> Array:
         """In the data's units."""
@@ -34,6 +36,11 @@ class Forecast:
     def value(self) -> Array:
         return transforms.limited(self.transform, self.limits, self.mean)
 
+    def misses(self, predicted: Array, observed: Array) -> Array:
+        """Predicted less observed. A prediction that is beyond a limit does not miss it."""
+        miss = predicted - observed
+        return np.where(self.sides * miss > 0, 0.0, miss)
+
     def crps(self, observed: Array) -> Array:
         """The continuous ranked probability score, as twice the mean loss of the quantiles.
 
@@ -41,20 +48,20 @@ class Forecast:
         """
         normal, total = NormalDist(), np.zeros(len(observed))
         for deviate in _DEVIATES:
-            miss = self._at(deviate) - observed
+            miss = self.misses(self._at(deviate), observed)
             total += normal.pdf(deviate) * ((miss > 0) - normal.cdf(deviate)) * miss
         return 2 * _STEP * total
 
     def scores(self, observed: Array, interval: float) -> dict[str, float]:
         """``rmse``, ``mae``, ``bias`` (predicted less observed), ``crps`` and ``coverage``."""
-        error = self.value - observed
-        lower, upper = self.interval(interval)
+        error = self.misses(self.value, observed)
+        lower, upper = (self.misses(end, observed) for end in self.interval(interval))
         return {
             "rmse": float(np.sqrt(np.mean(error**2))),
             "mae": float(np.mean(np.abs(error))),
             "bias": float(np.mean(error)),
             "crps": float(np.mean(self.crps(observed))),
-            "coverage": float(np.mean((lower <= observed) & (observed <= upper))),
+            "coverage": float(np.mean((lower <= 0) & (upper >= 0))),
         }
 
     def _at(self, deviate: float) -> Array:

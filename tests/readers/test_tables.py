@@ -98,7 +98,7 @@ def test_variants_give_the_clean_points(read, content, named):
 
 
 REFUSED = {
-    "text": (CLEAN.replace("-12.25", "<0.5"), r"line 3: '<0.5' in column 'z' is not a number"),
+    "text": (CLEAN.replace("-12.25", "~0.5"), r"line 3: '~0.5' in column 'z' is not a number"),
     "text below a long cell": ('x,y,z,note\n1,2,3,"a\nb"\n\n4,5,six,c\n', "line 5: 'six'"),
     "text in the first point": ("one 2 3\n4 5 6\n7 8 9\n", "line 1: 'one'"),
     "point or thousands": ("x;y;z\n1;2;1.234\n3;4;2.345\n", "1.234 or 1234.*decimal="),

@@ -69,7 +69,7 @@ def test_each_column_keeps_its_own_gaps(survey, surface):
         (lambda g: pd.DataFrame(g.drop(columns="geometry")), "elev", "no geometry column"),
         (lambda g: g.iloc[:0], "elev", "no rows"),
         (lambda g: g.assign(elev=np.nan), "elev", "None of the 200 rows"),
-        (lambda g: g.assign(elev=["1"] * 199 + ["<5"]), "elev", "row 199 holds '<5'"),
+        (lambda g: g.assign(elev=["1"] * 199 + ["?5"]), "elev", "row 199 holds '.5'"),
         (lambda g: g.assign(elev=pd.Timestamp(0)), "elev", "not real numbers"),
         (lambda g: g.assign(x=g.elev), "x", "Rename it"),
     ],

@@ -76,6 +76,11 @@ class PointBlocks:
         parts = shuffle_by_place(partitions, layout, BLOCK_POINTS)
         return cls(hold([delay(_sort, part) for part in parts]))
 
+    @classmethod
+    def held(cls, blocks: Sequence[Delayed]) -> PointBlocks:
+        """From blocks that are computed now, and kept."""
+        return cls(hold(blocks))
+
     @property
     def has_tracks(self) -> bool:
         return TRACK in self.feature_names

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from geo_csrbf.core.boxes import Box, bounds_of, corners, padded, union
-from geo_csrbf.core.features import Features, take_features
+from geo_csrbf.core.features import CENSORED, Features, take_features
 from geo_csrbf.core.model import Deferred
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import split
@@ -115,12 +115,15 @@ class Spline:
 
     def at_points(self, points: Points) -> dict[str, Array]:
         weights = np.ones(len(points)) if self.outliers is None else self.outliers.at(points)
-        points = replace(points, weights=points.weights * weights)
+        is_censored = points.sides != 0
+        points = replace(points.without_feature(CENSORED), weights=points.weights * weights)
         levelled = self.track_errors.removed_from(points) if self.track_errors else points
         found = self._in_groups(
             points.xy, lambda rows: partial(leave_one_out, points=levelled.take(rows)), True
         )
         result = {name: found[name] for name in ("fitted", "leverage", "loo_residual")}
+        # How far a censored value is from the surface is not known.
+        result["leverage"][is_censored] = result["loo_residual"][is_censored] = np.nan
         if "track_std" in self.report:
             result["track_error"] = (points.values - levelled.values)[:, 0] + found["shared_error"]
         if self.outliers is not None:

@@ -69,8 +69,9 @@ def read_points(
     Parameters
     ----------
     column
-        Keep only these columns, which must hold numbers. They are found in any letter case, with
-        or without a unit in brackets, and take the names given here. By default all are kept.
+        Keep only these columns, which must hold numbers, or limits such as "<0.5". They are found
+        in any letter case, with or without a unit in brackets, and take the names given here. By
+        default all are kept. A column with limits is returned as text, which a fit takes.
     src_crs
         The CRS that the coordinates are in; nothing is reprojected. ``"planar"`` says that they
         have none.

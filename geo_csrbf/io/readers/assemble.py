@@ -15,7 +15,7 @@ from geo_csrbf.io.readers.tables import footers, headers
 from geo_csrbf.io.readers.tables.cells import (
     is_numeric,
     mostly_numbers,
-    to_numbers,
+    to_values,
     without_sentinels,
 )
 from geo_csrbf.io.readers.tables.dates import to_times
@@ -116,7 +116,7 @@ def _values(
                 "that name. Rename that field, or choose another."
             )
         name = headers.find(wanted, names, table.source)
-        values[wanted] = without_sentinels(to_numbers(table, name, request), request)
+        values[wanted] = to_values(table, name, request)
         if not partial and values[wanted].isna().all():
             raise DataError(f"Column {name!r} of {table.source} has no values.")
     for wanted in request.optional_among(names) if request.columns else ():
@@ -137,7 +137,7 @@ def _as_found(table: Table, name: str, request: Request) -> pd.Series:
     column = table.frame[name]
     if table.notation and not is_numeric(column) and mostly_numbers(column):
         try:
-            column = to_numbers(table, name, request)
+            column = to_values(table, name, request)
         except DataError as error:
             warn(f"{error} The column was kept as text.")
     if is_numeric(column):

@@ -15,8 +15,8 @@ import pyproj
 from geo_csrbf.errors import OptionError
 from geo_csrbf.geo.crs import parse_crs
 from geo_csrbf.geo.lengths import Length
+from geo_csrbf.ingest.numerals import Notation
 from geo_csrbf.io.readers.tables import headers
-from geo_csrbf.io.readers.tables.numerals import Notation
 
 WHITESPACE = " "
 """The separator that stands for any run of spaces and tabs."""

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from geo_csrbf.errors import DataError, warn
-from geo_csrbf.ingest.from_frame import column_of, coordinates_of
+from geo_csrbf.ingest.censoring import Values, as_text, read_flags, signs_of
+from geo_csrbf.ingest.from_frame import column_of, coordinates_of, values_of
 from geo_csrbf.ingest.point_table import COLUMN_ATTRIBUTES, ORIGIN_ATTRIBUTES
 from geo_csrbf.ingest.slicing import stations_of
 from geo_csrbf.ingest.source import track_codes
@@ -21,10 +22,12 @@ def stations_by_time(
     tracks: str | None = None,
     *,
     labelled: bool = False,
+    censored: str | None = None,
 ) -> xr.Dataset:
     """The columns as (time, station). Weights, covariates and tracks belong to the station.
 
-    If ``labelled``, each station has the label of its first row in place of a number.
+    If ``labelled``, each station has the label of its first row in place of a number. The column
+    ``censored`` becomes a variable of signs, as (time, station) too.
     """
     dated = points[time].notna()
     if not dated.any():
@@ -32,7 +35,7 @@ def stations_by_time(
     if not dated.all():
         warn(f"Dropped {(~dated).sum():,} of {len(dated):,} rows, which have no {time!r}.")
         points = points[dated]
-    fixed = [name for name in points.columns if name not in (*columns, time, "geometry")]
+    fixed = [name for name in points.columns if name not in (*columns, time, censored, "geometry")]
     numbers = [track_codes(points[n]) if n == tracks else column_of(points, n) for n in fixed]
     keys = np.column_stack([coordinates_of(points.geometry), *numbers])
     moment, times = pd.factorize(points[time], sort=True)
@@ -51,9 +54,16 @@ def stations_by_time(
             along,
             points[name].to_numpy()[first] if name == tracks else values,
         )
+    shape = len(times), len(first)
+    if censored is not None:
+        sides = np.zeros(shape, np.int8)
+        sides[moment, station] = read_flags(points[censored], censored)
+        dataset[censored] = (("time", along), signs_of(sides))
     for name in columns:
-        values = np.full((len(times), len(first)), np.nan)
-        values[moment, station] = column_of(points, name)
+        values, sides = np.full(shape, np.nan), np.zeros(shape, np.int8)
+        values[moment, station], sides[moment, station] = values_of(points, name)
+        if sides.any():
+            values = as_text(Values(values.ravel(), sides.ravel())).reshape(shape)
         attrs = described.get(name, {}) | points.attrs.get(ORIGIN_ATTRIBUTES, {})
         dataset[name] = (("time", along), values, attrs)
     if points.crs is not None:

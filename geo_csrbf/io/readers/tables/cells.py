@@ -1,27 +1,32 @@
 """Columns of cells to columns of numbers, with the row of any cell that is not one."""
 
-import re
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geo_csrbf.errors import DataError
+from geo_csrbf.ingest.censoring import (
+    LACKS_ITS_LIMIT,
+    Values,
+    as_text,
+    lacks_its_limit,
+    split_limit,
+)
 from geo_csrbf.ingest.cleaning import blanked
-from geo_csrbf.io.readers.request import Request, Table
-from geo_csrbf.io.readers.tables.numerals import (
+from geo_csrbf.ingest.numerals import (
     MAX_EXACT_DIGITS,
     OTHER_MARK,
     Notation,
     angle,
     is_missing,
+    own_mark,
     readings,
 )
+from geo_csrbf.io.readers.request import Request, Table
 
 _SAMPLE_CELLS = 200  # These are enough to tell numbers from text, without parsing the column.
 _MARK_NAMES = {".": "point", ",": "comma"}
-_DETECTION_LIMIT = re.compile(r"([<≤>≥])=?\s*(?:[-+]?[.,]?\d.*|[A-Za-z]{2,3})")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -39,7 +44,7 @@ def mostly_numbers(column: pd.Series) -> bool:
     cells = [cell for cell in cells if not is_missing(cell)]
     if any(map(is_code, cells)):
         return False
-    return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
+    return 2 * sum(bool(readings(split_limit(cell)[1])) for cell in cells) > len(cells)
 
 
 def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "") -> pd.Series:
@@ -47,8 +52,33 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
     column = table.frame[name]
     if is_numeric(column):
         return column
+    return pd.Series(_read(table, name, request, hemispheres).numbers, index=column.index)
+
+
+def to_values(table: Table, name: str, request: Request) -> pd.Series:
+    """A column of measurements, without those of nodata=.
+
+    It is numbers unless some are only limits. All are then text, in one spelling: "<0.5", "1.25".
+    """
+    column = table.frame[name]
+    if is_numeric(column):
+        return without_sentinels(column, request)
+    numbers, sides = _read(table, name, request, allows_limits=True)
+    measured = without_sentinels(pd.Series(numbers, index=column.index), request)
+    if not sides.any():
+        return measured
+    return pd.Series(as_text(Values(np.where(sides, numbers, measured), sides)), column.index)
+
+
+def _read(
+    table: Table, name: str, request: Request, hemispheres: str = "", allows_limits: bool = False
+) -> Values:
+    column = table.frame[name]
     codes, cells = pd.factorize(column.astype(object))
     texts = {place: cell for place, cell in enumerate(cells) if isinstance(cell, str)}
+    sides = np.zeros(len(cells) + 1, np.int8)
+    for place, text in texts.items() if allows_limits else ():
+        sides[place], texts[place] = split_limit(text)
     found = {place: readings(text) for place, text in texts.items()}
 
     def refuse(place: int, problem: str) -> DataError:
@@ -56,7 +86,7 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
         shown = repr(str(cells[place]).strip()[:40])
         return DataError(f"{table.where(row)}: {shown} in column {name!r} {problem}")
 
-    mark = request.decimal or _own_mark(found) or ("." if hemispheres else None)
+    mark = request.decimal or own_mark(found) or ("." if hemispheres else None)
     declared = {text.lower() for text in request.nodata if isinstance(text, str)}
     values = np.full(len(cells) + 1, np.nan)  # Empty cells have the code -1.
     for place, cell in enumerate(cells):
@@ -64,6 +94,7 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
             values[place] = _stored_number(cell, refuse, place)
             continue
         if is_missing(cell) or cell.strip().lower() in declared:
+            sides[place] = 0
             continue
         options = found[place]
         if hemispheres and (degrees := angle(cell, hemispheres)) is not None:
@@ -74,13 +105,11 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
                 "has a hemisphere. If it is a coordinate, name the longitude with x= and the "
                 "latitude with y=, and give src_crs=4326.",
             )
-        elif not options and (limit := _DETECTION_LIMIT.fullmatch(cell.strip())):
-            raise refuse(
-                place,
-                "is not a number but a detection limit, which cannot be fitted as such. Leaving "
-                "these out would bias the surface, so replace each with a number, such as "
-                f"{'half the limit' if limit[1] in '<≤' else 'the limit itself'}.",
-            )
+        elif not options and allows_limits and (sides[place] or lacks_its_limit(cell)):
+            unreadable = "is not a limit that can be read. Write it with no unit, as in '<0.5'."
+            raise refuse(place, unreadable if sides[place] else LACKS_ITS_LIMIT)
+        elif not options and split_limit(cell)[0]:
+            raise refuse(place, "is a limit, which only fitted values may be. Give a number.")
         elif not options:
             raise refuse(
                 place,
@@ -90,7 +119,7 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
         elif len(options) == 2 and options["."] == options[","]:
             values[place] = options["."]
         else:
-            mark = mark or _table_mark(table, cell)
+            mark = mark or _table_mark(table, texts[place])
             if mark is None:
                 raise refuse(
                     place,
@@ -104,7 +133,7 @@ def to_numbers(table: Table, name: str, request: Request, hemispheres: str = "")
                     f"read with a decimal {_MARK_NAMES[mark]}. Write its numbers one way.",
                 )
             values[place] = options[mark]
-    return pd.Series(values[codes], index=column.index)
+    return Values(values[codes], sides[codes])
 
 
 def _stored_number(cell: Any, refuse: Any, place: int) -> float:
@@ -112,20 +141,6 @@ def _stored_number(cell: Any, refuse: Any, place: int) -> float:
         return float(cell)
     except (TypeError, ValueError, OverflowError):
         raise refuse(place, "is not a number. Correct it, or name another column.") from None
-
-
-def _own_mark(found: dict[int, dict[str, float]]) -> str | None:
-    """The decimal mark that most of a column's unambiguous cells use."""
-    votes = Counter(next(iter(options)) for options in found.values() if len(options) == 1)
-    if not votes:
-        return None
-    mark, count = votes.most_common(1)[0]
-    # One slip such as 12,5 among 1.234 and 2.345 must not multiply the others by a thousand.
-    grouped = sum(
-        len(options) == 2 and abs(options[mark]) > abs(options[OTHER_MARK[mark]])
-        for options in found.values()
-    )
-    return None if grouped > count else mark
 
 
 def _table_mark(table: Table, cell: str) -> str | None:

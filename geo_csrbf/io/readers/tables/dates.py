@@ -6,10 +6,10 @@ import pandas as pd
 
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.ingest.date_text import COMPACT, YEARS, is_day_first, parse_dates
+from geo_csrbf.ingest.numerals import is_missing
 from geo_csrbf.io.readers.request import Table
 from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric
-from geo_csrbf.io.readers.tables.numerals import is_missing
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 # A spreadsheet counts these days from 1954 to 2064. They are well above any year or day of a year.

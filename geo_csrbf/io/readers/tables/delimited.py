@@ -26,6 +26,7 @@ _HEADER_ROWS = 5  # Names of coordinates in so many first lines count in favour 
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"])"?\1*', re.IGNORECASE)
 _ONE_CELL = re.compile(rb'^"((?:[^"\n]|"")*)"[,;]*$', re.MULTILINE)
+_SPACED_LIMIT = re.compile(r"([ \t](?:[<>]=?|≤|≥)) (?=[-+.]?\d)".encode())
 _COMMENT_LINE = re.compile(rb"\n[ \t]*(?:#|//|%|!|>|```)[^\n]*")
 
 
@@ -125,11 +126,17 @@ class _Rewriter:
         self._head = _head(self._unquoted(text))
         self._first_line = request.skip_rows + 1
         self._trailing: list[bytes] = []
+        self._joins_limits = False
         self.records = dialects.Records([], [])
         head = _Piece(text, self._first_line, True)
         self.separator = request.separator or _find_separator(_head(self.plain(head).text), request)
         marks = {",", ";"} - {self.separator}
         self._trailing = [m.encode() for m in marks if all(line.endswith(m) for line in filled)]
+        if self.separator == WHITESPACE:
+            # "< 6" is one cell, unless that leaves the lines with different numbers of cells.
+            joined = [line.split() for line in _head(_SPACED_LIMIT.sub(rb"\1", text))]
+            widths = {len(row) for row in joined if row and not structure.is_comment(row[0])}
+            self._joins_limits = len(widths) == 1
         self.lines = _head(self.plain(head).text)
         # The trials on the head have gathered records, which the real pass will gather again.
         self.records = dialects.Records([], [])
@@ -143,6 +150,8 @@ class _Rewriter:
         self.records.labels.extend(records.labels)
         for mark in self._trailing:
             text = b"\n".join(line.rstrip(mark) for line in text.split(b"\n"))
+        if self._joins_limits and any(sign.encode() in text for sign in "<>≤≥"):
+            text = _SPACED_LIMIT.sub(rb"\1", text)
         return replace(piece, text=text)
 
     def _unquoted(self, text: bytes) -> bytes:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from geo_csrbf.errors import DataError, FileError, LimitError, listed
 from geo_csrbf.extras import require
+from geo_csrbf.ingest.numerals import Notation, readings
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.sidecar import sidecar_crs
 from geo_csrbf.io.readers.tables import footers, headers, structure, workbook_process
-from geo_csrbf.io.readers.tables.numerals import Notation, readings
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, Row, TableStructure
 
 # The reading process may have this much for Python, the library and a small workbook.

@@ -8,9 +8,9 @@ import numpy as np
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import warn
+from geo_csrbf.ingest.numerals import is_missing
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables import headers, structure
-from geo_csrbf.io.readers.tables.numerals import is_missing
 from geo_csrbf.io.readers.tables.structure import Row, count_numbers
 
 FOOTER_ROWS = 20  # Notes and totals under a table are looked for this far from its end.

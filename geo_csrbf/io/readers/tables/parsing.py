@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from geo_csrbf.errors import DataError, warn
+from geo_csrbf.ingest.censoring import split_limit
+from geo_csrbf.ingest.numerals import MISSING, Notation, readings
 from geo_csrbf.io.readers.angles import split_angles
 from geo_csrbf.io.readers.request import WHITESPACE, Request, Table
 from geo_csrbf.io.readers.tables import spaced, structure
 from geo_csrbf.io.readers.tables.cells import is_code, is_numeric, mostly_numbers
 from geo_csrbf.io.readers.tables.decoding import count_of
-from geo_csrbf.io.readers.tables.numerals import MISSING, Notation, readings
 from geo_csrbf.io.readers.tables.structure import Row, TableStructure
 
 _SPELLINGS = sorted({form(word) for word in MISSING for form in (str, str.upper)} | {"NaN"})
@@ -55,7 +56,7 @@ def parse(
     source: str,
 ) -> Table:
     """The body as a table indexed by line number, in numbers wherever there is no doubt."""
-    cells = ((cell, readings(cell)) for row in sample for cell in row)
+    cells = ((cell, readings(split_limit(cell)[1])) for row in sample for cell in row)
     notation = Notation(separator=separator).learn(cells)
     named = len(found.names)
     # A spare column catches the lines that have too many cells.

@@ -6,10 +6,10 @@ import pandas as pd
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, warn
 from geo_csrbf.geo.crs import reproject_bounds
+from geo_csrbf.ingest.numerals import angle, readings
 from geo_csrbf.io.readers.request import Request, Table
 from geo_csrbf.io.readers.tables.cells import is_numeric
 from geo_csrbf.io.readers.tables.dialects import LINE_COLUMN
-from geo_csrbf.io.readers.tables.numerals import angle, readings
 from geo_csrbf.io.readers.tables.structure import HEAD_ROWS, counts_up
 
 # A first column this many times smaller than the next two is a label: x would be as large as y.

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from geo_csrbf.ingest.numerals import MAX_EXACT_DIGITS
 from geo_csrbf.io.readers.tables import headers, structure
-from geo_csrbf.io.readers.tables.numerals import MAX_EXACT_DIGITS
 from geo_csrbf.io.readers.tables.structure import Row
 
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s\d()\[\]][^()\[\]]*[)\]])?)', re.ASCII)

@@ -13,9 +13,10 @@ import numpy as np
 
 from geo_csrbf.core.points import Array
 from geo_csrbf.errors import DataError, warn
+from geo_csrbf.ingest.censoring import split_limit
+from geo_csrbf.ingest.numerals import MAX_NUMBER_LENGTH, angle, is_missing, readings
 from geo_csrbf.io.readers.request import Request
 from geo_csrbf.io.readers.tables import headers
-from geo_csrbf.io.readers.tables.numerals import MAX_NUMBER_LENGTH, angle, is_missing, readings
 
 HEAD_ROWS = 1000
 """The table must start within this many rows, after those that skip_rows= passes over."""
@@ -50,7 +51,7 @@ class TableStructure:
 
 @lru_cache(maxsize=2**14)
 def is_number(cell: str) -> bool:
-    return bool(readings(cell)) or angle(cell) is not None
+    return bool(readings(split_limit(cell)[1])) or angle(cell) is not None
 
 
 def count_numbers(row: Row) -> int:

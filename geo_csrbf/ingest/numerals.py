@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -88,6 +89,20 @@ def readings(text: str) -> dict[str, float]:
         for mark, pattern in _PATTERNS.items()
         if pattern.fullmatch(text) and not text.endswith(",")
     }
+
+
+def own_mark(found: dict[int, dict[str, float]]) -> str | None:
+    """The decimal mark that most of a column's unambiguous cells use, from their `readings`."""
+    votes = Counter(next(iter(options)) for options in found.values() if len(options) == 1)
+    if not votes:
+        return None
+    mark, count = votes.most_common(1)[0]
+    # One slip such as 12,5 among 1.234 and 2.345 must not multiply the others by a thousand.
+    grouped = sum(
+        len(options) == 2 and abs(options[mark]) > abs(options[OTHER_MARK[mark]])
+        for options in found.values()
+    )
+    return None if grouped > count else mark
 
 
 def angle(text: str, hemispheres: str = "NSEW") -> float | None:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from geo_csrbf import engine, findings, mosaic
 from geo_csrbf.core.boxes import diagonal
-from geo_csrbf.core.features import TRACK
+from geo_csrbf.core.features import CENSORED, TRACK
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import CsrbfWarning, DataError, LimitError, OptionError, listed, warn
@@ -123,6 +123,7 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         tracks=options.tracks,
         spacetime=options.spacetime,
         censored=options.censored,
+        is_section=options.anisotropy == "axes",
     )
     observations = observe(data, selection, options.crs)
     if options.tracks is not None and options.uses("tracks") and options.levels != 1:
@@ -236,7 +237,9 @@ def _limits(prepared: FitResult, name: str, limits: Any) -> Array:
     ranges = transforms.back(prepared.transform, observed.ranges)
     lowest, highest = np.clip(ranges, extremes.lowest, extremes.highest).T
     low, high = _range_of_heights(prepared, name)
-    return np.column_stack([np.minimum(lowest, low), np.maximum(highest, high)])
+    ends = np.column_stack([np.minimum(lowest, low), np.maximum(highest, high)])
+    # The values that are only limits may lie any distance beyond those.
+    return np.where(observed.censored > 0, [-np.inf, np.inf], ends)
 
 
 def _range_of_heights(prepared: FitResult, name: str) -> tuple[float, float]:
@@ -331,13 +334,18 @@ def _idle_lines(drawing: Drawing, splines: list[engine.Spline]) -> list[str]:
 def _thin_plates(observed: Observed, method: str, settings: Settings) -> list[Model | None]:
     from geo_csrbf.core import thinplate
 
+    if observed.censored.any():
+        raise OptionError(
+            f'method="{method}" cannot fit the censored values of {observed.variable.name!r}. Use '
+            "the default method, which fits them as inequalities."
+        )
     if method == "tps" and not observed.in_memory and observed.count > _MOST_GATHERED:
         raise LimitError(
             f'method="tps" needs its {observed.count:,} points in one dense solve. '
             'Use the default method, or "tps-grid".'
         )
     solve = thinplate.fit_exact if method == "tps" else thinplate.fit_grid
-    points = observed.gather().without_feature(TRACK)
+    points = observed.gather().without_feature(TRACK).without_feature(CENSORED)
     slices = [points.variable(k) for k in range(observed.variable.size)]
     fullest = max(map(len, slices))
     models: list[Model | None] = []

@@ -253,7 +253,8 @@ class Surface:
 
         The index is the input's, and dropped rows are NaN. A robust fit adds ``robust_weight`` and
         ``outlier``, and ``tracks=`` adds ``track_error``, the part of the residual that the point
-        shares with its track. Points that were out of memory are gathered, and numbered afresh.
+        shares with its track. ``spacetime=`` adds the time, and censored values add ``censored``.
+        Points that were out of memory are gathered, and numbered afresh.
         """
         return residuals.residuals(self._fitted, self._fitted.slices(column, time))
 

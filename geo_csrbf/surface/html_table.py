@@ -16,6 +16,7 @@ from geo_csrbf.surface.summaries import (
 _HEADINGS = {
     "n": "points",
     "rows_dropped": "rows dropped",
+    "censored": "censored",
     "radius": "radius",
     "duration": "duration",
     "levels": "levels",
@@ -58,6 +59,8 @@ def as_html(fitted: FitResult) -> str:
 
 def _cells(summary: dict[str, Any]) -> dict[str, str]:
     cells = {key: figure_text(summary.get(key)) for key in _HEADINGS}
+    if not summary["censored"]:
+        cells["censored"] = ""
     if cells["radius"] and summary["units"]:
         cells["radius"] += f" {summary['units']}"
     if summary.get("smoothing_at_bound"):

@@ -31,6 +31,7 @@ def summarise(fitted: FitResult, one: Slice) -> dict[str, Any]:
         "method": fitted.settings["method"],
         **figures,
         "rows_dropped": observed.dropped + observed.gaps[one.position],
+        "censored": int(observed.censored[one.position].sum()),
         "transform": fitted.transform,
         "limits": None if limits is None else limits_as_json(limits[one.position], fitted.limiting),
         "crs": None if fitted.crs is None else describe_fit(fitted.crs),
@@ -89,6 +90,7 @@ def variable_attributes(fitted: FitResult, name: str) -> dict[str, Any]:
         keys = (*_OF_EACH_SLICE, "rows_dropped", "coefficients", "duration", "duration_units")
         found |= {key: summaries[0].get(key) for key in keys}
         found["covariate_scales"] = coordinate_scales(summaries[0])
+        found["n_censored"] = summaries[0]["censored"] or None
     else:
         found |= {f"median_{key}": _median(summaries, key) for key in _OF_EACH_SLICE}
     return _storable(found)
@@ -121,6 +123,8 @@ def _line(fitted: FitResult, name: str) -> str:
     labels = observed.variable.labels
     if observed.strays is not None:
         parts.append(f"{len(observed.strays):,} of them stray")
+    if n_censored := observed.censored.sum():
+        parts.append(f"{n_censored:,} value{'s' * int(n_censored > 1)} censored")
     if labels is not None:
         parts.append(f"{len(labels):,} slices along {labels.name}")
     if fitted.time is not None:

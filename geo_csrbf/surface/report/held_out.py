@@ -117,6 +117,9 @@ def from_table(table: Any, fitted: FitResult, one: Slice) -> HeldOut:
             f"cross_validation= holds no predictions of {one.name!r}. Give the result of "
             "cross_validate(per_point=True) for the same points, columns and options."
         )
+    if prefix + "censored" in table:
+        # The page plots and scores measured values, as it does without cross-validation.
+        table = table[table[prefix + "censored"] == ""]
     fold, observed, predicted, lower, upper = table[names].dropna().to_numpy(float).T
     low, high = transforms.back(fitted.transform, one.observed.ranges[one.position])
     # The way through a transform and back may have moved the last digits.

@@ -98,7 +98,7 @@ def _subject(
 
 def _telling_slices(observed: Observed, models: Sequence[Model | None]) -> list[int]:
     """The slices with the widest range, the lowest and highest values, and the most points."""
-    counts = observed.blocks.observed
+    counts = observed.blocks.observed - observed.body.censored.sum(axis=1)
     usable = [k for k, model in enumerate(models) if model and counts[k] >= FEWEST_POINTS]
     if len(usable) < 2:
         return usable
@@ -138,4 +138,6 @@ def _check_over_time(evidence: Evidence) -> list[Finding]:
     """The other checks fit small surfaces to neighbours in the plane, whose times may differ."""
     if evidence.spread and (blunder := of_series.blunders(evidence)):
         return [blunder]
-    return list(filter(None, [of_surface.negative(evidence)]))
+    # A map of one time costs the solve of many patches, which values far above zero are spared.
+    is_near_zero = evidence.points.values.min() <= evidence.spread / 4
+    return list(filter(None, [of_surface.negative(evidence) if is_near_zero else None]))

@@ -47,6 +47,10 @@ class Evidence:
         self.subject = subject
         self.summary = subject.model.summary()
         self.blocks = subject.blocks
+        self.is_censored = bool(subject.observed.censored[subject.position].any())
+        """If so the checks see only the measured values, and the others' places look like gaps."""
+        if self.is_censored:
+            self.blocks = self.blocks.changed([_measured] * len(self.blocks.blocks))
         self.slopes = np.array(self.summary["coefficients"], dtype=float)
         self._origin = self.blocks.origin
         self.cell = self.blocks.median_spacing * np.sqrt(_POINTS_A_CELL)
@@ -178,6 +182,10 @@ class Evidence:
         triangles = np.zeros(len(self.sample), np.intp)
         triangles[self.mesh.simplices.ravel()] = np.arange(self.mesh.simplices.size) // 3
         return triangles[:TYPICAL]
+
+
+def _measured(block: Points) -> Points:
+    return block.take(block.sides == 0)
 
 
 def _triangles(corners: Array, low: Array, high: Array) -> Array:

@@ -29,8 +29,9 @@ _FEWEST_READINGS = 5
 _MISS = "miss"
 """The feature of a suspect that says how far it stands out."""
 _CONFIRMED = 2.0
-"""A leave-one-out residual of over this many times that is due to a blunder beside the point, and
-not to the point itself."""
+"""A leave-one-out residual of over this many times that is no fault of the point itself."""
+_SPILL = 0.75
+"""A blunder gives its neighbours leave-one-out residuals of under this share of its own."""
 
 
 def blunders(evidence: Evidence) -> Finding | None:
@@ -51,6 +52,11 @@ def blunders(evidence: Evidence) -> Finding | None:
         is_gross &= misses > BLUNDER * np.quantile(usual, 0.9)
     if not is_gross.any():
         return None
+    # A blunder also spoils the predictions of its nearest neighbours, though by less.
+    offsets = np.column_stack([suspects.xy, suspects.features[TIME]])
+    reach = cell, cell, evidence.summary.get("duration") or 0.0
+    is_near = (np.abs(offsets - offsets[:, None]) <= reach).all(axis=2)
+    is_gross &= misses >= _SPILL * (is_near * is_gross * misses).max(axis=1)
     found, k = suspects.take(is_gross), np.argmax(misses * is_gross)
     place = subject.place(suspects.xy[k])
     labels = subject.labels(found.xy, found.values[:, 0], found.features[TIME])

@@ -23,7 +23,7 @@ _FLAT = 0.1
 
 def overshoot(evidence: Evidence) -> Finding | None:
     subject, mesh = evidence.subject, evidence.mesh
-    if mesh is None:
+    if mesh is None or evidence.is_censored:
         return None
     places, triangles, surface = evidence.probes
     values, corners = evidence.sample[:, VALUE], mesh.simplices[triangles]
@@ -87,6 +87,9 @@ def negative(evidence: Evidence) -> Finding | None:
         return None
     high = f"upper_{given[1]}" if isinstance(given[1], str) else given[1]
     remedy, place = f"limits=(0, {high})", subject.place(places[k])
+    if evidence.is_censored and subject.observed.ranges[subject.position, 0] > 0:
+        # Cut off at zero, a surface would still sink too fast toward the values below a limit.
+        remedy = 'transform="log"'
     message = (
         f"No value of {subject.name} is negative, but its surface goes down to {surface[k, 1]:.3g} "
         f"at {place_text(place)}. If it cannot be negative, pass {remedy}."
@@ -96,7 +99,7 @@ def negative(evidence: Evidence) -> Finding | None:
 
 def flat(evidence: Evidence) -> Finding | None:
     subject = evidence.subject
-    if evidence.mesh is None:
+    if evidence.mesh is None or evidence.is_censored:
         return None
     places, _, surface = (array[: len(evidence.among)] for array in evidence.probes)
     ours, theirs = surface[:, 0], evidence.sample[:, VALUE]

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import dask_geopandas
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -263,3 +264,14 @@ def test_the_command_prints_a_remedy_that_it_takes(change, remedy, tmp_path, mon
         findings = json.loads(out)["findings"]
         assert [finding["remedy"] for finding in findings] == expected
         assert all(f"Warning: {finding['message']}" in err for finding in findings)
+
+
+def test_a_summit_above_an_inversion_is_no_blunder():
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 200_000, (2, 400))
+    elev = np.where(rng.random(400) < 0.08, rng.uniform(500, 2500, 400), rng.uniform(0, 100, 400))
+    z = 12 * np.tanh(elev / 600) - 0.0065 * elev + np.sin(x / 40_000) + rng.normal(0, 0.05, 400)
+    points = gpd.GeoDataFrame({"z": z, "elev": elev}, geometry=gpd.points_from_xy(x, y), crs=32633)
+    assert kinds(points, covariates=["elev"]) == []
+    points.loc[elev.argmin(), "z"] += 8
+    assert only_finding(points, "blunder", covariates=["elev"]).rows == [elev.argmin()]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geo_csrbf.core.covariance.anisotropy import stretch_of
 from geo_csrbf.core.estimation.likelihood import overstatement, without_blunders
 from geo_csrbf.core.estimation.newton import Iterate, NewtonTerms
 from geo_csrbf.core.estimation.parameters import Slots, logs_of_process
@@ -48,6 +49,21 @@ _ROUNDS_AVERAGED = 4
 _DIP_EVIDENCE = 10.0
 """A dip needs this much evidence, as χ² with one degree of freedom. Level layers have more in two
 surveys in a thousand, and a false dip would show as streaks between the casts."""
+_CUT_SHORT = 7.9
+"""A search that ends with this ratio of its stretch has met the limit of one round."""
+_USUAL_OVERSTATEMENT = 3.0
+"""The windows are then taken to overstate their evidence this many times, as sound ones may."""
+_VARIOGRAM_SITES, _VARIOGRAM_CELL = 1_200, 1 / 40
+"""The variogram takes so many means of cells of this side, in standard deviations of the places.
+That resolves some fifty layers in eight casts, and takes a twentieth of a second."""
+_LAGS = 0.2, 1.0
+"""Its pairs are so many RMS radii of those sites apart, which joins casts to their neighbours."""
+_DIRECTIONS = 90
+"""Between casts, a bin of 2° spans about one of those cells."""
+_PRIOR_PAIRS = 30
+"""With this many pairs, the mean square of a direction is known to about a quarter."""
+_GUESSED_RATIO = 4.0
+"""A search for the dip starts from this stretch, which is half of what one round can reach."""
 _MOSTLY_NOISE = np.log(20)
 """A model is mostly noise if the log of that variance is this far above any level's."""
 _DIGITS = 4
@@ -96,10 +112,18 @@ def estimate_shape(sampler: Sampler, settings: Settings, fit_dip: bool = True) -
     if not fit_dip:
         return level
     without_dip = search(level).maximised()
-    with_dip = _free(without_dip).maximised()
+    along_layers = level.matrix @ _most_alike_direction(sampler(Shape())[0])
+    guess = stretch_of(np.degrees(np.arctan2(*along_layers)), _GUESSED_RATIO)
+    starts = _free(without_dip), _free(without_dip).evaluated(stretch=guess)
+    with_dip = min(map(Iterate.maximised, starts), key=lambda own: own.newton_terms().objective)
     best = with_dip.newton_terms()
     evidence = 2 * (without_dip.newton_terms().objective - best.objective)
-    if not with_dip.windows or not evidence > _DIP_EVIDENCE * overstatement(with_dip, best):
+    if not with_dip.windows:
+        return level
+    # Short of the maximum all the windows pull one way, which would pass for their disagreement.
+    is_cut_short = np.linalg.cond(with_dip.stretch) > _CUT_SHORT
+    doubt = _USUAL_OVERSTATEMENT if is_cut_short else overstatement(with_dip, best)
+    if not evidence > _DIP_EVIDENCE * doubt:
         return level
     return _settled(level.stretched(with_dip.stretch), lambda own: _free(search(own)).maximised())
 
@@ -136,6 +160,28 @@ def _evenly_sampled(sampler: Sampler) -> Shape:
             break
         shape, direction = Shape(shape.ratio * _SQUEEZE**step), step
     return shape
+
+
+def _most_alike_direction(residuals: Residuals) -> Array:
+    """The unit vector along which distant points differ least, by a directional variogram.
+
+    Thin layers that dip match from one cast to the next only at the right slope, so the likelihood
+    has a narrow peak there, which a search from level layers would not find.
+    """
+    sites = residuals.windows(_VARIOGRAM_SITES, 1, _VARIOGRAM_CELL)[0].sites
+    first, second = np.triu_indices(len(sites), 1)
+    places, values = sites.xy @ [1, 1j], sites.values[:, 0]
+    offsets = places[first] - places[second]
+    lags = np.abs(offsets) / (places.std() or 1.0)
+    is_used = (lags > _LAGS[0]) & (lags < _LAGS[1])
+    # The bins are centred on the axes, so that rounding never decides where a row of points falls.
+    bins = np.rint(np.angle(offsets[is_used]) / np.pi * _DIRECTIONS).astype(int) % _DIRECTIONS
+    squares = np.square(values[first] - values[second])[is_used]
+    totals, counts = (np.bincount(bins, weights, _DIRECTIONS) for weights in (squares, None))
+    # A direction with few pairs is drawn toward the mean of all.
+    means = (totals + _PRIOR_PAIRS * values.var() * 2) / (counts + _PRIOR_PAIRS)
+    angle = np.pi * means.argmin() / _DIRECTIONS
+    return np.array([np.cos(angle), np.sin(angle)])
 
 
 def _settled(shape: Shape, maximised: Callable[[Shape], Iterate]) -> Shape:

@@ -20,7 +20,7 @@ _CONTENTS = {
     "Start": "gallery qgis tasks findings coming-from upgrading",
     "Guides": (
         "files writing contours command-line validation report lines sphere spacetime "
-        "detection-limits simulation clusters estimators"
+        "sections detection-limits simulation clusters estimators"
     ),
     "Reference": "api commands options conventions",
     "Background": "method kernels thin-plate benchmarks papers architecture contributing",

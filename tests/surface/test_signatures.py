@@ -16,7 +16,7 @@ FOLDS = ["folds", "blocks", "groups", "seed", "interval"]
 CALLS = [
     (geo_csrbf.fit, FIT),
     (geo_csrbf.smooth, FIT + GRID),
-    (geo_csrbf.cross_validate, [*FIT, *FOLDS, "per_point"]),
+    (geo_csrbf.cross_validate, [*FIT, *FOLDS, "time_blocks", "per_point"]),
     (geo_csrbf.compare, [*FIT, *FOLDS, "figure"]),
     (Surface.grid, GRID),
     (Surface.predict, PredictOptions.names()),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, Self
 
 import geopandas as gpd
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError, warn
+from geo_csrbf.errors import DataError, OptionError, warn
 from geo_csrbf.extras import require
 from geo_csrbf.fitting import fit
 from geo_csrbf.geo.crs import parse_crs
@@ -24,7 +25,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["CsrbfRegressor"]
 
-_VALUES, _WEIGHTS, _TRACKS = "values", "sample_weight", "tracks"
+_VALUES, _WEIGHTS, _TIME = "values", "sample_weight", "time"
 
 
 class SplineParameters(BaseEstimator):
@@ -52,7 +53,9 @@ class SplineParameters(BaseEstimator):
         crs: Any = None,
         src_crs: Any = None,
         target_transform: str | None = None,
-        limits: str | Sequence[float | None] | None = None,
+        limits: str | Sequence[Any] | None = None,
+        covariate_effect: str = FitOptions.covariate_effect,
+        spacetime: int | str | None = None,
     ) -> None:
         self.method = method
         self.radius = radius
@@ -74,6 +77,8 @@ class SplineParameters(BaseEstimator):
         self.src_crs = src_crs
         self.target_transform = target_transform
         self.limits = limits
+        self.covariate_effect = covariate_effect
+        self.spacetime = spacetime
 
 
 class CsrbfRegressor(RegressorMixin, SplineParameters):
@@ -81,13 +86,15 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
 
     The parameters are those of `geo_csrbf.fit`. ``src_crs`` says what the two coordinates are in,
     and without it they are planar. ``target_transform`` is ``transform`` under another name, since
-    scikit-learn takes whatever has an attribute ``transform`` for a transformer.
+    scikit-learn takes whatever has an attribute ``transform`` for a transformer. ``spacetime`` is
+    the position, or the name in a DataFrame, of a column of X that holds times as numbers.
 
     Attributes
     ----------
     surface_ : Surface
         The fit, for its findings, grids and totals. Its column is ``"values"``, and its covariates
-        are named after their columns of X, as ``"x2"``, ``"x3"`` and so on.
+        are named after their columns of X, as ``"x2"``, ``"x3"`` and so on. Any times are
+        named ``"time"``.
 
     Examples
     --------
@@ -105,21 +112,24 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         tracks: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
     ) -> Self:
         """Fit the surface.
 
         Parameters
         ----------
         X : (n, 2 + covariates)
-            x or longitude, y or latitude, and then any covariates.
+            x or longitude, y or latitude, and then any covariates and times.
         y : (n,)
             The values.
         sample_weight : (n,)
             Inverse variances, up to a factor. They are not counts of repeated rows.
         tracks : (n,)
             A label for each point's line, pass or survey.
+        censored : (n,)
+            ``"<"`` or true where the true value is below that in y, and ``">"`` where it is above.
         """
-        refuse_masked(X=X, y=y, sample_weight=sample_weight, tracks=tracks)
+        refuse_masked(X=X, y=y, sample_weight=sample_weight, tracks=tracks, censored=censored)
         table, values = validate_data(
             self,
             X,
@@ -133,17 +143,20 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
         options = self.get_params(deep=False)
         options["transform"] = options.pop("target_transform")
         self._crs = parse_crs(options.pop("src_crs"), "src_crs")
+        self._time_column = self._position_of_times()
+        options["spacetime"] = None if self._time_column is None else _TIME
         points = self._points(table)
-        options["covariates"] = list(points.columns.drop("geometry"))
+        options["covariates"] = list(points.columns.drop(["geometry", _TIME], errors="ignore"))
         points[_VALUES] = values
         if sample_weight is not None:
             points[_WEIGHTS] = _one_for_each_row(_WEIGHTS, sample_weight, len(points))
             if not points[_WEIGHTS].any():
                 raise DataError("Every sample_weight is zero. Give some rows a positive weight.")
             options["weights"] = _WEIGHTS
-        if tracks is not None:
-            points[_TRACKS] = _one_for_each_row(_TRACKS, tracks, len(points))
-            options["tracks"] = _TRACKS
+        for name, labels in {"tracks": tracks, "censored": censored}.items():
+            if labels is not None:
+                points[name] = _one_for_each_row(name, labels, len(points))
+                options[name] = name
         self.surface_ = fit(points, _VALUES, progress=False, **options)
         return self
 
@@ -161,10 +174,30 @@ class CsrbfRegressor(RegressorMixin, SplineParameters):
             return values, predicted[f"{_VALUES}_stderr"].to_numpy(copy=True)
         return values
 
+    def _position_of_times(self) -> int | None:
+        if self.spacetime is None:
+            return None
+        names = list(getattr(self, "feature_names_in_", ()))
+        position = names.index(self.spacetime) if self.spacetime in names else self.spacetime
+        return position_of_times(position, self.n_features_in_, "columns of X")
+
     def _points(self, table: Array) -> gpd.GeoDataFrame:
-        covariates = {f"x{column}": table[:, column] for column in range(2, table.shape[1])}
+        columns = {
+            _TIME if column == self._time_column else f"x{column}": table[:, column]
+            for column in range(2, table.shape[1])
+        }
         places = gpd.points_from_xy(table[:, 0], table[:, 1], crs=self._crs)
-        return gpd.GeoDataFrame(covariates, geometry=places)
+        return gpd.GeoDataFrame(columns, geometry=places)
+
+
+def position_of_times(spacetime: Any, count: int, among: str) -> int:
+    """The parameter ``spacetime``, checked against the ``count`` of columns or coordinates."""
+    if isinstance(spacetime, Integral) and 2 <= int(spacetime) < count:
+        return int(spacetime)
+    raise OptionError(
+        f"spacetime={spacetime!r} is not one of the {count} {among}, other than x and y. Put the "
+        "times after those two, and give their position from 0, as in spacetime=2."
+    )
 
 
 def refuse_masked(**arrays: Any) -> None:

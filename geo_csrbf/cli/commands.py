@@ -52,6 +52,7 @@ _COMMANDS = [
             "tile.laz terrain.tif --classes ground --derivatives slope --preview terrain.png",
             "gauges.xlsx rain.nc --column rain --time date --transform sqrt --stderr",
             "stations.gpkg tmax.tif --column tmax --covariates elev=dem.tif --like dem.tif",
+            "floats.csv temp.nc --column temp --spacetime date --times 2024-01-01/2024-03-01/5d",
             "holes.tif filled.tif --keep-observed --cog",
         ],
         Input=_INPUT,
@@ -87,7 +88,8 @@ _COMMANDS = [
 
         INPUT is as for grid, and PLACES is a file of points. OUTPUT has the columns of PLACES and
         the predictions. It ends in .csv, .tsv, .gpkg, .geojson, .fgb or .parquet, or is - for
-        CSV on standard output.""",
+        CSV on standard output. After --spacetime, PLACES needs a column of that name, and each row
+        is predicted at its own time.""",
         [
             "survey.csv wells.csv out.csv --column elev --src-crs EPSG:32633 --stderr",
             "surface.nc wells.gpkg out.gpkg --interval 0.95",
@@ -132,7 +134,7 @@ _COMMANDS = [
             "after.nc site.gpkg - --base before.nc",
         ],
         Input=_INPUT,
-        Totals=flags.BASE + flags.DRAWS,
+        Totals=flags.BASE + flags.TIMES + flags.DRAWS,
         Fit=flags.FITTING,
         Files=flags.FIT_FILES + flags.OVERWRITE,
         Running=flags.RUNNING,
@@ -155,9 +157,12 @@ _COMMANDS = [
         "cross-validate",
         "input",
         "Score one set of options on points held out.",
-        ["stations.csv --column tmax --src-crs 4326 --covariates elev --folds 10"],
+        [
+            "stations.csv --column tmax --src-crs 4326 --covariates elev --folds 10",
+            "readings.csv --column ozone --src-crs 4326 --spacetime date --time-blocks 7D",
+        ],
         Input=_INPUT,
-        Folds=flags.FOLDS + flags.INTERVAL,
+        Folds=flags.FOLDS + flags.TIME_BLOCKS + flags.INTERVAL,
         Fit=flags.FITTING,
         Running=flags.RUNNING,
     ),

@@ -11,21 +11,9 @@ from geo_csrbf.cli import values
 from geo_csrbf.cli.declaring import LENGTH, option
 from geo_csrbf.cli.values import Parsed, number_or_text
 
-
-def _limits(text: str) -> str | tuple[float | None, ...]:
-    if text.strip().lower() == "data":
-        return "data"
-    ends = [end.strip().lower() for end in text.split(",")]
-    try:
-        low, high = (None if end in ("", values.NONE) else float(end) for end in ends)
-    except ValueError:
-        raise ValueError("data or LOW,HIGH, such as 0,100 or 0,none") from None
-    return low, high
-
-
 COLUMNS = [
     option("--column -c", "NAME", "Values to fit; repeat for several. [z]", multiple=True),
-    option("--time", "NAME", "Column of dates: fit a surface for each."),
+    option("--time", "NAME", "Column of dates: fit each date by itself."),
     option("--stack", "NAME", "Join the columns into one stack with this name."),
     option("--id", "NAME", "Column that names the rows in findings. [their numbers, from 0]"),
 ]
@@ -45,7 +33,8 @@ FITTING = [
     option(
         "--anisotropy",
         Parsed("AZIMUTH,RATIO", values.anisotropy),
-        "Direction and stretch of the long axis; or auto, or none.",
+        "Direction and stretch of the long axis; or auto, or none; or axes, if x and y are in "
+        "different units.",
     ),
     option("--tension", float, "0 carries slopes into gaps, 1 does not. [chosen]"),
     option("--tracks", "NAME", "Column naming each point's line, pass or survey."),
@@ -55,13 +44,24 @@ FITTING = [
     option(
         "--covariates",
         Parsed("NAME[=RASTER]", values.covariate),
-        "A linear term: a column, and its raster (or a number) for grids. Repeat for several.",
+        "A column that helps to explain the values, and its raster (or a number) for grids. "
+        "Repeat for several.",
         multiple=True,
     ),
+    option(
+        "--covariate-effect",
+        "NAME",
+        "auto: a covariate is also a coordinate if that fits better. linear: only a slope. [auto]",
+    ),
+    option("--spacetime", "NAME", "Column or dimension of times: one fit over space and time."),
+    option("--censored", "NAME", "Column with < or > where a value is only a detection limit."),
     option("--robust", bool, "Downweight and flag blunders."),
     option("--transform", "NAME", "Fit on the log or sqrt scale."),
     option(
-        "--limits", Parsed("LOW,HIGH", _limits), "Keep the surface within 0,100 or 0,none; or data."
+        "--limits",
+        Parsed("LOW,HIGH", values.limits),
+        "Keep the surface within 0,100 or 0,none; or data. An end may be a raster, a surface kept "
+        "with --save, or a number.",
     ),
     option("--crs", "CRS", "CRS to fit and grid in, or sphere. [the input's, or chosen]"),
     option("--noise", float, "Standard deviation of the noise, for --smoothing cp."),
@@ -87,6 +87,15 @@ QUANTITIES = [
 
 INTERVAL = [option("--interval", float, "Probability of the prediction interval, such as 0.95.")]
 
+TIMES = [
+    option(
+        "--times",
+        "TIMES",
+        "With --spacetime, the times of the result: a list with commas, or START/END/STEP such as "
+        "2024-01-01/2024-01-31/6h. [those of the points]",
+    )
+]
+
 GRID = [
     option("--resolution -r", Parsed("LENGTH", values.sides), "Cell size: 10, 1km or 10x20."),
     option(
@@ -98,6 +107,7 @@ GRID = [
         Parsed("MASK", number_or_text),
         "Keep cells within a distance of the points, their hull, or a file of polygons.",
     ),
+    *TIMES,
     option("--keep-observed", bool, "When INPUT is a raster, change only its gaps."),
     option("--chunks", Parsed("CELLS", values.sides), "Cells a side in each dask chunk."),
 ]
@@ -107,6 +117,14 @@ FOLDS = [
     option("--blocks", Parsed("LENGTH", values.blocks), "Hold out squares of this side, or auto."),
     option("--groups", "NAME", "Hold out together the rows that share this column's label."),
     option("--seed", int, "Of the random dealing into folds. [0]"),
+]
+
+TIME_BLOCKS = [
+    option(
+        "--time-blocks",
+        Parsed("SPAN", values.blocks),
+        "With --spacetime, hold out spans of time of this length, such as 7D; or auto.",
+    )
 ]
 
 DRAWS = [

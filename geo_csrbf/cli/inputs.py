@@ -17,6 +17,7 @@ from geo_csrbf.errors import DataError, OptionError, listed, warn
 from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.ingest.point_table import PointTable
+from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.io.readers import arrays, read_request
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.formats import ARRAYS, Format, identify
@@ -25,8 +26,11 @@ from geo_csrbf.io.readers.stations import stations_by_time
 from geo_csrbf.io.readers.tables import headers
 from geo_csrbf.io.readers.tables.cells import is_numeric, mostly_numbers
 from geo_csrbf.io.readers.tables.dialects import LINE_COLUMN
+from geo_csrbf.surface import load
 
 _HEADER_BYTES = 2**23  # The mark of a saved surface follows a list of all its dimensions.
+_LABELS = ("groups", "tracks", "id", "censored")
+"""The flags that name a column which need not hold numbers."""
 _FOR_ARRAYS = ("src_crs", "x", "y", "nodata", "layer")
 
 
@@ -38,6 +42,12 @@ class Input:
     column: list[str] | None
     options: dict[str, Any]
     crs: pyproj.CRS | None
+
+    def time_axis(self) -> TimeAxis | None:
+        """The name and the kind of the times of ``spacetime``, without reading them."""
+        if (name := self.options.get("spacetime")) is None:
+            return None
+        return TimeAxis(name, "date" if self.data[name].dtype.kind == "M" else "number")
 
 
 def is_saved_surface(path: str) -> bool:
@@ -53,11 +63,29 @@ def refuse_flags(names: list[str], reason: str) -> None:
         raise OptionError(f"{names[0]}= has no meaning here: {reason}. Leave it out.")
 
 
+def check_times(session: Session) -> None:
+    """Of the flags that bear on time, refuse those that are at odds."""
+    if session["time"] and session["spacetime"]:
+        raise OptionError(
+            "--time fits each date by itself, and --spacetime fits all times together. Give only "
+            "one of them. To choose the times of the result, give --spacetime and --times."
+        )
+    for name in ("times", "time_blocks"):
+        if session[name] and not (session["spacetime"] or is_saved_surface(session["input"])):
+            remedy = "in place of --time" if session["time"] else "with the name of the times"
+            raise OptionError(
+                f"{name}= is for one fit over space and time. Give --spacetime {remedy}, or leave "
+                "it out."
+            )
+
+
 def open_input(session: Session) -> Input:
     if is_saved_surface(session["input"]):
         raise DataError(f"{session['input']} is a saved surface. Give the points themselves.")
     options = {**session.options(flags.FITTING), "stack": session["stack"]}
     options["progress"] = session.progress
+    if isinstance(options.get("limits"), tuple):
+        options["limits"] = tuple(map(_opened_limit, options["limits"]))
     columns = list(session["column"] or ())
     is_array = holds_arrays(session["input"])
     if is_array and not session["time"]:
@@ -67,11 +95,11 @@ def open_input(session: Session) -> Input:
     rasters = options.get("covariates", {})
     numbers = [name for name, raster in rasters.items() if raster is None]
     numbers += [session["weights"]] if session["weights"] else []
-    labels = {option: session[option] for option in ("groups", "tracks", "id") if session[option]}
+    labels = {option: session[option] for option in _LABELS if session[option]}
     optional = [name for name in (*rasters, *labels.values()) if name not in numbers]
     points = None
     if not columns:
-        taken = [*numbers, *optional, session["time"]]
+        taken = [*numbers, *optional, _time_column(session)]
         points = read_input(session, sufficient=None if any(taken) else "z")
         columns = [_default_column(points, taken, session)]
     # With every column read, only a name or a cell that needs attention calls for a second look.
@@ -95,6 +123,7 @@ def open_input(session: Session) -> Input:
             columns,
             session["tracks"],
             labelled=bool(session["id"]),
+            censored=session["censored"],
         )
         if is_array:
             described = arrays.open_arrays(existing(session["input"]))
@@ -110,6 +139,15 @@ def open_input(session: Session) -> Input:
     return Input(points, columns, options, crs)
 
 
+def _opened_limit(end: float | str | None) -> Any:
+    """The library opens a raster itself."""
+    return load(end) if isinstance(end, str) and is_saved_surface(end) else end
+
+
+def _time_column(session: Session) -> str | None:
+    return session["time"] or session["spacetime"]
+
+
 def _indexed_by(points: Any, name: str, used: list[str], session: Session) -> PointTable:
     """With the column ``name`` as the labels of the rows, which findings and residuals report."""
     if not isinstance(points, PointTable):
@@ -118,7 +156,7 @@ def _indexed_by(points: Any, name: str, used: list[str], session: Session) -> Po
             "Leave it out."
         )
     frame = points.frame.set_axis(pd.Index(points[name].to_numpy()))
-    if name not in (*used, session["time"], session["tracks"], session["groups"]):
+    if name not in (*used, _time_column(session), *(session[n] for n in _LABELS if n != "id")):
         # Left in, it would count as a property of the station, and part its dates.
         frame = frame.drop(columns=name)
     return replace(points, frame=frame)
@@ -130,12 +168,18 @@ def holds_arrays(path: str) -> bool:
 
 def read_input(session: Session, **more: Any) -> Any:
     options = {"densify": "auto", **session.options(reading_flags.READING)}
-    return read_request(session["input"], Request.of(time=session["time"], **options, **more))
+    return read_request(session["input"], Request.of(time=_time_column(session), **options, **more))
 
 
-def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) -> gpd.GeoDataFrame:
+def read_places(
+    session: Session, crs: pyproj.CRS | None, numbers: list[str], time: TimeAxis | None
+) -> gpd.GeoDataFrame:
     """PLACES, taken to be in ``crs`` unless it says otherwise, with ``numbers`` so spelled."""
     options = {name[3:]: value for name, value in session.options(reading_flags.PLACES).items()}
+    # Plain dates are read as those of INPUT were. Any other times are left to the fit's axis,
+    # which knows their zone, their calendar, or that they are numbers.
+    if time is not None and time == TimeAxis(time.name):
+        options["time"] = time.name
     renamed = {
         name[3:]: f"--{name.replace('_', '-')}" for name in declaring.names(reading_flags.PLACES)
     }
@@ -146,6 +190,7 @@ def read_places(session: Session, crs: pyproj.CRS | None, numbers: list[str]) ->
         places = _in_memory(read_request(session["places"], request))
     names = list(places.columns)
     found = [name for name in numbers if headers.matches(name, names)]
+    found += [time.name] if time else []
     return places.rename(columns={headers.find(n, names, session["places"]): n for n in found})
 
 
@@ -193,9 +238,10 @@ def _open_arrays(session: Session, columns: list[str], options: dict[str, Any]) 
         # A lone band seldom has a name of its own.
         dataset, names = dataset.rename(z=columns[0]), columns
     columns = [headers.find(name, names, session["input"], "variable") for name in columns]
-    if session["tracks"]:
-        known = list(dict.fromkeys([*names, *map(str, dataset.dims)]))
-        options["tracks"] = headers.find(session["tracks"], known, session["input"], "variable")
+    known = list(dict.fromkeys([*names, *map(str, dataset.dims)]))
+    for option in ("tracks", "spacetime", "censored"):
+        if session[option]:
+            options[option] = headers.find(session[option], known, session["input"], "variable")
     return Input(dataset, columns or None, {**options, **located}, crs)
 
 

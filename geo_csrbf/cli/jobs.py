@@ -37,6 +37,7 @@ def run(job: Callable[[Session], None], given: dict[str, Any]) -> None:
     try:
         with session.showing_warnings(), session.reporting_events():
             _check_files(session)
+            inputs.check_times(session)
             job(session)
     except CsrbfError as error:
         raise click.ClickException(wording.in_flags(str(error))) from error
@@ -101,7 +102,7 @@ def zonal(session: Session) -> None:
     from geo_csrbf.io.outlines import read_zone_file
     from geo_csrbf.io.readers.linework import is_landxml
 
-    output, options = _table_output(session), session.options(flags.BASE, flags.DRAWS)
+    output, options = _table_output(session), session.options(flags.BASE, flags.TIMES, flags.DRAWS)
     check_zonal_draws("draws", options.get("draws", 2))
     realizations.check_seed("seed", options.get("seed", 0))
     FitOptions.parse(session.options(flags.FITTING))
@@ -140,8 +141,8 @@ def predict(session: Session) -> None:
             options |= _for_saved_surface(session, "covariates")
             fitted = file_schema.load(session["input"])
             surface = _repeating_findings(Surface(fitted))
-            names = [*fitted.covariates, fitted.settings["weights"]]
-            places = inputs.read_places(session, fitted.source_crs, list(filter(None, names)))
+            names = list(filter(None, [*fitted.covariates, fitted.settings["weights"]]))
+            places = inputs.read_places(session, fitted.source_crs, names, fitted.time)
         else:
             found = inputs.open_input(session)
             places = _places_for(session, found)
@@ -247,7 +248,7 @@ def _write_rows(rows: gpd.GeoDataFrame, output: str) -> None:
 
 
 def _score(session: Session, score: Callable[..., Any], **more: Any) -> None:
-    options = session.options(flags.FOLDS, flags.INTERVAL)
+    options = session.options(flags.FOLDS, flags.TIME_BLOCKS, flags.INTERVAL)
     with session.computing():
         found = inputs.open_input(session)
         scores = score(found.data, found.column, **found.options, **options, **more)
@@ -280,7 +281,7 @@ def _for_saved_surface(session: Session, *allowed: str) -> dict[str, Any]:
 def _places_for(session: Session, found: inputs.Input) -> gpd.GeoDataFrame:
     covariates = found.options.get("covariates", {})
     names = list(filter(None, [*covariates, session["weights"]]))
-    places = inputs.read_places(session, found.crs, names)
+    places = inputs.read_places(session, found.crs, names, found.time_axis())
     for name, raster in covariates.items():
         if raster is None and name not in places.columns:
             raise OptionError(

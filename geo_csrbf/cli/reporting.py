@@ -26,12 +26,13 @@ def check(session: Session) -> None:
 
 
 def write(session: Session, surface: Surface, column: str | None = None) -> None:
-    """The maps show the area that the command's grid covers."""
+    """The maps show the area that the command's grid covers, at the middle one of --times."""
     from geo_csrbf.surface.report import MAP_OPTIONS, Invocation
 
     options = session.options(flags.GRID)
     if inputs.is_saved_surface(session["input"]):
         options |= session.options(flags.FITTING)  # Only --crs and --covariates are allowed.
+    times = options.get("times")
     options = {name: options[name] for name in MAP_OPTIONS if name in options}
     line = shlex.join(["geo-csrbf", *click.get_current_context().obj])
     report_for_command(
@@ -39,6 +40,7 @@ def write(session: Session, surface: Surface, column: str | None = None) -> None
         session["report"],
         {**options, "progress": session.progress},
         column=column,
+        time=times[len(times) // 2] if times else None,
         title=session["title"],
         units=session["units"],
         invocation=Invocation(line, as_flags, session["made_with"]),

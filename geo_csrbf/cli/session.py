@@ -19,6 +19,7 @@ from tqdm import tqdm
 from geo_csrbf.cli import declaring, events, wording
 from geo_csrbf.cli.declaring import Group
 from geo_csrbf.cli.scheduler import SpillingScheduler
+from geo_csrbf.cli.times import listed_times
 from geo_csrbf.cli.values import NONE
 from geo_csrbf.errors import CsrbfWarning, OptionError, warn
 from geo_csrbf.extras import require
@@ -43,6 +44,8 @@ class Session:
         found |= {name: None for name in ("trend", "anisotropy") if found.get(name) == NONE}
         if "covariates" in found:
             found["covariates"] = dict(found["covariates"])
+        if "times" in found:
+            found["times"] = listed_times(found["times"])
         return found
 
     @property
@@ -68,7 +71,8 @@ class Session:
     def check_destinations(self) -> None:
         """No result may replace an input, another result or, unless allowed, an earlier file."""
         rasters = [raster for _, raster in self["covariates"] or ()]
-        sources = [*(self[name] for name in _READ), *rasters]
+        limits = self["limits"] if isinstance(self["limits"], tuple) else ()
+        sources = [*(self[name] for name in _READ), *rasters, *limits]
         taken = {_resolved(path) for path in sources if isinstance(path, str)}
         for name in _WRITTEN:
             path = self[name]

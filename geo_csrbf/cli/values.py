@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -62,9 +63,9 @@ def trend(text: str) -> float | str:
 
 def anisotropy(text: str) -> str | tuple[float, ...]:
     word = text.strip().lower()
-    if word in ("auto", NONE):
+    if word in ("auto", "axes", NONE):
         return word
-    return _numbers(text, 2, "auto, none or AZIMUTH,RATIO such as 45,2")
+    return _numbers(text, 2, "auto, axes, none or AZIMUTH,RATIO such as 45,2")
 
 
 def blocks(text: str) -> bool | float | str:
@@ -77,6 +78,33 @@ def covariate(text: str) -> tuple[str, float | str | None]:
         raise ValueError("NAME or NAME=RASTER, such as elev=dem.tif")
     number = number_or_text(raster)
     return name.strip(), (raster or None) if isinstance(number, str) else number
+
+
+def limits(text: str) -> str | tuple[float | str | None, ...]:
+    """An end that is text names a file."""
+    if text.strip().lower() == "data":
+        return "data"
+    commas = [comma.start() for comma in re.finditer(",", text)]
+    for comma in commas:
+        ends = _limit(text[:comma]), _limit(text[comma + 1 :])
+        # Of several commas, the others belong to the names of files, which must then exist.
+        if all(
+            os.path.exists(os.path.expanduser(end))
+            or (len(commas) == 1 and re.search(r"\.[A-Za-z]", end))
+            for end in ends
+            if isinstance(end, str)
+        ):
+            return ends
+    raise ValueError("data or LOW,HIGH, such as 0,100 or 0,none or none,ground.tif")
+
+
+def _limit(text: str) -> float | str | None:
+    if text.strip().lower() in ("", NONE):
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
 
 
 def _numbers(text: str, count: int, expected: str) -> tuple[float, ...]:

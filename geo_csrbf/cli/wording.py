@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -27,6 +28,11 @@ _CALLS: dict[str, str | Callable[[re.Match[str]], str]] = {
         "Write one band to a file of its own with gdal_translate -b 1"
     ),
     r", or pass an xarray object": "",
+    r"times=(?:numpy\.linspace\(|pandas\.\w+_range\(|\[)([^,]+), ([^,\]]+)(?:, [^()]*\)|\])": (
+        lambda match: f"--times {_time(match[1])},{_time(match[2])}, or as START/END/STEP"
+    ),
+    r" To choose among the slices of a stack, use \.sel\(\) on its grid\.": "",
+    r", or convert them with pandas\.to_datetime\([^()]*\)": "",
     r"use Surface\.predict": "use the predict command",
     r"\b(?:surface|Surface)\.findings\(\)": "--json",
     r"\b(?:surface|Surface)\.residuals\(\)": "--residuals",
@@ -57,6 +63,12 @@ def in_flags(message: str) -> str:
 def one_line(text: str) -> str:
     """Also safe to print: text from a file cannot send control codes to the terminal."""
     return _CONTROL.sub("?", " ".join(text.split()))
+
+
+def _time(source: str) -> str:
+    """A time in Python's source, as one word for the shell."""
+    text = re.sub(r"(?<=\d) (?=\d\d:)", "T", source.strip("'"))
+    return shlex.quote(text)
 
 
 def _as_flag(match: re.Match[str]) -> str:

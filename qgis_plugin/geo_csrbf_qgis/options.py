@@ -61,7 +61,13 @@ class Option:
 FIELD = Option(
     "--column", "Field to fit (leave empty for Z)", Kind.FIELD, advanced=False, own_name="FIELD"
 )
-TIME = Option("--time", "Field of dates", Kind.FIELD)
+TIME = Option("--time", "Field of dates (each fitted by itself)", Kind.FIELD)
+SPACETIME = Option("--spacetime", "Field of times (one fit over space and time)", Kind.FIELD)
+LIMITS = Option("--limits", "Limits (low,high)", Kind.TEXT)
+LIMIT_RASTERS = (
+    Option("--limits", "Raster of the lower limit", Kind.RASTER, own_name="LOWER_LIMIT_RASTER"),
+    Option("--limits", "Raster of the upper limit", Kind.RASTER, own_name="UPPER_LIMIT_RASTER"),
+)
 STDERR = Option("--stderr", "Standard error", Kind.SWITCH, ticked=True)
 EXCEED = Option("--exceed", "Chance of exceeding (values, with commas)", Kind.TEXT)
 DERIVATIVES = Option(
@@ -84,6 +90,7 @@ RESIDUALS = Option("--residuals", "Residuals", Kind.FILE_SWITCH, file="residuals
 REPORT = Option("--report", "Folder for a report", Kind.FOLDER, file="report.html")
 
 _LINES = (Option("--barriers", "Barriers", Kind.LINES), BREAKLINES)
+_TIMES = Option("--times", "Times of the result (a list, or start/end/step)", Kind.TEXT)
 _CELLS = (
     Option("--resolution", "Cell size (such as 10 or 1km)", Kind.TEXT, advanced=False),
     Option("--bounds", "Extent", Kind.EXTENT, advanced=False, own_name="EXTENT"),
@@ -93,6 +100,7 @@ _CELLS = (
         "--mask", "Mask by distance (such as 500m, or hull)", Kind.TEXT, own_name="MASK_DISTANCE"
     ),
     Option("--like", "Raster to take the cells from", Kind.RASTER),
+    _TIMES,
 )
 _QUANTITIES = (
     STDERR,
@@ -117,15 +125,19 @@ _FIT = (
     Option("--robust", "Downweight blunders", Kind.SWITCH),
     Option("--nodata", "No-data values (with ; between them)", Kind.TEXTS),
     Option("--transform", "Transform", Kind.CHOICE, choices=("none", "log", "sqrt")),
-    Option("--limits", "Limits (low,high)", Kind.TEXT),
+    LIMITS,
+    *LIMIT_RASTERS,
+    Option("--censored", "Field that marks detection limits", Kind.FIELD),
     Option("--tension", "Tension", Kind.NUMBER),
     Option("--smoothing", "Smoothing", Kind.TEXT),
-    Option("--anisotropy", "Anisotropy (azimuth,ratio)", Kind.TEXT),
+    Option("--anisotropy", "Anisotropy (azimuth,ratio, or axes)", Kind.TEXT),
     TIME,
+    SPACETIME,
     WEIGHTS,
     Option("--tracks", "Field of tracks", Kind.FIELD),
     COVARIATES,
     COVARIATE_RASTERS,
+    Option("--covariate-effect", "Effect of covariates", Kind.CHOICE, choices=("auto", "linear")),
     CRS,
     Option("--densify", "Spacing along lines", Kind.TEXT),
     Option("--trend", "Degree of the trend", Kind.TEXT),
@@ -161,6 +173,7 @@ OPTIONS: dict[str, tuple[Option, ...]] = {
         Option("--base", "Base (a height, or edge)", Kind.TEXT, advanced=False),
         Option("--base", "Base raster", Kind.RASTER, advanced=False, own_name="BASE_RASTER"),
         *_LINES,
+        _TIMES,
         Option("--draws", "Simulations", Kind.INTEGER),
         _SEED,
         *_FILES,
@@ -171,6 +184,7 @@ OPTIONS: dict[str, tuple[Option, ...]] = {
         Option("--folds", "Folds", Kind.INTEGER, advanced=False),
         Option("--blocks", "Size of blocks (such as 500m, or auto)", Kind.TEXT, advanced=False),
         Option("--groups", "Field of groups", Kind.FIELD),
+        Option("--time-blocks", "Length of time blocks (such as 7D, or auto)", Kind.TEXT),
         _SEED,
         _INTERVAL,
         *_LINES,

@@ -19,6 +19,8 @@ from .wording import ExportedFile, Wording
 
 # The names that the command takes for z, whatever their case, punctuation and unit.
 _LIKE_Z = re.compile(r"[\W_]*z[\W_]*(?:[(\[{].*)?", re.IGNORECASE)
+_MADE_APART = ("--column", "--covariates", "--limits")
+"""The flags that are not made from one parameter alone."""
 _HAS_STRINGS = hasattr(core.QgsProcessingAlgorithm, "parameterAsStrings")  # From QGIS 3.32.
 
 
@@ -67,6 +69,10 @@ class Request:
                 )
         return [name for name in names if name]
 
+    def time_dimension(self) -> str:
+        """The name that the command gives to the times of a raster."""
+        return next(map(self._column, self.fields(options.SPACETIME)), "time")
+
     def is_given(self, option: Option) -> bool:
         if option.kind in (Kind.LINES, Kind.POLYGONS):  # Making its flag would copy the layer.
             return not self._is_blank(option)
@@ -111,8 +117,9 @@ class Request:
         given: dict[str, Option] = {}
         flags = [f"--column={self.column}", f"--id={layer_files.FEATURE_ID}"]
         flags += [f"--covariates={covariate}" for covariate in self._covariates()]
+        flags += self._limits()
         for option in self._options:
-            if option.flag in ("--column", "--covariates") or not (found := self._flags(option)):
+            if option.flag in _MADE_APART or not (found := self._flags(option)):
                 continue
             if option.flag in given:
                 raise PluginError(
@@ -142,8 +149,7 @@ class Request:
             ):
                 lines.append(f"{parameter.description().partition(' (')[0]}: {self._layer(name)}")
         for option in self._options:
-            # These three are not among `given`, since their flags are made apart.
-            is_apart = option in (options.FIELD, options.COVARIATES, options.COVARIATE_RASTERS)
+            is_apart = option.flag in _MADE_APART and not self._is_blank(option)
             if (is_apart or option in given) and (shown := self._shown(option)):
                 lines.append(f"{option.short_label}: {', '.join(shown)}")
         return "\n".join(lines)
@@ -211,6 +217,25 @@ class Request:
             names.append(name)
         paired = [f"{name}={self._raster(layer)}" for name, layer in zip(names, layers)]
         return paired + names[len(layers) :]
+
+    def _limits(self) -> list[str]:
+        """Each end comes from the text or from a raster."""
+        rasters = [None if self._is_blank(one) else one for one in options.LIMIT_RASTERS]
+        if not any(rasters):
+            return self._flags(options.LIMITS)
+        text = "" if self._is_blank(options.LIMITS) else self._texts(options.LIMITS)[0]
+        ends = [end.strip() for end in (text or ",").split(",")]
+        for position, raster in enumerate(rasters):
+            if raster is None:
+                continue
+            if len(ends) != 2 or ends[position].lower() not in ("", "none"):
+                raise PluginError(
+                    f"“{options.LIMITS.short_label}” and “{raster.label}” both set that limit. "
+                    f"Clear the first, or give it only the other end, as in "
+                    f"{'0,none' if position else 'none,100'}."
+                )
+            (ends[position],) = self._texts(raster)
+        return [f"{options.LIMITS.flag}={','.join(ends)}"]
 
     def _raster(self, layer: core.QgsRasterLayer) -> str:
         self.rasters_read.append(layer_files.raster_file(layer))

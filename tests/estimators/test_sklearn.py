@@ -72,7 +72,7 @@ def test_options_weights_and_tracks_reach_the_fit(survey):
 
 def test_every_option_of_a_fit_is_a_parameter():
     parameters = set(CsrbfRegressor().get_params()) - {"target_transform"} | {"transform"}
-    given_with_the_data = {"covariates", "weights", "tracks"}
+    given_with_the_data = {"covariates", "weights", "tracks", "censored"}
     for_tables_and_arrays = {"x", "y", "stack", "nodata", "progress"}
     assert parameters == set(FitOptions.names()) - given_with_the_data - for_tables_and_arrays
 
@@ -130,3 +130,27 @@ def test_masked_values_are_not_used_as_data():
         CsrbfRegressor().fit(X, np.ma.masked_array(truth(X), X[:, 0] > 90))
     with pytest.raises(geo_csrbf.CsrbfError, match="X has masked values"):
         regressor.predict(np.ma.masked_greater(X, 90))
+
+
+def test_a_column_can_hold_times(survey, targets):
+    def moving(X):
+        return np.sin(X[:, 0] / 40 - X[:, 2] / 50) + X[:, 1] / 100
+
+    X, names = survey[0], ["x", "y", "day"]
+    by_position = CsrbfRegressor(spacetime=2).fit(X, moving(X))
+    assert np.std(by_position.predict(targets) - moving(targets)) < 0.05
+    assert by_position.surface_.grid(times=[10, 20], resolution=25)["values"].dims[0] == "time"
+    by_name = CsrbfRegressor(spacetime="day").fit(pd.DataFrame(X, columns=names), moving(X))
+    found = by_name.predict(pd.DataFrame(targets, columns=names))
+    np.testing.assert_allclose(found, by_position.predict(targets))
+    for wrong in (1, 3, "day"):
+        with pytest.raises(geo_csrbf.OptionError, match="is not one of the 3 columns of X"):
+            CsrbfRegressor(spacetime=wrong).fit(X, moving(X))
+
+
+def test_censored_values_are_fitted_as_limits(survey):
+    X, y = survey
+    limit = np.quantile(y, 0.3)
+    regressor = CsrbfRegressor(covariate_effect="linear")
+    found = regressor.fit(X, np.maximum(y, limit), censored=y < limit).predict(X[y < limit])
+    assert np.abs(found - y[y < limit]).mean() < np.abs(limit - y[y < limit]).mean() / 3

@@ -84,3 +84,12 @@ def test_masked_values_are_not_used_as_data():
             CsrbfGridder().fit((east, north), data)
     with pytest.raises(CsrbfError, match="coordinates has masked values"):
         CsrbfGridder().fit((np.ma.masked_greater(east, 90), north), height.data)
+
+
+def test_a_coordinate_can_hold_times():
+    east, north, height, day = np.random.default_rng(0).uniform(0, 100, (4, 150))
+    gridder = CsrbfGridder(spacetime=3).fit((east, north, height, day), np.sin((east - day) / 50))
+    grid = gridder.grid(region=(20, 80, 20, 80), spacing=10, extra_coords=[0, 30])
+    assert abs(grid.scalars - np.sin((grid.easting - 30) / 50)).max() < 0.05
+    with pytest.raises(geo_csrbf.DataError, match="extra_coords="):
+        gridder.grid(spacing=10)

@@ -62,10 +62,11 @@ class Grid(FittingAlgorithm):
             f"Wrote {path}: {shape['width']:,} x {shape['height']:,} cells of "
             f"{shape['resolution'][0]:.6g} map units."
         )
-        loading.style_output(request, surface, "", raster_styles.style_raster)
+        style = partial(raster_styles.style_raster, time=request.time_dimension())
+        loading.style_output(request, surface, "", style)
         for ending, file in beside.items():
-            style = partial(raster_styles.style_raster, quantity=ending)
-            loading.load_beside(request, surface, str(file), _QUANTITIES[ending], style)
+            own = partial(style, quantity=ending)
+            loading.load_beside(request, surface, str(file), _QUANTITIES[ending], own)
         return {OUTPUT: surface, **{_output(end): str(f) for end, f in beside.items()}}, printed
 
 

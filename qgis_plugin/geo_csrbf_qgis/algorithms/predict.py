@@ -21,7 +21,8 @@ class Predict(FittingAlgorithm):
     SUBCOMMAND = "predict"
     ABOUT = (
         "Fits a smooth surface to the points, and gives its value and standard error at other "
-        "places. The result has the fields of those places, and then the predictions."
+        "places. The result has the fields of those places, and then the predictions. After a fit "
+        "over space and time, the places need a field of times of the same name."
     )
 
     def add_inputs(self) -> None:
@@ -36,7 +37,8 @@ class Predict(FittingAlgorithm):
 
     def produce(self, request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
         points, *flags = request.arguments()
-        needed = [*request.fields(options.COVARIATES), *request.fields(options.WEIGHTS)]
+        by_row = (options.COVARIATES, options.WEIGHTS, options.SPACETIME)
+        needed = [field for option in by_row for field in request.fields(option)]
         printed = request.run([points, request.export(PLACES, needed), tables.FILE, *flags])
         output = tables.join(request, PLACES, printed["columns"], OUTPUT, single_parts=True)
         style = partial(vector_styles.colour_by_field, from_end=len(printed["columns"]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 
 from qgis import core
@@ -11,12 +12,15 @@ from . import loading, ramps
 from .raster_files import band_tags
 
 _RAMPS = {"stderr": ramps.MAGMA, "exceedance": ramps.MAGMA, "hillshade": ramps.GREYS}
-_STACKED = ("threshold", "time")
 _MOST_LAYERS = 100  # A longer legend is of no use, and each layer keeps the file open.
 
 
-def style_raster(layer: core.QgsRasterLayer, quantity: str = "") -> None:
-    """``quantity`` is the ending of any variable but the surface, which it is not to cover."""
+def style_raster(layer: core.QgsRasterLayer, quantity: str = "", time: str = "time") -> None:
+    """``quantity`` is the ending of any variable but the surface, which it is not to cover.
+
+    ``time`` is the name of the dimension of times, which the bands have as a tag.
+    """
+    time = re.sub("[=:]", "_", time)  # The command's tags cannot hold these.
     tags = band_tags(layer.source())
     # One range serves every time, so that their colours can be compared.
     known = [band for band in tags if "STATISTICS_MINIMUM" in band]
@@ -25,11 +29,11 @@ def style_raster(layer: core.QgsRasterLayer, quantity: str = "") -> None:
     colour = partial(_colour, ramp=_RAMPS.get(quantity, ramps.VIRIDIS), low=low, high=high)
     colour(layer, 1)
     loading.when_in_legend(layer, loading.hide if quantity else loading.expand)
-    labels = [" ".join(band[key] for key in _STACKED if key in band) for band in tags]
+    labels = [" ".join(band[key] for key in ("threshold", time) if key in band) for band in tags]
     if len(labels) == 1:
         layer.setName(f"{layer.name()} {tags[0].get('threshold', '')}".rstrip())
         return
-    periods = _periods([band.get("time", "") for band in tags])
+    periods = _periods([band.get(time, "") for band in tags])
     properties = layer.temporalProperties()
     if periods and hasattr(properties, "setFixedRangePerBand"):  # From QGIS 3.38.
         properties.setMode(core.Qgis.RasterTemporalMode.FixedRangePerBand)
@@ -56,9 +60,9 @@ def _colour(
 
 
 def _periods(labels: list[str]) -> list[core.QgsDateTimeRange]:
-    """Each time lasts until the next. There are none if the labels are not distinct dates."""
+    """Each time lasts until the next. There are none unless the labels are ascending dates."""
     starts = [QDateTime.fromString(label, Qt.DateFormat.ISODate) for label in labels]
-    if len(set(labels)) < len(labels) or not all(start.isValid() for start in starts):
+    if labels != sorted(set(labels)) or not all(start.isValid() for start in starts):
         return []
     for start in starts:
         if start.timeSpec() == Qt.TimeSpec.LocalTime:

@@ -200,7 +200,7 @@ def _in_memory(points: Any) -> gpd.GeoDataFrame:
     return points.compute().reset_index(drop=True)
 
 
-def _default_column(points: Any, taken: list[str], session: Session) -> str:
+def _default_column(points: Any, taken: list[str | None], session: Session) -> str:
     names = [name for name in points.columns if name != "geometry"]
     spoken_for = {found for name in taken if name for found in headers.matches(name, names)}
     free = [name for name in names if name not in spoken_for]

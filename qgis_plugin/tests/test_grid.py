@@ -150,3 +150,14 @@ def test_a_covariate_raster_without_a_field_takes_the_name_of_none(survey):
         "OUTPUT"
     ]
     np.testing.assert_allclose(cells(surface), plane(*centres(dem)) - 0.5 * cells(dem), atol=1e-3)
+
+
+def test_a_limit_can_be_a_raster_beside_a_number(survey, folder):
+    common = {"INPUT": survey, "RESOLUTION": "50", "STDERR": False}
+    top = run("grid", FIELD="elev", OUTPUT=str(folder / "top, 1.tif"), **common)["OUTPUT"]
+    x, y, elev = samples()
+    common |= {"INPUT": point_layer(x, y, {"base": 2 * elev - 100}), "UPPER_LIMIT_RASTER": top}
+    base = cells(run("grid", FIELD="base", LIMITS="80,none", **common)["OUTPUT"])
+    assert base.min() == 80 and (base - cells(top)).max() == pytest.approx(0, abs=1e-3)
+    with pytest.raises(core.QgsProcessingException, match="both set that limit"):
+        run("grid", FIELD="base", LIMITS="80,120", **common)

@@ -54,12 +54,13 @@ def colour_at_the_centre(layers, day):
     return job.renderedImage().pixelColor(4, 4)
 
 
-def test_a_stack_follows_the_temporal_controller():
+@pytest.mark.parametrize("times", ["TIME", "SPACETIME"])
+def test_a_stack_follows_the_temporal_controller(times):
     x, y, _ = samples(40)
     days = np.repeat([1, 2, 3], len(x))
     x, y = np.tile(x, 3), np.tile(y, 3)
     columns = {"rain": plane(x, y) + 1000 * days, "day": [f"2024-01-0{day}" for day in days]}
-    values = {"FIELD": "rain", "TIME": "day", "RESOLUTION": "100", "OUTPUT": "TEMPORARY_OUTPUT"}
+    values = {"FIELD": "rain", times: "day", "RESOLUTION": "100", "OUTPUT": "TEMPORARY_OUTPUT"}
     _, layers = run_and_load("csrbf:grid", INPUT=point_layer(x, y, columns), **values)
     surfaces = [layer for name, layer in layers.items() if "error" not in name]
     *within, after = (colour_at_the_centre(surfaces, day) for day in (1, 2, 3, 4))

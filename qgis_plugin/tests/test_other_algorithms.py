@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from qgis import core
 from running import Log, column, run, run_and_load
-from surveys import EAST, NOISE, NORTH, hill, memory_layer, plane, square
+from surveys import EAST, NOISE, NORTH, hill, memory_layer, plane, point_layer, samples, square
 
 
 def label_of(layer, feature):
@@ -125,3 +125,13 @@ def test_a_report_names_the_users_layers_and_no_temporary_file(survey, folder):
         assert line in made_with
     assert "cells from: dem" in made_with and "Downweight blunders: yes" in made_with
     assert not [name for name in (".gpkg", "all.tif", "qgis_feature_id") if name in page]
+
+
+def test_each_place_is_predicted_at_its_own_time():
+    x, y, _ = samples(40)
+    days, x, y = np.repeat([1, 2, 3], len(x)), np.tile(x, 3), np.tile(y, 3)
+    columns = {"rain": plane(x, y) + 10 * days, "day": [f"2024-01-0{day}" for day in days]}
+    points = point_layer(x, y, columns)
+    places = point_layer(x[:2], y[:2], {"day": ["2024-01-03", "2024-01-01"]})
+    found = run("predict", INPUT=points, PLACES=places, FIELD="rain", SPACETIME="day")["OUTPUT"]
+    np.testing.assert_allclose(column(found, "rain"), columns["rain"][[80, 1]], atol=0.5)

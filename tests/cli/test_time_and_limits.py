@@ -217,8 +217,8 @@ def test_a_section_does_not_depend_on_the_unit_of_x(survey, run):
 
 
 def test_a_covariate_can_be_kept_linear(survey, run):
-    height = np.random.default_rng(0).uniform(0, 1000, len(survey))
-    survey.assign(h=height, v=survey.plane + 9 * np.sin(height / 150)).to_csv("hills.csv")
+    height = np.random.default_rng(0).normal(survey.elev, 3)
+    survey.assign(h=height, v=survey.plane + 9 * np.sin(height / 8)).to_csv("hills.csv")
     line = "cross-validate hills.csv -c v --src-crs 32633 --covariates h --folds 2 --json"
     auto, linear = (
         json.loads(run(line + more).out)["scores"]["v"]["rmse"]

@@ -91,5 +91,5 @@ def test_a_coordinate_can_hold_times():
     gridder = CsrbfGridder(spacetime=3).fit((east, north, height, day), np.sin((east - day) / 50))
     grid = gridder.grid(region=(20, 80, 20, 80), spacing=10, extra_coords=[0, 30])
     assert abs(grid.scalars - np.sin((grid.easting - 30) / 50)).max() < 0.05
-    with pytest.raises(geo_csrbf.DataError, match="extra_coords="):
+    with pytest.raises(CsrbfError, match="extra_coords="):
         gridder.grid(spacing=10)

@@ -158,6 +158,10 @@ def predict(session: Session) -> None:
 
 
 def compare(session: Session) -> None:
+    inputs.refuse_flags(
+        ["spacetime"] * bool(session["spacetime"]),
+        "the thin-plate spline has no time, and cross-validate scores this spline alone",
+    )
     _score(session, validation.compare, **session.options(flags.FIGURE))
 
 
@@ -215,7 +219,8 @@ def _write_grid(session: Session, surface: Surface, dataset: xr.Dataset) -> dict
     shape = {"width": dataset.sizes["x"], "height": dataset.sizes["y"]}
     step = [float(term) for term in dataset["spatial_ref"].attrs["GeoTransform"].split()]
     crs = parse_crs(dataset["spatial_ref"].attrs.get("crs_wkt"))
-    size = f"{step[1]:.6g} {unit_name(crs)}".strip()
+    sides = " x ".join(dict.fromkeys(f"{side:.6g}" for side in (step[1], -step[5])))
+    size = f"{sides} {unit_name(crs)}".strip()
     session.say(
         f"Wrote {output}: {shape['width']:,} x {shape['height']:,} cells of {size}.", output
     )

@@ -153,6 +153,8 @@ def test_cross_validation_by_station_or_by_time(readings, run, flags, options):
     [
         (f"grid readings.csv o.nc {FIT} --time date", "Give only one of them"),
         ("grid readings.csv o.nc -c temp --time date --times 1", "--spacetime in place of --time"),
+        (f"compare readings.csv {FIT}", "cross-validate scores this spline alone"),
+        (f"grid readings.csv o.nc {FIT} --method tps", "give --time in place of --spacetime"),
         ("cross-validate readings.csv -c temp --time-blocks 2D", "--time-blocks is for one fit"),
         (f"grid readings.csv o.nc {FIT} --times 1,2", "--times is not valid"),
         (f"grid readings.csv o.nc {FIT} --censored flag", "no column 'flag' for --censored"),
@@ -188,7 +190,7 @@ def test_detection_limits_as_text_or_as_marks(survey, run):
     for flags in ("-c text", "-c value --censored mark", "-c value --censored mark --time day"):
         said = run(f"predict lab.csv survey.csv out.csv --src-crs 32633 --overwrite {flags}").err
         np.testing.assert_allclose(pd.read_csv("out.csv").iloc[:, -1], expected, atol=0.05)
-        assert "--time" in flags or re.search(rf"(?i)censored.*\b{is_below.sum()}\b", said)
+        assert "--time" in flags or f"{is_below.sum()} values censored" in said
     table.assign(text=table.text.mask(is_below, "ND")).to_csv("nd.csv", index=False)
     assert "--censored" in run("grid nd.csv o.tif -c text --src-crs 32633", status=1).err
 

@@ -139,10 +139,9 @@ def test_a_zmap_grid_as_the_grid_to_copy(run):
         assert raster.xy(0, 0) == (500_000, 5_200_400)
 
 
-def test_a_detection_limit_is_not_advised_away(run):
-    said = run(f"grid {FILES}/censored.csv o.tif -c As", 1).err
-    assert "line 4: '< 6' in column 'As' is not a number but a detection limit" in said
-    assert "nodata" not in said
+def test_detection_limits_are_fitted(run):
+    said = run(f"grid {FILES}/censored.csv o.tif -c As")
+    assert "7 values censored" in said.out + said.err
 
 
 def test_a_zipped_geojson_is_still_a_mask(run):

@@ -58,9 +58,9 @@ class Grid(FittingAlgorithm):
                     f"is not the {_QUANTITIES[ending]} of this surface. Remove it."
                 )
         shape = printed["grid"]
+        sides = " x ".join(dict.fromkeys(f"{side:.6g}" for side in shape["resolution"]))
         request.feedback.pushInfo(
-            f"Wrote {path}: {shape['width']:,} x {shape['height']:,} cells of "
-            f"{shape['resolution'][0]:.6g} map units."
+            f"Wrote {path}: {shape['width']:,} x {shape['height']:,} cells of {sides} map units."
         )
         style = partial(raster_styles.style_raster, time=request.time_dimension())
         loading.style_output(request, surface, "", style)

@@ -38,7 +38,7 @@ TIME = "time"
 """(n,): the time of a point or a target, in a fit over space and time. Dates are in days."""
 
 CENSORED = "censored"
-"""The label that is −1 if the true value is below the one given, 1 if it is above, and else 0."""
+"""(n, variables): −1 if the true value is below the one given, 1 if it is above, and else 0."""
 
 _COVARIATE = "covariate_"
 

@@ -169,7 +169,7 @@ def _add_rows(
 
 
 @inlined
-def _within(sorted_x: Array, x: float, reach: float, count: int) -> tuple[int, int]:
+def _within(sorted_x: Array, x: float, reach: float, count: int) -> tuple[Any, Any]:
     """The range of centres that are within ``reach`` along x; all ``count`` if they are unsorted.
 
     It starts at a whole vector, so that the ranges of the levels overlap only in whole vectors.

@@ -201,20 +201,28 @@ def _with_smoothness_in_time(plain: Iterate) -> Iterate:
 def _with_covariate_coordinates(fit: Iterate) -> Iterate:
     """Make coordinates of the covariates one by one, the best first, for as long as that helps."""
     names = [name for name in fit.windows[0].window.sites.features if is_covariate(name)]
-    while names:
-        trials = {
-            name: _in_form(fit, fit.form.with_coordinate(name, scale), np.log(scale)).maximised()
-            for name in names
-            if (scale := _starting_scale(fit, name))
-        }
-        if not trials:
-            break
-        name = min(trials, key=lambda own: trials[own].newton_terms().objective)
-        if _gain(trials[name], fit) < _LEAST_GAIN or _advantage(trials[name], fit, 0.0) < 0:
-            break
+    while trials := {name: own for name in names if (own := _with_coordinate(fit, name))}:
+        name = max(trials, key=lambda own: _gain(trials[own], fit))
         fit = trials[name]
         names.remove(name)
     return fit
+
+
+def _with_coordinate(plain: Iterate, name: str) -> Iterate | None:
+    """None unless this covariate as a coordinate is more likely, and predicts no worse."""
+    if not (scale := _starting_scale(plain, name)):
+        return None
+    start = _in_form(plain, plain.form.with_coordinate(name, scale), np.log(scale))
+    trial = start.maximised()
+    if _gain(trial, plain) < _LEAST_GAIN:
+        # The plain model takes a curve in a rough covariate for noise. Its levels are then too
+        # faint to show what the coordinate would do, so they start afresh.
+        logs = _starting_logs(start.form)
+        logs[-1] -= np.log(_USUAL_SPREAD)
+        trial = replace(start, logs=logs).rescaled().maximised()
+    return (
+        trial if _gain(trial, plain) > _LEAST_GAIN and _advantage(trial, plain, 0.0) > 0 else None
+    )
 
 
 def _starting_scale(fit: Iterate, name: str) -> float:

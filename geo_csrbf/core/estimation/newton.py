@@ -55,9 +55,9 @@ _DURATION_SD = 2.0
 """The prior standard deviation of a term's mean log duration about its starting value. It only
 keeps one that the points say nothing of from running away."""
 
-_STATION_DURATION_SD = 0.3
-"""That of a term with one level, which is a station's own. Left free it would often turn into
-noise, which the surface would then follow."""
+_SHORT_DURATION_SD = 0.15
+"""That of a shortfall in the log duration of a term with one level, which is a station's own. It
+is nearly a bound. Such a term could otherwise turn into noise, which the surface would follow."""
 
 _SCALE_SD = 0.3
 """The prior standard deviation of a covariate's log scale. With a hundred or so points the
@@ -238,9 +238,12 @@ class Iterate:
         ]
         for rows in durations:
             mean, steps = rows.mean(axis=0), np.diff(rows, axis=0)
-            scale = _DURATION_SD if len(steps) else _STATION_DURATION_SD
+            centre = float(mean[: len(start)] @ start)
+            is_too_short = not len(steps) and mean[: len(start)] @ self.logs < centre
             priors += [
-                self._student(mean, float(mean[: len(start)] @ start), scale),
+                _Normal(mean[None], centre, _SHORT_DURATION_SD)
+                if is_too_short
+                else self._student(mean, centre, _DURATION_SD),
                 _Normal(steps, _DURATION_STEP, _DURATION_STEP_SD),
                 _Normal(np.diff(steps, axis=0), 0.0, _DURATION_BEND_SD),
             ]

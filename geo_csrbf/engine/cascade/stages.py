@@ -12,6 +12,7 @@ import numpy as np
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.averaging import variance_left
 from geo_csrbf.core.covariance.levels import NOISE_FLOOR
+from geo_csrbf.core.kriging.trend import Trend
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -41,6 +42,9 @@ _STRONG_SIGNAL = 30
 """A level whose ratio is above this takes up nearly all that the next coarser one missed."""
 _MAX_SHARED_CELLS = 300
 """The coarsest levels share the first solve as long as it has no more cells than this."""
+_CELLS_ACROSS = 1.4
+"""It has at least this many cells across the points, wherever they are narrowest. The thinnest
+strip that has a slope across it then has some 3,000 cells."""
 _ONE_LEVEL_OVERLAP = 1.75
 """A margin of this many radii keeps the tiles of a single level within 2% of one global solve."""
 _CASCADE_OVERLAP = 1.0
@@ -182,9 +186,23 @@ def stages_of(
     for level in range(first_shared, 0, -1):
         stop = n_levels if level == first_shared else level + 1
         kept = n_subgrid + level, n_subgrid + stop
-        stages.append(Stage(covariance, *kept, cells[level], overlap, bool(without_gaps[level])))
+        cell = cells[level] if stages else _parting_the_width(cells[level], blocks)
+        stages.append(Stage(covariance, *kept, cell, overlap, bool(without_gaps[level])))
     n_faint = np.count_nonzero(np.cumsum(covariance.weights[:n_subgrid]) < _FAINT_SUBGRID * noise)
     return [*stages, Stage(covariance, int(n_faint), n_subgrid + 1, cell=0.0, overlap=overlap)]
+
+
+def _parting_the_width(cell: float, blocks: PointBlocks) -> float:
+    """The first stage fits the trend, and cells that span a thin strip hide the slope across it."""
+    trend = Trend.about(np.zeros(2), np.cov(blocks.sample.T, bias=True), 1)
+    if trend.dimensions < 2:
+        return cell
+    across = trend.axes[0] / np.linalg.norm(trend.axes[0])
+    width = np.ptp(blocks.sample @ across)
+    if width < _CELLS_ACROSS * cell:
+        # The sample may have missed sparse points around a dense line.
+        width = max(width, np.ptp(blocks.outline() @ across))
+    return float(min(cell, width / _CELLS_ACROSS))
 
 
 def _for_each_level(of_coarse_levels: tuple[int, ...], n_levels: int) -> Array:

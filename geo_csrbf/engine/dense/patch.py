@@ -130,6 +130,9 @@ def _local_process(model: Description, sites: Sites, domain: Domain) -> Process:
     centred = residual - (constants @ residual / constants.sum(axis=1)) @ constants
     mean_square = float(np.mean(centred**2)) / model.variance.overall
     variance = vague_slope_variance(process, mean_square, width)
+    if process.has_time and not has_lines(process):
+        # Its sites reach far enough for the wide levels, and a free plane would run away in gaps.
+        return process
     process = with_line_effects(process, variance).with_linear_effects(
         {PLANE: variance, _REGION_TREND: vague_slope_variance(process, mean_square, 1.0)}
     )

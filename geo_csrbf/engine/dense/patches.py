@@ -194,7 +194,7 @@ def information_in_time(model: Description, layout: Layout, points: Points) -> I
     assert own.periods is not None
     solver, found = TimePatchSolver(model, own, [points]), []
     for number, (square, (first, last)) in enumerate(zip(own.squares, own.periods, strict=True)):
-        if (patch := solver.patch(number, None)[0]) is not None:
+        if (patch := solver.patch(number, None)) is not None:
             is_here, times = inside(patch.sites.xy, square), patch.sites.features[TIME]
             of_box = patch.information(is_here & (times >= first) & (times < last))
             # What is static tells of a slope only once, in however many periods it is seen.

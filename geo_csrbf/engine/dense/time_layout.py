@@ -14,6 +14,10 @@ _MARGINS = Margins(blend=0.25, detail=0.5, context=3.0, context_cells=0.0)
 """A patch looks for its sites within three boxes, and for those of other times within half of one.
 It samples them, and so needs no cells for its context."""
 
+_OVERLAPS = 0.5, 4.0
+"""``overlap`` multiplies a patch's sites. Below this range they would not hold its own box, and
+above it one patch would take a second."""
+
 _BEYOND = np.array([np.pi, np.e]) / 200
 """The outline lies these shares of the survey beyond its two ends. They are irrational, so that no
 edge falls on a row of gridded data or on one of evenly spaced times."""
@@ -38,7 +42,9 @@ def lay_out_boxes(
         outline=tuple(root[[0, 1, 3, 4]].tolist()),
         is_patch=np.ones(len(boxes), bool),
         cell=cell,
-        margins=_MARGINS._replace(blend=_MARGINS.blend * min(overlap or 1.0, 1.0)),
+        margins=_MARGINS._replace(
+            detail=_MARGINS.detail * float(np.clip(overlap or 1, *_OVERLAPS))
+        ),
         periods=boxes[:, [2, 5]],
         time_span=tuple(root[[2, 5]].tolist()),
         time_cell=time_cell,

@@ -22,8 +22,9 @@ from geo_csrbf.engine.model.solution import Part, Query
 from geo_csrbf.engine.model.surroundings import Separations, lots, surroundings
 from geo_csrbf.engine.model.terms import has_lines
 
-_PATCH_SITES = 800
-"""A patch has up to this many sites."""
+_SITES_PER_DETAIL = 1600
+"""A patch has this many sites times `Margins.detail`, which is usually 800. The held-out errors of
+real series are then within 1% of those of one exact solve."""
 
 _FULL_PERIODS = 16.0
 """At n periods from its own, a patch considers only this many times in n. That is far more than it
@@ -31,9 +32,6 @@ takes, and keeps its cost from growing with the length of the series."""
 
 _BIN = "time_bin"
 """A label that keeps the means of different times apart."""
-
-_LEAST_BLEND = 1e-3
-"""Beside far denser points a patch's weight falls within this share of its box."""
 
 
 def parts_in_time(
@@ -57,22 +55,21 @@ def parts_in_time(
         box = padded(squares[number], blend * sides[number])
         near = starts[number] + np.flatnonzero(inside(xy[starts[number] : stops[number]], box))
         for part in np.unique(parts[near]):
-            patch, reach = solver.patch(position, part)
-            if patch is None:
+            if (patch := solver.patch(position, part)) is None:
                 continue
-            # A patch has weight only where it holds every point, since it must leave each out.
-            margin, rows = (
-                np.clip(reach / np.sqrt(3), _LEAST_BLEND, blend),
-                near[parts[near] == part],
-            )
-            weight = box_weight(xy[rows], squares[number], margin * sides[number])[0]
-            in_time = np.column_stack([times[rows], np.zeros(len(rows))])
+            rows = near[parts[near] == part]
             period = np.array([periods[number, 0], -np.inf, periods[number, 1], np.inf])
-            weight *= box_weight(in_time, period, margin * lengths[number])[0]
+            in_plane, is_in_square = box_weight(xy[rows], squares[number], blend * sides[number])
+            in_time, is_in_period = box_weight(
+                np.column_stack([times[rows]] * 2), period, blend * lengths[number]
+            )
+            weight = in_plane * in_time
             if weight.any():
-                # A small box sees the points in more detail, and so counts for more.
-                size = (sides[number] / layout.cell) ** 2 * lengths[number] / layout.time_cell
-                yield Part(patch, order[rows[weight > 0]], weight[weight > 0] / size)
+                # A small box sees the points in more detail, and so counts for more. With weights
+                # by volume the change from one to the next would be abrupt enough to show.
+                size = np.sqrt(sides[number] ** 2 * lengths[number])
+                own, is_in_box = weight > 0, is_in_square & is_in_period
+                yield Part(patch, order[rows[own]], weight[own] / size, is_in_box[own])
 
 
 class TimePatchSolver:
@@ -95,13 +92,10 @@ class TimePatchSolver:
             self._x, self._y = sites.xy[self._by_x].T.copy()
         self._sites = sites
 
-    def patch(self, number: int, part: int | None) -> tuple[DenseSolution | None, float]:
-        """The patch of one region in a box, or of all; None if it sees no point.
-
-        It holds every point within so many boxes of its own, which is the second result.
-        """
+    def patch(self, number: int, part: int | None) -> DenseSolution | None:
+        """The patch of one region in a box, or of all. It is None if it sees no point."""
         if self._sites is None:
-            return None, 0.0
+            return None
         rows = self._candidates(number)
         rows = rows if part is None else rows[self._parts[rows] == part]
         square, side, (first, last) = (
@@ -118,16 +112,17 @@ class TimePatchSolver:
             self._time_lot[rows],
         )
         is_considered = apart.time_lot * apart.in_time < _FULL_PERIODS
-        chosen = surroundings(Separations(*(own[is_considered] for own in apart)), _PATCH_SITES)
-        if not len(chosen.rows):
-            return None, 0.0
-        sites = self._sites.take(rows[is_considered][chosen.rows])
+        size = int(_SITES_PER_DETAIL * self._layout.margins.detail)
+        chosen = surroundings(Separations(*(own[is_considered] for own in apart)), size)
+        if not len(chosen):
+            return None
+        sites = self._sites.take(rows[is_considered][chosen])
         box, linework = union([bounds_of(sites.xy), square]), self._model.linework
         lines = linework.near(box) if linework and self._has_lines else None
         sides = sides_of(lines, box, np.unique(sites.xy, axis=0) if lines else sites.xy)
         corner = (square[:2] - self._model.fixed.origin) / side
         start = (first - self._layout.time_span[0]) / (last - first)
-        patch = patch_of(
+        return patch_of(
             self._model,
             sites.with_features(sides(sites.xy)),
             sides,
@@ -135,7 +130,6 @@ class TimePatchSolver:
             name=tuple(np.round([*corner, start, np.log(side)], 3).tolist()),
             variance_reach=(side, 2 * (last - first)),
         )
-        return patch, chosen.reach
 
     def _candidates(self, number: int) -> Array:
         """The rows of the sites in a box's context, and of those at its place at other times."""

@@ -33,9 +33,9 @@ _START_OF_SPAN = 0.1
 """Durations start at this share of the time that the points span. The likelihood finds its way
 down from too long a start, but is flat at one that is too short."""
 
-_START_IN_STEPS = 3.0
+_START_IN_STEPS = 1.5
 """That of a station's own variation starts at this many of the steps between its times, and
-its prior keeps it near. With a much shorter one it could not be told from noise."""
+its prior keeps it from falling far below. Much less could not be told from noise."""
 
 _POINTS_AT_A_TIME = 20
 """At the highest speed, the time that counts as the whole survey's width holds this many points."""
@@ -111,7 +111,7 @@ class TimeSample:
         in_plane = np.abs(self.sites.xy.view(complex)[:, 0] - complex(*self.sites.xy[seed]))
         in_time = speed * np.abs(self.times - self.times[seed])
         apart = Separations(in_plane, in_time, self._place_lot, self._time_lot)
-        return surroundings(apart, _WINDOW_SITES).rows
+        return surroundings(apart, _WINDOW_SITES)
 
 
 def timing_of(windows: Sequence[Window]) -> Timing | None:

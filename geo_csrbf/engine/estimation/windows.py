@@ -39,6 +39,12 @@ _FEWEST_SITES = 30
 """A window with no more sites than this has few left over once its local basis is fitted."""
 _FEWEST_TELLING = 8
 """A window needs more sites than this to show any variance beyond its plane."""
+_FAINT_WEIGHT = 1e-3
+"""A robust fit leaves a blunder less than this share of its weight."""
+
+_MAX_FAINT_SHARE = 0.05
+"""If more than this share of a window is so faint, it is a coarser survey and not blunders."""
+
 _DITHER = 1e-11
 """This share of the values is far above their rounding, and far below the noise of any survey."""
 _IGNORED_WEIGHT = 1e-12
@@ -122,6 +128,11 @@ class Residuals:
             is_telling = sites.features[ON_LINE] != ON_RIM
             if is_telling.sum() > _FEWEST_TELLING:
                 sites = sites.take(np.flatnonzero(is_telling))
+        # A point that a robust fit weighted down lies so far within its own noise that it would
+        # argue against all noise.
+        is_faint = sites.weight < _FAINT_WEIGHT * np.median(sites.weight)
+        if not cell and 0 < np.count_nonzero(is_faint) <= _MAX_FAINT_SHARE * len(sites):
+            sites = sites.take(np.flatnonzero(~is_faint))
         if self.in_space is not None:
             sites = sites.with_features({IN_SPACE: self.in_space(sites.xy + self.fixed.origin)})
         return self.whole_window(sites, cell)

@@ -122,7 +122,7 @@ class _SplineErrors:
             errors = self._of_cascade(query)
         else:
             blend = IndependentBlend(len(self.draws), len(xy))
-            for solution, rows, weight in spline.parts(query):
+            for solution, rows, weight, _ in spline.parts(query):
                 blend.add(rows, weight, self._of_solution(solution, query.take(rows)))
             errors = blend.draws()
         errors *= np.sqrt(scale.inflation)

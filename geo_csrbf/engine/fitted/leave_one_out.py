@@ -30,7 +30,11 @@ def leave_one_out(spline: LocalSpline, points: Points) -> dict[str, Array]:
     points = replace(points, values=points.values - offsets[:, None])
     blend = Blend(len(AtPoints._fields), len(points))
     of_part = _of_fixed_effects if spline.model.process is None else _of_process
-    for solution, rows, weight in spline.parts(query):
+    for solution, rows, weight, is_held in spline.parts(query):
+        if is_held is not None:
+            rows, weight = rows[is_held], weight[is_held]
+        if not len(rows):
+            continue
         blend.add(
             rows, weight, np.array(of_part(spline, solution, query.take(rows), points.take(rows)))
         )

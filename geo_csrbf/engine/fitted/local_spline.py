@@ -66,7 +66,7 @@ class LocalSpline:
             out = self._by_differences(as_given(xy, covariates, features), derivatives, stderr)
         else:
             query, blend = self.query(xy, covariates, features), Blend(len(names), len(xy))
-            for solution, rows, weight in self.parts(query):
+            for solution, rows, weight, _ in self.parts(query):
                 blend.add(
                     rows, weight, self._evaluated(solution, query.take(rows), derivatives, stderr)
                 )
@@ -98,7 +98,7 @@ class LocalSpline:
                 features[TIME] = np.repeat([time for _, time in at_each_time], counts)
             query = query.followed_by(mesh.at_vertices(vertices, features))
         values, errors = Blend(1, len(query.xy)), Blend(2, n_with_errors)
-        for solution, rows, weight in self.parts(query):
+        for solution, rows, weight, _ in self.parts(query):
             values.add(rows, weight, self.values(solution, query.take(rows)))
             if (is_wanted := rows < n_with_errors).any():
                 found = self._standard_errors(solution, query.take(rows[is_wanted]))

@@ -74,3 +74,5 @@ class Part(NamedTuple):
     solution: Solution
     rows: Array
     weight: Array
+    is_held: Array | None = None
+    """Of a solution that samples its sites: which of the targets it holds, if they are points."""

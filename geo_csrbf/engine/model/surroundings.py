@@ -32,12 +32,6 @@ class Separations(NamedTuple):
     time_lot: Array
 
 
-class Surroundings(NamedTuple):
-    rows: Array
-    reach: float
-    """Every site that is nearer than this is among the rows."""
-
-
 def lots(*columns: Array) -> Array:
     """A pseudo-random number from 0 to 1 that is fixed by each row of these whole numbers."""
     bits = np.zeros(len(columns[0]), np.uint64)
@@ -46,10 +40,10 @@ def lots(*columns: Array) -> Array:
     return bits / 2.0**64
 
 
-def surroundings(apart: Separations, size: int) -> Surroundings:
-    """Up to ``size`` of the sites. The choice does not depend on their order."""
+def surroundings(apart: Separations, size: int) -> Array:
+    """The rows of up to ``size`` of the sites. The choice does not depend on their order."""
     if len(apart.in_plane) <= size:
-        return Surroundings(np.arange(len(apart.in_plane)), np.inf)
+        return np.arange(len(apart.in_plane))
     squares = apart.in_plane**2 + apart.in_time**2
     n_times, n_places = int(_OTHER_TIMES * size), int(_OTHER_PLACES * size)
     reach_square = _cut(squares, size - n_times - n_places)
@@ -63,7 +57,7 @@ def surroundings(apart: Separations, size: int) -> Surroundings:
     is_taken[rows[priority < _cut(priority, n_places)]] = True
     # Any room that is left goes to the nearest of the rest.
     left = _cut(squares[~is_taken], size - int(is_taken.sum()))
-    return Surroundings(np.flatnonzero(is_taken | (squares < left)), float(np.sqrt(left)))
+    return np.flatnonzero(is_taken | (squares < left))
 
 
 def _cut(values: Array, count: int) -> float:

@@ -167,6 +167,21 @@ def test_draws_have_the_standard_error(case):
     assert rms(draws / evaluated(spline, targets)["stderr"]) == pytest.approx(1, abs=0.15)
 
 
+def test_draws_of_a_mean_through_time_have_the_oracles_error():
+    points, graph = in_time(*stations(20, 120)), Graph()
+    spline, targets = fit(points), in_time(*stations(6, 120, seed=4)).take(slice(None, None, 6))
+    near = simulator_of(spline, graph, key=1).near((0, 0, 1000, 1000), range(128))
+    call = graph.task(lambda errors: errors(targets.xy, None, targets.features))
+    means = graph.compute(call(near))[0].reshape(128, 6, 20).mean(axis=2)
+    process, places = oracle_of(spline, points)
+    at = places(targets)
+    covariance = process.kriging_covariance(at) + process.covariance_from_effects(at)
+    variances = covariance.reshape(6, 20, 6, 20).mean(axis=(1, 3)).diagonal()
+    assert rms(means / np.sqrt(spline.model.variance.overall * variances)) == pytest.approx(
+        1, abs=0.15
+    )
+
+
 @pytest.mark.parametrize("power", [1, 2])
 def test_the_likelihoods_derivatives_match_differences(power):
     xy, time = stations(12, 6)

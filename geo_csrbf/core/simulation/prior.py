@@ -46,8 +46,8 @@ def draw_noise(sites: Places, radius: float, key: int, draws: range) -> Array:
     ``radius`` sets how close two sites must be to count as one.
     """
     step = _SAME_PLACE * radius
-    # A time is no length, and may be in any unit.
-    steps = {name: 0.0 if name == TIME else step for name in sites.features}
+    # Labels and times tell the sites of one place apart. Solves may differ in other coordinates.
+    steps = {TIME: 0.0} if TIME in sites.features else dict.fromkeys(sites.features, step)
     labels = keys_with_features(cell_keys(sites.xy, step), sites.features, steps)
     return white_noise(labels, key, draws)
 

@@ -182,7 +182,7 @@ def stages_of(
     n_cells = [((xmax - xmin) / cell + 1) * ((ymax - ymin) / cell + 1) for cell in cells]
     with_few_cells = (j for j in range(1, n_levels) if n_cells[j] <= _MAX_SHARED_CELLS)
     first_shared = next(with_few_cells, n_levels - 1)
-    stages = []
+    stages: list[Stage] = []
     for level in range(first_shared, 0, -1):
         stop = n_levels if level == first_shared else level + 1
         kept = n_subgrid + level, n_subgrid + stop

@@ -45,7 +45,8 @@ class Domain:
     cell: float = 0.0
     """The side of the cells whose means are its most detailed sites; 0 for the points."""
     name: tuple[float, ...] = ()
-    """It tells this solve from every other, so that their draws are independent."""
+    """It tells this solve from every other, so that their draws are independent. Patches in time
+    have none. They share one made-up truth, whose static errors must last from one to the next."""
     variance_reach: tuple[float, float] | None = None
     """The radius and the duration for `VarianceModel.local_variance`, if not the usual ones."""
 
@@ -89,7 +90,8 @@ class DenseSolution:
         if model.variance.is_sequential:
             sites = sites.take(_random_order(sites, model.fixed.origin, process.radius))
         self.model, self.process, self.sites, self.domain = model, process, sites, domain
-        self._centre = np.add(domain.box[:2], domain.box[2:]) / 2
+        centre = np.add(domain.box[:2], domain.box[2:]) / 2
+        self._centre = model.fixed.origin if process.has_time else centre
         self._is_point = sites.features.get(IS_HEIGHT, np.zeros(len(sites))) == 0
 
     def knows(self, query: Query) -> Array:

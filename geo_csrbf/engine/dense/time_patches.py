@@ -120,14 +120,11 @@ class TimePatchSolver:
         box, linework = union([bounds_of(sites.xy), square]), self._model.linework
         lines = linework.near(box) if linework and self._has_lines else None
         sides = sides_of(lines, box, np.unique(sites.xy, axis=0) if lines else sites.xy)
-        corner = (square[:2] - self._model.fixed.origin) / side
-        start = (first - self._layout.time_span[0]) / (last - first)
         return patch_of(
             self._model,
             sites.with_features(sides(sites.xy)),
             sides,
             box,
-            name=tuple(np.round([*corner, start, np.log(side)], 3).tolist()),
             variance_reach=(side, 2 * (last - first)),
         )
 

@@ -16,7 +16,7 @@ from geo_csrbf.core.boxes import Box, diagonal, padded
 from geo_csrbf.core.covariance import Covariance
 from geo_csrbf.core.covariance.process import Places, Term
 from geo_csrbf.core.evaluation import lattice
-from geo_csrbf.core.evaluation.blending import IndependentBlend
+from geo_csrbf.core.evaluation.blending import Blend, IndependentBlend
 from geo_csrbf.core.evaluation.sums import Summand
 from geo_csrbf.core.evaluation.targets import Targets
 from geo_csrbf.core.features import Features
@@ -121,10 +121,12 @@ class _SplineErrors:
             # One cascade has all the weight, so there is nothing to blend.
             errors = self._of_cascade(query)
         else:
-            blend = IndependentBlend(len(self.draws), len(xy))
+            # Patches in time draw from one truth, and so need no scaling where they overlap.
+            is_shared = spline.model.process is not None and spline.model.process.has_time
+            blend = (Blend if is_shared else IndependentBlend)(len(self.draws), len(xy))
             for solution, rows, weight, _ in spline.parts(query):
                 blend.add(rows, weight, self._of_solution(solution, query.take(rows)))
-            errors = blend.draws()
+            errors = blend.draws() if isinstance(blend, IndependentBlend) else blend.mean()
         errors *= np.sqrt(scale.inflation)
         if self.levelling is not None:
             errors += self._of_levelling(query, self.levelling)

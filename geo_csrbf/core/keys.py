@@ -13,6 +13,9 @@ from geo_csrbf.core.features import TIME, Features, is_label
 from geo_csrbf.core.jit import compiled
 from geo_csrbf.core.points import Array, from_origin
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+"""The fractions of its multiples are spread evenly from 0 to 1, however few of them are taken."""
+
 TO_NEIGHBOURS = [(i << 32) + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
 """What to add to the key of a cell for its own, and for those of the eight around it."""
 
@@ -41,6 +44,14 @@ def scramble(keys: Array) -> Array:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+def uniform_hashes(*columns: Array) -> Array:
+    """A pseudo-random number from 0 to 1 that is fixed by each row of these whole numbers."""
+    bits = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        bits = scramble(bits ^ column.astype(np.int64).view(np.uint64))
+    return bits / 2.0**64
 
 
 def keys_with_label(keys: Array, labels: Array) -> Array:

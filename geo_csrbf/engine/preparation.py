@@ -9,7 +9,7 @@ from geo_csrbf.core.keys import distinct
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
-from geo_csrbf.engine.dense.heights import stand_ins, with_offsets, without_offsets
+from geo_csrbf.engine.dense.heights import heights_as_points, with_offsets, without_offsets
 from geo_csrbf.engine.estimation.least_squares import fit_least_squares
 from geo_csrbf.engine.model.lines import Lines, Linework
 from geo_csrbf.engine.solve import Problem
@@ -43,7 +43,7 @@ def problem_of(
         least_squares = fit(blocks)
     n_spare = blocks.count - least_squares.fixed.n_coefficients
     if lines.has_heights and (least_squares.is_exact or n_spare < _SPARE_POINTS):
-        more = stand_ins(lines, blocks, regions)
+        more = heights_as_points(lines, blocks, regions)
         blocks = PointBlocks.from_points(Points.concatenate([blocks.gather(), more]))
         least_squares = fit(blocks)
     return Problem(blocks, least_squares, settings, lines, regions)

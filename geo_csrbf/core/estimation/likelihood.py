@@ -51,8 +51,9 @@ beyond what its priors cost. A covariate of pure noise nearly always lowers it."
 _SWITCHED_OFF = 6.0
 """With its log variance lowered by this much, a level has no effect but can still grow back."""
 
-_WITHIN_REACH = 0.02
-"""A start is not followed up if it has lost more than this in log likelihood for each site."""
+_MAX_LOSS_PER_SITE = 0.02
+"""A start is not followed up if it has lost more than this in log likelihood for each site.
+That is the loss from 4% more variance, which a field that really changes far exceeds."""
 
 _ANISOTROPY_DOUBT = 7.0
 """This much evidence, as χ² with two degrees of freedom, is put down to chance: 3% of isotropic
@@ -181,7 +182,7 @@ def _with_fleeting_as_noise(fit: Iterate) -> Iterate:
     logs[changing] -= _SWITCHED_OFF
     logs[slots.durations] = logs_of_process(fit.form)[slots.durations]
     static = fit.evaluated(logs=logs)
-    if _gain(fit, static) > _WITHIN_REACH * sum(own.residual_df for own in fit.windows):
+    if _gain(fit, static) > _MAX_LOSS_PER_SITE * sum(own.residual_df for own in fit.windows):
         return fit
     static = static.maximised()
     return fit if _gain(fit, static) > _LEAST_GAIN else static

@@ -9,6 +9,7 @@ import numpy as np
 
 from geo_csrbf.core.evaluation.triangles import Located
 from geo_csrbf.core.features import IS_HEIGHT, NO_LABEL, ON_LINE, ON_RIM, REGION, TIME, TRACK
+from geo_csrbf.core.keys import GOLDEN_RATIO
 from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
@@ -23,13 +24,11 @@ _WEIGHT = 4.0
 misses, so they need not be exact, and more weight would spread a line's own errors far from it."""
 _AT_A_VERTEX = 1e-3
 """A point within this share of a vertex's reach is that vertex: 7 mm among points 5 m apart."""
-_STAND_INS = 60
-"""About this many heights stand in for points. That fixes a standard deviation to a tenth."""
+_AS_POINTS = 60
+"""About this many heights count as points. That fixes a standard deviation to a tenth."""
 _TIMES_PER_DURATION = 4
 """In a fit over space and time a height is repeated this often in the duration of the field, which
 changes little in between. They stay fewer than the points, unless those are few."""
-
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 _NEIGHBOURS = 4
 """A covariate that is not known on a breakline is the mean of this many points around it."""
@@ -113,14 +112,14 @@ def height_points(
 
 
 def through_time(heights: Points, blocks: PointBlocks, duration: float) -> Points:
-    """The heights, repeated through the times of the points. Neighbours take their turns apart.
+    """The heights, repeated through the times of the points. Neighbours get staggered times.
 
     The mesh makes up what the solution misses between those times.
     """
     first, last = blocks.reduce(_time_range, lambda parts: (min(parts)[0], np.max(parts)))
     most = max(EXACT_POINTS, blocks.count // 2) // max(len(heights), 1)
     count = int(max(min(np.ceil(_TIMES_PER_DURATION * (last - first) / duration), most), 1))
-    turns = np.arange(count)[:, None] + (np.arange(len(heights)) * _GOLDEN_RATIO) % 1
+    turns = np.arange(count)[:, None] + (np.arange(len(heights)) * GOLDEN_RATIO) % 1
     repeated = heights.take(np.tile(np.arange(len(heights)), count))
     return repeated.with_features({TIME: first + (last - first) * turns.ravel() / count})
 
@@ -138,11 +137,11 @@ def loose_height_points(lines: Lines, regions: Array | None) -> Points:
     return points if regions is None else points.take(np.isin(labels[REGION], regions))
 
 
-def stand_ins(lines: Lines, blocks: PointBlocks, regions: Array | None) -> Points:
+def heights_as_points(lines: Lines, blocks: PointBlocks, regions: Array | None) -> Points:
     """A few heights as ordinary points, for a fit whose own points cannot show any variance."""
     assert lines.drawn is not None
     n_heights = len(lines.drawn.sample(lines.drawn.step))
-    cell = 2 * lines.drawn.step * n_heights / _STAND_INS
+    cell = 2 * lines.drawn.step * n_heights / _AS_POINTS
     points = height_points(lines, blocks, np.inf, regions, cell).without_feature(IS_HEIGHT)
     points = through_time(points, blocks, np.inf) if blocks.has_times else points
     return replace(points, weights=points.weights / _WEIGHT)

@@ -10,7 +10,7 @@ import numpy as np
 from geo_csrbf.core.boxes import bounds_of, inside, padded, union
 from geo_csrbf.core.evaluation.blending import box_weight
 from geo_csrbf.core.features import TIME, parts_of
-from geo_csrbf.core.keys import cell_keys, keys_with_label
+from geo_csrbf.core.keys import cell_keys, keys_with_label, uniform_hashes
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import Sites
 from geo_csrbf.engine.dense.layout import Layout
@@ -19,7 +19,7 @@ from geo_csrbf.engine.dense.residual_sites import residual_sites, sides_of
 from geo_csrbf.engine.dense.solution import DenseSolution
 from geo_csrbf.engine.model.description import Description
 from geo_csrbf.engine.model.solution import Part, Query
-from geo_csrbf.engine.model.surroundings import Separations, lots, surroundings
+from geo_csrbf.engine.model.surroundings import Separations, surroundings
 from geo_csrbf.engine.model.terms import has_lines
 
 _SITES_PER_DETAIL = 1600
@@ -27,8 +27,8 @@ _SITES_PER_DETAIL = 1600
 real series are then within 1% of those of one exact solve."""
 
 _FULL_PERIODS = 16.0
-"""At n periods from its own, a patch considers only this many times in n. That is far more than it
-takes, and keeps its cost from growing with the length of the series."""
+"""At n periods from its box, a patch considers a random share of the times: this number over n.
+That is far more than it takes, and keeps its cost from growing with the length of the series."""
 
 _BIN = "time_bin"
 """A label that keeps the means of different times apart."""
@@ -86,8 +86,8 @@ class TimePatchSolver:
             sites = self._merged(sites)
             sites = sites.take(np.argsort(sites.features[TIME], kind="stable"))
             self._times, self._parts = sites.features[TIME], parts_of(sites.features, len(sites))
-            self._place_lot = lots(cell_keys(sites.xy, layout.cell, model.fixed.origin))
-            self._time_lot = lots(self._time_bins(self._times))
+            self._place_hash = uniform_hashes(cell_keys(sites.xy, layout.cell, model.fixed.origin))
+            self._time_hash = uniform_hashes(self._time_bins(self._times))
             self._by_x = np.argsort(sites.xy[:, 0], kind="stable")
             self._x, self._y = sites.xy[self._by_x].T.copy()
         self._sites = sites
@@ -108,10 +108,10 @@ class TimePatchSolver:
         apart = Separations(
             np.hypot(*outside.T) / side,
             np.maximum(np.maximum(first - times, times - last), 0) / (last - first),
-            self._place_lot[rows],
-            self._time_lot[rows],
+            self._place_hash[rows],
+            self._time_hash[rows],
         )
-        is_considered = apart.time_lot * apart.in_time < _FULL_PERIODS
+        is_considered = apart.time_hash * apart.in_time < _FULL_PERIODS
         size = int(_SITES_PER_DETAIL * self._layout.margins.detail)
         chosen = surroundings(Separations(*(own[is_considered] for own in apart)), size)
         if not len(chosen):
@@ -153,15 +153,15 @@ class TimePatchSolver:
         bins = self._time_bins(times)
         middles = self._layout.time_span[0] + (bins + 0.5) * cell
         distance = np.maximum(self._periods.min() - middles, middles - self._periods.max()) - cell
-        return block.take(np.flatnonzero(lots(bins) * distance < limit))
+        return block.take(np.flatnonzero(uniform_hashes(bins) * distance < limit))
 
     def _merged(self, sites: Sites) -> Sites:
         """The means of cells in space and time. With lines, only those of one place are merged."""
         assert self._model.process is not None
         cell = self._layout.cell
         labels = {_BIN: self._time_bins(sites.features[TIME])}
-        if self._has_lines:
-            labels[_BIN] = keys_with_label(labels[_BIN], sites.xy[:, 0].copy().view(np.int64))
+        for column in sites.xy.T if self._has_lines else ():
+            labels[_BIN] = keys_with_label(labels[_BIN], column.copy().view(np.int64))
         merged = sites.with_features(labels).by_cell(
             cell, self._model.process.covariate_scales, origin=self._model.fixed.origin
         )

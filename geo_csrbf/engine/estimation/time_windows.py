@@ -14,10 +14,11 @@ from geo_csrbf.core.covariance.matrix import covariance_between
 from geo_csrbf.core.covariance.process import Places, Process
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.features import TIME, take_features
+from geo_csrbf.core.keys import uniform_hashes
 from geo_csrbf.core.kriging.system import Kriging
 from geo_csrbf.core.points import Array
 from geo_csrbf.core.sites import Sites
-from geo_csrbf.engine.model.surroundings import Separations, lots, surroundings
+from geo_csrbf.engine.model.surroundings import Separations, surroundings
 from geo_csrbf.engine.model.terms import Timing
 
 _WINDOW_SITES = 260
@@ -67,8 +68,8 @@ class TimeSample:
         times = np.floor(
             (self.times - self.times.min()) / (np.pi * _FINEST_SHARE * self.span) + 0.5
         )
-        self._place_lot, self._time_lot = lots(*places), lots(times)
-        order = lots(*places, times)
+        self._place_hash, self._time_hash = uniform_hashes(*places), uniform_hashes(times)
+        order = uniform_hashes(*places, times)
         seeds = np.argpartition(order, min(_MAX_WINDOWS, len(order) - 1))[:_MAX_WINDOWS]
         self._seeds = seeds[np.argsort(order[seeds])]
 
@@ -110,7 +111,7 @@ class TimeSample:
     def _around(self, seed: int, speed: float) -> Array:
         in_plane = np.abs(self.sites.xy.view(complex)[:, 0] - complex(*self.sites.xy[seed]))
         in_time = speed * np.abs(self.times - self.times[seed])
-        apart = Separations(in_plane, in_time, self._place_lot, self._time_lot)
+        apart = Separations(in_plane, in_time, self._place_hash, self._time_hash)
         return surroundings(apart, _WINDOW_SITES)
 
 

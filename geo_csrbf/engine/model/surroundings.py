@@ -12,14 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geo_csrbf.core.keys import scramble
 from geo_csrbf.core.points import Array
 
-_OTHER_TIMES, _OTHER_PLACES = 0.3, 0.15
-"""These shares of a solve's sites are at distant times, and at distant places."""
+_OTHER_TIMES = 0.3
+"""This share of a solve's sites is at distant times. That adds some six times to each station of a
+patch, and so halves the variance with which its static effect is known."""
+
+_OTHER_PLACES = 0.15
+"""This share is at distant places. The wide levels are smooth, so fewer sites show them."""
 
 _BESIDE = 0.4
-"""Those have the same place, or the same time, to within this share of the nearest sites' reach."""
+"""A site is at the same place, or the same time, if it is within this share of the nearest sites'
+reach. That takes in about the margin in which a patch has weight."""
 
 
 class Separations(NamedTuple):
@@ -27,17 +31,9 @@ class Separations(NamedTuple):
 
     in_plane: Array
     in_time: Array
-    place_lot: Array
-    """A number from 0 to 1 that the sites of one place share; see `lots`."""
-    time_lot: Array
-
-
-def lots(*columns: Array) -> Array:
-    """A pseudo-random number from 0 to 1 that is fixed by each row of these whole numbers."""
-    bits = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        bits = scramble(bits ^ column.astype(np.int64).view(np.uint64))
-    return bits / 2.0**64
+    place_hash: Array
+    """A number from 0 to 1 that the sites of one place share; see `uniform_hashes`."""
+    time_hash: Array
 
 
 def surroundings(apart: Separations, size: int) -> Array:
@@ -50,10 +46,10 @@ def surroundings(apart: Separations, size: int) -> Array:
     is_taken, beside = squares < reach_square, _BESIDE * np.sqrt(reach_square)
     # With these priorities each doubling of the distance adds about as many sites.
     rows = np.flatnonzero((apart.in_plane <= beside) & ~is_taken)
-    priority = apart.time_lot[rows] * apart.in_time[rows]
+    priority = apart.time_hash[rows] * apart.in_time[rows]
     is_taken[rows[priority < _cut(priority, n_times)]] = True
     rows = np.flatnonzero((apart.in_time <= beside) & ~is_taken)
-    priority = apart.place_lot[rows] * apart.in_plane[rows] ** 2
+    priority = apart.place_hash[rows] * apart.in_plane[rows] ** 2
     is_taken[rows[priority < _cut(priority, n_places)]] = True
     # Any room that is left goes to the nearest of the rest.
     left = _cut(squares[~is_taken], size - int(is_taken.sum()))

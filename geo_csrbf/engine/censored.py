@@ -44,6 +44,8 @@ _SETTLED = 0.02
 errors, in the root mean square. It is then about twice as far from where it would end."""
 _ROUGHLY_SETTLED = 0.3
 """This is enough for values that only go into the means of cells."""
+_ROUNDING = 1e-4
+"""Without any noise, moves are measured as if it were this share of the range of the values."""
 _DEPTH, _WEIGHT, _DRAWN, _SURFACE, _VARIANCE, _MOVE = _STATE = (
     "stand_in_depth",
     "stand_in_weight",
@@ -232,7 +234,7 @@ def _settled(
         graph, tracks, blocks = Graph(), spline.track_errors, []
         step = stand_ins.damping(sweep)
         for box, block in zip(state.boxes, state.blocks, strict=True):
-            task = graph.task(_swept, census.prior, step, tracks and tracks.near(box))
+            task = graph.task(_swept, census, step, tracks and tracks.near(box))
             blocks.append(task(block, spline.near(box)))
         state = PointBlocks.held(graph.delayed(*blocks))
         move = np.sqrt(state.reduce(_total_move, math.fsum) / census.n_censored)
@@ -297,7 +299,7 @@ def _standing_in(points: Points) -> Points:
 
 
 def _swept(
-    prior: float, step: float, tracks: TrackErrors | None, points: Points, spline: LocalSpline
+    census: Census, step: float, tracks: TrackErrors | None, points: Points, spline: LocalSpline
 ) -> Points:
     """Move the stand-ins by this ``step`` toward those that suit their cavities in ``spline``."""
     if not len(rows := np.flatnonzero(points.sides)):
@@ -312,7 +314,10 @@ def _swept(
     leverage = np.clip(found.leverage, 0.0, 1 - 1e-12)
     variance = leverage / (1 - leverage) / old.precision
     cavity = Cavity(old.depth - own.sides * found.loo_residual, variance)
-    new, surface = old.toward(StandIns.matching(cavity, noise, prior), step), old.applied_to(cavity)
+    new, surface = (
+        old.toward(StandIns.matching(cavity, noise, census.prior), step),
+        old.applied_to(cavity),
+    )
     earlier = Cavity(own.features[_SURFACE], own.features[_VARIANCE])
     state = {
         _DEPTH: new.depth,
@@ -320,7 +325,7 @@ def _swept(
         _DRAWN: stand_ins.drawn_depth(surface.depth, noise, _uniform(own)),
         _SURFACE: surface.depth,
         _VARIANCE: surface.variance,
-        _MOVE: stand_ins.squared_moves(earlier, surface, noise),
+        _MOVE: stand_ins.squared_moves(earlier, surface, noise + (_ROUNDING * census.spread) ** 2),
     }
     table = np.zeros((len(state), len(points)))
     table[:, rows] = list(state.values())

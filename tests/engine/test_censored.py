@@ -13,6 +13,7 @@ from geo_csrbf.core.kernels import Wendland
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Points
 from geo_csrbf.engine import PointBlocks, fit_splines
+from geo_csrbf.errors import CsrbfWarning
 
 
 def survey(count, seed, noise=0.3):
@@ -90,6 +91,21 @@ def test_the_noise_and_the_errors_are_not_understated(count, seeds):
         covered.append(np.abs(found["value"] - field(targets)) < 1.96 * found["stderr"])
     assert np.mean(noise) == pytest.approx(0.5, rel=0.1)
     assert 0.9 <= np.mean(covered) <= 0.98
+
+
+def test_a_few_measured_values_are_not_taken_for_blunders():
+    points, field = survey(300, 4, noise=0.1)
+    with pytest.warns(CsrbfWarning, match="Only 12 of the 300"):
+        spline = fit(censored(points, np.quantile(points.values, 0.96)))
+    found = spline.evaluate(points.xy, stderr=True)
+    assert np.mean(np.abs(found["value"] - field(points.xy)) < 1.96 * found["stderr"]) > 0.8
+
+
+def test_measured_values_that_all_agree_leave_room_for_the_limits():
+    points, _ = survey(200, 5, noise=0.0)
+    is_high = points.values > np.median(points.values)
+    spline = fit(censored(replace(points, values=1.0 * is_high), 0.5))
+    assert np.mean((spline.evaluate(points.xy)["value"] > 0.5) == is_high[:, 0]) > 0.95
 
 
 def test_limits_above_mirror_limits_below():

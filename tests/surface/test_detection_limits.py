@@ -103,6 +103,13 @@ def test_limits_are_read_from_files(tmp_path, text, is_named):
     assert read(points, (name,)) == [READ]
 
 
+def test_a_folder_may_have_limits_in_only_some_files(tmp_path):
+    points = frame(X, Y, v=["1.5", "2", "<0.5", "< 6", ">1000"])
+    points[:2].to_parquet(tmp_path / "a.parquet")
+    points[2:].to_parquet(tmp_path / "b.parquet")
+    assert read(geo_csrbf.read_points(tmp_path, "v")) == [READ]
+
+
 @pytest.mark.parametrize("word", ["ND", "n.d.", "BDL", "<LOD", "not detected", "Below limit"])
 def test_a_non_detect_needs_its_limit(tmp_path, word):
     (path := tmp_path / "samples.csv").write_text(f"x,y,v\n0,0,1\n1,3,2\n2,1,{word}\n")

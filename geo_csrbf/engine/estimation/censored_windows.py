@@ -38,6 +38,9 @@ _SETTLED = 0.01
 """The rounds stop when the standard deviations of the censored values change by less than this
 share. They approach from below, and with 0.03 the noise is left 4% too small."""
 _ROUGHLY_SETTLED = 0.1
+"""This is enough for a plan that only gives values to the censored points."""
+_LEAST_START = 0.25
+"""The first standard deviation is at least this share of the range, as in a normal sample."""
 _MAX_SWEEPS = 20
 _SWEEPS_SETTLED = 0.05
 """A window's sweeps stop when the surface moves by less than this many standard errors."""
@@ -62,17 +65,27 @@ def plan_with_limits(
     if not (censored := [own for own in every if own.is_informative]):
         return None
     made = [own.measured for own in censored]
-    plan, tolerance = start or plan_of(made), _ROUGHLY_SETTLED if is_rough else _SETTLED
+    plan, tolerance = (
+        start or _with_room(plan_of(made), spread),
+        _ROUGHLY_SETTLED if is_rough else _SETTLED,
+    )
     earlier: list[_Settled | None] = [None] * len(censored)
     for _ in range(_MAX_ROUNDS):
         settled = [own.settled(plan, last) for own, last in zip(censored, earlier, strict=True)]
+        if not any(settled):
+            return plan_of(made), made
         if any(earlier) and _change(earlier, settled) < tolerance:
             break
         made = [own.for_likelihood(plan, now) for own, now in zip(censored, settled, strict=True)]
         plan, earlier = plan_of(made), settled
-        if not any(settled):
-            break
     return plan, made
+
+
+def _with_room(plan: Plan, spread: float) -> Plan:
+    """With enough variance to reach the limits, which measured values that agree may not have."""
+    assert plan.variance is not None
+    total = plan.white_noise + sum(sum(term.levels.weights) for term in plan.process.terms)
+    return replace(plan, variance=max(plan.variance, (_LEAST_START * spread) ** 2 / total))
 
 
 class _Settled(NamedTuple):

@@ -73,6 +73,14 @@ def read_parquet_folder(folder: Path, request: Request) -> Any:
         table = _read_piece(pieces[0], request)
     table = replace(table, source=f"{folder.name}/{table.source}")
     first = to_points(table, request, partial=True).with_geometry()
+    # Text may hold limits such as "<0.5" in any partition, so it stays text in all.
+    stored = list(table.frame.columns)
+    texts = [
+        n
+        for n in request.columns
+        if not is_numeric(table.frame[headers.find(n, stored, table.source)])
+    ]
+    first = first.astype(dict.fromkeys(texts, object))
     # Whole numbers become floats wherever a later partition has a gap.
     floats = {name: float for name, column in first.items() if is_numeric(column)}
     meta = first.iloc[:0].astype(floats)

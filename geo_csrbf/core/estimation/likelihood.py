@@ -143,7 +143,9 @@ def without_blunders(fit: Iterate) -> Iterate | None:
     limit = max(_GROSS, np.sqrt(_SWAY * sum(own.residual_df for own in fit.windows)))
     windows = []
     for size, own, scale in zip(sizes, fit.windows, scales, strict=True):
-        gross = size > limit * max(scale, np.median(scales))
+        # Stand-ins for censored values fit so well that any measured one would seem a blunder.
+        least = 1.0 if own.window.extra_df or own.window.extra_scatter else 0.0
+        gross = size > limit * max(scale, np.median(scales), least)
         if 0 < np.count_nonzero(gross) <= _MAX_BLUNDER_SHARE * len(gross):
             own = WindowLikelihood(own.window.take(np.flatnonzero(~gross)), fit.form)
         windows.append(own)

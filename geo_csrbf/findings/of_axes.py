@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from geo_csrbf.core.covariance.anisotropy import stretch_of
-from geo_csrbf.core.features import TIME
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.findings.evidence import Evidence
@@ -46,7 +45,7 @@ def different_scales(evidence: Evidence) -> Finding | None:
     if not (is_suspect or (not evidence.blocks.has_times and evidence.is_along_lines)):
         return None
     stretch = stretch_of(azimuth, anisotropy)
-    ratio, support = ratio_of_sample(points.without_feature(TIME), stretch, Settings())
+    ratio, support = ratio_of_sample(points, stretch, Settings())
     mismatch = np.linalg.cond(stretch @ np.diag([ratio, 1.0]))
     if support < _EVIDENCE or min(max(ratio, 1 / ratio), mismatch) < _PLAINLY:
         return None

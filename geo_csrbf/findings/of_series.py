@@ -22,6 +22,9 @@ _SUSPECTS = 16
 """This many points get a leave-one-out residual, each at the cost of the solve of a patch."""
 _TYPICAL = 48
 """If one of those is large, so many others show the usual one, to about a fifth."""
+_COMPARED, _NEIGHBOURS = 4, 21
+"""So many of the worst are compared with so many points around them. If none of those is a blunder,
+the lesser suspects are none either."""
 _AROUND = np.array([-2, -1, 1, 2])
 """A point is compared with those this many rows away. Their median withstands one blunder."""
 _FEWEST_READINGS = 5
@@ -50,7 +53,11 @@ def blunders(evidence: Evidence) -> Finding | None:
     if is_gross.any():
         usual = np.abs(np.nan_to_num(subject.model.at_points(typical)["loo_residual"]))
         is_gross &= misses > BLUNDER * np.quantile(usual, 0.9)
-    if not is_gross.any():
+    # Where the values are livelier than usual, as at a front, the points around are missed too.
+    worst = np.argsort(-misses * is_gross)[: min(_COMPARED, is_gross.sum())]
+    for k in worst:
+        is_gross[k] = misses[k] > BLUNDER * _usual_miss_around(evidence, suspects.xy[k])
+    if not is_gross[worst].any():
         return None
     # A blunder also spoils the predictions of its nearest neighbours, though by less.
     offsets = np.column_stack([suspects.xy, suspects.features[TIME]])
@@ -72,6 +79,20 @@ def blunders(evidence: Evidence) -> Finding | None:
         f"values, or pass {remedy}."
     )
     return subject.finding("blunder", value - expected, remedy, message, place, labels)
+
+
+def _usual_miss_around(evidence: Evidence, place: Array) -> float:
+    """The median leave-one-out residual of the points that are nearest in the plane."""
+
+    def closest(parts: Sequence[Points]) -> Points:
+        points = Points.concatenate(parts)
+        squares = np.square(points.xy - place).sum(axis=1)
+        # Of a station's many readings, those in a row share their patches.
+        return points.take(np.lexsort((points.features[TIME], squares))[:_NEIGHBOURS])
+
+    around = evidence.blocks.reduce(lambda block: closest([block]), closest)
+    residuals = evidence.subject.model.at_points(around)["loo_residual"]
+    return float(np.median(np.abs(np.nan_to_num(residuals))))
 
 
 def _scan(slopes: Array, origin: Array, cell: float, block: Points) -> Points:

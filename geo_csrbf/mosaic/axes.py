@@ -12,7 +12,7 @@ import shapely
 from geo_csrbf.core.boxes import bounds_of, diagonal, padded
 from geo_csrbf.core.evaluation import jets
 from geo_csrbf.core.evaluation.jets import DX, DY, VALUE
-from geo_csrbf.core.features import TIME
+from geo_csrbf.core.features import CENSORED, TIME
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Bounds, Points
@@ -149,11 +149,11 @@ def _sampler(
             return None
         return Residuals(problem.blocks, problem.least_squares.fixed, lines and lines.linework)
 
-    slices = [
-        own.changed([_without_time] * len(own.blocks))
-        for own in map(blocks.variable, _telling_slices(blocks.observed))
-        if np.ptp(np.reshape(own.bounds, (2, 2)), axis=0).all()
-    ]
+    slices = []
+    for own in map(blocks.variable, _telling_slices(blocks.observed)):
+        own = own.changed([_plain] * len(own.blocks))
+        if own.count >= _FEWEST_POINTS and np.ptp(np.reshape(own.bounds, (2, 2)), axis=0).all():
+            slices.append(own)
     # Whether the trend fits exactly must not be decided by the rounding of each plane.
     slices = [own for own in slices if on_chart(own, Shape())]
     return lru_cache(1)(lambda shape: list(filter(None, (on_chart(own, shape) for own in slices))))
@@ -166,8 +166,9 @@ def _telling_slices(counts: Array) -> Sequence[int]:
     return full[((np.arange(wanted) + 0.5) / max(wanted, 1) * len(full)).astype(int)].tolist()
 
 
-def _without_time(block: Points) -> Points:
-    return block.without_feature(TIME)
+def _plain(block: Points) -> Points:
+    """The measured points, without their times. A detection limit says little of the layers."""
+    return block.take(block.sides == 0).without_feature(CENSORED).without_feature(TIME)
 
 
 def _moments(middle: Array, block: Points) -> Array:

@@ -36,7 +36,7 @@ _MAX_BLEND = 20.0
 """The blend reaches at most this many degrees, which keeps it within what the charts show."""
 
 
-def count_cells(n_epochs: int, block: Points) -> Array:
+def count_cells(block: Points, n_epochs: int = 1) -> Array:
     """Count the points in each cell. The result is (rows, columns), from the south-west.
 
     Over space and time it counts the places that are seen at one time.

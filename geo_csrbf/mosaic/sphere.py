@@ -42,7 +42,7 @@ def fit_sphere(
     Lengths are in the units of the sphere's ``radius``. The fit is isotropic, and any trend is a
     constant.
     """
-    counts = blocks.reduce(partial(margins.count_cells, count_epochs(blocks)), _total)
+    counts = blocks.reduce(partial(margins.count_cells, n_epochs=count_epochs(blocks)), _total)
     charts = atlas(radius, margins.blend_width(counts))
     owned = blocks.reduce(partial(_owned, charts), _total)
     # The fullest first: it judges the options, and speaks for the others in the summary.

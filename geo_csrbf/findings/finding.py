@@ -19,7 +19,7 @@ from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import horizontal, reproject
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.lines import Drawing
-from geo_csrbf.mosaic import Axes
+from geo_csrbf.mosaic import SectionChart
 
 MOST_ROWS = 1000
 """Rows that a finding lists. Its message gives the count."""
@@ -81,7 +81,7 @@ class Subject:
     """Gives those at planar places (n, 2), in the data's units: (2,), (2, n) or None."""
     settings: Mapping[str, Any]
     drawing: Drawing | None
-    axes: Axes | None = None
+    axes: SectionChart | None = None
     """The chart of a section. The model and the drawing are then those on the chart."""
 
     @cached_property

@@ -1,6 +1,6 @@
 """One model from several planar ones, blended by smooth weights. It knows no CRS."""
 
-from geo_csrbf.mosaic.axes import Axes, axes_of, ratio_of_sample
+from geo_csrbf.mosaic.axes import SectionChart, axes_of, ratio_of_sample
 from geo_csrbf.mosaic.blend import Chart, Mosaic, Part, Weight, planar_parts, weighted_parts
 from geo_csrbf.mosaic.charts import Cap, Panel, Zone
 from geo_csrbf.mosaic.outlying import Disc, InverseDistance, with_outlying
@@ -10,7 +10,6 @@ from geo_csrbf.mosaic.series import Series
 from geo_csrbf.mosaic.sphere import fit_sphere
 
 __all__ = [
-    "Axes",
     "Cap",
     "Chart",
     "Disc",
@@ -18,6 +17,7 @@ __all__ = [
     "Mosaic",
     "Panel",
     "Part",
+    "SectionChart",
     "Series",
     "Weight",
     "Zone",

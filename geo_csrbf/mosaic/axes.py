@@ -36,7 +36,7 @@ _total = partial(np.sum, axis=0)
 
 
 @dataclass(frozen=True)
-class Axes:
+class SectionChart:
     """A `Chart`. With (x, y) from ``origin``, it gives (x / ratio, y − dip x) / unit."""
 
     origin: tuple[float, float]
@@ -48,7 +48,7 @@ class Axes:
     """A length of 1 on the chart is this many units of y."""
 
     @classmethod
-    def standardising(cls, blocks: PointBlocks) -> Axes:
+    def standardising(cls, blocks: PointBlocks) -> SectionChart:
         """The chart on which the points have a standard deviation of 1 along each axis."""
         low, high = np.reshape(blocks.bounds, (2, 2))
         middle = (low + high) / 2
@@ -56,7 +56,7 @@ class Axes:
         across, up = np.where(high > low, np.sqrt(squares - sums**2), 1.0).tolist()
         return cls((float(middle[0]), float(middle[1])), across / up, 0.0, up)
 
-    def shaped(self, shape: Shape) -> Axes:
+    def shaped(self, shape: Shape) -> SectionChart:
         """This chart, which has no dip, followed by the map of a shape."""
         return replace(self, ratio=self.ratio * shape.ratio, dip=shape.dip / self.ratio)
 
@@ -106,26 +106,28 @@ class Axes:
         return np.hstack([self.forward(xyz), xyz[:, 2:]])
 
 
-def axes_of(model: Model | None) -> Axes | None:
+def axes_of(model: Model | None) -> SectionChart | None:
     """The chart of a model that was fitted with ``anisotropy="axes"``."""
     chart = model.parts[0].chart if isinstance(model, Mosaic) else None
-    return chart if isinstance(chart, Axes) else None
+    return chart if isinstance(chart, SectionChart) else None
 
 
-def find_axes(blocks: PointBlocks, settings: Settings, drawing: Drawing | None = None) -> Axes:
+def find_axes(
+    blocks: PointBlocks, settings: Settings, drawing: Drawing | None = None
+) -> SectionChart:
     """The chart on which the values are most nearly isotropic. The slices of a stack share it."""
-    start = Axes.standardising(blocks)
+    start = SectionChart.standardising(blocks)
     with single_threaded():
         return start.shaped(estimate_shape(_sampler(blocks, start, settings, drawing), settings))
 
 
 def ratio_of_sample(points: Points, fitted: Array, settings: Settings) -> tuple[float, float]:
-    """The `Axes.ratio` of a few hundred points with level layers, and the evidence for it.
+    """The `SectionChart.ratio` of a few hundred points with level layers, and the evidence for it.
 
     That is `evidence_for` it against the plane that the matrix ``fitted`` maps the points to.
     """
     blocks = PointBlocks.from_points(points)
-    start = Axes.standardising(blocks)
+    start = SectionChart.standardising(blocks)
     sampler = _sampler(blocks, start, settings, None)
     shape = estimate_shape(sampler, settings, fit_dip=False)
     other = Shape().stretched(fitted @ np.diag([start.ratio, 1.0]))
@@ -134,7 +136,7 @@ def ratio_of_sample(points: Points, fitted: Array, settings: Settings) -> tuple[
 
 
 def _sampler(
-    blocks: PointBlocks, start: Axes, settings: Settings, drawing: Drawing | None
+    blocks: PointBlocks, start: SectionChart, settings: Settings, drawing: Drawing | None
 ) -> Sampler:
     def on_chart(own: PointBlocks, shape: Shape) -> Residuals | None:
         chart = start.shaped(shape)
@@ -176,5 +178,5 @@ def _moments(middle: Array, block: Points) -> Array:
     return np.array([offsets.sum(axis=0), np.square(offsets).sum(axis=0)])
 
 
-def _at_places_of(function: Callable[[Array], Array], chart: Axes, uv: Array) -> Array:
+def _at_places_of(function: Callable[[Array], Array], chart: SectionChart, uv: Array) -> Array:
     return function(chart.backward(uv))

@@ -10,7 +10,7 @@ from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.engine import PointBlocks, fit_splines
 from geo_csrbf.lines import Drawing
-from geo_csrbf.mosaic.axes import Axes, find_axes
+from geo_csrbf.mosaic.axes import SectionChart, find_axes
 from geo_csrbf.mosaic.blend import Mosaic, Part
 
 _LENGTHS = ("radius", "spacing")
@@ -56,7 +56,7 @@ def fit_plane(
     return [model and on_axes(model, axes) for model in models]
 
 
-def on_axes(model: Model, axes: Axes) -> Mosaic:
+def on_axes(model: Model, axes: SectionChart) -> Mosaic:
     """A model that was fitted on this chart, as one of x and y. Its lengths are in y's unit."""
     summary = model.summary()
     lengths = {key: summary[key] * axes.unit for key in _LENGTHS if summary.get(key)}

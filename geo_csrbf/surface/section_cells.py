@@ -9,7 +9,7 @@ from geo_csrbf.core.neighbours import nearest
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.core.sites import new_places
 from geo_csrbf.engine import PointBlocks
-from geo_csrbf.mosaic import Axes
+from geo_csrbf.mosaic import SectionChart
 
 _ALONG_AN_AXIS = 0.9
 """Points lie in rows along an axis if it usually has this share of the distance to the nearest."""
@@ -20,7 +20,7 @@ def wanted_cell(blocks: PointBlocks, cells_per_spacing: float) -> Array:
 
     It depends on the places alone, since a grid is planned before the fit.
     """
-    axes = Axes.standardising(blocks)
+    axes = SectionChart.standardising(blocks)
     on_chart = axes.blocks(blocks)
     steps = on_chart.reduce(partial(_steps, on_chart.sample), _shortest)
     size = np.full(2, on_chart.spacing / cells_per_spacing)

@@ -29,13 +29,13 @@ from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.labels import pack_index, unpack_index
 from geo_csrbf.io.model_file import read_model, write_model
 from geo_csrbf.mosaic import (
-    Axes,
     Cap,
     Disc,
     InverseDistance,
     Mosaic,
     Panel,
     Part,
+    SectionChart,
     Series,
     Zone,
     axes_of,
@@ -259,7 +259,7 @@ class _Unpacker:
             return Mosaic(tuple(self.chart(c, method) for c in saved["charts"]), saved["figures"])
         model = unpack_model(method, *self.parts(saved))
         if "axes" in saved:
-            return on_axes(model, Axes(**_AXES.read(saved["axes"])))
+            return on_axes(model, SectionChart(**_AXES.read(saved["axes"])))
         if "strays" not in saved:
             return model
         attributes = saved["strays"]["attributes"]

@@ -17,7 +17,6 @@ from geo_csrbf.core.features import CENSORED, TRACK
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.errors import CsrbfWarning, DataError, LimitError, OptionError, listed, warn
-from geo_csrbf.geo import transforms
 from geo_csrbf.geo.crs import fit_unit_name, is_geographic, reproject
 from geo_csrbf.geo.rasters import open_raster
 from geo_csrbf.geo.sphere import mean_radius
@@ -33,7 +32,6 @@ from geo_csrbf.surface import Surface, limit_checks, unwrapped
 from geo_csrbf.surface.fit_result import FitResult
 from geo_csrbf.surface.gridding import GridPlan
 from geo_csrbf.surface.limits import Limits
-from geo_csrbf.surface.summaries import limits_as_json
 
 _MOST_GATHERED = 10**6  # Replicates can bring this many within the dense solver's own limit.
 
@@ -144,28 +142,8 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
         observations, {}, settings, requested, covariates, findings=tuple(found), drawings=drawings
     )
     if isinstance(options.limits, tuple):
-        prepared = _with_limits(prepared, options.limits)
+        prepared = limit_checks.with_limits(prepared, *map(unwrapped, options.limits))
     return prepared
-
-
-def _with_limits(prepared: FitResult, ends: tuple[Any, Any]) -> FitResult:
-    """With the ends that are rasters or surfaces. Numbers are set once the models are solved."""
-    low, high = (limit_checks.open_limit(unwrapped(end), prepared) for end in ends)
-    numbers = _numbers(ends)
-    settings = {**prepared.settings, "limits": limits_as_json(numbers, (low, high))}
-    prepared = replace(prepared, settings=settings, limiting=(low, high))
-    if low is None and high is None:
-        _warn_if_beyond(numbers, prepared)
-    else:
-        limits = {name: _limits(prepared, name, ends) for name in prepared.observations.variables}
-        limit_checks.check_points(replace(prepared, limits=limits))
-    return prepared
-
-
-def _numbers(ends: tuple[Any, Any]) -> tuple[float, float]:
-    """An end that is a raster or a surface counts as open."""
-    low, high = ends
-    return low if isinstance(low, float) else -np.inf, high if isinstance(high, float) else np.inf
 
 
 def checked(fitted: FitResult) -> FitResult:
@@ -208,7 +186,11 @@ def solve_models(prepared: FitResult, options: FitOptions) -> FitResult:
             raise OptionError(f"{error} These lengths are in {unit}, never degrees.") from error
         if observed.strays is not None:
             models[name] = _with_strays(models[name], observed, prepared)
-    limits = {name: _limits(prepared, name, options.limits) for name in variables if options.limits}
+    limits = {
+        name: limit_checks.limits_as_numbers(prepared, name, options.limits)
+        for name in variables
+        if options.limits
+    }
     return replace(prepared, models=models, limits=limits)
 
 
@@ -226,40 +208,6 @@ def _with_strays(
                 model, own, centre, observed.blocks.spacing, float(spreads[k])
             )
     return joined
-
-
-def _limits(prepared: FitResult, name: str, limits: Any) -> Array:
-    observed = prepared.observations.variables[name]
-    if limits != "data":
-        return np.tile(_numbers(limits), (observed.variable.size, 1))
-    # The way through a transform and back may have moved the last digit outward.
-    extremes = prepared.observations.extremes[name]
-    ranges = transforms.back(prepared.transform, observed.ranges)
-    lowest, highest = np.clip(ranges, extremes.lowest, extremes.highest).T
-    low, high = _range_of_heights(prepared, name)
-    ends = np.column_stack([np.minimum(lowest, low), np.maximum(highest, high)])
-    # The values that are only limits may lie any distance beyond those.
-    return np.where(observed.censored > 0, [-np.inf, np.inf], ends)
-
-
-def _range_of_heights(prepared: FitResult, name: str) -> tuple[float, float]:
-    """The heights on breaklines are data too. Without any, their range is from ∞ to −∞."""
-    drawing = prepared.drawings.get(name)
-    heights = transforms.back(prepared.transform, drawing.heights() if drawing else np.empty(0))
-    return float(heights.min(initial=np.inf)), float(heights.max(initial=-np.inf))
-
-
-def _warn_if_beyond(limits: tuple[float, float], prepared: FitResult) -> None:
-    for name in prepared.observations.variables:
-        extremes = prepared.observations.extremes[name]
-        low, high = _range_of_heights(prepared, name)
-        low, high = min(low, extremes.lowest), max(high, extremes.highest)
-        if low < limits[0] or high > limits[1]:
-            warn(
-                f"{name!r} runs from {low:g} to {high:g}, beyond limits= of {limits[0]:g} to "
-                f"{limits[1]:g}. Every value is fitted, and the surface is then cut off at the "
-                "limits. Check that they are in the data's units."
-            )
 
 
 def _models(

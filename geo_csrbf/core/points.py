@@ -93,7 +93,7 @@ class Points(Sized):
         return self.features.get(TRACK)
 
     @property
-    def sides(self) -> Array:
+    def censoring(self) -> Array:
         """(n,): `CENSORED` for the first variable, which is 0 wherever its value was measured."""
         censored = self.features.get(CENSORED)
         return np.zeros(len(self), np.int8) if censored is None else censored[:, 0]

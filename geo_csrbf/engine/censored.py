@@ -18,11 +18,12 @@ from geo_csrbf.core.estimation import stand_ins
 from geo_csrbf.core.estimation.stand_ins import Cavity, StandIns
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.features import CENSORED, TIME
-from geo_csrbf.core.keys import scramble
+from geo_csrbf.core.keys import uniform_hashes
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array, Points
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.estimation.censored_windows import SIDE, TO_LIMIT, plan_with_limits
+from geo_csrbf.engine.estimation.census import FEWEST_MEASURED, Census
 from geo_csrbf.engine.estimation.many_levels import plan_levels
 from geo_csrbf.engine.estimation.plan import Plan
 from geo_csrbf.engine.estimation.shared_errors import allow_for_shared_errors
@@ -33,12 +34,8 @@ from geo_csrbf.engine.fitted.spline import Spline
 from geo_csrbf.engine.model.track_errors import TrackErrors
 from geo_csrbf.graph import Graph
 
-_FEWEST_MEASURED = 5
-"""A plane takes three measured values, and fewer than two more show nothing about it."""
-_SCANT_COUNT, _SCANT_SHARE = 30, 0.2
-"""If under this many values were measured, and under this share, intervals cover too little."""
 _MAX_SWEEPS = 30
-"""Five to twelve are usual."""
+"""Five to twelve are usual, and about twenty with tens of thousands of points."""
 _SETTLED = 0.02
 """The sweeps stop when the surface at the censored points moves by less than this many standard
 errors, in the root mean square. It is then about twice as far from where it would end."""
@@ -59,67 +56,7 @@ _DEPTH, _WEIGHT, _DRAWN, _SURFACE, _VARIANCE, _MOVE = _STATE = (
 _Solver = Callable[[PointBlocks, Plan], Spline]
 
 
-class Census(NamedTuple):
-    """Of the points of one variable."""
-
-    n_censored: int
-    n_measured: int
-    lowest: float
-    highest: float
-
-    @classmethod
-    def of(cls, blocks: PointBlocks) -> Census:
-        return blocks.reduce(cls._of_block, cls._total)
-
-    @classmethod
-    def _of_block(cls, block: Points) -> Census:
-        count = int(np.count_nonzero(block.sides))
-        return cls(count, len(block) - count, block.values.min(), block.values.max())
-
-    @classmethod
-    def _total(cls, parts: Sequence[Census]) -> Census:
-        censored, measured, lowest, highest = zip(*parts, strict=True)
-        return cls(sum(censored), sum(measured), min(lowest), max(highest))
-
-    @property
-    def spread(self) -> float:
-        """The range of the values and limits or, if that is nothing, their size."""
-        return float(self.highest - self.lowest or abs(self.highest) or 1.0)
-
-    @property
-    def prior(self) -> float:
-        return stand_ins.prior_precision(self.spread, self.n_censored)
-
-    @property
-    def is_hopeless(self) -> bool:
-        return self.n_measured < min(_FEWEST_MEASURED, self.n_censored)
-
-    @property
-    def is_scant(self) -> bool:
-        return self.n_measured < min(_SCANT_COUNT, _SCANT_SHARE * self._count)
-
-    @property
-    def shortage(self) -> str:
-        return (
-            f"{self.n_censored:,} of the {self._count:,} values are only limits, which leaves too "
-            "few measured ones to show how the surface varies. Add samples that were measured, or "
-            "map the chance of a detection by fitting a column of 0 and 1 with limits=(0, 1)."
-        )
-
-    @property
-    def caution(self) -> str:
-        return (
-            f"Only {self.n_measured:,} of the {self._count:,} values were measured, and the rest "
-            "are limits. The surface shows where a limit is passed, but not how far beyond it the "
-            "values lie elsewhere, and its standard errors there may be too small."
-        )
-
-    @property
-    def _count(self) -> int:
-        return self.n_censored + self.n_measured
-
-
-def without_sides(blocks: PointBlocks) -> PointBlocks:
+def without_censoring(blocks: PointBlocks) -> PointBlocks:
     """The same points, with any limits as if they were values."""
     return _each(blocks, partial(Points.without_feature, name=CENSORED))
 
@@ -135,7 +72,7 @@ def fit_censored(
     census = Census.of(blocks)
     state = _each(blocks, _with_empty_state)
     estimate = _estimated(state, census, settings, residuals_of)
-    state = _each(state, partial(_with_prior, census.prior * _noise_variance(estimate.plan)))
+    state = _each(state, partial(_with_prior, census.prior * _solved_noise_variance(estimate.plan)))
     if estimate.is_rough:
         _, state = _settled(state, estimate.plan, census, solve, _ROUGHLY_SETTLED, notes)
         estimate = _estimated(state, census, settings, residuals_of, estimate.plan)
@@ -187,7 +124,7 @@ def _estimated(
     original = replace(
         plan,
         process=replace(plan.process, typical_weight=typical_weight(windows)),
-        residual_df=max(census.n_measured - residuals.fixed.n_coefficients, _FEWEST_MEASURED),
+        residual_df=max(census.n_measured - residuals.fixed.n_coefficients, FEWEST_MEASURED),
     )
     return _Estimate(_for_stand_ins(plan, original), made, is_rough and found is not None)
 
@@ -249,14 +186,14 @@ def _settled(
     return spline, state
 
 
-def _noise_variance(plan: Plan) -> float:
+def _solved_noise_variance(plan: Plan) -> float:
     assert plan.variance is not None
     return plan.variance * plan.process.smoothing
 
 
 def _white_noise_std(plan: Plan) -> float:
     """The likelihood's estimate, whatever smoothing was asked for."""
-    return math.sqrt(_noise_variance(plan.with_smoothing(plan.white_noise)))
+    return math.sqrt(_solved_noise_variance(plan.with_smoothing(plan.white_noise)))
 
 
 def _each(blocks: PointBlocks, change: Callable[[Points], Points]) -> PointBlocks:
@@ -273,12 +210,12 @@ def _with_empty_state(points: Points) -> Points:
 
 def _with_prior(weight: float, points: Points) -> Points:
     """See `StandIns.of_prior`."""
-    return points.with_features({_WEIGHT: weight * (points.sides != 0)})
+    return points.with_features({_WEIGHT: weight * (points.censoring != 0)})
 
 
 def _at_depth(points: Points, name: str) -> Points:
     """Plain points, with each censored value as far beyond its limit as this feature says."""
-    values = points.values + (points.sides * points.features[name])[:, None]
+    values = points.values + (points.censoring * points.features[name])[:, None]
     features = {key: own for key, own in points.features.items() if key not in (CENSORED, *_STATE)}
     return replace(points, values=values, features=features)
 
@@ -288,13 +225,13 @@ def _with_drawn_values(points: Points) -> Points:
 
 
 def _for_estimation(points: Points) -> Points:
-    sides = points.sides.astype(float)
-    marks = {SIDE: sides, TO_LIMIT: -sides * points.features[_DRAWN]}
+    censoring = points.censoring.astype(float)
+    marks = {SIDE: censoring, TO_LIMIT: -censoring * points.features[_DRAWN]}
     return _with_drawn_values(points).with_features(marks)
 
 
 def _standing_in(points: Points) -> Points:
-    weights = np.where(points.sides, points.features[_WEIGHT], points.weights)
+    weights = np.where(points.censoring, points.features[_WEIGHT], points.weights)
     return replace(_at_depth(points, _DEPTH), weights=weights)
 
 
@@ -302,7 +239,7 @@ def _swept(
     census: Census, step: float, tracks: TrackErrors | None, points: Points, spline: LocalSpline
 ) -> Points:
     """Move the stand-ins by this ``step`` toward those that suit their cavities in ``spline``."""
-    if not len(rows := np.flatnonzero(points.sides)):
+    if not len(rows := np.flatnonzero(points.censoring)):
         return points
     own, model = points.take(rows), spline.model
     assert model.process is not None
@@ -313,7 +250,7 @@ def _swept(
     # The leverage is the cavity's share of the variance of the leave-one-out residual.
     leverage = np.clip(found.leverage, 0.0, 1 - 1e-12)
     variance = leverage / (1 - leverage) / old.precision
-    cavity = Cavity(old.depth - own.sides * found.loo_residual, variance)
+    cavity = Cavity(old.depth - own.censoring * found.loo_residual, variance)
     new, surface = (
         old.toward(StandIns.matching(cavity, noise, census.prior), step),
         old.applied_to(cavity),
@@ -335,7 +272,4 @@ def _swept(
 def _uniform(points: Points) -> Array:
     """A random number between 0 and 1 for each point, which its place and any time fix."""
     columns = [*points.xy.T, *([points.features[TIME]] if TIME in points.features else [])]
-    hashes = np.zeros(len(points), np.int64)
-    for column in columns:
-        hashes = scramble(hashes ^ np.ascontiguousarray(column).view(np.int64)).view(np.int64)
-    return ((hashes.view(np.uint64) >> np.uint64(12)) + 0.5) / 2**52
+    return uniform_hashes(*(np.ascontiguousarray(column).view(np.int64) for column in columns))

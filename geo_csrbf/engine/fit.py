@@ -11,12 +11,14 @@ from geo_csrbf.core.covariance.process import Process
 from geo_csrbf.core.estimation.windows import Window
 from geo_csrbf.core.features import CENSORED
 from geo_csrbf.core.kernels import Wendland
+from geo_csrbf.core.keys import GOLDEN_RATIO
 from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Settings
 from geo_csrbf.core.points import Array
 from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 from geo_csrbf.engine.cascade.stages import Portion
-from geo_csrbf.engine.censored import Census, fit_censored, without_sides
+from geo_csrbf.engine.censored import fit_censored, without_censoring
+from geo_csrbf.engine.estimation.census import Census
 from geo_csrbf.engine.estimation.copies import without_copies
 from geo_csrbf.engine.estimation.least_squares import LeastSquares
 from geo_csrbf.engine.estimation.many_levels import plan_levels
@@ -51,7 +53,6 @@ _SLICE_PRIOR_SD = 1.0
 the tiles of one time do."""
 _NOTES_OF_A_SLICE = ("line", "few", "censored")
 """These depend on which points have a value, so their warnings name the slices."""
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def fit_splines(
@@ -158,7 +159,7 @@ class _Fitter:
         """
         full = np.flatnonzero(stack.observed >= stack.observed.max() / 2)
         # Steps of the golden ratio spread the slices evenly, however few of them are taken.
-        positions = (0.5 + _GOLDEN_RATIO * np.arange(_SLICES_SAMPLED)) % 1
+        positions = (0.5 + GOLDEN_RATIO * np.arange(_SLICES_SAMPLED)) % 1
         pending = list(dict.fromkeys(full[(positions * len(full)).astype(int)].tolist()))
         windows: list[Window] = []
         copies = None
@@ -196,7 +197,7 @@ class _Fitter:
             return blocks
         census = Census.of(blocks)
         if not census.n_censored:
-            return without_sides(blocks)
+            return without_censoring(blocks)
         if self.settings.levels == 1:
             raise OptionError(
                 "levels=1 cannot fit censored values, since its smoothing is not chosen by their "
@@ -248,7 +249,7 @@ class _Fitter:
             self._note_idle_options(plan)
             return solve(problem(own), self._with_tension(plan))
 
-        plain = problem(without_sides(blocks))
+        plain = problem(without_censoring(blocks))
         self._note_degenerate_points(plain.blocks, plain.least_squares)
         if not blocks.extent or blocks.count <= plain.least_squares.fixed.n_coefficients:
             return solve_fixed_effects(plain)

@@ -78,35 +78,35 @@ def _misfits(
     earlier: Outliers, tracks: TrackErrors | None, points: Points, spline: LocalSpline
 ) -> _Misfits:
     """``points`` have their own weights; the surface was fitted with those of ``earlier`` too."""
-    weights, sides = earlier.at(points), points.sides
+    weights, censoring = earlier.at(points), points.censoring
     points = points.without_feature(CENSORED)
     points = tracks.removed_from(points) if tracks else points
-    # The weight of a stand-in is not kept. With any that is too great, its whole site is left out.
-    fitted_weights = points.weights * np.where(sides, _WHOLE_SITE, weights)
+    # Stand-in weights are not stored. A huge weight makes leave-one-out drop the whole site.
+    fitted_weights = points.weights * np.where(censoring, _WHOLE_SITE, weights)
     found = AtPoints(**leave_one_out(spline, replace(points, weights=fitted_weights)))
     residual, expected = found.loo_residual, found.loo_std
-    _judge_limits(spline, points, sides, found)
+    _judge_limits(spline, points, censoring, found)
     # A point that was weighted down is as good as left out already, and is judged as a new one.
     rows = np.flatnonzero(weights < 1)
     down = points.take(rows)
     new = spline.evaluate(down.xy, down.covariates, stderr=True, features=down.features)
     residual[rows] = down.values[:, 0] - found.shared_error[rows] - new["value"]
     expected[rows] = np.hypot(new["stderr"], new["noise"] / np.sqrt(down.weights))
-    residual[sides * residual < 0] = 0.0
+    residual[censoring * residual < 0] = 0.0
     model = spline.model
     assert model.process is not None
     noise = np.sqrt(model.variance.overall * model.process.smoothing / points.weights)
     return _Misfits(
-        np.abs(residual) / (expected + 1e-150), np.abs(residual) / (noise + 1e-150), sides == 0
+        np.abs(residual) / (expected + 1e-150), np.abs(residual) / (noise + 1e-150), censoring == 0
     )
 
 
-def _judge_limits(spline: LocalSpline, points: Points, sides: Array, found: AtPoints) -> None:
+def _judge_limits(spline: LocalSpline, points: Points, censoring: Array, found: AtPoints) -> None:
     """Give each censored point the residual of its limit, and the size that is expected of it."""
     predicted = found.fitted + found.shared_error - found.leverage * found.loo_residual
     residual = points.values[:, 0] - predicted
-    found.loo_residual[sides != 0] = residual[sides != 0]
-    if len(rows := np.flatnonzero(sides * residual > 0)):
+    found.loo_residual[censoring != 0] = residual[censoring != 0]
+    if len(rows := np.flatnonzero(censoring * residual > 0)):
         own = points.take(rows)
         at = spline.evaluate(own.xy, own.covariates, stderr=True, features=own.features)
         left_out = at["stderr"] / np.sqrt(np.maximum(1 - found.leverage[rows], 1e-12))

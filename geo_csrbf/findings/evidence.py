@@ -185,7 +185,7 @@ class Evidence:
 
 
 def _measured(block: Points) -> Points:
-    return block.take(block.sides == 0)
+    return block.take(block.censoring == 0)
 
 
 def _triangles(corners: Array, low: Array, high: Array) -> Array:

@@ -1,6 +1,7 @@
 """Values that are only limits: text such as "<0.5", and the column of ``censored=``.
 
-The **side** of a value is −1 if the truth is below it, 1 if it is above, and 0 if it was measured.
+The **censoring** of a value, or its side, is −1 if the truth is below it, 1 if it is above, and 0
+if it was measured.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ LACKS_ITS_LIMIT = (
 
 class Values(NamedTuple):
     numbers: Array
-    sides: Array
+    censoring: Array
 
 
 def split_limit(text: str) -> tuple[int, str]:
@@ -62,21 +63,21 @@ def as_text(values: Values) -> Array:
     """Text that `read_values` turns back into the same values; None where one is missing."""
     positions, distinct = pd.factorize(values.numbers)
     texts = np.array([*(repr(n).removesuffix(".0") for n in distinct.tolist()), ""], object)
-    written = signs_of(values.sides) + texts[positions]
+    written = signs_of(values.censoring) + texts[positions]
     written[positions < 0] = None
     return written
 
 
-def signs_of(sides: Array) -> Array:
+def signs_of(censoring: Array) -> Array:
     """The signs, or blanks, as ``censored=`` takes them."""
-    return np.array(["", ">", "<"], object)[sides]
+    return np.array(["", ">", "<"], object)[censoring]
 
 
 def read_values(cells: Any, refuse: Callable[[int, str], Exception]) -> Values:
     """Read numbers and text. ``refuse`` makes the error from a position and what is wrong there."""
     positions, distinct = pd.factorize(pd.Series(cells, dtype=object))
     numbers = pd.to_numeric(distinct, errors="coerce").to_numpy(dtype=float, na_value=np.nan).copy()
-    sides = np.zeros(len(distinct), np.int8)
+    censoring = np.zeros(len(distinct), np.int8)
     if np.isnan(numbers).any():
         # The decimal mark of a doubtful cell is that of the others.
         is_text = np.isnan(numbers) | [isinstance(cell, str | bytes) for cell in distinct]
@@ -87,8 +88,10 @@ def read_values(cells: Any, refuse: Callable[[int, str], Exception]) -> Values:
         for k, options in found.items():
             if problem := _problem(texts[k], options, mark):
                 raise refuse(int(np.argmax(positions == k)), problem)
-            numbers[k], sides[k] = options.get(mark or ".", np.nan), split[k][0]
-    return Values(np.append(numbers, np.nan)[positions], np.append(sides, np.int8(0))[positions])
+            numbers[k], censoring[k] = options.get(mark or ".", np.nan), split[k][0]
+    return Values(
+        np.append(numbers, np.nan)[positions], np.append(censoring, np.int8(0))[positions]
+    )
 
 
 def _text(cell: Any) -> str:

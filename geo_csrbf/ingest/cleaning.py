@@ -63,8 +63,10 @@ def clean(raw: Points, selection: Selection, crs: CRS | None) -> Points:
     if selection.tracks is not None and raw.tracks is None:
         raise OptionError("tracks= cannot be read from this input. Give a GeoDataFrame.")
     values = blanked(raw.values, selection.nodata)
-    if (sides := raw.features.get(CENSORED)) is not None and np.isnan(values[sides != 0]).any():
-        x, y = raw.xy[np.argmax((np.isnan(values) & (sides != 0)).any(axis=1))]
+    if (censoring := raw.features.get(CENSORED)) is not None and np.isnan(
+        values[censoring != 0]
+    ).any():
+        x, y = raw.xy[np.argmax((np.isnan(values) & (censoring != 0)).any(axis=1))]
         raise DataError(
             f"The value at ({x:.8g}, {y:.8g}) is marked as censored, but its limit is missing, "
             "infinite or nodata. Give the limit as the value of each censored row."
@@ -97,9 +99,9 @@ def tally(cleaned: Points, slots: Sequence[slice], crs: CRS | None) -> Tally:
     xy = _subset(cleaned.xy, used)
     values = [cleaned.values[:, slot] for slot in slots]
     measured, limits = values, [np.empty(0)] * len(slots)
-    if (sides := cleaned.features.get(CENSORED)) is not None:
-        measured = [cleaned.values[:, slot][sides[:, slot] == 0] for slot in slots]
-        limits = [cleaned.values[:, slot][sides[:, slot] != 0] for slot in slots]
+    if (censoring := cleaned.features.get(CENSORED)) is not None:
+        measured = [cleaned.values[:, slot][censoring[:, slot] == 0] for slot in slots]
+        limits = [cleaned.values[:, slot][censoring[:, slot] != 0] for slot in slots]
     cells = np.empty(0, np.intp)
     if crs is not None and crs.is_geographic:
         cells = occupied_cells(_subset(xy, possible(xy, turn_of(crs))), crs)

@@ -10,18 +10,20 @@ import pandas as pd
 from geo_csrbf.core.points import Array
 
 YEAR_LAST = re.compile(
-    r"(?P<first>\d{1,2})(?P<mark>[/.-])(?P<second>\d{1,2})(?P=mark)(?P<year>\d{4})\b(?P<clock>.*)"
+    r"(?P<first>\d{1,2})(?P<mark>[/.-])(?P<second>\d{1,2})(?P=mark)(?P<year>\d{4})(?!\d)(?P<clock>.*)"
 )
-COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 """The layout of a date that is written as a number of so many digits."""
 YEARS = (1800, 2200)
-"""Of such dates. Unix times of this century begin with 10 to 17, and so stay numbers."""
+"""Of such dates. A column is taken for dates only if every number spells one, as Unix times in
+seconds all but never do."""
 
 # A column may be named by its layout, as Ocean Data View's "mon/day/yr" is.
 _DAY, _MONTH, _YEAR = "(?:dd?|day)", "(?:mm?|mon|month)", "(?:y{2,4}|yr|year)"
 _NAMES_DAY_FIRST = re.compile(rf"(?<![a-z]){_DAY}[/.-]{_MONTH}[/.-]{_YEAR}", re.IGNORECASE)
 _NAMES_MONTH_FIRST = re.compile(rf"(?<![a-z]){_MONTH}[/.-]{_DAY}[/.-]{_YEAR}", re.IGNORECASE)
-_ZONED = r".*\d:?\d\d(?:[.,]\d+)?\s*(?:Z|UTC|GMT|(?<!-\d\d)[+-]\d\d(?::?\d\d)?)"
+_ZONED = r".*\d:?\d\d(?:[.,]\d+)?\s*(?P<zone>Z|UTC|GMT|(?<!-\d\d)[+-]\d\d(?::?\d\d)?)"
+_EITHER_ORDER = "could have the day or the month first"
 
 
 def is_day_first(texts: Iterable[str], name: str) -> bool | None:
@@ -57,7 +59,7 @@ def parse_dates(
         if match := YEAR_LAST.fullmatch(text):
             first, second, year, clock = match.group("first", "second", "year", "clock")
             if day_first is None and int(first) != int(second):
-                raise refuse(position, "could have the day or the month first")
+                raise refuse(position, _EITHER_ORDER)
             day, month = (first, second) if day_first else (second, first)
             text = f"{year}-{month:0>2}-{day:0>2}{clock}"
         # Without a year in full, pandas would supply or guess one.
@@ -69,21 +71,33 @@ def parse_dates(
     dates = _parsed(column, "ISO8601")
     if (is_other := dates.isna()).any():
         dates[is_other] = _parsed(column[is_other], "mixed")
+        # pandas would guess the order of each by itself, unless it begins with the year.
+        doubtful = column[is_other & dates.notna() & ~column.str.match(r"\d{4}")]
+        differs = _parsed(doubtful, "mixed", day_first=True) != dates[doubtful.index]
+        if differs.any():
+            raise refuse(int(differs.idxmax()), _EITHER_ORDER)
     if dates.isna().any():
         raise refuse(int(dates.isna().to_numpy().argmax()), "is not a date")
     return dates
 
 
-def has_zone(texts: pd.Series) -> Array:
-    """Which texts end in a time zone."""
+def zones_of(texts: pd.Series) -> pd.Series:
+    """The name of the offset from UTC that each text ends in, as pandas takes it; or nothing."""
     with_clock = texts.str.contains(r"\d:\d\d|\dT\d", regex=True)
-    return (with_clock & texts.str.fullmatch(_ZONED)).to_numpy(dtype=bool)
+    written = texts.str.extract(f"^{_ZONED}$")["zone"].where(with_clock).fillna("")
+    return written.map({text: _zone_name(text) for text in written.unique()})
+
+
+def _zone_name(written: str) -> str:
+    if not (digits := re.sub(r"\D", "", written)).strip("0"):
+        return written and "UTC"
+    return f"UTC{written[0]}{digits[:2]}:{digits[2:] or '00'}"
 
 
 def compact_dates(numbers: Array) -> pd.Series:
     """The dates that numbers such as 20240131 spell; NaT for those that spell none."""
     dates = pd.Series(pd.NaT, range(len(numbers)), "datetime64[us]")
-    for digits, layout in COMPACT.items():
+    for digits, layout in _COMPACT.items():
         year = numbers // 10 ** (digits - 4)
         if (rows := (year >= YEARS[0]) & (year <= YEARS[1]) & (numbers == np.floor(numbers))).any():
             dates[rows] = _parsed(
@@ -92,7 +106,7 @@ def compact_dates(numbers: Array) -> pd.Series:
     return dates
 
 
-def _parsed(texts: pd.Series, layout: str) -> pd.Series:
+def _parsed(texts: pd.Series, layout: str, day_first: bool = False) -> pd.Series:
     with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(texts, format=layout, errors="coerce", utc=True)
+        dates = pd.to_datetime(texts, format=layout, errors="coerce", utc=True, dayfirst=day_first)
     return dates.dt.tz_localize(None).dt.as_unit("us")

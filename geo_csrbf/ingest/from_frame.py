@@ -235,12 +235,12 @@ def _points(
         features[TRACK] = track_codes(_named(frame, selection.tracks))
     if time is not None:
         features[TIME] = time.encode(times_of(frame, selection.spacetime))
-    sides = np.column_stack([own.sides for own in values])
+    censoring = np.column_stack([own.censoring for own in values])
     if selection.censored is not None:
         flags = read_flags(_named(frame, selection.censored), selection.censored)
-        sides = combined(sides, flags[:, None])
-    if sides.any():
-        features[CENSORED] = sides
+        censoring = combined(censoring, flags[:, None])
+    if censoring.any():
+        features[CENSORED] = censoring
     return Points(
         np.ascontiguousarray(xy),
         side_by_side([own.numbers for own in values], count),

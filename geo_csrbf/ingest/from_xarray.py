@@ -77,7 +77,7 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
             arrays = [array for array in arrays if sizes.keys() <= set(array.dims)] or arrays
         arrays = [_over_time(array, sizes, time) for array in arrays]
     n_variables = len(arrays)
-    arrays = _values_and_sides(dataset, arrays, selection.censored)
+    arrays = _values_and_censoring(dataset, arrays, selection.censored)
     weights: Any = xr.Variable((), 1.0)
     if not isinstance(selection.weights, Hashable):
         raise OptionError("weights= must name a variable or a coordinate of the xarray object.")
@@ -160,12 +160,12 @@ def _numeric(
     return array
 
 
-def _values_and_sides(
+def _values_and_censoring(
     dataset: xr.Dataset, arrays: list[xr.DataArray], censored: Hashable | None
 ) -> list[xr.DataArray]:
     """The values as numbers and then, if any may be only a limit, the sides of each variable."""
     each = partial(xr.apply_ufunc, dask="parallelized")
-    values, sides = [], []
+    values, censoring = [], []
     for array in arrays:
         if array.dtype.kind in _TEXT:
             read = partial(_read_text, array.name)
@@ -189,17 +189,17 @@ def _values_and_sides(
                 flags = flags * own.notnull()
             side = each(combined, side, flags, output_dtypes=[np.int8])
         values.append(array.copy(data=own.data))
-        sides.append(array.copy(data=side.data))
-    has_sides = censored is not None or any(array.dtype.kind in _TEXT for array in arrays)
-    return values + sides * has_sides
+        censoring.append(array.copy(data=side.data))
+    has_censoring = censored is not None or any(array.dtype.kind in _TEXT for array in arrays)
+    return values + censoring * has_censoring
 
 
 def _read_text(name: Hashable, cells: Array) -> tuple[Array, Array]:
     def refuse(position: int, problem: str) -> DataError:
         return DataError(f"Variable {name!r} holds {str(cells.flat[position])!r}, which {problem}")
 
-    numbers, sides = read_values(cells.ravel(), refuse)
-    return numbers.reshape(cells.shape), sides.reshape(cells.shape)
+    numbers, censoring = read_values(cells.ravel(), refuse)
+    return numbers.reshape(cells.shape), censoring.reshape(cells.shape)
 
 
 def _read_flags(name: Hashable, flags: Array) -> Array:
@@ -304,8 +304,8 @@ def _flatten(shape: tuple[int, ...], layout: _Layout, *parts: Array) -> Points:
     }
     first_side = first_value + layout.n_variables
     # The gaps of a table of slices have NaN for their side.
-    if (sides := np.nan_to_num(side_by_side(rest[first_side:], count))).any():
-        features[CENSORED] = sides.astype(np.int8)
+    if (censoring := np.nan_to_num(side_by_side(rest[first_side:], count))).any():
+        features[CENSORED] = censoring.astype(np.int8)
     return Points(
         side_by_side([x, y], count),
         side_by_side(rest[first_value:first_side], count),

@@ -238,10 +238,10 @@ def _ranges(points: Points) -> Array:
 
 
 def _censored(points: Points) -> Array:
-    if (sides := points.features.get(CENSORED)) is None:
+    if (censoring := points.features.get(CENSORED)) is None:
         return np.zeros((points.values.shape[1], 2), int)
     is_used = ~np.isnan(points.values)
-    return np.column_stack([(is_used & (sides == side)).sum(axis=0) for side in (-1, 1)])
+    return np.column_stack([(is_used & (censoring == side)).sum(axis=0) for side in (-1, 1)])
 
 
 def _widest(ranges: Sequence[Array]) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from geo_csrbf.core.points import Array
-from geo_csrbf.errors import DataError
+from geo_csrbf.errors import DataError, warn
 from geo_csrbf.ingest import date_text
 
 Kind = Literal["date", "duration", "number"]
@@ -46,6 +46,8 @@ class TimeAxis:
     """The CF calendar, if the dates are those of the cftime package."""
     day_first: bool | None = None
     """The order of text such as 03/04/2024, if the fitted times showed it."""
+    has_several_zones: bool = False
+    """Whether the fitted dates had different offsets from UTC. The zone is then UTC."""
 
     @classmethod
     def of(cls, name: Any, values: Any) -> TimeAxis:
@@ -63,7 +65,9 @@ class TimeAxis:
             return cls(name, calendar=first.calendar)
         texts = (value for value in distinct if isinstance(value, str))
         day_first = date_text.is_day_first(texts, name) if distinct.dtype == object else None
-        return cls(name, zone=_zone_name(first), day_first=day_first)
+        zones = set(_zones(distinct))
+        zone = "UTC" if len(zones) > 1 else zones.pop() or None
+        return cls(name, zone=zone, day_first=day_first, has_several_zones=bool(zones))
 
     @staticmethod
     def examples(values: Any) -> list[Any]:
@@ -72,7 +76,8 @@ class TimeAxis:
         if (numbers := _as_numbers(distinct)) is not None:
             return list(distinct[:1]) + list(distinct[_first_plain_number(numbers) or 0 :][:1])
         texts = (value for value in distinct if isinstance(value, str))
-        return [distinct[0], *date_text.showing_order(texts)]
+        one_in_each_zone = distinct[np.unique(_zones(distinct), return_index=True)[1]]
+        return [distinct[0], *one_in_each_zone, *date_text.showing_order(texts)]
 
     def encode(self, values: Any) -> Array:
         """(n,) floats for one time or many; NaN where a time is missing."""
@@ -102,7 +107,8 @@ class TimeAxis:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> TimeAxis:
-        return cls(*(saved[key] for key in ("name", "kind", "zone", "calendar", "day_first")))
+        keys = "name", "kind", "zone", "calendar", "day_first", "has_several_zones"
+        return cls(**{key: saved[key] for key in keys if key in saved})
 
     def _encoded(self, distinct: pd.Index) -> Array:
         numbers = _as_numbers(distinct)
@@ -132,7 +138,7 @@ class TimeAxis:
             )
 
         dates = date_text.parse_dates(texts, self.day_first, refuse)
-        return self._days(pd.DatetimeIndex(dates), date_text.has_zone(texts))
+        return self._days(pd.DatetimeIndex(dates), (date_text.zones_of(texts) != "").to_numpy())
 
     def _date_as_text(self, value: Any) -> str:
         if isinstance(value, str):
@@ -148,6 +154,11 @@ class TimeAxis:
     def _days(self, dates: pd.DatetimeIndex, is_utc: Array) -> Array:
         """Those that are not marked as in UTC are in the zone of the axis."""
         instants = (dates.tz_convert(None) if dates.tz else dates).as_unit("us").to_numpy().copy()
+        if self.has_several_zones and not is_utc.all():
+            warn(
+                f"The times of {self.name!r} have several offsets from UTC, so those with none, "
+                f"such as {dates[is_utc.argmin()]}, are taken to be in UTC. Give them an offset."
+            )
         if self.zone and not is_utc.all():
             # An hour that the clocks repeat is taken the first time, and one they skip at its end.
             local = pd.DatetimeIndex(instants[~is_utc]).tz_localize(
@@ -262,6 +273,15 @@ def _first_plain_number(numbers: Array) -> int | None:
 
 def _is_duration(value: Any) -> bool:
     return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def _zones(distinct: pd.Index) -> list[str]:
+    """The zone of each date, or only of the first if they share a type. It is blank for none."""
+    if distinct.dtype != object:
+        return [_zone_name(distinct[0]) or ""]
+    texts = pd.Series([value if isinstance(value, str) else "" for value in distinct], dtype=object)
+    written = date_text.zones_of(texts)
+    return [zone or _zone_name(value) or "" for zone, value in zip(written, distinct, strict=True)]
 
 
 def _zone_name(date: Any) -> str | None:

@@ -170,7 +170,7 @@ def _telling_slices(counts: Array) -> Sequence[int]:
 
 def _plain(block: Points) -> Points:
     """The measured points, without their times. A detection limit says little of the layers."""
-    return block.take(block.sides == 0).without_feature(CENSORED).without_feature(TIME)
+    return block.take(block.censoring == 0).without_feature(CENSORED).without_feature(TIME)
 
 
 def _moments(middle: Array, block: Points) -> Array:

@@ -1,14 +1,14 @@
 """The work of one task of a lazy grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geo_csrbf.core.boxes import inside
-from geo_csrbf.core.features import TIME
+from geo_csrbf.core.features import CENSORED, TIME
 from geo_csrbf.core.model import Evaluator
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.geo import transforms
@@ -91,9 +91,11 @@ class Chunk:
         return (places if keep.all() else places.take(cells)), cells
 
     def _restore(self, values: Array, block: Points, run: Run, evaluation: Evaluation) -> None:
-        """Put observed cells back, except where they are masked."""
+        """Put observed cells back, except where they are masked or hold only a limit."""
         window = self.window
         block = block.take(inside(block.xy, self.reach))
+        if CENSORED in block.features:
+            block = replace(block, values=np.where(block.features[CENSORED], np.nan, block.values))
         position = window.position(reproject(block.xy, evaluation.fit_crs, window.crs))
         rows, columns = np.floor(position).astype(np.intp)
         own = (rows >= 0) & (rows < window.height) & (columns >= 0) & (columns < window.width)

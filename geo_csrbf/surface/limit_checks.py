@@ -1,8 +1,9 @@
-"""Opening the rasters and surfaces of ``limits=``, and checking them against points and grids."""
+"""Settling the ends of ``limits=``, and checking them against points and grids."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from geo_csrbf.surface.fit_result import FitResult, Limiting
 from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.matching import check_can_overlay
 from geo_csrbf.surface.quantities import VALUE
+from geo_csrbf.surface.summaries import limits_as_json
 
 _SIDES = ("lower", "upper")
 _ROUNDING = 1e-6
@@ -39,6 +41,64 @@ class Tally(NamedTuple):
     unlimited: Array
     """(2,): how many lie where that end has no value."""
     crossed: int
+
+
+def with_limits(prepared: FitResult, *ends: Any) -> FitResult:
+    """With the ends that are rasters or surfaces. Numbers are set once the models are solved."""
+    low, high = (open_limit(end, prepared) for end in ends)
+    numbers = _numbers(ends)
+    settings = {**prepared.settings, "limits": limits_as_json(numbers, (low, high))}
+    prepared = replace(prepared, settings=settings, limiting=(low, high))
+    if low is None and high is None:
+        _warn_if_beyond(numbers, prepared)
+    else:
+        limits = {
+            name: limits_as_numbers(prepared, name, ends)
+            for name in prepared.observations.variables
+        }
+        check_points(replace(prepared, limits=limits))
+    return prepared
+
+
+def _numbers(ends: Sequence[Any]) -> tuple[float, float]:
+    """An end that is a raster or a surface counts as open."""
+    low, high = ends
+    return low if isinstance(low, float) else -np.inf, high if isinstance(high, float) else np.inf
+
+
+def limits_as_numbers(prepared: FitResult, name: str, limits: Any) -> Array:
+    """(slices, 2), from the option as it was given."""
+    observed = prepared.observations.variables[name]
+    if limits != "data":
+        return np.tile(_numbers(limits), (observed.variable.size, 1))
+    # The way through a transform and back may have moved the last digit outward.
+    extremes = prepared.observations.extremes[name]
+    ranges = transforms.back(prepared.transform, observed.ranges)
+    lowest, highest = np.clip(ranges, extremes.lowest, extremes.highest).T
+    low, high = _range_of_heights(prepared, name)
+    ends = np.column_stack([np.minimum(lowest, low), np.maximum(highest, high)])
+    # The values that are only limits may lie any distance beyond those.
+    return np.where(observed.censored > 0, [-np.inf, np.inf], ends)
+
+
+def _range_of_heights(prepared: FitResult, name: str) -> tuple[float, float]:
+    """The heights on breaklines are data too. Without any, their range is from ∞ to −∞."""
+    drawing = prepared.drawings.get(name)
+    heights = transforms.back(prepared.transform, drawing.heights() if drawing else np.empty(0))
+    return float(heights.min(initial=np.inf)), float(heights.max(initial=-np.inf))
+
+
+def _warn_if_beyond(limits: tuple[float, float], prepared: FitResult) -> None:
+    for name in prepared.observations.variables:
+        extremes = prepared.observations.extremes[name]
+        low, high = _range_of_heights(prepared, name)
+        low, high = min(low, extremes.lowest), max(high, extremes.highest)
+        if low < limits[0] or high > limits[1]:
+            warn(
+                f"{name!r} runs from {low:g} to {high:g}, beyond limits= of {limits[0]:g} to "
+                f"{limits[1]:g}. Every value is fitted, and the surface is then cut off at the "
+                "limits. Check that they are in the data's units."
+            )
 
 
 def open_limit(end: Any, fitted: FitResult) -> Limiting:

@@ -29,7 +29,7 @@ from geo_csrbf.surface.quantities import (
     output_name,
     warn_of_unknown_errors,
 )
-from geo_csrbf.surface.times import DataTimes, warn_if_far
+from geo_csrbf.surface.times import warn_if_far
 
 _PLACES_PER_TASK = 50_000  # About a tenth of a second's work.
 _FITTED_POINTS_PER_TASK = 500_000  # Few places still draw on the whole fit if they are spread out.
@@ -138,7 +138,7 @@ def _places(
         )
     rows = np.flatnonzero(usable)
     if fitted.time and times is not None:
-        warn_if_far(fitted.time, DataTimes.of(fitted), times[rows])
+        warn_if_far(fitted, times[rows])
     places = Places(xy, planar, covariates if fitted.covariates else None, weights, times)
     return places.take(rows), rows
 

@@ -81,10 +81,10 @@ def _on_rows(one: Slice, points: Points, length: int, fitted: FitResult) -> dict
     for quantity, values in quantities.items():
         table[quantity] = np.full(length, False if values.dtype == bool else np.nan)
         table[quantity][rows] = values
-    if (censored := rows[own.sides != 0]).size:
+    if (censored := rows[own.censoring != 0]).size:
         # What is observed there is a limit, from which the surface is meant to differ.
         for quantity in ("residual", "leverage", "loo_residual"):
             table[quantity][censored] = np.nan
         table["censored"] = np.full(length, "", object)
-        table["censored"][rows] = signs_of(own.sides)
+        table["censored"][rows] = signs_of(own.censoring)
     return table

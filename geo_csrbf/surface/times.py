@@ -71,11 +71,12 @@ def chosen_times(fitted: FitResult, given: Any) -> Array | None:
                 f"{own.as_text(axis)}. Choose those of the result, as in "
                 f"times={_example(axis, own)}."
             )
+        warn_if_far(fitted, own.distinct)
         return own.distinct
     times = encoded(axis, given, "times")
     # Positions in the result match those given, unless repeats show that this is a whole column.
     times = times if len(distinct := np.unique(times)) == len(times) else distinct
-    warn_if_far(axis, own, times)
+    warn_if_far(fitted, times)
     return times
 
 
@@ -100,7 +101,14 @@ def one_time(fitted: FitResult, given: Any) -> float:
     return float(times[0])
 
 
-def warn_if_far(axis: TimeAxis, own: DataTimes, times: Array) -> None:
+def warn_if_far(fitted: FitResult, times: Array, whose: str = "the points") -> None:
+    """Warn of times far from those of this fit, or of any surface that limits it."""
+    for source in fitted.limiting:
+        if isinstance(source, FitResult):
+            warn_if_far(source, times, "the surface in limits=")
+    if (axis := fitted.time) is None:
+        return
+    own = DataTimes.of(fitted)
     steps = MOST_DEFAULT_TIMES if own.distinct is None else max(len(own.distinct) - 1, 1)
     margin = (own.last - own.first) * max(_FAR, 1 / steps)
     beyond = np.maximum(own.first - times, times - own.last)
@@ -108,8 +116,8 @@ def warn_if_far(axis: TimeAxis, own: DataTimes, times: Array) -> None:
     if count := np.count_nonzero(beyond > 1.001 * margin):
         (farthest,) = texts_of(axis, [times[beyond.argmax()]])
         warn(
-            f"{count:,} of {len(times):,} times, such as {farthest}, lie far outside those of the "
-            f"points, {own.as_text(axis)}. The surface there is no forecast: it falls back to "
+            f"{count:,} of {len(times):,} times, such as {farthest}, lie far outside those of "
+            f"{whose}, {own.as_text(axis)}. The surface there is no forecast: it falls back to "
             "what all times have in common. Check the times and their unit."
         )
 

@@ -23,7 +23,7 @@ from geo_csrbf.surface.fit_lines import FitLines
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.limit_checks import warn_if_uncovered
 from geo_csrbf.surface.quantities import check_distinct, output_name, warn_of_unknown_errors
-from geo_csrbf.surface.times import chosen_times
+from geo_csrbf.surface.times import chosen_times, warn_if_far
 from geo_csrbf.surface.zonal_base import Base, fits_of
 from geo_csrbf.surface.zonal_graph import integrate
 from geo_csrbf.surface.zonal_sums import Drawn, Sums
@@ -51,7 +51,10 @@ def zonal(
     times: Any,
 ) -> gpd.GeoDataFrame:
     geometry = zones_for(fitted, polygons).geometry
-    slices = fitted.slices_at(chosen_times(fitted, times))
+    times = chosen_times(fitted, times)
+    if times is not None and isinstance(base, FitResult):
+        warn_if_far(base, times, "the surface in base=")
+    slices = fitted.slices_at(times)
     # The others follow every net figure, for programs that read the columns by their position.
     order = [
         (one, suffix)

@@ -113,7 +113,7 @@ class _Builder:
         fits = fits_of(fitted, base)
         self.rasters = {id(fit): _rasters_of(fit, covariates, fits) for fit in fits}
         points = sum(max(one.observed.count for one in fit.slices()) for fit in fits)
-        # Few polygons fill a task, so a run's times mostly fit beside as many draws as one would.
+        # Most polygons have far fewer cells than a task can take, so its times seldom cost draws.
         sampled = max(map(_most_blocks, layout.groups), default=1)
         places = max(WINDOW**2, run_length * min(sampled, WINDOW**2))
         self.batches = self.random_batches = batches(draws, points, places)

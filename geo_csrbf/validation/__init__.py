@@ -241,8 +241,8 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                 values = transforms.back(prepared.transform, points.values[scored, position])
                 spread = mean[scored, position], std[scored, position]
                 own = None if options.limits is None else limits[:, scored, position]
-                sides = points.variables(slice(position, position + 1)).sides[scored]
-                forecast = Forecast(*spread, prepared.transform, own, sides)
+                censoring = points.variables(slice(position, position + 1)).censoring[scored]
+                forecast = Forecast(*spread, prepared.transform, own, censoring)
                 yield _HeldOut(label, rows[scored], fold[scored], values, forecast)
 
 
@@ -263,8 +263,8 @@ def _by_point(prepared: FitResult, results: list[_HeldOut], interval: float) -> 
             "lower": lower,
             "upper": upper,
         }
-        if np.any(result.forecast.sides):
-            quantities["censored"] = signs_of(np.asarray(result.forecast.sides))
+        if np.any(result.forecast.censoring):
+            quantities["censored"] = signs_of(np.asarray(result.forecast.censoring))
         prefix = f"{result.name}_" * (len(results) > 1)
         for quantity, values in quantities.items():
             table[prefix + quantity] = pd.Series(values, result.rows).reindex(range(len(xy))).array

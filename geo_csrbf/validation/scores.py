@@ -22,7 +22,7 @@ class Forecast:
     transform: str | None = None
     limits: Array | None = None
     """(2, n), in the data's units."""
-    sides: Array | int = 0
+    censoring: Array | int = 0
     """−1 where the value to be judged by is only an upper limit, and 1 where it is a lower one."""
 
     def quantile(self, probability: float) -> Array:
@@ -39,7 +39,7 @@ class Forecast:
     def misses(self, predicted: Array, observed: Array) -> Array:
         """Predicted less observed. A prediction that is beyond a limit does not miss it."""
         miss = predicted - observed
-        return np.where(self.sides * miss > 0, 0.0, miss)
+        return np.where(self.censoring * miss > 0, 0.0, miss)
 
     def crps(self, observed: Array) -> Array:
         """The continuous ranked probability score, as twice the mean loss of the quantiles.

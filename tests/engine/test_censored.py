@@ -30,8 +30,8 @@ def survey(count, seed, noise=0.3):
 
 
 def censored(points, low, high=np.inf):
-    sides = (points.values > high).astype(np.int8) - (points.values < low)
-    return replace(points, values=points.values.clip(low, high), features={CENSORED: sides})
+    censoring = (points.values > high).astype(np.int8) - (points.values < low)
+    return replace(points, values=points.values.clip(low, high), features={CENSORED: censoring})
 
 
 def fit(points, **settings):
@@ -64,12 +64,12 @@ def test_the_surface_and_its_error_are_those_of_gibbs_sampling():
         r = np.minimum(distances / radius, 1)
         prior = prior + scale * weight * (1 - r) ** 4 * (1 + 4 * r)
     precision = np.linalg.inv(prior[:70, :70] + np.diag(scale * process.smoothing / points.weights))
-    limits, sides = points.values[:, 0], points.sides
+    limits, censoring = points.values[:, 0], points.censoring
     chains = np.tile(limits[:, None], 2000)
-    for i in np.tile(np.flatnonzero(sides), 100):
+    for i in np.tile(np.flatnonzero(censoring), 100):
         mean, std = chains[i] - precision[i] @ chains / precision[i, i], precision[i, i] ** -0.5
-        beyond = special.ndtr(sides[i] * (mean - limits[i]) / std)
-        chains[i] = mean - sides[i] * std * special.ndtri(beyond * rng.random(2000))
+        beyond = special.ndtr(censoring[i] * (mean - limits[i]) / std)
+        chains[i] = mean - censoring[i] * std * special.ndtri(beyond * rng.random(2000))
     gain = prior[70:, :70] @ precision
     means = gain @ chains
     stderr = np.sqrt(np.diag(prior[70:, 70:] - gain @ prior[:70, 70:]) + means.var(axis=1))
@@ -118,8 +118,10 @@ def test_limits_above_mirror_limits_below():
 
 def test_a_limit_that_is_far_from_the_surface_changes_nothing():
     points, _ = survey(150, 2)
-    sides = -(np.arange(150)[:, None] < 30).astype(np.int8)
-    loose = replace(points, values=np.where(sides, 20.0, points.values), features={CENSORED: sides})
+    censoring = -(np.arange(150)[:, None] < 30).astype(np.int8)
+    loose = replace(
+        points, values=np.where(censoring, 20.0, points.values), features={CENSORED: censoring}
+    )
     found = fit(loose).evaluate(points.xy)["value"]
     without = fit(points.take(slice(30, None)), smoothing="reml").evaluate(points.xy, stderr=True)
     assert np.abs((found - without["value"]) / without["stderr"]).max() < 0.3

@@ -43,8 +43,8 @@ def read(data, columns=("v",), **options):
     for observed in observe(data, Selection(columns, **options), None).variables.values():
         points = observed.gather()
         points = points.take(np.argsort(points.xy[:, 0]))
-        sides = points.features["censored"].ravel().tolist()
-        found.append(list(zip(points.values.ravel().tolist(), sides, strict=True)))
+        censoring = points.features["censored"].ravel().tolist()
+        found.append(list(zip(points.values.ravel().tolist(), censoring, strict=True)))
     return found
 
 
@@ -209,6 +209,16 @@ def test_a_hemisphere_of_non_detects_stays_below_the_limit():
         surface = geo_csrbf.fit(points, "v", censored="below", limits=(-99, None))
     assert surface.summary()["censored"] == points.below.sum()
     assert np.mean((surface.predict(points).v < 2) == (truth < 2)) > 0.97
+
+
+def test_keep_observed_keeps_only_what_was_measured():
+    axis = xr.DataArray(np.arange(12.0), dims="x")
+    values = np.sin(axis / 2) + np.cos(axis.rename(x="y")[::-1] / 3)
+    cells = xr.Dataset({"v": values.clip(-0.2), "below": values < -0.2})
+    cells = cells.assign_coords(x=axis.values, y=axis.values[::-1]).transpose("y", "x")
+    grid = geo_csrbf.smooth(cells, "v", censored="below", keep_observed=True).v.compute()
+    assert grid.where(~cells.below).equals(cells.v.where(~cells.below).assign_coords(grid.coords))
+    assert grid.where(cells.below).median() < -0.4
 
 
 def test_limits_in_space_and_time():

@@ -39,7 +39,8 @@ DAYS = [(date.date() - dt.date(1970, 1, 1)).days for date in DATES]
         pd.Categorical(DATES),
         pd.Series(DATES).astype("timestamp[s][pyarrow]"),
         pd.Series(DATES.date).astype("date32[pyarrow]"),
-        ["2024-01-31", " 2024-02-01T00:00Z", "2024-03-15 02:00+02:00"],
+        ["2024-01-31 00:00Z", " 2024-02-01T00:00Z", "2024-03-15 02:00+02:00"],
+        ["31/01/2024T00:00", "01/02/2024T00:00", "15/03/2024T00:00"],
         ["31/01/2024", "01/02/2024", "15/03/2024"],
         ["1/31/2024", "2/1/2024", "3/15/2024"],
         ["31 Jan 2024", "February 1, 2024", "2024/03/15"],
@@ -74,6 +75,15 @@ def test_dates_with_no_zone_are_in_that_of_the_fit():
         assert axis.decode(axis.encode(same)).equals(times)
 
 
+def test_text_keeps_its_offset_if_all_of_it_has_the_same():
+    summer = ["2024-07-01T12:00+02:00", "2024-07-02T12:00+0200"]
+    axis = TimeAxis.of("t", summer)
+    assert axis.encode("2024-07-01 12:00") == axis.encode("2024-07-01 10:00Z")
+    axis = TimeAxis.of("t", [*summer, "2024-12-01T12:00+01:00"])
+    with pytest.warns(CsrbfWarning, match="several offsets"):
+        assert axis.encode("2024-07-01 12:00") == axis.encode("2024-07-01 12:00Z")
+
+
 def test_a_model_calendar_keeps_its_own_days():
     pytest.importorskip("cftime")
     times = xr.date_range("2001-02-29", periods=3, calendar="360_day", use_cftime=True)
@@ -91,6 +101,9 @@ def test_a_model_calendar_keeps_its_own_days():
     [
         (None, ["01/02/2024", "03/02/2024"], "day or the month first"),
         (None, ["13/02/2024", "02/13/2024"], "day or the month first"),
+        (None, ["12:00 03/04/2024", "12:00 13/04/2024"], "day or the month first"),
+        (None, ["Wed 03/04/2024"], "day or the month first"),
+        (None, ["03 04 2024"], "day or the month first"),
         (None, ["1/2/24"], "year in full"),
         (None, ["2024-02-30"], "not a date"),
         (None, [True, False], "must be dates"),
@@ -215,6 +228,19 @@ def test_cross_validation_holds_out_stations_or_spans_of_time(stations):
 def test_unusable_time_blocks_are_refused(stations, options, message):
     with pytest.raises((DataError, OptionError), match=message):
         geo_csrbf.cross_validate(as_frame(stations), "v", **options)
+
+
+def test_a_limit_or_a_base_is_not_carried_far_beyond_its_times_in_silence(stations):
+    frame = as_frame(stations.isel(station=slice(12)))
+    early = frame[frame.time < "2024-01-05"]
+    floor = geo_csrbf.fit(early.assign(v=early.v - 10), "v", spacetime="time")
+    surface = geo_csrbf.fit(frame, "v", spacetime="time", limits=(floor, None))
+    for call in (lambda: surface.grid(resolution=20), lambda: surface.predict(frame)):
+        with pytest.warns(CsrbfWarning, match="outside those of the surface in limits="):
+            call()
+    site = gpd.GeoSeries([frame.union_all().convex_hull])
+    with pytest.warns(CsrbfWarning, match="outside those of the surface in base="):
+        geo_csrbf.fit(frame, "v", spacetime="time").zonal(site, base=floor, times="2024-01-18")
 
 
 def test_an_outlier_is_known_by_its_time_too():

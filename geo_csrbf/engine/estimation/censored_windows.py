@@ -44,7 +44,7 @@ _LEAST_START = 0.25
 _MAX_SWEEPS = 20
 _SWEEPS_SETTLED = 0.05
 """A window's sweeps stop when the surface moves by less than this many standard errors."""
-_LEAST_SAY = 0.005
+_MIN_PRECISION_SHARE = 0.005
 """A stand-in with less than this share of its cavity's precision is left out of the likelihood.
 It says nothing, and a crowd of such perfect fits would make measured values look like blunders."""
 
@@ -62,7 +62,7 @@ def plan_with_limits(
     The first stand-ins are found with the plan ``start``, or else with that of the measured sites.
     """
     every = [_CensoredWindow.of(window.without_straddling(), spread) for window in windows]
-    if not (censored := [own for own in every if own.is_informative]):
+    if not (censored := [own for own in every if own.has_enough_measured]):
         return None
     made = [own.measured for own in censored]
     plan, tolerance = (
@@ -110,7 +110,7 @@ class _CensoredWindow:
     window: Window
     rows: Array
     """Those of the censored sites. The other arrays have an entry for each."""
-    sides: Array
+    censoring: Array
     limits: Array
     copies: Array
     """How many inequalities share the site's stand-in. The mean of a cell is one inequality."""
@@ -119,21 +119,21 @@ class _CensoredWindow:
     @classmethod
     def of(cls, window: Window, spread: float) -> _CensoredWindow:
         sites, features = window.sites, dict(window.sites.features)
-        mean_sides, to_limit = features.pop(SIDE), features.pop(TO_LIMIT)
-        rows = np.flatnonzero(np.abs(mean_sides) > 1 - 1e-9)
-        sides, limits = np.sign(mean_sides[rows]), sites.values[rows, 0] + to_limit[rows]
+        mean_censoring, to_limit = features.pop(SIDE), features.pop(TO_LIMIT)
+        rows = np.flatnonzero(np.abs(mean_censoring) > 1 - 1e-9)
+        censoring, limits = np.sign(mean_censoring[rows]), sites.values[rows, 0] + to_limit[rows]
         copies = sites.count[rows]
         if window.cell:
-            limits, copies = limits + sides * _extreme_of(sites.take(rows)), np.ones(len(rows))
+            limits, copies = limits + censoring * _extreme_of(sites.take(rows)), np.ones(len(rows))
         window = replace(window, sites=replace(sites, features=features))
-        return cls(window, rows, sides, limits, copies, prior_precision(spread, copies.sum()))
+        return cls(window, rows, censoring, limits, copies, prior_precision(spread, copies.sum()))
 
     @property
     def measured(self) -> Window:
         return self.window.take(np.delete(np.arange(len(self.window.sites)), self.rows))
 
     @property
-    def is_informative(self) -> bool:
+    def has_enough_measured(self) -> bool:
         """Whether measured values fix the window's plane, and leave something to vary about it."""
         measured = self.measured
         return len(measured.sites) > 0 and len(measured.sites) > len(measured.local_basis())
@@ -168,20 +168,20 @@ class _CensoredWindow:
         whole, of_copy = self._of_sites(stand_ins), self._of_one_copy(cavity, stand_ins)
         wanted = self.copies * noise * _gradient_by_variance(stand_ins, of_copy)
         taken = _gradient_by_variance(whole, cavity) / whole.precision
-        has_say = whole.precision * (cavity.variance + noise) > _LEAST_SAY
-        missing = float((wanted - taken)[has_say].sum())
+        is_informative = whole.precision * (cavity.variance + noise) > _MIN_PRECISION_SHARE
+        missing = float((wanted - taken)[is_informative].sum())
         # d degrees of freedom with a scatter of s add d − s / σ² to the gradient. A gain is made up
         # of both, since degrees of freedom with no scatter would drive the noise to zero.
         gain = max(missing, 0.0)
         window = replace(
             self._with(plan, stand_ins),
             extra_df=missing + gain,
-            extra_scatter=gain * _noise_variance(plan),
+            extra_scatter=gain * _white_noise_variance(plan),
         )
-        return window.take(np.delete(np.arange(len(window.sites)), self.rows[~has_say]))
+        return window.take(np.delete(np.arange(len(window.sites)), self.rows[~is_informative]))
 
     def _noise(self, plan: Plan) -> Array:
-        return _noise_variance(plan) * self.copies / self.window.sites.weight[self.rows]
+        return _white_noise_variance(plan) * self.copies / self.window.sites.weight[self.rows]
 
     def _of_sites(self, stand_ins: StandIns) -> StandIns:
         return StandIns(stand_ins.depth, stand_ins.precision * self.copies)
@@ -193,8 +193,8 @@ class _CensoredWindow:
     def _with(self, plan: Plan, stand_ins: StandIns) -> Window:
         sites = self.window.sites
         values, weight = sites.values.copy(), sites.weight.copy()
-        values[self.rows, 0] = self.limits + self.sides * stand_ins.depth
-        weight[self.rows] = _noise_variance(plan) * self._of_sites(stand_ins).precision
+        values[self.rows, 0] = self.limits + self.censoring * stand_ins.depth
+        weight[self.rows] = _white_noise_variance(plan) * self._of_sites(stand_ins).precision
         spread = sites.spread * weight / sites.weight
         return replace(
             self.window, sites=replace(sites, values=values, weight=weight, spread=spread)
@@ -205,9 +205,9 @@ class _CensoredWindow:
         (part,) = contributions([self._with(plan, stand_ins)], process)
         errors, standardised = part.loo_errors[self.rows], part.loo_residuals[self.rows]
         ratio = errors / np.where(standardised, standardised, 1.0)
-        total = _noise_variance(plan) / plan.white_noise * np.square(ratio)
+        total = _white_noise_variance(plan) / plan.white_noise * np.square(ratio)
         variance = np.maximum(total - 1 / self._of_sites(stand_ins).precision, 0.0)
-        return Cavity(stand_ins.depth - self.sides * errors, variance)
+        return Cavity(stand_ins.depth - self.censoring * errors, variance)
 
 
 def _extreme_of(means: Sites) -> Array:
@@ -220,7 +220,7 @@ def _extreme_of(means: Sites) -> Array:
     return np.sqrt(variance) * scipy.special.ndtri((count - 0.375) / (count + 0.25))
 
 
-def _noise_variance(plan: Plan) -> float:
+def _white_noise_variance(plan: Plan) -> float:
     assert plan.variance is not None
     return plan.white_noise * plan.variance
 

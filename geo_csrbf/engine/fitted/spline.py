@@ -115,7 +115,7 @@ class Spline:
 
     def at_points(self, points: Points) -> dict[str, Array]:
         weights = np.ones(len(points)) if self.outliers is None else self.outliers.at(points)
-        is_censored = points.sides != 0
+        is_censored = points.censoring != 0
         points = replace(points.without_feature(CENSORED), weights=points.weights * weights)
         levelled = self.track_errors.removed_from(points) if self.track_errors else points
         found = self._in_groups(

@@ -56,14 +56,14 @@ def stations_by_time(
         )
     shape = len(times), len(first)
     if censored is not None:
-        sides = np.zeros(shape, np.int8)
-        sides[moment, station] = read_flags(points[censored], censored)
-        dataset[censored] = (("time", along), signs_of(sides))
+        censoring = np.zeros(shape, np.int8)
+        censoring[moment, station] = read_flags(points[censored], censored)
+        dataset[censored] = (("time", along), signs_of(censoring))
     for name in columns:
-        values, sides = np.full(shape, np.nan), np.zeros(shape, np.int8)
-        values[moment, station], sides[moment, station] = values_of(points, name)
-        if sides.any():
-            values = as_text(Values(values.ravel(), sides.ravel())).reshape(shape)
+        values, censoring = np.full(shape, np.nan), np.zeros(shape, np.int8)
+        values[moment, station], censoring[moment, station] = values_of(points, name)
+        if censoring.any():
+            values = as_text(Values(values.ravel(), censoring.ravel())).reshape(shape)
         attrs = described.get(name, {}) | points.attrs.get(ORIGIN_ATTRIBUTES, {})
         dataset[name] = (("time", along), values, attrs)
     if points.crs is not None:

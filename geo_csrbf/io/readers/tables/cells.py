@@ -63,11 +63,13 @@ def to_values(table: Table, name: str, request: Request) -> pd.Series:
     column = table.frame[name]
     if is_numeric(column):
         return without_sentinels(column, request)
-    numbers, sides = _read(table, name, request, allows_limits=True)
+    numbers, censoring = _read(table, name, request, allows_limits=True)
     measured = without_sentinels(pd.Series(numbers, index=column.index), request)
-    if not sides.any():
+    if not censoring.any():
         return measured
-    return pd.Series(as_text(Values(np.where(sides, numbers, measured), sides)), column.index)
+    return pd.Series(
+        as_text(Values(np.where(censoring, numbers, measured), censoring)), column.index
+    )
 
 
 def _read(
@@ -76,9 +78,9 @@ def _read(
     column = table.frame[name]
     codes, cells = pd.factorize(column.astype(object))
     texts = {place: cell for place, cell in enumerate(cells) if isinstance(cell, str)}
-    sides = np.zeros(len(cells) + 1, np.int8)
+    censoring = np.zeros(len(cells) + 1, np.int8)
     for place, text in texts.items() if allows_limits else ():
-        sides[place], texts[place] = split_limit(text)
+        censoring[place], texts[place] = split_limit(text)
     found = {place: readings(text) for place, text in texts.items()}
 
     def refuse(place: int, problem: str) -> DataError:
@@ -94,7 +96,7 @@ def _read(
             values[place] = _stored_number(cell, refuse, place)
             continue
         if is_missing(cell) or cell.strip().lower() in declared:
-            sides[place] = 0
+            censoring[place] = 0
             continue
         options = found[place]
         if hemispheres and (degrees := angle(cell, hemispheres)) is not None:
@@ -105,9 +107,9 @@ def _read(
                 "has a hemisphere. If it is a coordinate, name the longitude with x= and the "
                 "latitude with y=, and give src_crs=4326.",
             )
-        elif not options and allows_limits and (sides[place] or lacks_its_limit(cell)):
+        elif not options and allows_limits and (censoring[place] or lacks_its_limit(cell)):
             unreadable = "is not a limit that can be read. Write it with no unit, as in '<0.5'."
-            raise refuse(place, unreadable if sides[place] else LACKS_ITS_LIMIT)
+            raise refuse(place, unreadable if censoring[place] else LACKS_ITS_LIMIT)
         elif not options and split_limit(cell)[0]:
             raise refuse(place, "is a limit, which only fitted values may be. Give a number.")
         elif not options:
@@ -133,7 +135,7 @@ def _read(
                     f"read with a decimal {_MARK_NAMES[mark]}. Write its numbers one way.",
                 )
             values[place] = options[mark]
-    return Values(values[codes], sides[codes])
+    return Values(values[codes], censoring[codes])
 
 
 def _stored_number(cell: Any, refuse: Any, place: int) -> float:

@@ -2,10 +2,11 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from geo_csrbf.errors import DataError, warn
-from geo_csrbf.ingest.date_text import COMPACT, YEARS, is_day_first, parse_dates
+from geo_csrbf.ingest.date_text import YEARS, compact_dates, is_day_first, parse_dates
 from geo_csrbf.ingest.numerals import is_missing
 from geo_csrbf.io.readers.request import Table
 from geo_csrbf.io.readers.tables import headers
@@ -64,18 +65,18 @@ def _from_numbers(column: pd.Series, table: Table, name: str) -> pd.Series:
         return times
     if not (known % 1 == 0).all():
         return column
-    for digits, layout in COMPACT.items():
-        if (known // 10 ** (digits - 4)).between(*YEARS).all():
-            texts = column.astype(float).map("{:.0f}".format)
-            times = pd.to_datetime(texts, format=layout, errors="coerce")
-            bad = (times.isna() & column.notna()).to_numpy()
-            if not bad.any():
-                return times
-            if digits == 8 or 2 * bad.sum() < len(known):
-                raise DataError(
-                    f"{table.where(column.index[bad.argmax()])}: {texts.iloc[bad.argmax()]} in "
-                    f"column {name!r} is not a date. Write dates as 2024-01-31."
-                )
+    digits = len(f"{known.iloc[0]:.0f}")
+    if not (known // 10.0 ** (digits - 4)).between(*YEARS).all():
+        return column
+    times = compact_dates(column.to_numpy(float, na_value=np.nan)).set_axis(column.index)
+    bad = (times.isna() & column.notna()).to_numpy()
+    if not bad.any():
+        return times
+    if digits == 8 or 2 * bad.sum() < len(known):
+        raise DataError(
+            f"{table.where(column.index[bad.argmax()])}: {column.iloc[bad.argmax()]:.0f} in "
+            f"column {name!r} is not a date. Write dates as 2024-01-31."
+        )
     return column
 
 

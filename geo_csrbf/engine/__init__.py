@@ -11,6 +11,8 @@ from geo_csrbf.engine.cascade.stages import Portion, Stage
 from geo_csrbf.engine.dense.exact import Exact
 from geo_csrbf.engine.dense.layout import Layout, Margins
 from geo_csrbf.engine.dense.patches import Patches
+from geo_csrbf.engine.estimation.axes import Sampler, Shape, estimate_shape, evidence_for
+from geo_csrbf.engine.estimation.windows import Residuals
 from geo_csrbf.engine.fit import LINE_REACH, fit_splines, shapes_surface, solve_again
 from geo_csrbf.engine.fitted.draws import SplineSimulator
 from geo_csrbf.engine.fitted.shared_kernel import values_together
@@ -24,6 +26,7 @@ from geo_csrbf.engine.model.outliers import Outliers
 from geo_csrbf.engine.model.terms import form_of_process
 from geo_csrbf.engine.model.track_errors import TrackErrors
 from geo_csrbf.engine.model.variance import VarianceModel
+from geo_csrbf.engine.preparation import problem_of, with_labels
 
 __all__ = [
     "LINE_REACH",
@@ -44,6 +47,9 @@ __all__ = [
     "PointBlocks",
     "Portion",
     "RegionTrends",
+    "Residuals",
+    "Sampler",
+    "Shape",
     "SolvedChunk",
     "SolvedStage",
     "Spline",
@@ -52,9 +58,13 @@ __all__ = [
     "TrackErrors",
     "VarianceModel",
     "Vertices",
+    "estimate_shape",
+    "evidence_for",
     "fit_splines",
     "form_of_process",
+    "problem_of",
     "shapes_surface",
     "solve_again",
     "values_together",
+    "with_labels",
 ]

@@ -17,10 +17,18 @@ from geo_csrbf.core.linalg.blas import single_threaded
 from geo_csrbf.core.model import Model, Settings
 from geo_csrbf.core.points import Array, Bounds, Points
 from geo_csrbf.core.sites import place_order
-from geo_csrbf.engine import Lines, PointBlocks, shapes_surface
-from geo_csrbf.engine.estimation.axes import Sampler, Shape, estimate_shape, evidence_for
-from geo_csrbf.engine.estimation.windows import Residuals
-from geo_csrbf.engine.preparation import problem_of, with_labels
+from geo_csrbf.engine import (
+    Lines,
+    PointBlocks,
+    Residuals,
+    Sampler,
+    Shape,
+    estimate_shape,
+    evidence_for,
+    problem_of,
+    shapes_surface,
+    with_labels,
+)
 from geo_csrbf.lines import Drawing
 from geo_csrbf.lines.drawing import linework_of
 from geo_csrbf.mosaic.blend import Mosaic

@@ -15,14 +15,14 @@ import numpy as np
 
 from geo_csrbf.core.covariance.anisotropy import logs_of, stretch_from
 from geo_csrbf.core.covariance.process import Process
-from geo_csrbf.core.estimation.comparison import CHANCE, advantage
+from geo_csrbf.core.estimation.comparison import CHANCE
+from geo_csrbf.core.estimation.covariate_search import covariates_of, with_covariate_coordinates
 from geo_csrbf.core.estimation.newton import Iterate, NewtonTerms
-from geo_csrbf.core.estimation.parameters import Slots, logs_of_process, process_of_logs
+from geo_csrbf.core.estimation.parameters import process_of_logs, starting_logs
+from geo_csrbf.core.estimation.time_search import with_best_change
 from geo_csrbf.core.estimation.window_likelihood import STRETCH, Contribution, WindowLikelihood
 from geo_csrbf.core.estimation.windows import Window
-from geo_csrbf.core.features import is_covariate
 from geo_csrbf.core.kernels import Wendland
-from geo_csrbf.core.points import Array
 
 _MANY_WINDOWS = 40
 """With this many windows, a pilot sample of them is quicker for all but the last steps."""
@@ -40,21 +40,6 @@ _SCREENINGS = 3
 _STEEP_STEP = np.log(20)
 """With a step of log 27 in its variance, a level of Wendland C² is as rough over short distances
 as the next finer one. Steps near that show a field that may be smoother than any sum of them."""
-_USUAL_SPREAD = 0.1
-"""At its prior scale a covariate has this share of the spread of the places in a window, which is
-about one spacing of the points. Held there, it lowers the held-out error of most real surveys."""
-
-_LEAST_GAIN = 1.0
-"""A covariate as a coordinate, or a field that changes, must raise the log likelihood by this much
-beyond what its priors cost. A covariate of pure noise nearly always lowers it."""
-
-_SWITCHED_OFF = 6.0
-"""With its log variance lowered by this much, a level has no effect but can still grow back."""
-
-_MAX_LOSS_PER_SITE = 0.02
-"""A start is not followed up if it has lost more than this in log likelihood for each site.
-That is the loss from 4% more variance, which a field that really changes far exceeds."""
-
 _ANISOTROPY_DOUBT = 7.0
 """This much evidence, as χ² with two degrees of freedom, is put down to chance: 3% of isotropic
 data have more. The stretch is shrunk by the share that this is of all the evidence."""
@@ -94,7 +79,7 @@ def maximise_likelihood(
     """
     windows = [own for own in map(Window.without_straddling, windows) if len(own.sites)] or windows
     usable = [own for w in windows if (own := WindowLikelihood(w, form)).residual_df > 0]
-    fit = Iterate(each, form, usable, _starting_logs(form), form.stretch)
+    fit = Iterate(each, form, usable, starting_logs(form), form.stretch)
     if usable:
         if len(usable) >= _MANY_WINDOWS:
             pilot = replace(fit, windows=usable[::_PILOT]).rescaled().maximised()
@@ -106,33 +91,14 @@ def maximise_likelihood(
             if (screened := without_blunders(fit)) is None:
                 break
             fit = screened.rescaled().maximised()
-        fit = _with_smoothness_in_time(_with_fleeting_as_noise(fit)) if form.has_time else fit
+        fit = with_best_change(fit) if form.has_time else fit
         fit = _with_smoother_kernel(fit, least_cell) if fit_kernel else fit
         fit = _with_anisotropy(fit, least_cell) if fit_anisotropy else fit
-        fit = _with_covariate_coordinates(fit) if fit_coordinates else fit
+        if fit_coordinates and len(usable) >= _MANY_WINDOWS and covariates_of(fit):
+            pilot = fit.evaluated(windows=fit.windows[::_PILOT]).maximised()
+            fit_coordinates = with_covariate_coordinates(pilot) is not pilot
+        fit = with_covariate_coordinates(fit) if fit_coordinates else fit
     return _estimate(fit)
-
-
-def _starting_logs(form: Process) -> Array:
-    """A field that is a little smoother than a Brownian surface, with modest errors and noise."""
-    is_field = [term.levels.radii == form.levels.radii for term in form.terms]
-    weights = [
-        1.5 * np.arange(len(term.levels.radii)) if field else np.full(len(term.levels.radii), -1.0)
-        for term, field in zip(form.terms, is_field, strict=True)
-    ]
-    logs = logs_of_process(form)
-    logs[Slots.of(form).variances] = np.concatenate([*weights, [np.log(form.typical_weight) - 1]])
-    return logs
-
-
-def _in_form(fit: Iterate, form: Process, *more_logs: float) -> Iterate:
-    """The same windows and parameters for another form, which may have ``more_logs``."""
-    windows = [WindowLikelihood(own.window, form) for own in fit.windows]
-    return fit.evaluated(form=form, windows=windows, logs=np.append(fit.logs, more_logs))
-
-
-def _gain(fit: Iterate, plain: Iterate) -> float:
-    return plain.newton_terms().objective - fit.newton_terms().objective
 
 
 def without_blunders(fit: Iterate) -> Iterate | None:
@@ -170,84 +136,14 @@ def _spread_of_variances(fit: Iterate) -> tuple[float, float]:
     return float(log_variance_sd), float(np.exp(logs.mean() + chance / 2))
 
 
-def _with_fleeting_as_noise(fit: Iterate) -> Iterate:
-    """Search again from a static field, if that is about as likely as the one that was found.
-
-    Levels that last for less than the time between neighbours act as noise. The search can stall
-    there, and the standard errors would then count the noise as part of the surface.
-    """
-    slots, logs = Slots.of(fit.form), fit.logs.copy()
-    changing = slice(len(fit.form.levels.radii))
-    logs[slots.noise] = np.log(
-        np.exp(logs[slots.noise]) + np.exp(logs[changing]).sum() * fit.form.typical_weight
-    )
-    logs[changing] -= _SWITCHED_OFF
-    logs[slots.durations] = logs_of_process(fit.form)[slots.durations]
-    static = fit.evaluated(logs=logs)
-    if _gain(fit, static) > _MAX_LOSS_PER_SITE * sum(own.residual_df for own in fit.windows):
-        return fit
-    static = static.maximised()
-    return fit if _gain(fit, static) > _LEAST_GAIN else static
-
-
-def _with_smoothness_in_time(plain: Iterate) -> Iterate:
-    """With a field that changes smoothly in time, if that is more likely than a rough one."""
-    terms = [replace(term, time_power=2) if term.durations else term for term in plain.form.terms]
-    # A rough field may have taken up all the noise, which could not grow back from nothing.
-    noise, logs = Slots.of(plain.form).noise, plain.logs.copy()
-    squares = np.concatenate([part.loo_errors**2 for part in plain.contributions])
-    logs[noise] = max(logs[noise], np.log(np.median(squares) * plain.form.typical_weight + 1e-300))
-    smooth = _in_form(replace(plain, logs=logs), plain.form.with_terms(terms)).maximised()
-    return smooth if _gain(smooth, plain) > 0 and _advantage(smooth, plain, 0.0) > 0 else plain
-
-
-def _with_covariate_coordinates(fit: Iterate) -> Iterate:
-    """Make coordinates of the covariates one by one, the best first, for as long as that helps."""
-    names = [name for name in fit.windows[0].window.sites.features if is_covariate(name)]
-    while trials := {name: own for name in names if (own := _with_coordinate(fit, name))}:
-        name = max(trials, key=lambda own: _gain(trials[own], fit))
-        fit = trials[name]
-        names.remove(name)
-    return fit
-
-
-def _with_coordinate(plain: Iterate, name: str) -> Iterate | None:
-    """None unless this covariate as a coordinate is more likely, and predicts no worse."""
-    if not (scale := _starting_scale(plain, name)):
-        return None
-    start = _in_form(plain, plain.form.with_coordinate(name, scale), np.log(scale))
-    trial = start.maximised()
-    if _gain(trial, plain) < _LEAST_GAIN:
-        # The plain model takes a curve in a rough covariate for noise. Its levels are then too
-        # faint to show what the coordinate would do, so they start afresh.
-        logs = _starting_logs(start.form)
-        logs[-1] -= np.log(_USUAL_SPREAD)
-        trial = replace(start, logs=logs).rescaled().maximised()
-    return (
-        trial if _gain(trial, plain) > _LEAST_GAIN and _advantage(trial, plain, 0.0) > 0 else None
-    )
-
-
-def _starting_scale(fit: Iterate, name: str) -> float:
-    """The prior's centre for the scale of a covariate; 0 if it never varies within a window."""
-    sites = [own.window.sites for own in fit.windows]
-    ratios = [
-        np.sqrt(own.xy.var(axis=0).sum() / variance)
-        for own in sites
-        if np.ptp(own.features[name]) > 1e-9 * np.abs(own.features[name]).max()
-        and (variance := own.features[name].var())
-    ]
-    return _USUAL_SPREAD * float(np.median(ratios)) if ratios else 0.0
-
-
 def _with_smoother_kernel(plain: Iterate, least_cell: float) -> Iterate:
     """With Wendland C⁴ in place of C², if the field is smoother than that can be."""
     if np.diff(plain.by_term(plain.logs)[0]).max(initial=0.0) < _STEEP_STEP:
         return plain
-    smoother = _in_form(plain, plain.form.with_kernel(Wendland(k=2))).maximised()
-    is_more_likely = _gain(smoother, plain) > 0
+    smoother = plain.in_form(plain.form.with_kernel(Wendland(k=2))).maximised()
+    is_more_likely = smoother.gain_over(plain) > 0
     # Held-out errors are mostly noise on such a field. They can show a loss, but seldom a gain.
-    is_no_worse = _advantage(smoother, plain, least_cell) > -CHANCE
+    is_no_worse = smoother.advantage_over(plain, least_cell) > -CHANCE
     return smoother if is_more_likely and is_no_worse else plain
 
 
@@ -271,14 +167,7 @@ def _with_anisotropy(isotropic: Iterate, least_cell: float) -> Iterate:
     if np.linalg.cond(stretch) < _LEAST_RATIO:
         return isotropic
     stretched = isotropic.evaluated(stretch=stretch).maximised()
-    return stretched if _advantage(stretched, isotropic, least_cell) > 0 else isotropic
-
-
-def _advantage(fit: Iterate, plain: Iterate, least_cell: float) -> float:
-    parts, plain_parts = (
-        [part for part, own in one.pairs() if own.window.cell >= least_cell] for one in (fit, plain)
-    )
-    return advantage(parts, plain_parts)
+    return stretched if stretched.advantage_over(isotropic, least_cell) > 0 else isotropic
 
 
 def overstatement(best: Iterate, newton: NewtonTerms) -> float:

@@ -16,6 +16,7 @@ import numpy as np
 
 from geo_csrbf.core.covariance.anisotropy import stretch_from
 from geo_csrbf.core.covariance.process import Process
+from geo_csrbf.core.estimation.comparison import advantage
 from geo_csrbf.core.estimation.parameters import Slots, logs_of_process
 from geo_csrbf.core.estimation.window_covariance import STRETCH_UNIT
 from geo_csrbf.core.estimation.window_likelihood import STRETCH, Contribution, WindowLikelihood
@@ -30,7 +31,7 @@ Over 22 real surveys of 65 to 500 points, it lowers the held-out error by 0.6% b
 With more evidence it widens, since it could then move only the levels that the noise hides."""
 _STEP_DF = 3.0
 """That prior is Student's t, with so few degrees of freedom that it yields to a smooth field. So
-are those of a mean duration and of a covariate's scale."""
+is that of a mean duration."""
 
 _BEND_SD = 1.0
 """The prior standard deviation of a change in the step."""
@@ -59,9 +60,11 @@ _SHORT_DURATION_SD = 0.15
 """That of a shortfall in the log duration of a term with one level, which is a station's own. It
 is nearly a bound. Such a term could otherwise turn into noise, which the surface would follow."""
 
-_SCALE_SD = 0.3
-"""The prior standard deviation of a covariate's log scale. With a hundred or so points the
-likelihood alone often takes one several times too large, and held-out errors rise by up to 6%."""
+_SCALE_SD = 2.0
+"""The prior standard deviation of the log scale of a covariate, while that is sought."""
+
+_HELD_SD = 1e-3
+"""That of any other log scale, which stays as the form has it."""
 
 _MAX_STEPS = 25
 """Newton's method stops after this many steps at the latest."""
@@ -109,6 +112,8 @@ class Iterate:
     """Whether the stretch is sought too. Each window then has a variance of its own, so that the
     roughest does not decide for all."""
     contributions: Sequence[Contribution] = ()
+    fit_scale: bool = False
+    """Whether the scale of the last covariate that is a coordinate is sought too."""
     share_variance: bool = False
     """Whether the windows have one variance even while the stretch is sought."""
 
@@ -119,6 +124,23 @@ class Iterate:
 
     def pairs(self) -> Iterable[tuple[Contribution, WindowLikelihood]]:
         return zip(self.contributions, self.windows, strict=True)
+
+    def in_form(self, form: Process, *more_logs: float) -> Iterate:
+        """The same windows and parameters for another form, which may have ``more_logs``."""
+        windows = [WindowLikelihood(own.window, form) for own in self.windows]
+        return self.evaluated(form=form, windows=windows, logs=np.append(self.logs, more_logs))
+
+    def gain_over(self, plain: Iterate) -> float:
+        """In log posterior."""
+        return plain.newton_terms().objective - self.newton_terms().objective
+
+    def advantage_over(self, plain: Iterate, least_cell: float = 0.0) -> float:
+        """The `advantage` in the windows whose cells are at least ``least_cell``."""
+        parts, plain_parts = (
+            [part for part, own in one.pairs() if own.window.cell >= least_cell]
+            for one in (self, plain)
+        )
+        return advantage(parts, plain_parts)
 
     def variance_ratios(self) -> Array:
         """Each window's own estimate of the variance, over the model's."""
@@ -233,7 +255,11 @@ class Iterate:
         counts = [len(term.durations) for term in self.form.terms if term.durations]
         durations = np.split(identity[slots.durations], np.cumsum(counts, dtype=int))[:-1]
         priors = [
-            self._student(identity[row], start[row], _SCALE_SD)
+            _Normal(
+                identity[[row]],
+                start[row],
+                _SCALE_SD if self.fit_scale and row == len(start) - 1 else _HELD_SD,
+            )
             for row in range(len(start))[slots.scales]
         ]
         for rows in durations:

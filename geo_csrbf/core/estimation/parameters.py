@@ -40,6 +40,18 @@ def logs_of_process(process: Process) -> Array:
     return np.log([*weights, process.smoothing, *durations, *process.covariate_scales.values()])
 
 
+def starting_logs(form: Process) -> Array:
+    """A field that is a little smoother than a Brownian surface, with modest errors and noise."""
+    is_field = [term.levels.radii == form.levels.radii for term in form.terms]
+    weights = [
+        1.5 * np.arange(len(term.levels.radii)) if field else np.full(len(term.levels.radii), -1.0)
+        for term, field in zip(form.terms, is_field, strict=True)
+    ]
+    logs = logs_of_process(form)
+    logs[Slots.of(form).variances] = np.concatenate([*weights, [np.log(form.typical_weight) - 1]])
+    return logs
+
+
 def process_of_logs(form: Process, logs: Array, unit: float) -> Process:
     """The reverse of `logs_of_process`, with the variances in multiples of ``unit``."""
     slots, values = Slots.of(form), np.exp(logs)

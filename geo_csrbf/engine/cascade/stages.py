@@ -195,7 +195,8 @@ def stages_of(
 def _parting_the_width(cell: float, blocks: PointBlocks) -> float:
     """The first stage fits the trend, and cells that span a thin strip hide the slope across it."""
     trend = Trend.about(np.zeros(2), np.cov(blocks.sample.T, bias=True), 1)
-    if trend.dimensions < 2:
+    # A cell that holds every point corrects no slope at all, and leaves those of least squares.
+    if trend.dimensions < 2 or cell > blocks.extent:
         return cell
     across = trend.axes[0] / np.linalg.norm(trend.axes[0])
     width = np.ptp(blocks.sample @ across)

@@ -75,6 +75,7 @@ gallery: $(VENV)/.has-plot
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.process
 

@@ -100,7 +100,11 @@ def from_xarray(data: xr.Dataset | xr.DataArray, selection: Selection) -> Source
     if time is None:
         sizes = {**fixed[1].sizes, **fixed[0].sizes}
 
-    variables = [replace(_describe(array, sizes), time=time) for array in arrays[:n_variables]]
+    steps = _steps(features[TIME]) if time is not None and is_raster else None
+    variables = [
+        replace(_describe(array, sizes), time=time, time_steps=steps)
+        for array in arrays[:n_variables]
+    ]
     if selection.stack is not None:
         if any(variable.labels is not None for variable in variables):
             raise OptionError("stack= joins plain variables, but one is already a stack. Omit it.")
@@ -223,6 +227,14 @@ def _times(dataset: xr.Dataset, name: Hashable) -> tuple[TimeAxis, xr.Variable]:
         axis = TimeAxis.of(name, [time for own in dask.compute(*parts) for time in own])
     encode = partial(_encoded, axis)
     return axis, xr.apply_ufunc(encode, times, dask="parallelized", output_dtypes=[float])
+
+
+def _steps(times: xr.Variable) -> Array | None:
+    """The times along one side of a table. None if each of its cells has a time of its own."""
+    if sum(size > 1 for size in times.shape) > 1:
+        return None
+    steps = times.to_numpy().ravel()
+    return steps[~np.isnan(steps)]
 
 
 def _encoded(axis: TimeAxis, times: Array) -> Array:

@@ -63,6 +63,9 @@ class Variable:
     """
     time: TimeAxis | None = None
     """Set if the variable is one model over space and time. It then has no labels."""
+    time_steps: Array | None = None
+    """If its values were a table by time, such as a cube, the times of that table, as numbers of
+    `time`. They include those at which every value is missing."""
 
     @property
     def value_attrs(self) -> dict[str, str]:

@@ -35,7 +35,7 @@ from geo_csrbf.surface.quantities import (
     warn_of_unknown_errors,
 )
 from geo_csrbf.surface.summaries import dataset_attributes, variable_attributes
-from geo_csrbf.surface.times import chosen_times, time_coordinate
+from geo_csrbf.surface.times import chosen_times, time_coordinate, warn_if_far
 
 MAX_CHUNKS = 100_000
 MAX_CHUNK_CELLS = 8192**2
@@ -87,6 +87,7 @@ class GridPlan:
         self.chunks = {name: self._chunks(fitted, variables[name]) for name in variables}
 
     def dataset(self, fitted: FitResult) -> xr.Dataset:
+        warn_if_far(fitted, self.times)
         coordinates: dict[Any, Any] = self.grid.coordinates(self._heights)
         data = {}
         if self.options.exceed:

@@ -18,16 +18,18 @@ from geo_csrbf.surface.fit_result import FitResult
 MOST_DEFAULT_TIMES = 1000
 """With more times than this the points are mostly of a moving platform, and each has its own."""
 _FAR = 0.1
-"""A time is far from the data's if it is beyond them by this share of their span, and by more than
-the mean step between them."""
+"""A time this share of the data's span from any of them is far, even if the fit's duration is
+longer. Such a duration is poorly known, since few stretches of the data are that long."""
+_MOST_SPANS = 1000
+"""So a gap is overlooked only if it is under a thousandth of the whole."""
 _IN_UTC = {"time_zone": "UTC"}
 
 
 class DataTimes(NamedTuple):
     """The times of the fitted points."""
 
-    first: float
-    last: float
+    spans: Array
+    """(n, 2): the start and the end of each stretch of time that has points, in ascending order."""
     distinct: Array | None
     """In ascending order; None if there are over `MOST_DEFAULT_TIMES`."""
 
@@ -41,6 +43,37 @@ class DataTimes(NamedTuple):
                 for own in (observed.body for observed in fitted.observations.variables.values())
             ]
         )
+
+    @property
+    def first(self) -> float:
+        return float(self.spans[0, 0])
+
+    @property
+    def last(self) -> float:
+        return float(self.spans[-1, 1])
+
+    @property
+    def step(self) -> float:
+        """The usual wait for the next time or survey: the median gap, weighted by its length.
+
+        The longest gap is left out unless it is the only one, since one gap makes no rhythm.
+        """
+        starts, ends = self.spans.T
+        gaps = np.sort(starts[1:] - ends[:-1])
+        gaps = np.append(0.0, gaps[:-1] if len(gaps) > 1 else gaps)
+        elapsed = (ends - starts).sum() + np.cumsum(gaps)
+        median = gaps[np.searchsorted(elapsed, elapsed[-1] / 2)]
+        return max(float(median), (self.last - self.first) / _MOST_SPANS)
+
+    def distances(self, times: Array) -> Array:
+        """From each of these times to the nearest that has points."""
+        starts, ends = self.spans.T
+        after = np.searchsorted(starts, times, side="right")
+        since, until = (
+            times - np.append(-np.inf, ends)[after],
+            np.append(starts, np.inf)[after] - times,
+        )
+        return np.clip(since, 0, until)
 
     @property
     def middle(self) -> float:
@@ -63,20 +96,22 @@ def chosen_times(fitted: FitResult, given: Any) -> Array | None:
                 "slices of a stack, use .sel() on its grid."
             )
         return None
-    own = DataTimes.of(fitted)
-    if given is None:
-        if own.distinct is None:
-            raise OptionError(
-                f"The points have over {MOST_DEFAULT_TIMES:,} different times, from "
-                f"{own.as_text(axis)}. Choose those of the result, as in "
-                f"times={_example(axis, own)}."
-            )
-        warn_if_far(fitted, own.distinct)
-        return own.distinct
-    times = encoded(axis, given, "times")
+    times = _default_times(fitted, axis) if given is None else encoded(axis, given, "times")
     # Positions in the result match those given, unless repeats show that this is a whole column.
-    times = times if len(distinct := np.unique(times)) == len(times) else distinct
-    warn_if_far(fitted, times)
+    return times if len(distinct := np.unique(times)) == len(times) else distinct
+
+
+def _default_times(fitted: FitResult, axis: TimeAxis) -> Array:
+    """Those of a cube or another table by time, with its gaps; or else those of the points."""
+    own = DataTimes.of(fitted)
+    steps = next(iter(fitted.observations.variables.values())).variable.time_steps
+    times = own.distinct if steps is None else steps
+    if times is None or len(np.unique(times)) > MOST_DEFAULT_TIMES:
+        raise OptionError(
+            f"The points have over {MOST_DEFAULT_TIMES:,} different times, from "
+            f"{own.as_text(axis)}. Choose those of the result, as in "
+            f"times={_example(axis, own)}."
+        )
     return times
 
 
@@ -101,24 +136,38 @@ def one_time(fitted: FitResult, given: Any) -> float:
     return float(times[0])
 
 
-def warn_if_far(fitted: FitResult, times: Array, whose: str = "the points") -> None:
+def warn_if_far(fitted: FitResult, times: Array | None, whose: str = "the points") -> None:
     """Warn of times far from those of this fit, or of any surface that limits it."""
+    if times is None:
+        return
     for source in fitted.limiting:
         if isinstance(source, FitResult):
             warn_if_far(source, times, "the surface in limits=")
     if (axis := fitted.time) is None:
         return
     own = DataTimes.of(fitted)
-    steps = MOST_DEFAULT_TIMES if own.distinct is None else max(len(own.distinct) - 1, 1)
-    margin = (own.last - own.first) * max(_FAR, 1 / steps)
-    beyond = np.maximum(own.first - times, times - own.last)
-    # A time that is one whole step beyond must not be far by rounding.
-    if count := np.count_nonzero(beyond > 1.001 * margin):
-        (farthest,) = texts_of(axis, [times[beyond.argmax()]])
+    durations = [one.model.summary().get("duration") for one in fitted.slices() if one.model]
+    reach = min([_FAR * (own.last - own.first), *filter(None, durations)])
+    distances = own.distances(times)
+    # A time that is one whole step away must not be far by rounding.
+    if not (count := np.count_nonzero(distances > 1.001 * max(reach, own.step))):
+        return
+    time = times[distances.argmax()]
+    (farthest,) = texts_of(axis, [time])
+    some = f"{count:,} of {len(times):,} times, such as {farthest},"
+    if own.first < time < own.last:
+        after = np.searchsorted(own.spans[:, 0], time)
+        start, end = texts_of(axis, [own.spans[after - 1, 1], own.spans[after, 0]])
         warn(
-            f"{count:,} of {len(times):,} times, such as {farthest}, lie far outside those of "
-            f"{whose}, {own.as_text(axis)}. The surface there is no forecast: it falls back to "
-            "what all times have in common. Check the times and their unit."
+            f"{some} lie far from those of {whose}: there are none between {start} and {end}. "
+            "The surface there misses what happened meanwhile, and its standard error may be too "
+            "small. Choose times nearer to the data."
+        )
+    else:
+        warn(
+            f"{some} lie far outside those of {whose}, {own.as_text(axis)}. The surface there is "
+            "no forecast: it falls back to what all times have in common. Check the times and "
+            "their unit."
         )
 
 
@@ -151,19 +200,25 @@ def _example(axis: TimeAxis, own: DataTimes) -> str:
 
 
 def _of_points(points: Points) -> DataTimes:
-    times = points.features[TIME]
-    return _capped(times.min(initial=np.inf), times.max(initial=-np.inf), pd.unique(times))
+    distinct = np.sort(pd.unique(points.features[TIME]))
+    return _capped(np.column_stack([distinct, distinct]), distinct)
 
 
 def _joined(parts: Sequence[DataTimes]) -> DataTimes:
-    first, last = min(part.first for part in parts), max(part.last for part in parts)
+    spans = np.concatenate([part.spans for part in parts])
     each = [part.distinct for part in parts if part.distinct is not None]
-    if len(each) < len(parts):
-        return DataTimes(first, last, None)
-    return _capped(first, last, np.unique(np.concatenate(each)))
+    distinct = np.unique(np.concatenate(each)) if len(each) == len(parts) else None
+    return _capped(spans[np.argsort(spans[:, 0])], distinct)
 
 
-def _capped(first: float, last: float, distinct: Array) -> DataTimes:
-    return DataTimes(
-        first, last, np.sort(distinct) if len(distinct) <= MOST_DEFAULT_TIMES else None
+def _capped(spans: Array, distinct: Array | None) -> DataTimes:
+    """``spans``, in the order of their starts, are joined across all but the longest gaps."""
+    starts, ends = spans[:, 0], np.maximum.accumulate(spans[:, 1])
+    gaps = starts[1:] - ends[:-1]
+    longest = np.sort(np.argsort(gaps)[-_MOST_SPANS:])
+    kept = longest[gaps[longest] > 0]
+    joined = np.column_stack(
+        [np.append(starts[:1], starts[kept + 1]), np.append(ends[kept], ends[-1:])]
     )
+    is_few = distinct is not None and len(distinct) <= MOST_DEFAULT_TIMES
+    return DataTimes(joined, distinct if is_few else None)

@@ -27,6 +27,7 @@ from geo_csrbf.surface.times import chosen_times, warn_if_far
 from geo_csrbf.surface.zonal_base import Base, fits_of
 from geo_csrbf.surface.zonal_graph import integrate
 from geo_csrbf.surface.zonal_sums import Drawn, Sums
+from geo_csrbf.surface.zonal_tails import MOST_IN_TAIL, TAIL
 
 DRAWS = 128
 """A standard error from so many draws is itself uncertain by 6%."""
@@ -52,7 +53,8 @@ def zonal(
 ) -> gpd.GeoDataFrame:
     geometry = zones_for(fitted, polygons).geometry
     times = chosen_times(fitted, times)
-    if times is not None and isinstance(base, FitResult):
+    warn_if_far(fitted, times)
+    if isinstance(base, FitResult):
         warn_if_far(base, times, "the surface in base=")
     slices = fitted.slices_at(times)
     # The others follow every net figure, for programs that read the columns by their position.
@@ -77,6 +79,7 @@ def zonal(
         medians = " Medians are added up in place of means, which is too low."
         warn_of_unknown_errors(fit.slices(), "standard errors", medians * bool(fit.transform))
     _warn_of_gaps(geometry, area, found.sums)
+    _warn_of_tails(geometry, found.sums)
     _warn_of_broken_rims(geometry, found.has_broken_rim)
     if base == "edge":
         _warn_of_steps(geometry, _crosses_barrier(geometry, crs, fitted) & ~found.has_broken_rim)
@@ -179,6 +182,19 @@ def _warn_of_gaps(geometry: gpd.GeoSeries, area: Array, sums: Mapping[str, Sums]
             f"{listed(names, 5)} {'has' if len(names) == 1 else 'have'} no value over {extent} of "
             f"the area, because {gap.cause}. The results are for the rest, if there is any, and "
             f"{column} gives its area. {gap.remedy}"
+        )
+
+
+def _warn_of_tails(geometry: gpd.GeoSeries, sums: Mapping[str, Sums]) -> None:
+    is_hit = {name: own.tail > MOST_IN_TAIL * own.lognormal for name, own in sums.items()}
+    if names := [name for name, rows in is_hit.items() if rows.any()]:
+        rows = np.any(list(is_hit.values()), axis=0)
+        warn(
+            f"In {rows.sum():,} of {len(rows):,} polygons ({_labels(geometry, rows)}), the mean of "
+            f'{listed(names, 5)} rests on the tail that transform="log" gives its errors: over '
+            f"{MOST_IN_TAIL:.0%} of it comes from values above {TAIL} times the surface. Neither "
+            "it nor its standard error can be trusted. Fit with limits=(None, high), where high "
+            "is the most that is possible, or keep the polygons near measured values."
         )
 
 

@@ -22,9 +22,10 @@ from geo_csrbf.simulation import Errors
 from geo_csrbf.surface.limits import Limits
 from geo_csrbf.surface.quantities import Places
 from geo_csrbf.surface.zonal_ground import Ground
+from geo_csrbf.surface.zonal_tails import capped, mean_and_tail
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(32)
-"""Enough for the mean of a lognormal whose log has a standard deviation of 4."""
+"""For the mean under a transform that has no closed form for it."""
 
 
 class Gap(NamedTuple):
@@ -103,7 +104,7 @@ class Sampler:
         places = Places(xy, planar, covariates)
         places = places if self.times is None else places.at_each(self.times)
         shape = places.repeats, len(xy)
-        value, mean = np.full((2, len(places.xy)), np.nan)
+        value, mean, tail = np.full((3, len(places.xy)), np.nan)
         ends = None
         if limits is not None:
             (own,) = limits.at(places.xy, self.crs, places.times, repeats=places.repeats)
@@ -113,7 +114,8 @@ class Sampler:
             found = evaluator.evaluate(
                 known.planar, known.covariates, stderr=stderr, features=known.features
             )
-            value[rows], mean[rows] = found["value"], self._mean(found, _columns(ends, rows))
+            value[rows] = found["value"]
+            mean[rows], tail[rows] = self._mean_and_tail(found, _columns(ends, rows))
         times = [None] if self.times is None else self.times.tolist()
         each = zip(times, np.arange(len(value)).reshape(shape), strict=True)
         return [
@@ -125,20 +127,25 @@ class Sampler:
                 _columns(ends, rows),
                 value[rows],
                 mean[rows],
+                tail[rows] if self.transform == "log" else None,
                 self._gaps(is_known, mean[rows]),
             )
             for time, rows in each
         ]
 
-    def _mean(self, found: Mapping[str, Array], limits: Array | None) -> Array:
+    def _mean_and_tail(
+        self, found: Mapping[str, Array], limits: Array | None
+    ) -> tuple[Array, Array | float]:
         back = partial(transforms.limited, self.transform, limits, found["value"])
         if self.transform is None:
-            return back()
+            return back(), 0.0
         # Carried back, the surface is the median at each place, and medians do not add up.
         # It is all that there is, however, if the points are too few to show their error.
+        stderr = np.nan_to_num(found["stderr"])
+        if self.transform == "log":
+            return mean_and_tail(limits, found["value"], stderr)
         steps, weights = _HERMITE
-        spread = np.outer(steps, np.nan_to_num(found["stderr"]))
-        return weights @ back(spread) / weights.sum()
+        return weights @ back(np.outer(steps, stderr)) / weights.sum(), 0.0
 
     def _gaps(self, is_known: Array, mean: Array) -> dict[Gap, Array]:
         fit = "base=" if self.is_base else "the fit"
@@ -166,12 +173,14 @@ class FittedHeights(Sized):
     value: Array
     """On the scale of the fit."""
     mean: Array
+    tail: Array | None
+    """The part of the mean that is in the tail of a lognormal, if the fit is to logarithms."""
     gaps: Mapping[Gap, Array]
 
     def draws(self, errors: Errors, chosen: Chosen) -> Iterable[Array]:
         covariates = None if self.covariates is None else self.covariates[chosen.sampled]
         features = None if self.time is None else {TIME: np.full(len(chosen.sampled), self.time)}
-        drawn = errors(self.planar[chosen.sampled], covariates, features)
+        drawn = capped(self.transform, errors(self.planar[chosen.sampled], covariates, features))
         transform, value = self.transform, self.value[chosen.rows]
         limits = _columns(self.limits, chosen.rows)
         return (transforms.limited(transform, limits, value, one[chosen.block]) for one in drawn)

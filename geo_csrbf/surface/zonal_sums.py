@@ -11,7 +11,7 @@ import numpy as np
 from geo_csrbf.core.keys import run_starts
 from geo_csrbf.core.points import Array
 from geo_csrbf.geo.zones import Nodes
-from geo_csrbf.surface.zonal_heights import Chosen, Gap, Heights
+from geo_csrbf.surface.zonal_heights import Chosen, FittedHeights, Gap, Heights
 
 SHIFTS = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
 """The shifts, in standard errors, of the surface and of a fitted base in five further draws.
@@ -37,6 +37,10 @@ class Sums(NamedTuple):
     """The area in which both the surface and the base have a value."""
     above: Array
     below: Array
+    lognormal: Array
+    """The integral of the surface and of the base, as far as they are fitted to logarithms."""
+    tail: Array
+    """The part of that which is in their tails."""
     missing: dict[Gap, Array]
     """The area that each cause leaves out."""
     drawn: Drawn
@@ -86,20 +90,26 @@ class Difference:
         height = self.surface.mean[rows] - self.base.mean[rows]
         above, below = (integral(rows, np.maximum(sign * height, 0)) for sign in (1, -1))
         drawn = Drawn(*np.concatenate(batches, axis=1))
-        return Sums(integral(rows, 1.0), above, below, missing, drawn)
+        lognormal, tail = np.zeros((2, self.pieces))
+        for heights in (self.surface, self.base):
+            if isinstance(heights, FittedHeights) and heights.tail is not None:
+                lognormal += integral(rows, heights.mean[rows])
+                tail += integral(rows, heights.tail[rows])
+        return Sums(integral(rows, 1.0), above, below, lognormal, tail, missing, drawn)
 
 
 def by_zone(zones: Sequence[Array], count: int, draws: int, groups: Sequence[Sums]) -> Sums:
     """The sums of ``count`` zones, from those of each group's pieces, which lie in ``zones``."""
-    estimates, drawn = np.zeros((3, count)), np.zeros((len(Drawn._fields), draws, count))
+    estimates, drawn = np.zeros((5, count)), np.zeros((len(Drawn._fields), draws, count))
     missing: dict[Gap, Array] = {}
     for zone, own in zip(zones, groups, strict=True):
-        np.add.at(estimates.T, zone, np.transpose([own.covered, own.above, own.below]))
+        integrals = own.covered, own.above, own.below, own.lognormal, own.tail
+        np.add.at(estimates.T, zone, np.transpose(integrals))
         np.add.at(drawn.T, zone, np.transpose(own.drawn))
         for gap, area in own.missing.items():
             np.add.at(missing.setdefault(gap, np.zeros(count)), zone, area)
-    covered, above, below = estimates
-    return Sums(covered, above, below, missing, Drawn(*drawn))
+    covered, above, below, lognormal, tail = estimates
+    return Sums(covered, above, below, lognormal, tail, missing, Drawn(*drawn))
 
 
 def _with_samples(nodes: Nodes, rows: Array) -> Chosen:

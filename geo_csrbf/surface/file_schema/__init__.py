@@ -175,6 +175,7 @@ class _Packer:
             "attrs": variable.attrs,
             "labels": optional(self.index, variable.labels),
             "time": optional(TimeAxis.to_json, variable.time),
+            "time_steps": optional(self.array, variable.time_steps),
             "dropped": observed.dropped,
             "rows": optional(self.array, observed.rows),
             "points": {key: self.array(array, key) for key, array in _POINTS.of(points).items()},
@@ -300,7 +301,8 @@ class _Unpacker:
             optional(self.index, saved["labels"]),
             optional(TimeAxis.from_json, saved.get("time")),
         )
-        variable = Variable(saved["name"], labels, saved["attrs"], time)
+        steps = optional(self.array, saved.get("time_steps"))
+        variable = Variable(saved["name"], labels, saved["attrs"], time, steps)
         points = Points(
             **{k: self.array(name) for k, name in _POINTS.read(saved["points"]).items()},
             # Version 2 has tracks in place of features, and version 1 has neither.

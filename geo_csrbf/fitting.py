@@ -130,6 +130,7 @@ def prepare(data: Any, column: Any, options: FitOptions) -> FitResult:
     settings = _record(options, options.settings(observations.crs))
     covariates = tuple(map(str, options.covariates))
     found = findings.check_input(observations, settings)
+    found += findings.check_rasters(observations, covariates, observations.rasters, found)
     for finding in found:
         warn(finding.message)
     requested = None if isinstance(options.crs, str) else options.crs

@@ -15,6 +15,7 @@ from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array
 from geo_csrbf.findings import (
     of_axes,
+    of_covariates,
     of_input,
     of_lines,
     of_points,
@@ -25,11 +26,12 @@ from geo_csrbf.findings import (
 )
 from geo_csrbf.findings.evidence import FEWEST_POINTS, Evidence
 from geo_csrbf.findings.finding import Finding, Subject, as_frame
+from geo_csrbf.geo.rasters import Raster
 from geo_csrbf.ingest.observations import Observations, Observed
 from geo_csrbf.lines import Drawing
 from geo_csrbf.mosaic import axes_of, planar_parts
 
-__all__ = ["Finding", "as_frame", "check_fit", "check_input"]
+__all__ = ["Finding", "as_frame", "check_fit", "check_input", "check_rasters"]
 
 
 def check_input(observations: Observations, settings: Mapping[str, Any]) -> list[Finding]:
@@ -38,6 +40,22 @@ def check_input(observations: Observations, settings: Mapping[str, Any]) -> list
     found += [of_input.markers(observations, name, settings) for name in observations.extremes]
     found += [of_input.direction(observations, name) for name in observations.variables]
     return [finding for finding in found if finding]
+
+
+def check_rasters(
+    observations: Observations,
+    covariates: Sequence[str],
+    rasters: Mapping[str, Raster],
+    earlier: Sequence[Finding],
+) -> list[Finding]:
+    """The ``rasters`` of some ``covariates`` against the points. ``earlier`` are not repeated."""
+    spoilt = {finding.column for finding in earlier if finding.kind == "marker"}
+    found = [
+        of_covariates.mismatch(observations, covariates, name, raster)
+        for name, raster in rasters.items()
+        if name not in spoilt
+    ]
+    return [finding for finding in found if finding and finding not in earlier]
 
 
 @single_threaded()
@@ -140,4 +158,5 @@ def _check_over_time(evidence: Evidence) -> list[Finding]:
         return [blunder]
     # A map of one time costs the solve of many patches, which values far above zero are spared.
     is_near_zero = evidence.points.values.min() <= evidence.spread / 4
+    is_near_zero |= evidence.is_censored
     return list(filter(None, [of_surface.negative(evidence) if is_near_zero else None]))

@@ -37,6 +37,8 @@ _ROUNDING = 1e-9
 """A solve loses up to seven digits, so differences below this share of the values mean nothing."""
 _PROBES_A_SIDE = 32
 """A gap a tenth as wide as the survey then holds several probes."""
+_TIMED_NON_DETECTS = 16
+"""Over space and time, the surface at each reading may cost the solve of a patch."""
 _LARGE, _NEAR_ZERO = 50_000, 0.1
 """In a large fit each probe wakes a tile of its own, so the lattice is kept only in the sample's
 gaps, and where values are within this share of their spread of zero."""
@@ -175,6 +177,17 @@ class Evidence:
         raw = self.subject.model.evaluate(places, given, features=features)["value"]
         return places, triangles, np.column_stack([raw - covariates @ self.slopes, raw])
 
+    def at_non_detects(self) -> tuple[Array, Array]:
+        """Some places whose values are below a limit, and the surface there, without limits."""
+        if not self.subject.observed.body.censored[self.subject.position, 0]:
+            return np.empty((0, 2)), np.empty(0)
+        points = self.subject.blocks.reduce(_non_detects, _merge_non_detects)
+        points = points.take(slice(_TIMED_NON_DETECTS if self.blocks.has_times else TYPICAL))
+        features = {TIME: points.features[TIME]} if self.blocks.has_times else {}
+        covariates = points.covariates if len(self.slopes) else None
+        found = self.subject.model.evaluate(points.xy, covariates, features=features)
+        return points.xy, found["value"]
+
     @computed_property
     def among(self) -> Array:
         """A triangle at each typical point."""
@@ -186,6 +199,14 @@ class Evidence:
 
 def _measured(block: Points) -> Points:
     return block.take(block.censoring == 0)
+
+
+def _non_detects(block: Points) -> Points:
+    return sample_of(block.take(block.censoring < 0))
+
+
+def _merge_non_detects(parts: Sequence[Points]) -> Points:
+    return sample_of(Points.concatenate(parts))
 
 
 def _triangles(corners: Array, low: Array, high: Array) -> Array:
@@ -231,7 +252,7 @@ def _scan(slopes: Array, origin: Array, cell: float, block: Points) -> tuple[Poi
     rows = np.argpartition(scores, -min(SUSPECTS, len(scores)))[-SUSPECTS:]
     suspects = _table(slopes, block, rows)
     suspects[:, SCORE] = scores[rows]
-    return _sample(block), suspects
+    return sample_of(block), suspects
 
 
 def _merge_scans(parts: Sequence[tuple[Points, Array]]) -> tuple[Points, Array]:
@@ -239,10 +260,10 @@ def _merge_scans(parts: Sequence[tuple[Points, Array]]) -> tuple[Points, Array]:
         return parts[0]
     points = Points.concatenate([sample for sample, _ in parts])
     suspects = np.vstack([table for _, table in parts])
-    return _sample(points), suspects[np.argsort(suspects[:, SCORE])[-SUSPECTS:]]
+    return sample_of(points), suspects[np.argsort(suspects[:, SCORE])[-SUSPECTS:]]
 
 
-def _sample(points: Points) -> Points:
+def sample_of(points: Points) -> Points:
     """A point for each of some places or, over space and time, for each of some readings."""
     keys = points.xy
     if TIME in points.features:

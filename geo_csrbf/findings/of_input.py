@@ -20,6 +20,8 @@ _STEPS, _GAP_IN_STEPS = 3, 3.0
 """A marker's gap dwarfs the next steps between values together, as a long tail's does not."""
 _GAP_IN_RANGES = {1: 100.0, 2: 2.0, 3: 0.25}
 """By how often the value occurs. Once is a blunder unless absurd; twice may be a copied row."""
+_CODE = re.compile(r"-?9[9.]*9|-3276[78]|32767|65535|-214748364[78]|2147483647")
+"""The usual markers: a row of nines, or the end of a type of integer."""
 _DIRECTION = re.compile(r"direction|azimuth|bearing|heading|platform_(course|orientation)", re.I)
 
 
@@ -56,7 +58,7 @@ def strays(observations: Observations) -> Finding | None:
 def markers(observations: Observations, name: str, settings: Mapping[str, Any]) -> Finding | None:
     """Values far outside all the others that are repeated, as those that mean "missing" are."""
     extremes = observations.extremes[name]
-    marked, low, high = _marked(extremes)
+    marked, low, high = _marked(extremes, is_covariate=name not in observations.variables)
     if not marked.any():
         return None
     values, counts = extremes.values[marked], extremes.counts[marked]
@@ -91,10 +93,16 @@ def direction(observations: Observations, name: str) -> Finding | None:
     return Finding("direction", name, span, remedy, message)
 
 
-def _marked(extremes: Extremes) -> tuple[Array, float, float]:
+def _marked(extremes: Extremes, is_covariate: bool) -> tuple[Array, float, float]:
     """Which of the extremes are markers, and the range of the rest."""
     values, size = extremes.values, len(extremes.values)
     needed = np.array([_GAP_IN_RANGES[min(count, 3)] for count in extremes.counts])
+    if is_covariate:
+        # No check seeks blunders in a covariate, and one is enough to flatten its slope. But a
+        # long tail is no fault, so a lone value must look like a code, or be the only negative one.
+        if np.count_nonzero(values < 0) == 1:
+            needed[0] = min(needed[0], _GAP_IN_RANGES[2])
+        needed[[bool(_CODE.fullmatch(_exact(value))) for value in values]] = _GAP_IN_RANGES[3]
     # Markers at one end hide those at the other, so the most that can be set apart are.
     trials = itertools.product(range(_MOST_MARKERS + 1), repeat=2)
     for below, above in sorted(trials, key=sum, reverse=True):

@@ -76,25 +76,39 @@ def overshoot(evidence: Evidence) -> Finding | None:
 def negative(evidence: Evidence) -> Finding | None:
     subject = evidence.subject
     lowest = subject.observations.extremes[subject.observed.variable.name].lowest
+    # A limit below zero allows for negative values too.
+    lowest = min(lowest, subject.observed.ranges[subject.position, 0])
     given = subject.settings.get("limits") or (None, None)
     chosen = given == "data" or given[0] is not None
-    if evidence.mesh is None or subject.settings["transform"] or lowest < 0 or chosen:
+    if subject.settings["transform"] or lowest < 0 or chosen:
         return None
-    places, _, surface = evidence.probes
-    k = surface[:, 1].argmin()
+    # The probes lie among the measured values, and a region of non-detects may be beyond those.
+    places, surface = evidence.at_non_detects()
+    at_non_detects, is_among_measured = surface, False
     spread = evidence.spread or np.ptp(evidence.sample[:, RAW])
-    if not spread or not surface[k, 1] < -_NEGATIVE * spread:
+    threshold = -_NEGATIVE * spread
+    if evidence.mesh is not None:
+        probes, _, probed = evidence.probes
+        places, surface = np.vstack([places, probes]), np.r_[surface, probed[:, 1]]
+        is_among_measured = bool(probed[:, 1].min() < threshold)
+    if not spread or not surface.min(initial=0) < threshold:
         return None
+    k = surface.argmin()
     high = f"upper_{given[1]}" if isinstance(given[1], str) else given[1]
     remedy, place = f"limits=(0, {high})", subject.place(places[k])
-    if evidence.is_censored and subject.observed.ranges[subject.position, 0] > 0:
+    if evidence.is_censored and is_among_measured and lowest > 0:
         # Cut off at zero, a surface would still sink too fast toward the values below a limit.
         remedy = 'transform="log"'
     message = (
-        f"No value of {subject.name} is negative, but its surface goes down to {surface[k, 1]:.3g} "
+        f"No value of {subject.name} is negative, but its surface goes down to {surface[k]:.3g} "
         f"at {place_text(place)}. If it cannot be negative, pass {remedy}."
     )
-    return subject.finding("negative", surface[k, 1], remedy, message, place)
+    if (at_non_detects < threshold).any():
+        message += (
+            " Far inside an area of non-detects the surface only carries on the slope at its edge. "
+            "There, trust only that the value is below the limit, whatever the interval."
+        )
+    return subject.finding("negative", surface[k], remedy, message, place)
 
 
 def flat(evidence: Evidence) -> Finding | None:

@@ -14,7 +14,7 @@ from pyproj import CRS
 from geo_csrbf.core.model import Model
 from geo_csrbf.core.points import Array, Bounds
 from geo_csrbf.errors import OptionError, listed, warn
-from geo_csrbf.findings import Finding
+from geo_csrbf.findings import Finding, check_rasters
 from geo_csrbf.geo.crs import horizontal, is_geographic, reproject_bounds, unit_size
 from geo_csrbf.geo.rasters import Raster, open_raster
 from geo_csrbf.ingest.observations import Observations, Observed
@@ -139,14 +139,16 @@ class FitResult:
 
     def rasters_with(self, given: Mapping[Hashable, Any]) -> dict[str, Raster]:
         """The covariate rasters of the fit, overridden by those ``given`` now."""
-        rasters = dict(self.observations.rasters)
+        rasters = {}
         for key, source in given.items():
             name = str(key)
             if name not in self.covariates:
                 warn(f"covariates[{name!r}] has no effect: the surface was fitted without it.")
             elif source is not None:
                 rasters[name] = open_raster(source, name).beside(self.source_crs, name)
-        return rasters
+        for finding in check_rasters(self.observations, self.covariates, rasters, self.findings):
+            warn(finding.message)
+        return self.observations.rasters | rasters
 
 
 def _positions(variable: Variable, time: Any) -> list[int]:

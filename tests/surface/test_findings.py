@@ -275,3 +275,20 @@ def test_a_summit_above_an_inversion_is_no_blunder():
     assert kinds(points, covariates=["elev"]) == []
     points.loc[elev.argmin(), "z"] += 8
     assert only_finding(points, "blunder", covariates=["elev"]).rows == [elev.argmin()]
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_negative_results_deep_among_non_detects(is_lazy):
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 1000, (2, 200))
+    z = 2 + 25 * np.exp(-y / 150) + rng.normal(0, 0.03, 200)
+    texts = ["<5" if value < 5 else str(value) for value in z]
+    points = gpd.GeoDataFrame({"z": texts}, geometry=gpd.points_from_xy(x, y), crs=32633)
+    points = dask_geopandas.from_geopandas(points, 2) if is_lazy else points
+    finding = only_finding(points, "negative")
+    assert finding.y > 700 and "trust only that the value is below the limit" in finding.message
+    assert finding.remedy == "limits=(0, None)"
+    surface = geo_csrbf.fit(points, "z", **followed(finding))
+    assert surface.findings().empty
+    deep = surface.grid(resolution=50).z.sel(y=slice(None, 500))
+    assert deep.min() == 0 and deep.max() < 5

@@ -6,7 +6,8 @@ from decimal import Decimal
 FINDINGS = {
     "empty_region": "An enclosed area has no measurements, and is left blank",
     "stray": "A few points lie far from all the others",
-    "marker": "A repeated value looks like a code for missing data",
+    "marker": "A value looks like a code for missing data",
+    "covariate": "A helping quantity has other values at the points than on its own map",
     "blunder": "Some values differ grossly from their neighbours",
     "skew": "A few values dwarf the rest",
     "negative": "The map goes below zero, though no measurement does",

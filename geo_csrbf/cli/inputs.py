@@ -18,6 +18,7 @@ from geo_csrbf.geo import cf
 from geo_csrbf.geo.crs import horizontal
 from geo_csrbf.ingest.point_table import PointTable
 from geo_csrbf.ingest.times import TimeAxis
+from geo_csrbf.io.model_file import is_model
 from geo_csrbf.io.readers import arrays, read_request
 from geo_csrbf.io.readers.failures import existing, reading
 from geo_csrbf.io.readers.formats import ARRAYS, Format, identify
@@ -28,7 +29,6 @@ from geo_csrbf.io.readers.tables.cells import is_numeric, mostly_numbers
 from geo_csrbf.io.readers.tables.dialects import LINE_COLUMN
 from geo_csrbf.surface import load
 
-_HEADER_BYTES = 2**23  # The mark of a saved surface follows a list of all its dimensions.
 _LABELS = ("groups", "tracks", "id", "censored")
 """The flags that name a column which need not hold numbers."""
 _FOR_ARRAYS = ("src_crs", "x", "y", "nodata", "layer")
@@ -55,7 +55,7 @@ def is_saved_surface(path: str) -> bool:
     if not file.is_file():
         return False
     with reading(file), file.open("rb") as stream:
-        return stream.read(3) == b"CDF" and b"geo_csrbf_format" in stream.read(_HEADER_BYTES)
+        return is_model(stream)
 
 
 def refuse_flags(names: list[str], reason: str) -> None:

@@ -65,6 +65,14 @@ def locate(
         names.append(name)
     xs, ys = data[names[0]], data[names[1]]
     for coordinate in (xs, ys):
+        if coordinate.dtype.kind in "Mm":
+            name = coordinate.name
+            raise DataError(
+                f"The coordinate {name!r} holds times, not numbers. For a diagram against time, "
+                f"convert it to days: days = (data[{name!r}] - data[{name!r}][0]) / "
+                f'numpy.timedelta64(1, "D"), then data.assign_coords({{{name!r}: days.variable}}). '
+                "For maps through time, name it in spacetime= instead."
+            )
         if coordinate.dtype.kind not in "fiu":
             raise DataError(
                 f"The coordinate {coordinate.name!r} holds {coordinate.dtype}, not numbers. "

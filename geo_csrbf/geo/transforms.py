@@ -7,6 +7,9 @@ import numpy as np
 
 from geo_csrbf.core.points import Array
 
+_OUTWARD = np.array([[-1], [1]])
+"""The direction in which a value passes the lower limit, and the upper."""
+
 
 @dataclass(frozen=True)
 class Transform:
@@ -82,6 +85,27 @@ def limited(
     return np.clip(
         back(transform, np.clip(value, *fit_limits(transform, limits)) + step), low, high
     )
+
+
+def observation(
+    transform: str | None,
+    limits: Array | None,
+    value: Array,
+    deviate: float,
+    std: Array,
+    noise: Array | float,
+) -> Array:
+    """The quantile of a new observation at a normal ``deviate``, in the data's units.
+
+    ``std`` is of its whole error. ``noise`` (2, n) is the part of that which can carry it beyond
+    each limit, and is 0 at a limit that observations keep to.
+    """
+    if limits is None:
+        return back(transform, value + deviate * std)
+    limits = limits.reshape(2, -1)
+    scaled, overshoot = fit_limits(transform, limits), abs(deviate) * noise
+    widened = np.where(overshoot > 0, back(transform, scaled + overshoot * _OUTWARD), limits)
+    return np.clip(back(transform, np.clip(value, *scaled) + deviate * std), *widened)
 
 
 def exceedance(

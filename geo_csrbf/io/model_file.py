@@ -28,9 +28,14 @@ from geo_csrbf.io.atomic import PathLike, replacing
 FORMAT_VERSION = 5
 
 _MARKER = "geo_csrbf_format"
+_HEADER_BYTES = 2**23  # The marker follows a list of all the file's dimensions.
 _NATIVE_TYPES = ("<f8", "<f4", "<i4", "<i2")
 _NUMERIC_KINDS = "fiub"
 _PIECE_BYTES = 1 << 30  # Well within the format's limit on one variable.
+
+
+def is_model(stream: BinaryIO) -> bool:
+    return stream.read(3) == b"CDF" and _MARKER.encode() in stream.read(_HEADER_BYTES)
 
 
 def write_model(path: PathLike, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:

@@ -42,7 +42,7 @@ from geo_csrbf.surface import (
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
 from geo_csrbf.surface.times import one_time
-from geo_csrbf.surface.zonal_base import open_base
+from geo_csrbf.surface.zonal_base import is_edge, open_base
 
 
 class Surface:
@@ -360,7 +360,9 @@ def load(path: str | os.PathLike[str]) -> Surface:
 
 
 def unwrapped(given: Any) -> Any:
-    """The `FitResult` of a Surface that was given as an option, and anything else as it is."""
+    """The `FitResult` of an option that is a Surface or names a saved one; all else as it is."""
+    if isinstance(given, str | os.PathLike) and not is_edge(given) and file_schema.is_saved(given):
+        return file_schema.load(given)
     return given._fitted if isinstance(given, Surface) else given
 
 

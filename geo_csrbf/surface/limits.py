@@ -38,6 +38,9 @@ class Ends(NamedTuple):
     quantities: tuple[dict[str, Array] | None, ...]
     """For each end that is not a number, its value and its derivatives, by their suffixes."""
 
+    def noise_beyond(self, noise: Array) -> Array:
+        return noise_beyond(self.quantities, noise)
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -112,6 +115,15 @@ def limits_at(fitted: FitResult, one: Slice, xy: Array, times: Array | None = No
     """`Ends.values` of one slice, at places in the plane of the fit. It is not for use in tasks."""
     limits = Limits.of_slice(fitted, one)
     return None if limits is None else limits.at(xy, fitted.crs, times)[0].values
+
+
+def noise_beyond(ends: Sequence[object], noise: Array) -> Array:
+    """(2, n): the noise that can carry an observation beyond each end. A number is given as None.
+
+    A number, such as 0 for rain, bounds what can be measured. A raster or a surface, such as the
+    top of a layer that pinches out, bounds only the truth.
+    """
+    return np.array([np.zeros_like(noise) if end is None else noise for end in ends])
 
 
 def _ends(numbers: Array, quantities: Sequence[dict[str, Array] | None]) -> Ends:

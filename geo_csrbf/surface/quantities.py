@@ -204,11 +204,15 @@ class Evaluation:
         if self.interval is not None:
             noise = planar["noise"]
             noise = noise if places.weights is None else noise / np.sqrt(places.weights)
-            reach = NormalDist().inv_cdf(0.5 + self.interval / 2) * np.hypot(
-                planar["stderr"], noise
+            deviate = NormalDist().inv_cdf(0.5 + self.interval / 2)
+            spread = (
+                np.hypot(planar["stderr"], noise),
+                0.0 if ends is None else ends.noise_beyond(noise),
             )
-            found["lower"] = transforms.limited(self.transform, limits, planar["value"], -reach)
-            found["upper"] = transforms.limited(self.transform, limits, planar["value"], reach)
+            for suffix, own in (("lower", -deviate), ("upper", deviate)):
+                found[suffix] = transforms.observation(
+                    self.transform, limits, planar["value"], own, *spread
+                )
         for threshold in self.thresholds:
             found[_exceedance_suffix(threshold)] = transforms.exceedance(
                 self.transform, limits, planar["value"], planar["stderr"], threshold

@@ -27,7 +27,7 @@ from geo_csrbf.progress import progress_bar
 from geo_csrbf.surface import Surface
 from geo_csrbf.surface.fit_result import FitResult, Slice
 from geo_csrbf.surface.gridding import GridPlan
-from geo_csrbf.surface.limits import limits_at
+from geo_csrbf.surface.limits import limits_at, noise_beyond
 from geo_csrbf.surface.residuals import times_on_rows
 from geo_csrbf.surface.times import time_feature
 from geo_csrbf.validation.folds import Folds
@@ -207,7 +207,7 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
         points = observed.gather()
         rows = np.arange(len(points)) if observed.rows is None else observed.rows
         fold = dealer.deal(points, rows, prepared.crs, prepared.time)
-        mean, std = np.full((2, *points.values.shape), np.nan)
+        mean, std, noises = np.full((3, *points.values.shape), np.nan)
         limits = np.empty((2, *points.values.shape))
         for number in range(dealer.count):
             training = Observed(observed.variable, points.take(fold != number), dropped=0)
@@ -231,6 +231,7 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                     noise = found["noise"] / np.sqrt(test.weights)
                     mean[wanted, position] = found["value"]
                     std[wanted, position] = np.hypot(found["stderr"], noise)
+                    noises[wanted, position] = noise
                     one = Slice(name, training, position, model)
                     ends = limits_at(fitted, one, test.xy, times)
                     if ends is not None:
@@ -242,7 +243,8 @@ def _hold_out(prepared: FitResult, options: FitOptions, dealer: Folds) -> Iterat
                 spread = mean[scored, position], std[scored, position]
                 own = None if options.limits is None else limits[:, scored, position]
                 censoring = points.variables(slice(position, position + 1)).censoring[scored]
-                forecast = Forecast(*spread, prepared.transform, own, censoring)
+                beyond = noise_beyond(prepared.limiting, noises[scored, position])
+                forecast = Forecast(*spread, prepared.transform, own, censoring, beyond)
                 yield _HeldOut(label, rows[scored], fold[scored], values, forecast)
 
 

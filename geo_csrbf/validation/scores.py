@@ -24,6 +24,8 @@ class Forecast:
     """(2, n), in the data's units."""
     censoring: Array | int = 0
     """−1 where the value to be judged by is only an upper limit, and 1 where it is a lower one."""
+    noise_beyond: Array | float = 0.0
+    """(2, n): the noise that can carry an observation beyond each of ``limits``."""
 
     def quantile(self, probability: float) -> Array:
         """In the data's units."""
@@ -65,4 +67,6 @@ class Forecast:
         }
 
     def _at(self, deviate: float) -> Array:
-        return transforms.limited(self.transform, self.limits, self.mean, deviate * self.std)
+        return transforms.observation(
+            self.transform, self.limits, self.mean, deviate, self.std, self.noise_beyond
+        )

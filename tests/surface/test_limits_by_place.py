@@ -11,7 +11,7 @@ import xarray as xr
 import geo_csrbf
 from geo_csrbf import CRSError, CsrbfWarning, LimitError, OptionError
 from geo_csrbf.surface import file_schema
-from geo_csrbf.surface.report import call
+from geo_csrbf.surface.report import call, held_out
 from tests import surveys
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*beyond limits=")
@@ -60,6 +60,8 @@ def test_a_level_raster_is_a_number(options):
         geo_csrbf.fit(POINTS, "z", limits=limits, **options).predict(PLACES, **asked).iloc[:, :-1]
         for limits in (ends, (95, 104))
     )
+    # Only its intervals differ, since noise can carry an observation past a raster.
+    found[["z_lower", "z_upper"]] = found[["z_lower", "z_upper"]].clip(95, 104)
     np.testing.assert_allclose(found, wanted, atol=1e-9)
 
 
@@ -92,10 +94,42 @@ def test_a_surface_gives_its_values_and_slopes_after_saving(free, top, under, tm
     assert "limits=(None, upper_surface)" in call.python_call(surface._fitted)
 
 
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_intervals_hold_the_noisy_observations_of_a_pinch_out(transform):
+    rng = np.random.default_rng(0)
+
+    def observed(frame):
+        x, y = frame.geometry.x, frame.geometry.y
+        return ceiling(x, y) - np.maximum(0, (x - WEST - 500) / 200) + rng.normal(0, 0.3, len(x))
+
+    points, options = (
+        POINTS.assign(z=observed(POINTS)),
+        {"transform": transform, "limits": (None, raster())},
+    )
+    surface = geo_csrbf.fit(points, "z", **options)
+    found, new = surface.predict(PLACES, interval=0.95), observed(PLACES)
+    assert 0.9 < new.between(found.z_lower, found.z_upper).mean() < 0.99
+    excess = found.z_upper - ceiling(PLACES.geometry.x, PLACES.geometry.y)
+    assert excess.max() == pytest.approx(1.96 * 0.3, rel=0.25)
+    assert geo_csrbf.cross_validate(points, "z", **options).coverage.item() > 0.9
+    fitted = surface._fitted
+    (one,) = fitted.slices()
+    assert held_out.leave_one_out(fitted, one, one.observed.gather()).coverage > 0.9
+
+
+def test_a_path_may_name_a_saved_surface(top, under, tmp_path):
+    top.save(path := tmp_path / "top.nc")
+    found = geo_csrbf.fit(POINTS, "z", limits=(None, str(path)))
+    np.testing.assert_allclose(found.predict(PLACES).z, under.predict(PLACES).z)
+    box = shapely.box(*CELLS["bounds"])
+    named, given = (under.zonal(box, base=base, draws=2).z_mean for base in (path, top))
+    np.testing.assert_allclose(named, given)
+
+
 def test_errors_draws_and_volumes_keep_under_a_surface(top, under):
     high = top.predict(PLACES).z
     found = under.predict(PLACES, stderr=True, interval=0.9, exceed=99)
-    assert (found.z_upper <= high).all() and (found.z_lower < found.z_upper).all()
+    assert (found.z <= high).all() and (found.z_lower < found.z_upper).all()
     assert (found.z_stderr > 0).all()
     np.testing.assert_array_equal(found.z_exceedance_99[high <= 99], 0)
     assert found.z_exceedance_99.max() > 0.99

@@ -67,3 +67,13 @@ def _at(times):
     return Points(
         np.zeros((n, 2)), np.zeros((n, 1)), np.ones(n), np.zeros((n, 0)), features={TIME: times}
     )
+
+
+def test_dates_as_an_axis_are_refused_with_a_remedy_that_works():
+    dates = np.datetime64("2024-01-01", "ns") + np.arange(8) * np.timedelta64(2, "D")
+    data = xr.DataArray(RNG.normal(size=(5, 8)), {"depth": np.arange(5), "time": dates}, name="z")
+    with pytest.raises(geo_csrbf.DataError, match=r"holds times, not numbers.*convert it to days"):
+        geo_csrbf.fit(data, x="time", y="depth")
+    days = (data["time"] - data["time"][0]) / np.timedelta64(1, "D")
+    found = geo_csrbf.smooth(data.assign_coords({"time": days.variable}), x="time", y="depth")
+    np.testing.assert_array_equal(found.x, np.arange(0, 16, 2))

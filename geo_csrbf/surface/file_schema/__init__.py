@@ -8,6 +8,7 @@ the old. docs/conventions.md describes the file to users.
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +28,7 @@ from geo_csrbf.ingest.source import Variable
 from geo_csrbf.ingest.times import TimeAxis
 from geo_csrbf.io.atomic import PathLike
 from geo_csrbf.io.labels import pack_index, unpack_index
-from geo_csrbf.io.model_file import read_model, write_model
+from geo_csrbf.io.model_file import is_model, read_model, write_model
 from geo_csrbf.mosaic import (
     Cap,
     Disc,
@@ -81,6 +82,15 @@ def _check_limits_can_be_saved(fitted: FitResult) -> None:
                     f"most {MAX_SAVED_RASTER_CELLS:,}. Crop or coarsen that raster and fit again, "
                     "or write the grid in place of the surface."
                 )
+
+
+def is_saved(path: PathLike) -> bool:
+    """Whether this is a model file. Whoever goes on to open an unreadable one will say so."""
+    try:
+        with open(os.path.expanduser(path), "rb") as stream:
+            return is_model(stream)
+    except OSError:
+        return False
 
 
 def load(path: PathLike) -> FitResult:

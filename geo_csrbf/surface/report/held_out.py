@@ -16,7 +16,7 @@ from geo_csrbf.errors import OptionError
 from geo_csrbf.geo import transforms
 from geo_csrbf.ingest.sampling import sample_rows
 from geo_csrbf.surface.fit_result import FitResult, Slice
-from geo_csrbf.surface.limits import limits_at
+from geo_csrbf.surface.limits import limits_at, noise_beyond
 from geo_csrbf.surface.times import time_feature
 
 MOST_POINTS = 20_000
@@ -100,8 +100,12 @@ def leave_one_out(fitted: FitResult, one: Slice, points: Points) -> HeldOut | No
         noise = one.model.evaluate(points.xy, covariates, stderr=True, features=features)["noise"]
         # A point's leave-one-out variance is that of its noise over one less its leverage.
         std = noise / np.sqrt(points.weights * unexplained)
-        reach = NormalDist().inv_cdf(0.5 + _PROBABILITY / 2) * std
-        ends = (transforms.limited(fitted.transform, limits, mean, s * reach) for s in (-1, 1))
+        deviate = NormalDist().inv_cdf(0.5 + _PROBABILITY / 2)
+        beyond = noise_beyond(fitted.limiting, noise / np.sqrt(points.weights))
+        ends = (
+            transforms.observation(fitted.transform, limits, mean, own, std, beyond)
+            for own in (-deviate, deviate)
+        )
         coverage = _share_within(observed, *ends)
     predicted = transforms.limited(fitted.transform, limits, mean)
     return HeldOut(observed, predicted, coverage, flagged=int(flagged.sum()))

@@ -1,5 +1,7 @@
 """The boxes in which the patches of a fit over space and time are solved."""
 
+import math
+
 import numpy as np
 
 from geo_csrbf.core.features import TIME
@@ -18,7 +20,7 @@ _OVERLAPS = 0.5, 4.0
 """``overlap`` multiplies a patch's sites. Below this range they would not hold its own box, and
 above it one patch would take a second."""
 
-_BEYOND = np.array([np.pi, np.e]) / 200
+_BEYOND = np.array([math.pi, math.e]) / 200
 """The outline lies these shares of the survey beyond its two ends. They are irrational, so that no
 edge falls on a row of gridded data or on one of evenly spaced times."""
 

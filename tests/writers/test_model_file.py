@@ -48,7 +48,7 @@ def test_an_array_larger_than_one_variable_is_split(tmp_path, monkeypatch):
 
 def test_the_netcdf_library_reads_it(saved):
     with netCDF4.Dataset(saved) as file:
-        assert file.geo_csrbf_format == 4
+        assert file.geo_csrbf_format == 5
         np.testing.assert_array_equal(file["array_0_0"][:], ARRAYS["level/0 c"].ravel())
 
 
@@ -75,8 +75,8 @@ def test_no_flipped_byte_changes_what_is_loaded(saved):
 
 def test_a_newer_file_asks_for_an_upgrade(saved):
     with netCDF4.Dataset(saved, "a") as file:
-        file.geo_csrbf_format = np.int32(5)
-    with pytest.raises(FileError, match=r"format 5 .* Upgrade"):
+        file.geo_csrbf_format = np.int32(6)
+    with pytest.raises(FileError, match=r"format 6 .* Upgrade"):
         read_model(saved)
 
 

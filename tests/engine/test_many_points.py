@@ -43,7 +43,7 @@ def test_a_wall_through_many_points_is_solved_by_patches_beside_the_cascade(poin
     (xy, z), wall = points, shapely.LineString([(300, -2000), (300, 3000)])
     surface = frame(*xy.T, crs=32633, z=z + stepped(xy)).csrbf.fit("z", barriers=wall)
     layout = surface.model().dense.layout
-    assert layout.margins == Margins.of(without_gaps=True, has_lines=True, overlap=None)
+    assert layout.margins == Margins.of(without_gaps=True, overlap=None)
     assert 0 < layout.is_patch.mean() < 0.3
     # The strip takes in the wall, and the seam between the two solvers on either side.
     places = np.random.default_rng(1).uniform((200, 400), (400, 500), (3000, 2))

@@ -283,9 +283,7 @@ def test_narrow_margins_among_many_points_give_much_the_same_surface(monkeypatch
     usual = case.rmse(case.frame().csrbf.fit("z", barriers=wall))
     monkeypatch.setattr(stages, "MANY_POINTS", 1000)
     surface = case.frame().csrbf.fit("z", barriers=wall)
-    assert surface.model().dense.layout.margins == Margins.of(
-        without_gaps=True, has_lines=True, overlap=None
-    )
+    assert surface.model().dense.layout.margins == Margins.of(without_gaps=True, overlap=None)
     assert case.rmse(surface) < 1.1 * usual
     surface.save(tmp_path / "narrow.nc")
     assert case.rmse(geo_csrbf.load(tmp_path / "narrow.nc")) == pytest.approx(case.rmse(surface))

@@ -45,6 +45,8 @@ class _Row(NamedTuple):
     """|t − t′|ᵖ"""
     level: Array
     total: Array
+    spans: Array
+    """(levels + 1, 2): the range of centres in reach of each level, and then of the whole term."""
 
 
 def covariance_between(terms: Sequence[Term], places: Places, centres: Places) -> Array:
@@ -98,7 +100,9 @@ def _add_term(
         raise ValueError(f"Sites and targets must both have the features {sorted(unmatched)}.")
     packed_centres = _packed(term, centres)
     packed = packed_centres if places is centres else _packed(term, places)
-    row = _Row(*np.zeros((len(_Row._fields), len(packed_centres.x))))
+    distance, squares, lags, level, total = np.zeros((5, len(packed_centres.x)))
+    spans = np.zeros((len(term.levels.radii) + 1, 2), np.int64)
+    row = _Row(distance, squares, lags, level, total, spans)
     _add_rows(packed, packed_centres, term.levels.table, coefficients, lower, row, out)
 
 
@@ -150,13 +154,19 @@ def _add_rows(
     total, groups = row.total, centres.group
     sorted_x = centres.x[: len(coefficients)]
     widest = np.inf if len(centres.linear_terms) else levels.radii[-1]
+    spans, last_x = row.spans, np.nan
     for place in range(len(out)):
         count, x = place + 1 if lower else len(groups), places.x[place]
-        start, stop = _within(sorted_x, x, widest, count)
+        # The cells of a grid come column by column, and share their spans.
+        if x != last_x or lower:
+            for level in range(len(spans)):
+                reach = levels.radii[level] if level < len(levels.radii) else widest
+                spans[level, 0], spans[level, 1] = _within(sorted_x, x, reach, count)
+        last_x, start, stop = x, spans[len(spans) - 1, 0], spans[len(spans) - 1, 1]
         _start_row(places, place, centres, start, stop, row)
         for level in range(len(levels.radii)):
             amplitude, time_rate = places.amplitudes[level, place], places.time_rates[level]
-            span = _within(sorted_x, x, levels.radii[level], count)
+            span = spans[level, 0], spans[level, 1]
             _add_damped_level(levels, level, time_rate, amplitude, centres.amplitudes, span, row)
         group, own, own_groups = places.group[place], total[start:stop], groups[start:stop]
         for k in range(stop - start):

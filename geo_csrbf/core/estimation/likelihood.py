@@ -94,10 +94,7 @@ def maximise_likelihood(
         fit = with_best_change(fit) if form.has_time else fit
         fit = _with_smoother_kernel(fit, least_cell) if fit_kernel else fit
         fit = _with_anisotropy(fit, least_cell) if fit_anisotropy else fit
-        if fit_coordinates and len(usable) >= _MANY_WINDOWS and covariates_of(fit):
-            pilot = fit.evaluated(windows=fit.windows[::_PILOT]).maximised()
-            fit_coordinates = with_covariate_coordinates(pilot) is not pilot
-        fit = with_covariate_coordinates(fit) if fit_coordinates else fit
+        fit = _with_coordinates(fit) if fit_coordinates and covariates_of(fit) else fit
     return _estimate(fit)
 
 
@@ -134,6 +131,17 @@ def _spread_of_variances(fit: Iterate) -> tuple[float, float]:
     logs = np.log(np.maximum(fit.variance_ratios(), 1e-4))
     log_variance_sd = np.sqrt(max(logs.var(ddof=1) - chance, 0.0))
     return float(log_variance_sd), float(np.exp(logs.mean() + chance / 2))
+
+
+def _with_coordinates(plain: Iterate) -> Iterate:
+    """With many windows, a pilot sample of them chooses the covariates and their scales."""
+    if len(plain.windows) < _MANY_WINDOWS:
+        return with_covariate_coordinates(plain)
+    pilot = plain.evaluated(windows=plain.windows[::_PILOT]).maximised()
+    if (chosen := with_covariate_coordinates(pilot)) is pilot:
+        return plain
+    fit = replace(chosen, windows=plain.windows).in_form(chosen.form).maximised()
+    return fit if fit.gain_over(plain) > 0 else plain
 
 
 def _with_smoother_kernel(plain: Iterate, least_cell: float) -> Iterate:

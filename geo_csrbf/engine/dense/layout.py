@@ -36,12 +36,11 @@ class Margins(NamedTuple):
     """There are this many of those cells to a side."""
 
     @classmethod
-    def of(cls, without_gaps: bool, has_lines: bool, overlap: float | None) -> Margins:
+    def of(cls, without_gaps: bool, overlap: float | None) -> Margins:
         """``overlap`` multiplies the margins, as it does those of the cascade's tiles."""
         usual = _MARGINS_WITHOUT_GAPS if without_gaps else _MARGINS_WITH_GAPS
         factor = overlap or 1.0
-        # Patches differ most beside lines, where each has coordinates of its own.
-        blend = (usual if has_lines else _MARGINS_WITHOUT_GAPS).blend * min(factor, 1.0)
+        blend = usual.blend * min(factor, 1.0)
         return usual._replace(
             blend=blend, detail=factor * usual.detail, context=factor * usual.context
         )

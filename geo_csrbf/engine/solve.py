@@ -222,7 +222,9 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     # Away from lines the narrow margins cost under 1% in error, and halve the time of a grid.
     margins = Margins.of(without_gaps or not has_lines(plan.process), problem.settings.overlap)
     spacing = problem.blocks.median_spacing
-    layout, n_filled = lay_out_squares(blocks, spacing, cell, plan.process.radius, margins)
+    layout, n_filled = lay_out_squares(
+        blocks, spacing, cell, plan.process.radius, margins, has_lines(plan.process)
+    )
     # The cascade is planar, so it cannot serve where a covariate is a coordinate.
     if n_filled > _FEW_SQUARES and problem.lines and not plan.process.covariate_scales:
         layout = away_from_lines(layout, chosen, problem.lines.linework, problem.blocks.extent)

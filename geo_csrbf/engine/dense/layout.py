@@ -16,6 +16,10 @@ from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 
 _MAX_SITES = 150
 """A square holds up to this many sites, and about 70 on average. Its patch then has about 350."""
+_MAX_SITES_WITHOUT_LINES = 100
+"""Patches without lines are quicker to set up, so a large grid takes a fifth less time with smaller
+ones. The error rises by 0.5%."""
+
 _FILL = 0.6
 """Evenly spread points fill the squares to this share of the most, rather than to a quarter."""
 _FINE_CELLS = 8
@@ -101,17 +105,23 @@ class Layout:
 
 
 def lay_out_squares(
-    blocks: PointBlocks, spacing: float, cell: float, least_side: float, margins: Margins
+    blocks: PointBlocks,
+    spacing: float,
+    cell: float,
+    least_side: float,
+    margins: Margins,
+    has_lines: bool,
 ) -> tuple[Layout, int]:
     """Squares that are all patches, and how many of them hold points.
 
     None is split to a side below ``least_side``.
     """
+    most = _MAX_SITES if has_lines else _MAX_SITES_WITHOUT_LINES
     corner, extent = blocks.origin, 1.01 * max(np.subtract(blocks.bounds[2:], blocks.origin))
     fine = cell or spacing / _FINE_CELLS
     keys = blocks.reduce(partial(_filled_cells, corner, fine), _distinct)
     places = (unpacked_keys(keys) + 0.5) * fine
-    side = max(np.sqrt(_MAX_SITES * _FILL) * max(cell, spacing), least_side)
+    side = max(np.sqrt(most * _FILL) * max(cell, spacing), least_side)
     side *= 2 ** np.ceil(np.log2(extent / side)).clip(0)
     unsplit: Array = np.zeros((1, 2), np.int64)
     leaves, n_filled = [], 0
@@ -119,8 +129,8 @@ def lay_out_squares(
         keys = cell_keys(places, side)
         filled, counts = np.unique(keys, return_counts=True)
         # A square beside much smaller ones is split too, so that the blend between them is gentle.
-        beside_smaller = filled[counts > 4 * _MAX_SITES, None] + TO_NEIGHBOURS
-        too_full = np.union1d(filled[counts > _MAX_SITES], beside_smaller)
+        beside_smaller = filled[counts > 4 * most, None] + TO_NEIGHBOURS
+        too_full = np.union1d(filled[counts > most], beside_smaller)
         too_full = too_full if side / 2 >= least_side else too_full[:0]
         is_split = np.isin(packed_keys(*unsplit.T), too_full)
         leaves.append(np.hstack([unsplit[~is_split], unsplit[~is_split] + 1]) * side)

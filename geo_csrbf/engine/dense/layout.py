@@ -16,9 +16,9 @@ from geo_csrbf.engine.blocks.point_blocks import PointBlocks
 
 _MAX_SITES = 150
 """A square holds up to this many sites, and about 70 on average. Its patch then has about 350."""
-_MAX_SITES_WITHOUT_LINES = 100
+_MAX_SITES_WITHOUT_LINES = 110
 """Patches without lines are quicker to set up, so a large grid takes a fifth less time with smaller
-ones. The error rises by 0.5%."""
+ones. With fewer sites they stray from the exact solution by over a third of its standard error."""
 
 _FILL = 0.6
 """Evenly spread points fill the squares to this share of the most, rather than to a quarter."""

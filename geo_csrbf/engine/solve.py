@@ -219,7 +219,7 @@ def _by_patches(problem: Problem, plan: Plan) -> Spline:
     stages = _stages(problem, for_cascade)
     # The finest of the coarse stages knows whether the points leave gaps.
     without_gaps = len(stages) > 1 and stages[-2].without_gaps
-    # Away from lines the narrow margins cost under 1% in error, and halve the time of a grid.
+    # Away from lines the narrow margins cost under 1% in error, and save a fifth of a grid's time.
     margins = Margins.of(without_gaps or not has_lines(plan.process), problem.settings.overlap)
     spacing = problem.blocks.median_spacing
     layout, n_filled = lay_out_squares(

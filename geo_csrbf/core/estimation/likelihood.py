@@ -1,8 +1,8 @@
 """The parameters of a process that are most likely, given some windows.
 
 A covariate as a coordinate, smoothness in time, a smoother kernel and a stretch of the plane are
-departures from the plain model. Each must raise the likelihood, and is then tried on held-out
-sites.
+departures from the plain model. Each must raise the likelihood. All but a covariate at its usual
+scale are then tried on held-out sites; `covariate_search` says why that one is not.
 """
 
 from __future__ import annotations
